@@ -1,0 +1,1 @@
+"""Real-time optimization and economic MPC that learn a plant's true optimum."""
