@@ -1,0 +1,6 @@
+"""What a user describes, and how it is simulated."""
+
+from jaxrl_mpc.process.case import Case, Plant
+from jaxrl_mpc.process.signals import Disturbance, Input, Output, Parameter, SharedLimit, State
+
+__all__ = ["Case", "Disturbance", "Input", "Output", "Parameter", "Plant", "SharedLimit", "State"]

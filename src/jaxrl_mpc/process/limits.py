@@ -1,0 +1,113 @@
+"""A case's limits as arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from scipy.optimize import linprog
+
+from jaxrl_mpc.process.signals import Input, Limited, SharedLimit
+
+
+@dataclass(frozen=True)
+class InputLimits:
+    """The hard limits: `lower ≤ u ≤ upper` and `matrix @ u ≤ bound`."""
+
+    lower: Float[np.ndarray, " inputs"]
+    upper: Float[np.ndarray, " inputs"]
+    matrix: Float[np.ndarray, "shared inputs"]
+    bound: Float[np.ndarray, " shared"]
+    refuge: Float[np.ndarray, " inputs"]
+    """A point with room to every shared limit, toward which `saturate` rescales."""
+
+    @staticmethod
+    def of(inputs: Sequence[Input], shared: Sequence[SharedLimit]) -> "InputLimits":
+        lower = np.array([signal.lower for signal in inputs], float)
+        upper = np.array([signal.upper for signal in inputs], float)
+        weights = [[limit.weights.get(signal.name, 0.0) for signal in inputs] for limit in shared]
+        matrix = np.array(weights, float).reshape(len(shared), len(inputs))
+        bound = np.array([limit.upper for limit in shared], float)
+        refuge = lower
+        if np.any(matrix @ lower >= bound):
+            room = np.append(np.zeros(len(inputs)), -1.0)
+            widest = linprog(
+                room,
+                np.column_stack([matrix, np.abs(matrix) @ (upper - lower)]),
+                bound,
+                bounds=[*zip(lower, upper, strict=True), (0, 1)],
+            )
+            if not widest.success or widest.x[-1] <= 0:
+                names = ", ".join(limit.name for limit in shared)
+                raise ValueError(f"the shared limits ({names}) leave the inputs no room to move")
+            refuge = widest.x[:-1]
+        return InputLimits(lower, upper, matrix, bound, refuge)
+
+    @property
+    def width(self) -> Float[np.ndarray, " inputs"]:
+        return self.upper - self.lower
+
+    def shared_rows(self, inputs: Float[Array, " inputs"]) -> Float[Array, " shared"]:
+        """Positive where a shared limit is broken."""
+        return jnp.sum(self.matrix * inputs[None], axis=1) - self.bound
+
+    def allows(self, inputs: Float[Array, " inputs"]) -> Bool[Array, ""]:
+        return self.violation(inputs) <= 0
+
+    def violation(self, inputs: Float[Array, " inputs"]) -> Float[Array, ""]:
+        rows = [self.lower - inputs, inputs - self.upper, self.shared_rows(inputs)]
+        return jnp.max(jnp.concatenate(rows), initial=0.0)
+
+    def saturate(self, inputs: Float[Array, " inputs"]) -> Float[Array, " inputs"]:
+        """Clip to the box, then rescale the part above the lower limits onto the shared ones."""
+        inputs = jnp.clip(inputs, self.lower, self.upper)
+        room = self.bound - self.matrix @ self.refuge
+        used = jnp.max(self.shared_rows(inputs) / room + 1, initial=1.0)
+        rescaled = jnp.clip(self.refuge + (inputs - self.refuge) / used, self.lower, self.upper)
+        return jnp.where(used > 1, rescaled, inputs)
+
+
+@dataclass(frozen=True)
+class SoftLimits:
+    """One row `sign · (signal − bound) ≤ 0` per finite limit: lower ones first, then upper ones."""
+
+    signals: tuple[Limited, ...]
+    selection: Float[np.ndarray, "limits states+outputs"]
+    """Each row holds its sign in the column of its signal."""
+    offset: Float[np.ndarray, " limits"]
+
+    @staticmethod
+    def of(signals: Sequence[Limited]) -> "SoftLimits":
+        rows = [(i, -1.0, s.lower) for i, s in enumerate(signals) if np.isfinite(s.lower)]
+        rows += [(i, 1.0, s.upper) for i, s in enumerate(signals) if np.isfinite(s.upper)]
+        selection = np.zeros((len(rows), len(signals)))
+        for row, (column, sign, _) in enumerate(rows):
+            selection[row, column] = sign
+        offset = np.array([sign * bound for _, sign, bound in rows], float)
+        return SoftLimits(tuple(signals[column] for column, _, _ in rows), selection, offset)
+
+    def __len__(self) -> int:
+        return len(self.signals)
+
+    @property
+    def names(self) -> list[str]:
+        signs = self.selection.sum(axis=1)
+        return [
+            f"{signal.name} {'upper' if sign > 0 else 'lower'}"
+            for signal, sign in zip(self.signals, signs, strict=True)
+        ]
+
+    def rows(
+        self, state: Float[Array, " states"], outputs: Float[Array, " outputs"]
+    ) -> Float[Array, " limits"]:
+        """Positive where a limit is broken."""
+        if not self.signals:
+            return jnp.zeros(0)
+        columns = np.abs(self.selection).argmax(axis=1)
+        # Leaving out outputs that nothing limits spares their derivatives.
+        values = state if columns.max() < state.size else jnp.concatenate([state, outputs])
+        runs = np.split(columns, np.flatnonzero(np.diff(columns) != 1) + 1)
+        # Slices, since a gather's transpose is a scatter, which XLA will not fuse.
+        picked = jnp.concatenate([values[run[0] : run[-1] + 1] for run in runs])
+        return self.selection.sum(axis=1) * picked - self.offset

@@ -1,0 +1,91 @@
+"""An adaptive, L-stable integrator for stiff plants.
+
+The method is RODAS of Hairer and Wanner. Diffrax's implicit solvers iterate on LAPACK
+factorizations, which keeps XLA from fusing an episode's loop; this one needs no iteration.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxrl_mpc.solver.inverse import inverse
+
+Slope = Callable[[Float[Array, " n"]], Float[Array, " n"]]
+
+_GAMMA = 0.25
+_A5 = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895]
+_A_ROWS = [
+    [],
+    [1.544],
+    [0.9466785280815826, 0.2557011698983284],
+    [3.314825187068521, 2.896124015972201, 0.9986419139977817],
+    _A5,
+    [*_A5, 1.0],
+]
+_C_ROWS = [
+    [],
+    [-5.6688],
+    [-2.430093356833875, -0.2063599157091915],
+    [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
+    [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.7089089320616],
+    [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834],
+]
+_A, _C = (np.array([row + [0.0] * (6 - len(row)) for row in rows]) for rows in (_A_ROWS, _C_ROWS))
+_WEIGHTS = np.array([*_A5, 1.0, 1.0])
+
+_TOLERANCE = 1e-5
+_MAX_STEPS = 5000
+
+
+def _combine(weights: ArrayLike, vectors: Float[Array, "k n"]) -> Float[Array, " n"]:
+    return jnp.sum(jnp.asarray(weights)[:, None] * vectors, axis=0)
+
+
+def _rodas_step(
+    slope: Slope, state: Float[Array, " n"], dt: Float[Array, ""]
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """The next state and an estimate of its error."""
+    resolvent = inverse(jnp.eye(state.size) / (_GAMMA * dt) - jax.jacfwd(slope)(state))
+
+    def stage(i: Array, stages: Float[Array, "6 n"]) -> Float[Array, "6 n"]:
+        right = slope(state + _combine(jnp.asarray(_A)[i], stages))
+        right += _combine(jnp.asarray(_C)[i], stages) / dt
+        return jax.lax.dynamic_update_index_in_dim(stages, _combine(right, resolvent.T), i, 0)
+
+    stages = jax.lax.fori_loop(0, 6, stage, jnp.zeros((6, state.size)))
+    return state + _combine(_WEIGHTS, stages), stages[5]
+
+
+def integrate_stiff(
+    slope: Slope, state: Float[Array, " n"], duration: ArrayLike, typical: Float[ArrayLike, " n"]
+) -> Float[Array, " n"]:
+    """Integrate for `duration`; all NaN if that fails. `typical` floors each state's size."""
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        _, left, _, count = carry
+        return (left > 0) & (count < _MAX_STEPS)
+
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, left, dt, count = carry
+        dt = jnp.minimum(dt, left)
+        trial, error = _rodas_step(slope, x, dt)
+        ratio = jnp.max(jnp.abs(error) / (_TOLERANCE * jnp.maximum(jnp.abs(x), typical)))
+        finite = jnp.all(jnp.isfinite(trial))
+        accept = finite & (ratio <= 1)
+        growth = jnp.where(finite, jnp.clip(0.9 / jnp.sqrt(jnp.sqrt(ratio)), 0.1, 10.0), 0.1)
+        return (
+            jnp.where(accept, trial, x),
+            jnp.where(accept, left - dt, left),
+            dt * growth,
+            count + 1,
+        )
+
+    duration = jnp.asarray(duration, state.dtype)
+    spent = jnp.where(jnp.all(jnp.isfinite(state)), 0, _MAX_STEPS)
+    state, left, _, _ = jax.lax.while_loop(
+        unfinished, attempt, (state, duration, duration / 16, spent)
+    )
+    return jnp.where(left > 0, jnp.nan, state)
