@@ -1,0 +1,7 @@
+"""RTO, ENMPC and EKF."""
+
+from jaxrl_mpc.control.enmpc import solve_enmpc
+from jaxrl_mpc.control.policy import Policy, initial_policy
+from jaxrl_mpc.control.rto import solve_rto
+
+__all__ = ["Policy", "initial_policy", "solve_enmpc", "solve_rto"]

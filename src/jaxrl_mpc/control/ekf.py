@@ -1,0 +1,65 @@
+"""The extended Kalman filter."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxrl_mpc.control.policy import Policy, expected_outputs
+from jaxrl_mpc.process.case import Case, Disturbances, Inputs, Outputs, States
+from jaxrl_mpc.process.scales import settle_model
+from jaxrl_mpc.solver.inverse import inverse
+
+_START_UNCERTAINTY = 10.0  # in units of the process noise
+
+
+class Estimate(NamedTuple):
+    state: States
+    covariance: Float[Array, "states states"]
+
+
+class Correction(NamedTuple):
+    """How a measurement changed the estimate. Missing outputs have zero innovation and gain."""
+
+    innovation: Outputs
+    innovation_variance: Outputs
+    gain: Float[Array, "states outputs"]
+
+
+def start_estimate(case: Case, policy: Policy, u: Inputs, d: Disturbances) -> Estimate:
+    """The model at rest."""
+    state = settle_model(case, u, d, policy.parameters.model)
+    return Estimate(state, jnp.diag((_START_UNCERTAINTY * policy.process_noise) ** 2))
+
+
+def update_estimate(
+    case: Case, policy: Policy, estimate: Estimate, u: Inputs, d: Disturbances, measured: Outputs
+) -> tuple[Estimate, Correction]:
+    """Predict over a sample in which `u` and `d` held, and correct by what was measured after it.
+
+    NaN marks an output that is missing.
+    """
+
+    def predict(x: States) -> tuple[States, States]:
+        return (case.predict_state(x, u, d, policy.parameters.model),) * 2
+
+    def expect(x: States) -> tuple[Outputs, Outputs]:
+        return (expected_outputs(case, policy, x, u, d),) * 2
+
+    transition, state = jax.jacfwd(predict, has_aux=True)(estimate.state)
+    observation, expected = jax.jacfwd(expect, has_aux=True)(state)
+    covariance = transition @ estimate.covariance @ transition.T
+    covariance += jnp.diag(policy.process_noise**2)
+
+    present = jnp.isfinite(measured)
+    innovation = jnp.where(present, measured - expected, 0.0)
+    observation = jnp.where(present[:, None], observation, 0.0)
+    cross = covariance @ observation.T
+    spread = observation @ cross + jnp.diag(policy.measurement_noise**2)
+    gain = cross @ inverse(spread)
+    covariance -= gain @ cross.T
+    return (
+        Estimate(state + gain @ innovation, (covariance + covariance.T) / 2),
+        Correction(innovation, jnp.diagonal(spread), gain),
+    )

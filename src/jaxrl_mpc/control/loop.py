@@ -1,0 +1,134 @@
+"""One closed-loop step as pure functions, shared by training, evaluation and the live controller."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrl_mpc.control.ekf import Correction, Estimate, start_estimate, update_estimate
+from jaxrl_mpc.control.enmpc import solve_enmpc
+from jaxrl_mpc.control.policy import Policy
+from jaxrl_mpc.control.rto import Target, solve_rto
+from jaxrl_mpc.process.case import Case, Disturbances, Inputs, Outputs
+
+
+class SolveCounts(NamedTuple):
+    """`retries` are warm starts that failed and were tried again cold."""
+
+    solves: Int[Array, ""]
+    failures: Int[Array, ""]
+    retries: Int[Array, ""]
+    iterations: Int[Array, ""]
+
+    @staticmethod
+    def zero() -> "SolveCounts":
+        return SolveCounts(*jnp.zeros(4, int))
+
+    def adding(self, solution: Any) -> "SolveCounts":
+        """These counts and those of a solution, or of a batch of them."""
+        return SolveCounts(
+            self.solves + solution.success.size,
+            self.failures + jnp.sum(~solution.success),
+            self.retries + jnp.sum(solution.retried),
+            self.iterations + jnp.sum(solution.iterations),
+        )
+
+
+class LoopState(NamedTuple):
+    """What a controller carries from one sample to the next."""
+
+    estimate: Estimate
+    last_input: Inputs
+    target: Target
+    target_ok: Bool[Array, ""]
+    plan: Float[Array, "horizon inputs"]
+    plan_ok: Bool[Array, ""]
+    rto_warm_start: Any
+    enmpc_warm_start: Any
+    counts: SolveCounts
+
+
+def select(condition: Bool[Array, ""], chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over pytrees."""
+    return jax.tree.map(functools.partial(jnp.where, condition), chosen, otherwise)
+
+
+def start_loop(case: Case, policy: Policy, u: Inputs, d: Disturbances) -> LoopState:
+    """A controller that believes the plant to be at rest under `u` and `d`."""
+    u = jnp.asarray(u, float)
+    estimate = start_estimate(case, policy, u, d)
+    target = Target(u, estimate.state, jnp.zeros(()), jnp.zeros_like(estimate.state), u)
+    shapes = jax.eval_shape(_warm_starts(case), policy, target, d)
+    # All zeros is no valid warm start, so the first solves are cold.
+    rto_warm, enmpc_warm = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    plan, no = jnp.tile(u, (policy.horizon, 1)), jnp.asarray(False)
+    return LoopState(estimate, u, target, no, plan, no, rto_warm, enmpc_warm, SolveCounts.zero())
+
+
+@functools.lru_cache(maxsize=32)
+def _warm_starts(case: Case) -> Any:
+    def solve_both(policy: Policy, target: Target, d: Disturbances) -> tuple[Any, Any]:
+        plan = solve_enmpc(case, policy, target.state, target.inputs, d, target)
+        return solve_rto(case, policy, d)[1].warm_start, plan.warm_start
+
+    return jax.jit(solve_both)
+
+
+def update_target(case: Case, policy: Policy, loop: LoopState, d: Disturbances) -> LoopState:
+    """Solve the RTO. If that fails, the last target stays."""
+    target, solution = solve_rto(
+        case, policy, d, loop.target.inputs, warm_start=loop.rto_warm_start
+    )
+    return loop._replace(
+        target=select(solution.success, target, loop.target),
+        target_ok=solution.success,
+        rto_warm_start=solution.warm_start,
+        counts=loop.counts.adding(solution),
+    )
+
+
+def update_plan(case: Case, policy: Policy, loop: LoopState, d: Disturbances) -> LoopState:
+    """Solve the ENMPC; `plan[0]` is then the input. If that fails, the last plan goes on."""
+    solution = solve_enmpc(
+        case,
+        policy,
+        loop.estimate.state,
+        loop.last_input,
+        d,
+        loop.target,
+        warm_start=loop.enmpc_warm_start,
+    )
+    plan = jnp.where(solution.success, solution.inputs, loop.plan)
+    # The solver meets limits only to its tolerance.
+    first = case.input_limits.saturate(plan[0])
+    return loop._replace(
+        plan=jnp.concatenate([first[None], plan[1:]]),
+        plan_ok=solution.success,
+        enmpc_warm_start=solution.warm_start,
+        counts=loop.counts.adding(solution),
+    )
+
+
+def decide(case: Case, policy: Policy, loop: LoopState, d: Disturbances) -> LoopState:
+    """RTO, then ENMPC. The input to apply is `plan[0]`."""
+    return update_plan(case, policy, update_target(case, policy, loop, d), d)
+
+
+def advance(loop: LoopState, estimate: Estimate, applied: Inputs) -> LoopState:
+    """Move on by one sample, in which `applied` was the input."""
+    return loop._replace(
+        estimate=estimate,
+        last_input=applied,
+        plan=jnp.concatenate([loop.plan[1:], loop.plan[-1:]]),
+    )
+
+
+def observe(
+    case: Case, policy: Policy, loop: LoopState, applied: Inputs, d: Disturbances, measured: Outputs
+) -> tuple[LoopState, Correction]:
+    """Take in the measurement that ends a sample. An estimate that is not finite is dropped."""
+    estimate, correction = update_estimate(case, policy, loop.estimate, applied, d, measured)
+    finite = jnp.isfinite(jnp.sum(estimate.state) + jnp.sum(estimate.covariance))
+    return advance(loop, select(finite, estimate, loop.estimate), applied), correction
