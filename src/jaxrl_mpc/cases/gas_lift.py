@@ -169,6 +169,7 @@ def gas_lift(wells: int = 3) -> Case:
                 upper=5,
                 start=2.5,
                 noise=gas_noise[k],
+                plausible=(-0.5, 20),
                 move_weight=10,
                 target_weight=1,
                 block=well,
@@ -185,13 +186,21 @@ def gas_lift(wells: int = 3) -> Case:
         ],
         disturbances=[
             *(
-                Disturbance(f"valve_{n}", "1", start=openings[k], lower=0.25, upper=0.8)
+                Disturbance(
+                    f"valve_{n}", start=openings[k], lower=0.25, upper=0.8, plausible=(-0.02, 1.02)
+                )
                 for _, n, k in each
             ),
-            Disturbance("pump_pressure", "bar", start=PUMP_PRESSURE),
+            Disturbance("pump_pressure", "bar", start=PUMP_PRESSURE, plausible=(1.0, 3.0)),
         ],
-        outputs=[Output(f"liquid_{n}", "L/min", noise=liquid_noise[k]) for _, n, k in each]
-        + [Output(f"top_pressure_{n}", "bar", noise=pressure_noise[k]) for _, n, k in each],
+        outputs=[
+            Output(f"liquid_{n}", "L/min", noise=liquid_noise[k], plausible=(-2, 50))
+            for _, n, k in each
+        ]
+        + [
+            Output(f"top_pressure_{n}", "bar", noise=pressure_noise[k], plausible=(0.8, 3.0))
+            for _, n, k in each
+        ],
         parameters={
             "theta_res": Parameter(start["theta_res"], lower=0.02, upper=1.0),
             "theta_top": Parameter(start["theta_top"], lower=0.2, upper=1.5),

@@ -46,7 +46,7 @@ def plant_dynamics(x: Vector, u: Vector, d: Vector, p: Values) -> Vector:
 def _reactor(name: str, prices: tuple[float, ...], upper: dict[str, float]) -> Case:
     price_p, price_e, price_a, price_b = prices
     guesses = {"X_A": 0.1, "X_B": 0.4, "X_E": 0.3, "X_G": 0.08, "X_P": 0.1}
-    states = [State(species, "1", start=guess) for species, guess in guesses.items()]
+    states = [State(species, start=guess) for species, guess in guesses.items()]
 
     def profit(y: Vector, u: Vector, d: Vector) -> Array:
         return (d[0] + u[0]) * (price_p * y[4] + price_e * y[2]) - price_a * d[0] - price_b * u[0]
@@ -60,7 +60,10 @@ def _reactor(name: str, prices: tuple[float, ...], upper: dict[str, float]) -> C
             Input("temperature", "°C", lower=70, upper=100, start=77.0),
         ],
         disturbances=[Disturbance("F_A", "kg/s", start=1.8275)],
-        outputs=[Output(s, "1", noise=0.001, upper=upper.get(s, np.inf)) for s in guesses],
+        outputs=[
+            Output(s, noise=0.001, upper=upper.get(s, np.inf), plausible=(-0.05, 1.05))
+            for s in guesses
+        ],
         parameters={
             "log_rate": Parameter(LOG_RATE, LOG_RATE - 2, LOG_RATE + 2),
             "activation": Parameter(ACTIVATION, 0.5 * ACTIVATION, 1.5 * ACTIVATION),
@@ -69,7 +72,7 @@ def _reactor(name: str, prices: tuple[float, ...], upper: dict[str, float]) -> C
         measure=lambda x, u, d, p: x[:5],
         profit=profit,
         substeps=5,  # The oracle integrates the plant's fast third reaction.
-        plant=Plant(dynamics=plant_dynamics, states=[*states, State("X_C", "1", start=0.02)]),
+        plant=Plant(dynamics=plant_dynamics, states=[*states, State("X_C", start=0.02)]),
     )
 
 

@@ -12,6 +12,7 @@ from jaxrl_mpc.control.enmpc import solve_enmpc
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.control.rto import Target, solve_rto
 from jaxrl_mpc.process.case import Case, Disturbances, Inputs, Outputs
+from jaxrl_mpc.solver import Solution
 
 
 class SolveCounts(NamedTuple):
@@ -77,10 +78,13 @@ def _warm_starts(case: Case) -> Any:
 
 
 def update_target(case: Case, policy: Policy, loop: LoopState, d: Disturbances) -> LoopState:
-    """Solve the RTO. If that fails, the last target stays."""
-    target, solution = solve_rto(
-        case, policy, d, loop.target.inputs, warm_start=loop.rto_warm_start
-    )
+    """Solve the RTO."""
+    solved = solve_rto(case, policy, d, loop.target.inputs, warm_start=loop.rto_warm_start)
+    return adopt_target(loop, *solved)
+
+
+def adopt_target(loop: LoopState, target: Target, solution: Solution) -> LoopState:
+    """If the solve failed, the last target stays."""
     return loop._replace(
         target=select(solution.success, target, loop.target),
         target_ok=solution.success,

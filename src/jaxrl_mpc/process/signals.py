@@ -7,10 +7,15 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Signal:
-    """A name and a unit, as they appear in logs, reports and settings."""
+    """A name and a unit, as they appear in logs, reports and settings.
+
+    A logged or live value outside the range `plausible` is taken for a fault or a wrong unit.
+    """
 
     name: str
     unit: str = ""
+    _: KW_ONLY
+    plausible: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)

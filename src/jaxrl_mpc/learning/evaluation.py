@@ -1,0 +1,204 @@
+"""Controllers in closed loop on the simulated plant, without exploration."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxrl_mpc.control.loop import LoopState, SolveCounts, advance, decide, observe, start_loop
+from jaxrl_mpc.control.policy import Policy, expected_outputs, initial_policy
+from jaxrl_mpc.learning.presets import without_tracking
+from jaxrl_mpc.process.case import Case, States
+from jaxrl_mpc.process.scenarios import evaluation_scenario
+from jaxrl_mpc.process.simulation import noise_size, sample_plant, settle_plant
+from jaxrl_mpc.solver import fast_jit
+
+Scenario = Float[ArrayLike, "steps disturbances"]
+
+_NOISE_STREAM = 3  # Training draws from others.
+_ORACLE_MOVE_WEIGHT = 1e-3  # of the starting one
+
+
+class Trajectory(NamedTuple):
+    """Row k holds what applied during sample k, and the outputs and profit at its end."""
+
+    disturbances: Float[np.ndarray, "steps disturbances"]
+    inputs: Float[np.ndarray, "steps inputs"]
+    outputs: Float[np.ndarray, "steps outputs"]
+    measured: Float[np.ndarray, "steps outputs"]
+    target_inputs: Float[np.ndarray, "steps inputs"]
+    target_outputs: Float[np.ndarray, "steps outputs"]
+    profit: Float[np.ndarray, " steps"]
+    input_violation: Float[np.ndarray, " steps"]
+    limit_violation: Float[np.ndarray, " steps"]
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Profits are the plant's true ones, per step. `settled` means over the last quarter."""
+
+    profit: float
+    settled_profit: float
+    max_input_violation: float
+    max_limit_violation: float
+    settled_limit_violation: float
+    solves: int
+    failed_solves: int
+    cold_retries: int
+    trajectory: Trajectory
+
+
+@functools.lru_cache(maxsize=32)
+def _rollout(case: Case, oracle: bool) -> Callable[..., tuple[Trajectory, SolveCounts]]:
+    model = case.oracle if oracle else case
+
+    def run(policy: Policy, scenario: Array, noise: Array) -> tuple[Trajectory, SolveCounts]:
+        def step(carry: tuple[States, LoopState], given: tuple[Array, Array]) -> tuple[Any, Any]:
+            (plant, loop), (d, draws) = carry, given
+            loop = decide(model, policy, loop, d)
+            u, target = loop.plan[0], loop.target
+            sample = sample_plant(case, plant, u, d, draws)
+            if oracle:
+                loop = advance(loop, loop.estimate._replace(state=sample.state), u)
+            else:
+                loop, _ = observe(model, policy, loop, u, d, sample.measured)
+            aim = expected_outputs(model, policy, target.state, target.inputs, d)
+            row = (d, u, sample.outputs, sample.measured, target.inputs, aim, sample.profit)
+            return (sample.state, loop), (
+                *row,
+                case.input_limits.violation(u),
+                sample.limit_violation,
+            )
+
+        u, d = jnp.asarray(case.start_inputs), scenario[0]
+        start = (settle_plant(case, u, d), start_loop(model, policy, u, d))
+        (_, loop), rows = jax.lax.scan(step, start, (scenario, noise))
+        return Trajectory(*rows), loop.counts
+
+    return fast_jit(run)
+
+
+def _evaluate(
+    case: Case, policy: Policy, scenario: Scenario | None, seed: int, oracle: bool
+) -> Evaluation:
+    scenario = evaluation_scenario(case, scenario)
+    generator = np.random.default_rng([seed, 0, 0, _NOISE_STREAM])
+    noise = generator.standard_normal((len(scenario), noise_size(case)))
+    # Plain NumPy arrays, since a weakly typed leaf would compile anew.
+    policy = jax.tree.map(np.asarray, policy)
+    trajectory, counts = jax.device_get(_rollout(case, oracle)(policy, scenario, noise))
+    if not np.isfinite(trajectory.profit).all():
+        step = np.argmin(np.isfinite(trajectory.profit))
+        raise ValueError(
+            f"{case.name}: the plant could not be simulated at step {step} of the scenario"
+        )
+    settled = slice(3 * len(scenario) // 4, None)
+    return Evaluation(
+        profit=float(trajectory.profit.mean()),
+        settled_profit=float(trajectory.profit[settled].mean()),
+        max_input_violation=float(trajectory.input_violation.max()),
+        max_limit_violation=float(trajectory.limit_violation.max()),
+        settled_limit_violation=float(trajectory.limit_violation[settled].max()),
+        solves=int(counts.solves),
+        failed_solves=int(counts.failures),
+        cold_retries=int(counts.retries),
+        trajectory=trajectory,
+    )
+
+
+def evaluate(
+    case: Case, policy: Policy, scenario: Scenario | None = None, *, seed: int = 0
+) -> Evaluation:
+    """Run a policy on a scenario, by default the case's. The seed sets the noise."""
+    return _evaluate(case, policy, scenario, seed, oracle=False)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Each controller's evaluations, one per seed, between `nominal` and `oracle`."""
+
+    seeds: tuple[int, ...]
+    evaluations: dict[str, list[Evaluation]]
+
+    def gap_closed(self, controller: str) -> list[float | None]:
+        """Per seed, the share of the way from `nominal` to `oracle`; None if there is no gap."""
+        runs = (self.evaluations[name] for name in (controller, "nominal", "oracle"))
+        return [
+            (own.profit - low.profit) / (high.profit - low.profit)
+            if high.profit > low.profit
+            else None
+            for own, low, high in zip(*runs, strict=True)
+        ]
+
+    def summary(self) -> dict[str, dict[str, Any]]:
+        """Medians over seeds (violations: the maximum; counts: the sum), and each seed's figures."""
+        merges: dict[str, Callable[[list[Any]], Any]] = {
+            "profit": _median,
+            "settled_profit": _median,
+            "gap_closed": _median,
+            "max_input_violation": max,
+            "max_limit_violation": max,
+            "settled_limit_violation": max,
+            "solves": sum,
+            "failed_solves": sum,
+            "cold_retries": sum,
+        }
+        summary = {}
+        for name, runs in self.evaluations.items():
+            seeds = [
+                {"seed": seed}
+                | {key: gap if key == "gap_closed" else getattr(run, key) for key in merges}
+                for seed, run, gap in zip(self.seeds, runs, self.gap_closed(name), strict=True)
+            ]
+            merged = {key: merge([row[key] for row in seeds]) for key, merge in merges.items()}
+            summary[name] = merged | {"seeds": seeds}
+        return summary
+
+
+def _median(values: list[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return float(np.median(known)) if known else None
+
+
+def compare(
+    case: Case,
+    policies: Mapping[str, Policy | Sequence[Policy]],
+    scenario: Scenario | None = None,
+    *,
+    seeds: Sequence[int] = (0,),
+) -> Comparison:
+    """Evaluate named policies, one for all seeds or one per seed, beside `nominal` and `oracle`.
+
+    All see the same scenario and, seed by seed, the same noise. The two references take the first
+    policy's horizon and discount.
+    """
+    if taken := sorted({"nominal", "oracle"} & set(policies)):
+        raise ValueError(f"the name {taken[0]!r} belongs to a reference controller")
+    per_seed = {
+        name: [given] * len(seeds) if isinstance(given, Policy) else list(given)
+        for name, given in policies.items()
+    }
+    for name, given in per_seed.items():
+        if len(given) != len(seeds):
+            raise ValueError(f"{name} has {len(given)} policies for {len(seeds)} seeds")
+    first = next(iter(per_seed.values()))[0] if per_seed else initial_policy(case)
+    shared: dict[str, Any] = {"horizon": first.horizon, "discount": float(first.discount)}
+    nominal = without_tracking(initial_policy(case, **shared))
+    oracle = without_tracking(initial_policy(case.oracle, coupled=True, **shared))
+    oracle = oracle.with_parameters(
+        move_weight=_ORACLE_MOVE_WEIGHT * nominal.parameters.move_weight
+    )
+    everyone = {"nominal": [nominal] * len(seeds)} | per_seed | {"oracle": [oracle] * len(seeds)}
+    evaluations = {
+        name: [
+            _evaluate(case, policy, scenario, seed, oracle=name == "oracle")
+            for policy, seed in zip(given, seeds, strict=True)
+        ]
+        for name, given in everyone.items()
+    }
+    return Comparison(tuple(seeds), evaluations)
