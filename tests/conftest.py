@@ -12,3 +12,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 def reference():
     """Gas-lift values computed with SciPy and IPOPT."""
     return json.loads((Path(__file__).parent / "gas_lift_values.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def reactor():
+    """The tutorial's plant, which compiles quickly. One object, so compiled code is shared."""
+    from jaxrl_mpc import load_case
+
+    return load_case(f"{Path(__file__).parents[1] / 'examples' / 'reactor.py'}:case")

@@ -9,9 +9,26 @@ if TYPE_CHECKING:
 # Names load on first use, so that `jaxrl-mpc --help` and a bare `solve_nlp` start quickly.
 _EXPORTS = {
     "solver": ["SolverOptions", "check_gradients", "solve_nlp"],
-    "process": ["Case", "Disturbance", "Input", "Output", "Parameter", "Plant", "SharedLimit", "State"],
+    "process": [
+        "Case",
+        "Disturbance",
+        "Input",
+        "Output",
+        "Parameter",
+        "Plant",
+        "SharedLimit",
+        "State",
+    ],
     "control": ["Policy", "initial_policy", "solve_enmpc", "solve_rto"],
-    "learning": ["LearningWarning", "TrainingSettings", "compare", "evaluate", "train"],
+    "learning": [
+        "LearningWarning",
+        "TrainingSettings",
+        "compare",
+        "evaluate",
+        "learn",
+        "td_errors",
+        "train",
+    ],
     "cases": ["load_case"],
     "logs": ["LogSettings", "calibrate", "read_log"],
     "storage": ["load_policy", "save_policy"],

@@ -1,4 +1,4 @@
-"""One closed-loop step as pure functions, shared by training, evaluation and the live controller."""
+"""One closed-loop step as pure functions, for training, evaluation and the live controller."""
 
 import functools
 from typing import Any, NamedTuple

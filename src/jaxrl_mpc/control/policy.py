@@ -4,12 +4,12 @@ from dataclasses import fields, replace
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.process.case import Case, Disturbances, Inputs, Outputs, States
+from jaxrl_mpc.process.checks import require_float64
 from jaxrl_mpc.process.model_parameters import ModelValues
 from jaxrl_mpc.process.scales import measure_scales
 
@@ -72,10 +72,7 @@ def initial_policy(
     case: Case, *, horizon: int = HORIZON, discount: float = DISCOUNT, coupled: bool = False
 ) -> Policy:
     """The policy before any learning."""
-    if not jax.config.read("jax_enable_x64"):
-        raise ValueError(
-            'jaxrl-mpc needs float64: call jax.config.update("jax_enable_x64", True) first'
-        )
+    require_float64()
     if horizon < 1 or not 0 < discount < 1:
         raise ValueError("the horizon must be at least 1, and the discount between 0 and 1")
     scales, inputs, limits = measure_scales(case), len(case.inputs), case.soft_limits

@@ -12,10 +12,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrl_mpc.control.loop import LoopState, SolveCounts, advance, decide, observe, start_loop
 from jaxrl_mpc.control.policy import Policy, expected_outputs, initial_policy
+from jaxrl_mpc.control.rto import Target
 from jaxrl_mpc.learning.presets import without_tracking
 from jaxrl_mpc.process.case import Case, States
 from jaxrl_mpc.process.scenarios import evaluation_scenario
-from jaxrl_mpc.process.simulation import noise_size, sample_plant, settle_plant
+from jaxrl_mpc.process.simulation import PlantSample, noise_size, sample_plant, settle_plant
 from jaxrl_mpc.solver import fast_jit
 
 Scenario = Float[ArrayLike, "steps disturbances"]
@@ -36,6 +37,15 @@ class Trajectory(NamedTuple):
     profit: Float[np.ndarray, " steps"]
     input_violation: Float[np.ndarray, " steps"]
     limit_violation: Float[np.ndarray, " steps"]
+
+    @staticmethod
+    def row(
+        case: Case, policy: Policy, target: Target, u: Any, d: Any, sample: PlantSample
+    ) -> "Trajectory":
+        aim = expected_outputs(case, policy, target.state, target.inputs, d)
+        violations = (case.input_limits.violation(u), sample.limit_violation)
+        values: Any = (sample.outputs, sample.measured, target.inputs, aim, sample.profit)
+        return Trajectory(d, u, *values, *violations)
 
 
 @dataclass(frozen=True)
@@ -67,37 +77,40 @@ def _rollout(case: Case, oracle: bool) -> Callable[..., tuple[Trajectory, SolveC
                 loop = advance(loop, loop.estimate._replace(state=sample.state), u)
             else:
                 loop, _ = observe(model, policy, loop, u, d, sample.measured)
-            aim = expected_outputs(model, policy, target.state, target.inputs, d)
-            row = (d, u, sample.outputs, sample.measured, target.inputs, aim, sample.profit)
-            return (sample.state, loop), (
-                *row,
-                case.input_limits.violation(u),
-                sample.limit_violation,
-            )
+            return (sample.state, loop), Trajectory.row(model, policy, target, u, d, sample)
 
         u, d = jnp.asarray(case.start_inputs), scenario[0]
         start = (settle_plant(case, u, d), start_loop(model, policy, u, d))
-        (_, loop), rows = jax.lax.scan(step, start, (scenario, noise))
-        return Trajectory(*rows), loop.counts
+        (_, loop), trajectory = jax.lax.scan(step, start, (scenario, noise))
+        return trajectory, loop.counts
 
     return fast_jit(run)
+
+
+def evaluation_noise(case: Case, steps: int, seed: int) -> Float[np.ndarray, "steps draws"]:
+    generator = np.random.default_rng([seed, 0, 0, _NOISE_STREAM])
+    return generator.standard_normal((steps, noise_size(case)))
 
 
 def _evaluate(
     case: Case, policy: Policy, scenario: Scenario | None, seed: int, oracle: bool
 ) -> Evaluation:
     scenario = evaluation_scenario(case, scenario)
-    generator = np.random.default_rng([seed, 0, 0, _NOISE_STREAM])
-    noise = generator.standard_normal((len(scenario), noise_size(case)))
+    noise = evaluation_noise(case, len(scenario), seed)
     # Plain NumPy arrays, since a weakly typed leaf would compile anew.
     policy = jax.tree.map(np.asarray, policy)
-    trajectory, counts = jax.device_get(_rollout(case, oracle)(policy, scenario, noise))
-    if not np.isfinite(trajectory.profit).all():
-        step = np.argmin(np.isfinite(trajectory.profit))
+    return summarize(case, *_rollout(case, oracle)(policy, scenario, noise))
+
+
+def summarize(case: Case, trajectory: Trajectory, counts: SolveCounts) -> Evaluation:
+    trajectory = jax.device_get(trajectory)
+    finite = np.isfinite(trajectory.profit)
+    if not finite.all():
         raise ValueError(
-            f"{case.name}: the plant could not be simulated at step {step} of the scenario"
+            f"{case.name}: the plant could not be simulated at step {np.argmin(finite)} "
+            "of the scenario"
         )
-    settled = slice(3 * len(scenario) // 4, None)
+    settled = slice(3 * len(finite) // 4, None)
     return Evaluation(
         profit=float(trajectory.profit.mean()),
         settled_profit=float(trajectory.profit[settled].mean()),
@@ -136,7 +149,7 @@ class Comparison:
         ]
 
     def summary(self) -> dict[str, dict[str, Any]]:
-        """Medians over seeds (violations: the maximum; counts: the sum), and each seed's figures."""
+        """Each seed's figures, and their medians (violations: the maximum; counts: the sum)."""
         merges: dict[str, Callable[[list[Any]], Any]] = {
             "profit": _median,
             "settled_profit": _median,

@@ -18,6 +18,7 @@ from jaxrl_mpc.learning.progress import Progress
 from jaxrl_mpc.learning.records import EpisodeRecord, named_parameters
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.process.case import Case
+from jaxrl_mpc.process.checks import check_case
 from jaxrl_mpc.process.scenarios import random_scenario
 
 _SCENARIO_STREAM, _NOISE_STREAM = 1, 2
@@ -33,6 +34,11 @@ class TrainingState(NamedTuple):
     learners: LearnerState
     progress: Progress
     settled: Bool[np.ndarray, " learners"]
+
+
+def training_scenario(case: Case, steps: int, label: tuple[int, int, int]) -> np.ndarray:
+    """The disturbances for a seed, episode and parallel index, and one row beyond the last step."""
+    return random_scenario(case, steps + 1, [*label, _SCENARIO_STREAM])
 
 
 def _stacked(trees: Sequence[Any]) -> Any:
@@ -59,6 +65,7 @@ class Trainer:
         optimizers: Optimizers | None = None,
         policy: Policy | None = None,
     ) -> None:
+        check_case(case)
         _ = case.truth  # Fails now if there is no plant to train on.
         self.case, self.settings, self._policy = case, settings, policy
         self.members = [(name, seed) for name in controllers for seed in settings.seed_values]
@@ -91,11 +98,7 @@ class Trainer:
             )
         ]
         scenarios = [
-            [
-                random_scenario(self.case, settings.steps + 1, [*label, _SCENARIO_STREAM])
-                for label in row
-            ]
-            for row in labels
+            [training_scenario(self.case, settings.steps, label) for label in row] for row in labels
         ]
         seeds = [
             [np.random.SeedSequence([*label, _NOISE_STREAM]).generate_state(2) for label in row]
