@@ -1,0 +1,212 @@
+"""Turning a time column into seconds."""
+
+import datetime
+import re
+import zoneinfo
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from jaxrl_mpc.logs.log import LogError
+from jaxrl_mpc.logs.settings import LogSettings
+
+_DAY = 86400.0
+_EPOCH = datetime.datetime(1970, 1, 1)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_STARTS_LIKE_TIME = re.compile(
+    rf"[\s'=\"]*(?:[-+−.,]?\d|(?:(?:mon|tue|wed|thu|fri|sat|sun|{'|'.join(_MONTHS)})"
+    r"[a-z]*[\s.,-]+){1,2}\d)",
+    re.IGNORECASE,
+)
+_CLOCK_START = re.compile(r"(?<![\d:])\d+:\d\d")
+_CLOCK = re.compile(
+    r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*"
+    r"(z|utc|gmt)?\s*(?:([+-])(\d\d?):?(\d\d)?)?\s*",
+    re.IGNORECASE,
+)
+_DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+|[a-z]{3}.*\d{4}|\d[- ][a-z]{3}[- ]\d", re.IGNORECASE)
+_UNREADABLE = 'is not a time; correct it, or give log.time_format, such as "%d.%m.%Y %H.%M.%S"'
+
+
+def is_time(cell: str) -> bool:
+    """Whether a cell starts like a number or a date, as the time of a data row does."""
+    return _STARTS_LIKE_TIME.match(cell) is not None
+
+
+def is_timestamp(cell: str) -> bool:
+    """Whether a time cell holds a date or a clock time, not a plain number."""
+    return ":" in cell or _DATE.search(cell) is not None
+
+
+def is_clock(cell: str) -> bool:
+    """Whether a time cell holds a time of day without a date."""
+    return _CLOCK.fullmatch(cell.strip()) is not None
+
+
+class TimestampColumn:
+    """Parses dates and clock times, a block of rows at a time.
+
+    A log has few distinct dates. They are read at the end, when all of them can show whether the
+    day or the month comes first.
+    """
+
+    def __init__(self, heading: str, settings: LogSettings) -> None:
+        self._heading = heading
+        self._settings = settings
+        self._dates: dict[str, int] = {}
+        self._first_rows: list[int] = []
+        self._blocks: list[np.ndarray] = []
+        self._has_seconds = False
+
+    def add(self, cells: Sequence[str], rows: np.ndarray) -> None:
+        """Take the next block of cells."""
+        split = self._split_by_format if self._settings.time_format else _split
+        parsed = []
+        for cell, row in zip(cells, rows.tolist(), strict=True):
+            try:
+                date, clock, utc_offset = split(cell)
+            except ValueError as error:
+                raise self._error(row, cell, str(error)) from None
+            if date not in self._dates:
+                self._dates[date] = len(self._dates)
+                self._first_rows.append(row)
+            parsed.append((self._dates[date], clock, utc_offset))
+        self._has_seconds = self._has_seconds or any(cell.count(":") > 1 for cell in cells)
+        self._blocks.append(np.array(parsed, dtype=float).reshape(-1, 3))
+
+    def seconds(self, rows: np.ndarray) -> np.ndarray:
+        """Return every row's time in seconds after the earliest."""
+        date_index, clock, utc_offset = np.concatenate(self._blocks).T
+        if not any(date.strip() for date in self._dates):
+            return self._without_dates(clock, rows)
+        days = self._days()[date_index.astype(int)]
+        zoned = ~np.isnan(utc_offset)
+        if zoned.any() != zoned.all():
+            row = rows[np.argmax(zoned != zoned[0])]
+            raise LogError(
+                f"row {row}, column {self._heading!r}: only some times have a UTC offset"
+            )
+        if not zoned.any():
+            utc_offset = _utc_offsets(days * _DAY + clock, self._settings.timezone)
+        # Whole days come off first, so that fractions of a second keep their precision.
+        seconds = (days - days.min()) * _DAY + clock - utc_offset
+        return np.round(seconds - seconds.min(), 6)
+
+    def _error(self, row: int, cell: str, problem: str) -> LogError:
+        return LogError(f"row {row}, column {self._heading!r}: {cell.strip()[:40]!r} {problem}")
+
+    def _split_by_format(self, cell: str) -> tuple[str, float, float]:
+        time_format = self._settings.time_format or ""
+        try:
+            moment = datetime.datetime.strptime(cell.strip(), time_format)
+        except (ValueError, re.error):
+            raise ValueError(f"does not fit log.time_format, {time_format!r}") from None
+        offset = moment.utcoffset()
+        dated = re.search("%[djcx]", time_format)
+        return (
+            moment.date().isoformat() if dated else "",
+            3600 * moment.hour + 60 * moment.minute + moment.second + moment.microsecond / 1e6,
+            np.nan if offset is None else offset.total_seconds(),
+        )
+
+    def _without_dates(self, clock: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        if not self._has_seconds and not self._settings.time_format:
+            raise LogError(
+                f"row {rows[0]}, column {self._heading!r}: the times may be hours:minutes or "
+                'minutes:seconds; set log.time_format to "%H:%M" or "%M:%S"'
+            )
+        period = 3600.0 if (self._settings.time_format or "").startswith("%M") else _DAY
+        seconds = np.unwrap(clock, period=period) if clock.max() < period else clock
+        return np.round(seconds - seconds.min(), 6)
+
+    def _days(self) -> np.ndarray:
+        """Each distinct date in days since 1970, if all orders that fit agree."""
+        dates = list(self._dates)
+        chosen = self._settings.date_order
+        orders = [chosen] if chosen else _customary_orders(dates[0])
+        readings = {order: [_day(date, order) for date in dates] for order in orders}
+        fitting = [days for days in readings.values() if None not in days]
+        if not fitting:
+            index = max(days.index(None) for days in readings.values())
+            problem = "is not a date like those above; correct it, or set log.date_order"
+            raise self._error(self._first_rows[index], dates[index], problem)
+        # Only differences matter, so a log within one day is never ambiguous.
+        spans = [np.array(days, dtype=float) - (days[0] or 0) for days in fitting]
+        if (disputed := np.ptp(spans, axis=0) > 0).any():
+            index = int(np.argmax(disputed))
+            problem = 'reads in more than one way; set log.date_order to "dmy", "mdy" or "ymd"'
+            raise self._error(self._first_rows[index], dates[index], problem)
+        return np.array(fitting[0], dtype=float)
+
+
+def _split(cell: str) -> tuple[str, float, float]:
+    """A timestamp's date as text, its seconds after midnight and its UTC offset (or NaN)."""
+    clock = _CLOCK_START.search(cell)
+    if clock is None:
+        # Spreadsheets leave out the clock at midnight.
+        if not is_timestamp(cell):
+            raise ValueError(_UNREADABLE)
+        return cell, 0.0, np.nan
+    return cell[: clock.start()], *_clock(cell[clock.start() :])
+
+
+@lru_cache(maxsize=1 << 17)
+def _clock(text: str) -> tuple[float, float]:
+    parts = _CLOCK.fullmatch(text)
+    if parts is None:
+        raise ValueError(_UNREADABLE)
+    hours, minutes, seconds, half, utc, sign, offset_hours, offset_minutes = parts.groups()
+    hours = int(hours) % 12 + 12 * (half in "pP") if half else int(hours)
+    offset = 0.0 if utc else np.nan
+    if sign:
+        offset = int(sign + "1") * (3600 * int(offset_hours) + 60 * int(offset_minutes or 0))
+    return 3600 * hours + 60 * int(minutes) + float((seconds or "0").replace(",", ".")), offset
+
+
+def _customary_orders(date: str) -> list[str]:
+    """The orders in which people write dates with these separators."""
+    if re.search(r"\d\.\d+\.\d", date):
+        return ["dmy"]
+    return ["dmy", "mdy", "ymd"] if re.search(r"\d-\d+-\d", date) else ["dmy", "mdy"]
+
+
+def _day(date: str, order: str) -> int | None:
+    """The days from 1970 to `date`, or None if it is no date in that order."""
+    numbers = re.findall(r"\d+", date)
+    named = [word[:3] for word in re.findall("[a-z]+", date.casefold()) if word[:3] in _MONTHS]
+    if len(numbers) == 1 and len(numbers[0]) == 8:
+        numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
+    if numbers and len(numbers[0]) == 4:
+        order = "ymd"
+    if named:
+        order = "m" + order.replace("m", "")
+        numbers.insert(0, str(_MONTHS.index(named[0]) + 1))
+    if len(numbers) != 3:
+        return None
+    field = dict(zip(order, map(int, numbers), strict=True))
+    year = field["y"] + 2000 * (field["y"] < 100)
+    try:
+        return (datetime.datetime(year, field["m"], field["d"]) - _EPOCH).days
+    except (ValueError, OverflowError):
+        return None
+
+
+def _utc_offsets(local: np.ndarray, timezone: str | None) -> np.ndarray:
+    """The UTC offset of each local time. The rows' order tells a repeated hour's passes apart."""
+    if timezone is None:
+        return np.zeros_like(local)
+    zone = zoneinfo.ZoneInfo(timezone)
+    # Clocks change on a quarter of an hour.
+    quarters, index = np.unique(local // 900, return_inverse=True)
+    moments = [_EPOCH + datetime.timedelta(seconds=900 * quarter) for quarter in quarters]
+    first, second = (
+        np.array(
+            [m.replace(tzinfo=zone, fold=fold).utcoffset() for m in moments], "timedelta64[s]"
+        ).astype(float)[index]
+        for fold in (0, 1)
+    )
+    step = -1 if np.sign(np.diff(local)).sum() < 0 else 1
+    forward = local[::step]
+    seen_before = np.append(False, forward[1:] <= np.maximum.accumulate(forward)[:-1])[::step]
+    return np.where(seen_before, second, first)
