@@ -1,0 +1,179 @@
+"""What a calibration found, and its file."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    FiniteFloat,
+    PlainSerializer,
+    PlainValidator,
+    ValidationError,
+)
+
+from jaxrl_mpc.logs.writer import replacing
+from jaxrl_mpc.process.case import Case, Plant
+from jaxrl_mpc.process.signals import Parameter
+
+FORMAT_VERSION = 1
+
+
+def _to_array(value: Any) -> np.ndarray:
+    try:
+        return np.array(value, dtype=float)
+    except TypeError as error:
+        raise ValueError("it must hold numbers") from error
+
+
+def _to_list(array: np.ndarray) -> Any:
+    """JSON has no NaN, so a missing value is stored as null."""
+    cells = array.astype(object)
+    cells[~np.isfinite(array)] = None
+    return cells.tolist()
+
+
+Numbers = Annotated[
+    np.ndarray,
+    PlainValidator(_to_array),
+    PlainSerializer(_to_list),
+]
+Level = Annotated[FiniteFloat, Field(gt=0)]
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class ParameterEstimate(_Record):
+    """One fitted number. A parameter that the data do not identify has no `interval`.
+
+    `trades_with` names the other such parameters that can make up for a change in this one.
+    """
+
+    name: str
+    start: float
+    value: float
+    interval: tuple[float, float] | None
+    at_bound: bool
+    trades_with: tuple[str, ...] = ()
+
+    @property
+    def identified(self) -> bool:
+        return self.interval is not None
+
+
+class LogFit(_Record):
+    """One log against the model, as means over each sample that ends at `time`.
+
+    `measured`, `fitted` and `before` (the starting parameters) have a column per output. A row of
+    NaN marks a break. The RMSEs are by output name, on means over `Calibration.mean_over`.
+    """
+
+    name: str
+    held_out: bool
+    time: Numbers
+    measured: Numbers
+    fitted: Numbers
+    before: Numbers
+    rmse: dict[str, float | None]
+    rmse_before: dict[str, float | None]
+
+
+class Calibration(_Record):
+    """Fitted parameters and noise levels, with the evidence for them.
+
+    `parameters` has the values by name and `estimates` their entries one by one. The noise levels
+    are standard deviations by state and output name. Show `notes` to the user.
+    """
+
+    format_version: Literal[1] = FORMAT_VERSION
+    case: str
+    sample_time: Level
+    parameters: dict[str, Numbers]
+    process_noise: dict[str, Level]
+    measurement_noise: dict[str, Level]
+    confidence: float
+    estimates: tuple[ParameterEstimate, ...]
+    converged: bool
+    mean_over: float
+    logs: tuple[LogFit, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The names of the estimates that the data do not determine."""
+        return tuple(estimate.name for estimate in self.estimates if not estimate.identified)
+
+    def apply(self, case: Case) -> Case:
+        """Return `case` with these parameters and noise levels. Its plant's equations stay."""
+        known = case.model_parameters
+        for problem in self._mismatches(case):
+            raise ValueError(f"the calibration of {self.case} does not fit {case.name}: {problem}")
+        built = known.build({name: np.array(value) for name, value in self.parameters.items()})
+        parameters = dict(case.parameters)
+        for name, value in built.items():
+            old = parameters[name]
+            parameters[name] = replace(old, start=value) if isinstance(old, Parameter) else value
+        # Independent random changes add up as the root of the time.
+        per_sample = float(np.sqrt(case.sample_time / self.sample_time))
+        return replace(
+            case,
+            parameters=parameters,
+            states=[replace(s, noise=self.process_noise[s.name] * per_sample) for s in case.states],
+            outputs=[replace(s, noise=self.measurement_noise[s.name]) for s in case.outputs],
+            plant=_pinned_plant(case),
+        )
+
+    def save(self, path: str | Path) -> None:
+        """Write a JSON file."""
+        with replacing(path) as file:
+            file.write(self.model_dump_json() + "\n")
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        """Read a file that `save` wrote. Raises `ValueError` for any other."""
+        try:
+            content = json.loads(Path(path).read_bytes())
+        except OSError as error:
+            raise ValueError(f"{path}: {error.strerror or error}") from error
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"{path}: not a calibration, since it is not JSON ({error})") from None
+        if not isinstance(content, dict) or not {"format_version", "estimates"} & set(content):
+            raise ValueError(f"{path}: not a calibration")
+        if (version := content.get("format_version")) != FORMAT_VERSION:
+            raise ValueError(
+                f"{path}: it has format version {version} and this jaxrl-mpc reads {FORMAT_VERSION}"
+            )
+        try:
+            return cls.model_validate(content)
+        except ValidationError as error:
+            first = error.errors()[0]
+            place = ".".join(map(str, first["loc"]))
+            raise ValueError(f"{path}: not a valid calibration: {place}: {first['msg']}") from None
+
+    def _mismatches(self, case: Case) -> list[str]:
+        known, found = case.model_parameters, []
+        for name, value in self.parameters.items():
+            if name not in known.start:
+                found.append(f"it has no parameter {name}")
+            elif value.shape != known.start[name].shape:
+                found.append(f"{name} has the shape {known.start[name].shape}, not {value.shape}")
+            elif not np.all((known.lower[name] <= value) & (value <= known.upper[name])):
+                found.append(f"the fitted {name} lies outside its bounds")
+        for kind, levels in ("states", self.process_noise), ("outputs", self.measurement_noise):
+            if set(levels) != {signal.name for signal in getattr(case, kind)}:
+                found.append(f"its {kind} are not {', '.join(levels)}")
+        return found
+
+
+def _pinned_plant(case: Case) -> Plant | None:
+    """The plant, no longer following the model's starting values where it has none of its own."""
+    if case.plant is None:
+        return None
+    starts = case.model_parameters.build(case.model_parameters.start)
+    return replace(case.plant, parameters={**starts, **case.plant.parameters})
