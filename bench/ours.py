@@ -1,0 +1,129 @@
+"""Timings of jaxrl-mpc on whatever device JAX offers."""
+
+import dataclasses
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrl_mpc import TrainingSettings, evaluate, initial_policy, load_case, solve_enmpc
+from jaxrl_mpc.control.ekf import start_estimate, update_estimate
+from jaxrl_mpc.control.rto import Target
+from jaxrl_mpc.learning.training import Trainer
+from jaxrl_mpc.solver import fast_jit
+
+
+def best_time(function, repeats):
+    """Wall and CPU seconds of the fastest call, after one that compiles."""
+    jax.block_until_ready(function())
+    times = []
+    for _ in range(repeats):
+        wall, cpu = time.perf_counter(), time.process_time()
+        jax.block_until_ready(function())
+        times.append((time.perf_counter() - wall, time.process_time() - cpu))
+    return min(times)
+
+
+def decline(case):
+    """Estimate, last input, disturbance and target at each step of the untrained closed loop."""
+    policy = initial_policy(case)
+    run = evaluate(case, policy).trajectory
+
+    def replay(estimate, row):
+        return update_estimate(case, policy, estimate, *row)[0], estimate.state
+
+    def estimates():
+        start = start_estimate(case, policy, jnp.asarray(case.start_inputs), run.disturbances[0])
+        return jax.lax.scan(replay, start, (run.inputs, run.disturbances, run.measured))[1]
+
+    last_inputs = np.vstack([case.start_inputs, run.inputs[:-1]])
+    return (np.asarray(jax.jit(estimates)()), last_inputs, run.disturbances, run.target_inputs), run
+
+
+class Solves:
+    """The ENMPC along recorded situations, each solve warm-started from the one before."""
+
+    def __init__(self, case, situations, horizon=10):
+        self.case, self.policy = case, initial_policy(case, horizon=horizon)
+        self.first = jax.tree.map(lambda column: column[0], situations)
+        self.rest = jax.device_put(jax.tree.map(lambda column: column[1:], situations))
+        self.count = len(situations[0]) - 1
+        self.cold = fast_jit(lambda policy, row: self.solve(policy, None, row))(
+            self.policy, self.first
+        )
+
+    def solve(self, policy, warm_start, row, action=None):
+        x, last, d, aim = row
+        target = Target(aim, x, jnp.zeros(()), jnp.zeros_like(x), aim)
+        return solve_enmpc(self.case, policy, x, last, d, target, action, warm_start=warm_start)
+
+    def _timed(self, step, repeats):
+        program = fast_jit(
+            lambda policy, warm, rows: jax.lax.scan(
+                lambda w, row: step(policy, w, row), warm, rows
+            )[1]
+        )
+        arguments = (self.policy, self.cold.warm_start, self.rest)
+        wall, cpu = best_time(lambda: program(*arguments), repeats)
+        return wall / self.count, cpu / self.count, jax.device_get(program(*arguments))
+
+    def compiled(self, repeats=20):
+        def step(policy, warm, row):
+            plan = self.solve(policy, warm, row)
+            return plan.warm_start, (plan.value, plan.inputs[0], plan.iterations, plan.success)
+
+        seconds, cpu, (values, inputs, iterations, success) = self._timed(step, repeats)
+        assert success.all()
+        figures = {"seconds": seconds, "cpu_seconds": cpu, "iterations": float(iterations.mean())}
+        return figures, np.append(self.cold.value, values), np.vstack([self.cold.inputs[0], inputs])
+
+    def from_python(self):
+        def one(policy, warm, row):
+            plan = self.solve(policy, warm, row)
+            return plan.warm_start, plan.inputs[0]
+
+        one, rows = fast_jit(one), list(zip(*jax.device_get(self.rest), strict=True))
+
+        def all_rows():
+            warm = self.cold.warm_start
+            for row in rows:
+                warm, first = one(self.policy, warm, row)
+                np.asarray(first)
+
+        return best_time(all_rows, 5)[0] / self.count
+
+    def gradient_share(self):
+        """What dQ/dθ for every parameter of the ENMPC adds to the time of solving for Q."""
+
+        def q(theta, policy, warm, row):
+            plan = self.solve(dataclasses.replace(policy, parameters=theta), warm, row, row[1])
+            return plan.value, plan.warm_start
+
+        def value_only(policy, warm, row):
+            return q(policy.parameters, policy, warm, row)[::-1]
+
+        def with_gradient(policy, warm, row):
+            (value, warm), by_theta = jax.value_and_grad(q, has_aux=True)(
+                policy.parameters, policy, warm, row
+            )
+            return warm, (value, by_theta)
+
+        return self._timed(with_gradient, 40)[0] / self._timed(value_only, 40)[0] - 1
+
+
+def training_step_seconds(case, **settings):
+    """Per plant step, everything included: simulation, EKF, solves, gradients and updates."""
+    settings = TrainingSettings(early_stopping=False, **settings)
+    trainer = Trainer(case, settings)
+    state = trainer.start()
+    for _ in range(2):
+        state, _ = trainer.advance(state)
+    seconds, _ = best_time(lambda: trainer.advance(state)[0], 3)
+    return seconds / (settings.steps * settings.parallel_episodes * settings.seeds)
+
+
+def seconds_per_iteration(wells, horizon):
+    case = load_case(f"gas-lift:{wells}") if wells != 3 else load_case("gas-lift")
+    figures, _, _ = Solves(case, decline(case)[0], horizon).compiled(repeats=5)
+    return figures["seconds"] / figures["iterations"]

@@ -1,0 +1,90 @@
+"""How time and memory grow with horizon, wells, parallel episodes and the length of a run.
+
+python bench/scaling.py [PART ...] [--json FILE]
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", os.cpu_count())
+
+import ours  # noqa: E402
+
+from jaxrl_mpc import load_case  # noqa: E402
+
+
+def size():
+    """Seconds per solver iteration."""
+    base = ours.seconds_per_iteration(wells=3, horizon=10)
+    return {
+        "base_seconds": base,
+        "horizon_100_ratio": ours.seconds_per_iteration(wells=3, horizon=100) / base,
+        "wells_30_ratio": ours.seconds_per_iteration(wells=30, horizon=10) / base,
+    }
+
+
+def parallel():
+    """Plant steps per second of training."""
+    case = load_case("gas-lift")
+    rates = {
+        "one_episode": {},
+        "64_episodes": {"parallel_episodes": 64},
+        "64_episodes_vmap": {"parallel_episodes": 64, "batching": "vmap"},
+    }
+    return {name: 1 / ours.training_step_seconds(case, **given) for name, given in rates.items()}
+
+
+def _run(folder, name, *flags):
+    """Wall seconds and peak megabytes of one `jaxrl-mpc run`."""
+    command = [sys.executable, "-m", "jaxrl_mpc", "run", "gas-lift", "--out", f"{folder}/{name}"]
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+    began = time.perf_counter()
+    process = subprocess.Popen([*command, *flags], env=environment, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0
+    return {"seconds": time.perf_counter() - began, "megabytes": usage.ru_maxrss / 1024}
+
+
+def startup():
+    """A whole run of one episode, report included: first with an empty cache, then again."""
+    with tempfile.TemporaryDirectory() as folder:
+        return {name: _run(folder, name, "--episodes", "1") for name in ("cold", "cached")}
+
+
+def memory():
+    """The usual 200 episodes and ten times as many, each compiling afresh."""
+    results = {}
+    for episodes in ("200", "2000"):
+        with tempfile.TemporaryDirectory() as folder:
+            config = Path(folder, "settings.toml")
+            config.write_text("[training]\nearly_stopping = false\n")
+            results[episodes] = _run(folder, "run", "--episodes", episodes, "--config", config)
+    return results
+
+
+def main():
+    parts = {part.__name__: part for part in (size, parallel, startup, memory)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
+    parser.add_argument("--json", type=Path, help="write the figures here")
+    arguments, results = parser.parse_args(), {}
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"unknown part {unknown.pop()}")
+    for name in arguments.parts or parts:
+        results[name] = parts[name]()
+        print(name, json.dumps(results[name]), flush=True)
+    if arguments.json:
+        arguments.json.write_text(json.dumps(results, indent=2) + "\n")
+
+
+if __name__ == "__main__":
+    main()
