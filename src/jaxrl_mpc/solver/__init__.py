@@ -1,0 +1,19 @@
+"""A differentiable interior-point solver for nonlinear programs and optimal control."""
+
+from jaxrl_mpc.solver.fusion import fast_jit, fuse
+from jaxrl_mpc.solver.nlp import Solution, solve_nlp
+from jaxrl_mpc.solver.optimal_control import ControlProblem, ControlSolution, solve_control
+from jaxrl_mpc.solver.options import SolverOptions
+from jaxrl_mpc.solver.status import Status
+
+__all__ = [
+    "ControlProblem",
+    "ControlSolution",
+    "Solution",
+    "SolverOptions",
+    "Status",
+    "fast_jit",
+    "fuse",
+    "solve_control",
+    "solve_nlp",
+]

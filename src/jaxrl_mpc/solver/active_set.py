@@ -1,0 +1,45 @@
+"""Which rows hold with equality: the state of a warm start and the basis of derivatives."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxrl_mpc.solver.program import LOOSE, PerRow, Rows
+
+ActiveSet = Int[Array, " rows"]
+
+# Only a soft row can be beyond its limit; its multiplier is then its penalty.
+INSIDE, ON_LIMIT, BEYOND = np.int32(0), np.int32(1), np.int32(2)
+
+
+def classify(rows: Rows, values: PerRow, y: PerRow, stiffness: PerRow | float = 1.0) -> ActiveSet:
+    """Of a row's value and its multiplier, the smaller is taken to be zero."""
+    push = y + stiffness * values
+    found = jnp.where(push > rows.penalty, BEYOND, jnp.where(push > 0, ON_LIMIT, INSIDE))
+    return jnp.where(rows.present, jnp.where(rows.equality, ON_LIMIT, found), INSIDE)
+
+
+def revise(rows: Rows, active: ActiveSet, values: PerRow, y: PerRow, margin: float) -> ActiveSet:
+    """Move each row that a step under `active` contradicts to the neighbouring state."""
+    from_limit = jnp.where(y < -margin, INSIDE, jnp.where(y > rows.penalty, BEYOND, ON_LIMIT))
+    crossed = jnp.where(active == INSIDE, values > margin, values < -margin)
+    found = jnp.where(active == ON_LIMIT, from_limit, jnp.where(crossed, ON_LIMIT, active))
+    return jnp.where(rows.present & ~rows.equality, found, active)
+
+
+def known_multipliers(rows: Rows, active: ActiveSet) -> PerRow:
+    """The multipliers of the rows that are off their limits."""
+    return jnp.where(active == BEYOND, rows.penalty, 0.0)
+
+
+def row_equations(
+    rows: Rows, active: ActiveSet, values: PerRow, y: PerRow
+) -> tuple[PerRow, PerRow]:
+    """The give and residual that hold a row on its limit, or send its multiplier to its value."""
+    held = active == ON_LIMIT
+    release = LOOSE * (known_multipliers(rows, active) - y)
+    return jnp.where(held, 0.0, LOOSE), jnp.where(held, values, release)
+
+
+def clip_multipliers(rows: Rows, y: PerRow) -> PerRow:
+    return jnp.where(rows.present, jnp.where(rows.equality, y, jnp.clip(y, 0, rows.penalty)), 0.0)

@@ -1,0 +1,53 @@
+"""Turn a function into a pytree of the arrays it depends on, so that they get derivatives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+class Closure(eqx.Module):
+    """A traced function of arrays. Parameters and closed-over values alike are `captured`."""
+
+    captured: list[Array]
+    jaxpr: Any = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __call__(self, *args: Array) -> Any:
+        return self.structure.unflatten(jax.core.eval_jaxpr(self.jaxpr, self.captured, *args))
+
+
+def close(function: Callable[..., Any], *examples: Array) -> tuple[Closure, Any]:
+    """The closure, and the shapes of its results."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    captured = [jnp.asarray(value) for value in traced.consts]
+    return Closure(captured, traced.jaxpr, jax.tree.structure(shapes)), shapes
+
+
+def as_scalar(value: Any, name: str) -> Array:
+    value = jnp.asarray(value, float)
+    if value.size != 1:
+        raise ValueError(f"{name} must return one number, not an array of shape {value.shape}")
+    return value.reshape(())
+
+
+def as_vector(tree: Any) -> Array:
+    """All the numbers of a pytree."""
+    leaves = [jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)]
+    return jnp.concatenate(leaves) if leaves else jnp.zeros(0)
+
+
+def from_vector(vector: Array, like: Any) -> Any:
+    leaves, structure = jax.tree.flatten(like)
+    parts = jax.lax.split(vector, [leaf.size for leaf in leaves]) if leaves else []
+    return structure.unflatten(
+        [p.reshape(leaf.shape) for p, leaf in zip(parts, leaves, strict=True)]
+    )
+
+
+def numbers_as_arrays(tree: Any) -> Any:
+    """Python floats become arrays, so that a new value does not compile again."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, tree)

@@ -1,0 +1,324 @@
+"""The globalized interior-point method, as a state machine.
+
+The outer loop linearizes at `Search.trial`; `judge` says what that point is worth and which linear
+system to solve; `advance` turns the answer into the next trial. Backtracking, second-order
+corrections and feasibility restoration are thus further trips of one loop, and the problem's
+functions are compiled once.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from jaxrl_mpc.solver.barrier import Barrier, Iterate, PerSlack, longest_step, push_inside
+from jaxrl_mpc.solver.filter import Filter, Origin
+from jaxrl_mpc.solver.newton import Request, Step
+from jaxrl_mpc.solver.optimality import WELL_SCALED, Optimality, violations
+from jaxrl_mpc.solver.options import SolverOptions
+from jaxrl_mpc.solver.program import (
+    LOOSE,
+    Flag,
+    Linearization,
+    PerRow,
+    Program,
+    Rows,
+    Scalar,
+    Variables,
+    largest,
+    select,
+)
+from jaxrl_mpc.solver.status import RUNNING, Status
+
+Count = Int[Array, ""]
+
+# What the trial point is: the first of a phase, without multipliers yet; one to accept unseen;
+# or a step to judge.
+_OPENING, _TRUSTED, _STEP = 0, 1, 2
+
+_FIRST_MU = 0.1
+_MOST_CORRECTIONS = 4
+_MOST_SETBACKS = 4
+_PATIENCE = 15
+_DIVERGED = 1e20
+
+
+class Search(NamedTuple):
+    trial: Iterate
+    kind: Count
+    base: Iterate
+    direction: Iterate
+    origin: Origin
+    length: Scalar
+    dual_length: Scalar
+    corrections: Count  # second-order ones on this step; negative once it has been shortened
+    corrected_violation: Scalar
+    filter: Filter
+    blocked: Count  # successive steps that the filter alone cut short
+    mu: Scalar
+    objective_scale: Scalar
+    row_scale: PerRow
+    violation_unit: Scalar
+    phases: Count
+    restoring: Flag
+    anchor: Variables  # where restoration began
+    restored_below: Scalar  # the violation at which it ends
+    setbacks: Count  # line searches that failed where restoration cannot help
+    undefined: Flag  # the last failed line search ended on a point that is not finite
+    near_misses: Count
+
+    def multipliers(self) -> PerRow:
+        """The trial's, unscaled."""
+        return self.trial.y * self.row_scale / self.objective_scale
+
+
+class Verdict(NamedTuple):
+    """What `judge` found, for `advance`."""
+
+    status: Count
+    accepted: Flag
+    corrects: Flag
+    switches: Flag  # into or out of restoration, or afresh from here
+    finite: Flag
+    drift: PerSlack
+    gradient: Variables
+
+
+def begin(w: Variables, rows: Rows) -> Search:
+    """A search from `w`, which is strictly inside the bounds."""
+    y, slack = jnp.zeros(rows.present.shape), jnp.ones((2, *rows.present.shape))
+    at, zero, one = Iterate(w, y, slack, slack), jnp.zeros(()), jnp.ones(())
+    none, no = jnp.zeros((), int), jnp.asarray(False)
+    return Search(
+        trial=at,
+        kind=none + _OPENING,
+        base=at,
+        direction=at,
+        origin=Origin(zero, zero, zero),
+        length=one,
+        dual_length=one,
+        corrections=none,
+        corrected_violation=zero,
+        filter=Filter.empty(),
+        blocked=none,
+        mu=one * _FIRST_MU,
+        objective_scale=one,
+        row_scale=y + 1,
+        violation_unit=one,
+        phases=none,
+        restoring=no,
+        anchor=w,
+        restored_below=one * jnp.inf,
+        setbacks=none,
+        undefined=no,
+        near_misses=none,
+    )
+
+
+def _barrier(rows: Rows, search: Search) -> Barrier:
+    penalty = rows.penalty * search.objective_scale / search.row_scale
+    return Barrier.of(rows, penalty, search.restoring)
+
+
+def _rescaled(search: Search, point: Linearization) -> Search:
+    """Scale down what is steep at the start. There the Lagrangian is the objective."""
+
+    def scale(steepness: Array) -> Array:
+        return jnp.clip(WELL_SCALED / steepness, 1e-12, 1.0)
+
+    opening = search.kind == _OPENING
+    scales = search._replace(
+        objective_scale=scale(largest(point.gradient)), row_scale=scale(point.row_norms)
+    )
+    return select(opening & (search.phases == 0), scales, search)
+
+
+def _lowered(
+    mu: Scalar, error: Scalar, products: tuple[Scalar, Scalar], unit: Scalar, least: Scalar
+) -> Scalar:
+    """Lower μ for as long as the point solves its barrier problem."""
+
+    def lower(_: Count, mu: Scalar) -> Scalar:
+        off_centre = jnp.maximum(products[1] - mu, mu - products[0]) / unit
+        solved = jnp.maximum(error, off_centre) <= 10 * mu
+        return jnp.where(solved, jnp.maximum(least, mu * jnp.minimum(0.2, jnp.sqrt(mu))), mu)
+
+    return jax.lax.fori_loop(0, 4, lower, mu)
+
+
+def judge(
+    rows: Rows,
+    search: Search,
+    point: Linearization,
+    optimality: Optimality,
+    out_of_iterations: Flag,
+    options: SolverOptions,
+) -> tuple[Search, Request, Verdict]:
+    tolerance, restoring, opening = options.tolerance, search.restoring, search.kind == _OPENING
+    search = _rescaled(search, point)
+    barrier, scale = _barrier(rows, search), search.objective_scale
+    values = point.rows * search.row_scale
+    broken = violations(rows, values)
+    mu = jnp.where(opening & restoring, jnp.maximum(search.mu, largest(broken)), search.mu)
+    at = select(opening, barrier.start(rows, search.trial.w, values, mu), search.trial)
+
+    # Restoration trades the objective for a pull to its anchor that fades with μ.
+    nearness = jnp.where(restoring, 1 / jnp.maximum(1.0, jnp.abs(search.anchor)) ** 2, 0.0)
+    away = at.w - search.anchor
+    slack_cost, per_mu = barrier.merit_terms(at)
+    cost = jnp.where(restoring, 0.0, scale * point.objective) + slack_cost
+    per_mu += jnp.sum(nearness * away**2) / 2
+    residual = barrier.residual(at, values)
+    violation, merit = jnp.sum(jnp.abs(residual)), cost + mu * per_mu
+
+    finite = optimality.finite & jnp.isfinite(merit)
+    improves, by_merit = search.origin.judge(violation, merit, search.length, search.violation_unit)
+    admitted = search.filter.admits(violation, merit)
+    judged = search.kind == _STEP
+    optimal = ~restoring & ~opening & optimality.within(tolerance)
+    accepted = finite & ~opening & (~judged | (improves & admitted) | optimal)
+    shrinking = jnp.where(
+        search.corrections == 0,
+        (violation >= search.origin.violation) & (violation > 1e-14),
+        (search.corrections > 0) & (violation < 0.99 * search.corrected_violation),
+    )
+    corrects = judged & finite & ~accepted & shrinking & (search.corrections < _MOST_CORRECTIONS)
+
+    mean_multiplier = jnp.sum(jnp.abs(at.y)) / jnp.maximum(1, jnp.sum(barrier.present))
+    unit = jnp.maximum(1.0, mean_multiplier / WELL_SCALED)
+    stationarity = largest(scale * point.gradient + mu * nearness * away)
+    error = jnp.maximum(jnp.maximum(stationarity, barrier.dual_error(at)) / unit, largest(residual))
+    products = barrier.product_range(at)
+    near = accepted & (jnp.maximum(error, products[1] / unit) <= tolerance)
+    least_mu = (
+        tolerance / 11 * jnp.where(restoring, 1.0, jnp.minimum(1, scale * optimality.dual_unit))
+    )
+    # After a step too small to matter, this barrier problem is as solved as it can be.
+    settled = (search.kind == _TRUSTED) & (search.length == 0)
+    lowered = _lowered(
+        mu, jnp.where(settled, jnp.minimum(error, 10 * mu), error), products, unit, least_mu
+    )
+    lowered = jnp.where(accepted, jnp.minimum(lowered, mu), mu)
+
+    blocked = jnp.where(judged & finite & improves & ~admitted, search.blocked + 1, search.blocked)
+    blocked = jnp.where(accepted & (search.corrections >= 0), 0, blocked)
+    forget = opening | (lowered < mu) | (accepted & (blocked >= 10))
+    kept = select(accepted & judged & ~by_merit, search.filter.adding(search.origin), search.filter)
+
+    # Rounding can keep a steep problem from the strict test. It then has to pass the test in the
+    # scaling of its start, and show that more steps do not help.
+    near_misses = jnp.where(
+        near, search.near_misses + 1, jnp.where(accepted, 0, search.near_misses)
+    )
+    feasible = optimality.violation <= WELL_SCALED * tolerance
+    rounded = near & feasible & ~restoring & (settled | (near_misses >= _PATIENCE))
+    restored = restoring & accepted & (jnp.sum(broken) <= search.restored_below)
+    stuck = restoring & near & ~restored
+    size = largest(at.w)
+    diverged = (size > _DIVERGED) | (point.objective < -_DIVERGED / scale)
+    diverged &= ~restoring & (optimality.violation <= tolerance * jnp.maximum(1.0, size))
+    gave_up = opening & (search.setbacks >= _MOST_SETBACKS)
+    outcomes = [
+        (optimal | rounded, Status.CONVERGED),
+        ((~judged & ~finite) | (gave_up & search.undefined), Status.NON_FINITE),
+        (stuck & ~feasible, Status.INFEASIBLE),
+        (accepted & diverged, Status.UNBOUNDED),
+        (gave_up, Status.STALLED),
+        (accepted & out_of_iterations, Status.MAX_ITERATIONS),
+    ]
+    status = jnp.full((), RUNNING, int)
+    for holds, outcome in reversed(outcomes):
+        status = jnp.where(holds, int(outcome), status)
+
+    # A line search that fails at a feasible point has nothing to restore.
+    needless = opening & restoring & (optimality.violation <= tolerance)
+    switches = restored | stuck | needless
+    entering = opening & restoring & ~needless
+    target = 0.1 * jnp.minimum(jnp.sum(broken), 5 * search.restored_below)
+
+    drift = jnp.where(accepted, barrier.drift(at, lowered), 0.0)
+    gradient = scale * point.gradient + lowered * nearness * away
+    give, primal = barrier.row_equations(at, residual, drift)
+    # An opening estimates the equalities' multipliers by least squares.
+    give = jnp.where(opening, jnp.where(barrier.present, 1.0 * barrier.has[0], LOOSE), give)
+    primal = jnp.where(opening, give * at.y, primal)
+    request = Request(
+        wanted=(status == RUNNING) & ~switches & (accepted | corrects | (opening & ~restoring)),
+        dual=jnp.where(corrects, 0.0, gradient) / scale,
+        primal=primal / search.row_scale,
+        give=give * scale / search.row_scale**2,
+        shift=jnp.where(opening, 1.0, lowered * nearness) / scale,
+        shift_unit=1 / scale,
+        hessian_weight=jnp.where(opening, 0.0, jnp.ones(())),
+    )
+    here = Origin(violation, cost + lowered * per_mu, jnp.zeros(()))
+    search = search._replace(
+        trial=at,
+        base=select(accepted | opening, at, search.base),
+        origin=select(accepted, here, search.origin),
+        corrected_violation=violation,
+        filter=select(forget, Filter.empty(), kept),
+        blocked=jnp.where(forget, 0, blocked),
+        mu=lowered,
+        violation_unit=jnp.where(opening, jnp.maximum(1.0, violation), search.violation_unit),
+        restored_below=jnp.where(entering, jnp.maximum(target, tolerance), search.restored_below),
+        setbacks=search.setbacks + (needless | stuck),
+        near_misses=near_misses,
+    )
+    return search, request, Verdict(status, accepted, corrects, switches, finite, drift, gradient)
+
+
+def advance(program: Program, rows: Rows, search: Search, verdict: Verdict, step: Step) -> Search:
+    barrier, at, mu = _barrier(rows, search), search.trial, search.mu
+    opening, accepted = search.kind == _OPENING, verdict.accepted
+    dy = step.dy * search.objective_scale / search.row_scale
+    new = barrier.direction(at, step.dw, dy, verdict.drift, mu)
+    longest = longest_step(at.slack, new.slack, mu)
+    slope = jnp.sum(verdict.gradient * new.w) + barrier.slope(at, new, mu)
+    slope -= jnp.sum(at.y * search.row_scale * step.row_change)
+
+    corrects = verdict.corrects & step.found
+    direction = select(accepted, new, search.direction)
+    length = jnp.where(accepted, longest, jnp.where(corrects, search.length, search.length / 2))
+    dual_length = jnp.where(accepted, longest_step(at.dual, new.dual, mu), search.dual_length)
+    trial = search.base.moved(direction, length, dual_length)
+    corrected = at._replace(w=at.w + longest * new.w, slack=at.slack + longest * new.slack)
+    trial = barrier.safeguarded(select(corrects, corrected, trial), mu)
+
+    estimated = step.found & (largest(jnp.where(barrier.has[0], 0.0, new.y)) <= 1e3)
+    opened = at._replace(y=jnp.where(~barrier.has[0] & estimated, new.y, at.y))
+    trial = select(opening, opened, trial)
+
+    origin = search.origin._replace(slope=jnp.where(accepted, slope, search.origin.slope))
+    negligible = accepted & (largest(new.w / (1 + jnp.abs(at.w))) < 1e-14)
+    negligible &= search.origin.violation < 1e-4
+    too_short = ~corrects & (length < origin.shortest_step(search.violation_unit))
+    failed = ~opening & ~verdict.switches & jnp.where(accepted, ~step.found, too_short)
+    repeated = negligible & (search.length == 0) & (search.near_misses == 0)
+    failed |= repeated & (search.blocked >= 5)
+    reopens = failed | verdict.switches
+
+    # A failure within restoration starts it afresh, with new slacks and an empty filter.
+    lower, upper = program.box()
+    inside = push_inside(search.base.w, lower, upper)
+    w = jnp.where(reopens, search.base.w + 1e-6 * (inside - search.base.w), trial.w)
+    shortened = ~accepted & ~corrects
+    return search._replace(
+        trial=trial._replace(w=jnp.clip(w, lower, upper), y=jnp.where(reopens, 0.0, trial.y)),
+        kind=jnp.where(reopens, _OPENING, jnp.where(opening | negligible, _TRUSTED, _STEP)).astype(
+            int
+        ),
+        direction=direction,
+        origin=origin,
+        length=jnp.where(opening, 1.0, jnp.where(negligible, 0.0, length)),
+        dual_length=dual_length,
+        corrections=jnp.where(shortened, -1, jnp.where(accepted, 0, search.corrections + 1)),
+        blocked=search.blocked + repeated,
+        mu=jnp.where(verdict.switches, jnp.clip(mu, 1e-4, _FIRST_MU), mu),
+        phases=search.phases + opening,
+        restoring=failed | (search.restoring & ~verdict.switches),
+        anchor=jnp.where(reopens, w, search.anchor),
+        setbacks=search.setbacks + (failed & search.restoring),
+        undefined=jnp.where(failed, ~verdict.finite, search.undefined),
+    )

@@ -1,0 +1,122 @@
+"""Solve a general nonlinear program."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxrl_mpc.solver.closure import as_scalar, as_vector, close, from_vector, numbers_as_arrays
+from jaxrl_mpc.solver.dense import DenseProgram
+from jaxrl_mpc.solver.implicit import solve_program
+from jaxrl_mpc.solver.options import SolverOptions, require_float64
+
+Function = Callable[[Any, Any], Any]
+
+
+class WarmStart(eqx.Module):
+    """Where a solve ended. One that is not `valid`, such as all zeros, gives a cold start."""
+
+    variables: Float[Array, " variables"]
+    multipliers: Float[Array, " rows"]
+    valid: Bool[Array, ""]
+
+
+class Solution(eqx.Module):
+    """Multipliers are shaped like what they belong to, with L = f + y·eq + z·ineq."""
+
+    x: PyTree
+    value: Float[Array, ""]
+    success: Bool[Array, ""]
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    retried: Bool[Array, ""]
+    eq_multipliers: PyTree
+    ineq_multipliers: PyTree
+    lower_multipliers: PyTree
+    upper_multipliers: PyTree
+    warm_start: WarmStart
+
+
+def solve_nlp(
+    objective: Function,
+    x0: PyTree,
+    params: PyTree = None,
+    *,
+    eq: Function | None = None,
+    ineq: Function | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    warm_start: WarmStart | None = None,
+    options: SolverOptions = SolverOptions(),  # noqa: B008 (frozen)
+) -> Solution:
+    """Minimize `objective(x, params)` subject to `eq` = 0, `ineq` ≤ 0 and `lower` ≤ x ≤ `upper`."""
+    require_float64()
+    x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x0)
+    box = _bound(lower, x0, -jnp.inf, "lower"), _bound(upper, x0, jnp.inf, "upper")
+    return _solve(objective, eq, ineq, x0, numbers_as_arrays(params), *box, warm_start, options)
+
+
+def _bound(bound: PyTree, x0: PyTree, default: float, name: str) -> Array:
+    def spread(limit: Any, part: PyTree) -> PyTree:
+        limit = jnp.asarray(default if limit is None else limit, float)
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(limit, leaf.shape), part)
+
+    try:
+        if isinstance(x0, jax.Array):
+            return as_vector(spread(bound, x0))
+        return as_vector(jax.tree.map(spread, bound, x0, is_leaf=lambda limit: limit is None))
+    except (ValueError, TypeError) as error:
+        shapes = jax.tree.map(jnp.shape, x0)
+        raise ValueError(f"{name} must be a number or be shaped like x0, {shapes}") from error
+
+
+@eqx.filter_jit
+def _solve(
+    objective: Function,
+    eq: Function | None,
+    ineq: Function | None,
+    x0: PyTree,
+    params: PyTree,
+    lower: Array,
+    upper: Array,
+    warm_start: WarmStart | None,
+    options: SolverOptions,
+) -> Solution:
+    start, shapes = as_vector(x0), []
+
+    def functions(w: Array) -> tuple[Array, Array]:
+        x = from_vector(w, x0)
+        groups = [jnp.zeros(0) if rows is None else rows(x, params) for rows in (eq, ineq)]
+        shapes[:] = jax.eval_shape(lambda: groups)
+        return as_scalar(objective(x, params), "the objective"), as_vector(groups)
+
+    closure, _ = close(functions, start)
+    counts = [sum(leaf.size for leaf in jax.tree.leaves(group)) for group in shapes]
+    program = DenseProgram(closure, jax.lax.stop_gradient(start), lower, upper, *counts)
+    rows = 2 * start.size + sum(counts)
+    warm = warm_start or WarmStart(start, jnp.zeros(rows), jnp.asarray(False))
+    if (warm.variables.shape, warm.multipliers.shape) != (start.shape, (rows,)):
+        raise ValueError("the warm start comes from a problem of another size")
+    w, y, value, result = solve_program(
+        program, warm.variables, warm.multipliers, warm.valid, options
+    )
+    at_lower, at_upper, general = program.split(y)
+    # A variable with equal bounds has one multiplier, whose sign says which bound presses.
+    pressed_up = (lower == upper) & (at_lower < 0)
+    eq_multipliers, ineq_multipliers = from_vector(general, shapes)
+    return Solution(
+        x=from_vector(w, x0),
+        value=value,
+        success=result.success,
+        status=result.status,
+        iterations=result.iterations,
+        retried=result.retried,
+        eq_multipliers=eq_multipliers,
+        ineq_multipliers=ineq_multipliers,
+        lower_multipliers=from_vector(jnp.where(pressed_up, 0.0, at_lower), x0),
+        upper_multipliers=from_vector(jnp.where(pressed_up, -at_lower, at_upper), x0),
+        warm_start=WarmStart(result.w, result.y, result.success),
+    )

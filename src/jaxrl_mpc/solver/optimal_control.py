@@ -1,0 +1,177 @@
+"""Solve a discrete-time optimal-control problem."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from jaxrl_mpc.solver.closure import as_scalar, as_vector, close, numbers_as_arrays
+from jaxrl_mpc.solver.implicit import solve_program
+from jaxrl_mpc.solver.options import SolverOptions, require_float64
+from jaxrl_mpc.solver.shooting import ShootingProgram
+
+
+@dataclasses.dataclass(frozen=True)
+class ControlProblem:
+    """The functions of stages k = 0 … horizon − 1. Each takes the parameters last.
+
+    `step` and `stage_cost` must be separable over the blocks, which number each state and input:
+    their derivatives then need only as many directions as the largest block has members.
+    """
+
+    horizon: int
+    step: Callable[[Array, Array, Any], Array]  # (x_k, u_k) → x_{k+1}
+    stage_cost: Callable[[Array, Array, Array, Any], Array]  # (x_{k+1}, u_k, k)
+    input_cost: Callable[[Array, Array, Array, Any], Array]  # (u_k, u_{k−1}, k)
+    terminal_cost: Callable[[Array, Any], Array]  # (x_N)
+    soft_limits: Callable[[Array, Array, Any], Array]  # (x_{k+1}, u_k) ≤ 0, or pay the penalty
+    input_limits: Callable[[Array, Any], Array]  # (u_k) ≤ 0
+    state_blocks: tuple[int, ...]
+    input_blocks: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        if self.horizon < 1:
+            raise ValueError(f"the horizon must be at least 1, not {self.horizon}")
+
+
+class ControlWarmStart(eqx.Module):
+    """Where a solve ended. One that is not `valid`, such as all zeros, gives a cold start."""
+
+    variables: Float[Array, "horizon states+inputs"]
+    multipliers: tuple[Float[Array, "horizon _"], ...]
+    valid: Bool[Array, ""]
+
+    def shifted(self) -> "ControlWarmStart":
+        """One stage on, with the last stage repeated."""
+
+        def shift(stages: Array) -> Array:
+            return jnp.concatenate([stages[..., 1:, :], stages[..., -1:, :]], axis=-2)
+
+        multipliers = tuple(map(shift, self.multipliers))
+        return ControlWarmStart(shift(self.variables), multipliers, self.valid)
+
+
+class ControlSolution(eqx.Module):
+    """`states` are x_1 … x_N, and `value` includes the penalties."""
+
+    inputs: Float[Array, "horizon inputs"]
+    states: Float[Array, "horizon states"]
+    value: Float[Array, ""]
+    success: Bool[Array, ""]
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    retried: Bool[Array, ""]
+    warm_start: ControlWarmStart
+
+
+def solve_control(
+    problem: ControlProblem,
+    params: PyTree,
+    x0: Float[ArrayLike, " states"],
+    previous_input: Float[ArrayLike, " inputs"],
+    *,
+    lower: Float[ArrayLike, " inputs"],
+    upper: Float[ArrayLike, " inputs"],
+    penalty: Float[ArrayLike, "horizon soft"],
+    first_input: Float[ArrayLike, " inputs"] | None = None,
+    fix_first: Bool[ArrayLike, ""] = False,
+    warm_start: ControlWarmStart | None = None,
+    options: SolverOptions = SolverOptions(),  # noqa: B008 (frozen)
+) -> ControlSolution:
+    """Minimize the sum of the costs and penalties from the state `x0`.
+
+    Where `fix_first` is true, which may be traced, u_0 is `first_input` and free of all limits.
+    """
+    require_float64()
+    first_input = previous_input if first_input is None else first_input
+    given = x0, previous_input, lower, upper, penalty, first_input
+    arrays = [jnp.asarray(value, float) for value in given]
+    fix_first = jnp.asarray(fix_first, bool)
+    return _solve(problem, numbers_as_arrays(params), *arrays, fix_first, warm_start, options)
+
+
+def _require_shape(name: str, found: tuple[int, ...], expected: tuple[int, ...]) -> None:
+    if found != expected:
+        raise ValueError(f"{name} must have shape {expected}, not {found}")
+
+
+def _shooting_program(
+    problem: ControlProblem,
+    params: PyTree,
+    x: Array,
+    u: Array,
+    lower: Array,
+    upper: Array,
+    penalty: Array,
+    first_input: Array,
+    fix_first: Array,
+) -> ShootingProgram:
+    _require_shape("x0", x.shape, (len(problem.state_blocks),))
+    inputs = {"previous_input": u, "lower": lower, "upper": upper, "first_input": first_input}
+    for name, value in inputs.items():
+        _require_shape(name, value.shape, (len(problem.input_blocks),))
+    k, counts = jnp.zeros((), int), []
+
+    def cost(name: str, *examples: Array) -> Any:
+        function = getattr(problem, name)
+        return close(lambda *args: as_scalar(function(*args, params), name), *examples)[0]
+
+    def limits(x: Array, u: Array) -> Array:
+        groups = problem.soft_limits(x, u, params), problem.input_limits(u, params)
+        counts[:] = [as_vector(group).size for group in groups]
+        return as_vector(groups)
+
+    step, reached = close(lambda x, u: jnp.asarray(problem.step(x, u, params), float), x, u)
+    _require_shape("the result of step", reached.shape, x.shape)
+    all_limits, _ = close(limits, x, u)
+    _require_shape("penalty", penalty.shape, (problem.horizon, counts[0]))
+    fixed = (fix_first & (jnp.arange(problem.horizon) == 0))[:, None]
+    return ShootingProgram(
+        step=step,
+        stage_cost=cost("stage_cost", x, u, k),
+        input_cost=cost("input_cost", u, u, k),
+        terminal_cost=cost("terminal_cost", x),
+        limits=all_limits,
+        first_state=x,
+        previous_input=u,
+        lower=jnp.where(fixed, first_input[None], lower[None]),
+        upper=jnp.where(fixed, first_input[None], upper[None]),
+        penalty=penalty,
+        fix_first=fix_first,
+        hard_limits=counts[1],
+        blocks=(*problem.state_blocks, *problem.input_blocks),
+    )
+
+
+@eqx.filter_jit
+def _solve(problem: ControlProblem, params: PyTree, *given: Any) -> ControlSolution:
+    *arrays, warm, options = given
+    program = _shooting_program(problem, params, *arrays)
+    cold = ControlWarmStart(
+        jnp.zeros((problem.horizon, len(program.blocks))),
+        tuple(jnp.zeros((problem.horizon, width)) for width in program.row_widths),
+        jnp.asarray(False),
+    )
+    warm = warm or cold
+    if [a.shape for a in jax.tree.leaves(warm)] != [a.shape for a in jax.tree.leaves(cold)]:
+        raise ValueError("the warm start comes from a problem of another size")
+    w, _, value, result = solve_program(
+        program, warm.variables.ravel(), as_vector(warm.multipliers), warm.valid, options
+    )
+    states, inputs = program.unpack(w)
+    return ControlSolution(
+        inputs=inputs,
+        states=states,
+        value=value,
+        success=result.success,
+        status=result.status,
+        iterations=result.iterations,
+        retried=result.retried,
+        warm_start=ControlWarmStart(
+            result.w.reshape(cold.variables.shape), tuple(program.split(result.y)), result.success
+        ),
+    )

@@ -1,0 +1,133 @@
+"""The form in which the iteration sees every problem, and what a KKT back end supplies.
+
+    minimize f(w) + Σ penalty·max(0, r(w)) over the soft rows
+    subject to r(w) = 0 on the equality rows and r(w) ≤ 0 on the other hard rows
+
+Bounds are rows too, and the Lagrangian is f + y·r.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+Variables = Float[Array, " variables"]
+PerRow = Float[Array, " rows"]
+RowMask = Bool[Array, " rows"]
+
+# A row with this much give has no effect on a step.
+LOOSE = 1e30
+
+
+class Rows(NamedTuple):
+    """What kind each row is. `penalty` is infinite on hard rows."""
+
+    present: RowMask
+    equality: RowMask
+    penalty: PerRow
+    bound: Bool[np.ndarray, " rows"]
+    relaxable: Bool[np.ndarray, " rows"]
+
+    @property
+    def soft(self) -> RowMask:
+        return self.penalty < jnp.inf
+
+
+class Linearization(NamedTuple):
+    """A program at one point. `blocks` holds the Jacobian and Hessian in the back end's form."""
+
+    objective: Scalar
+    rows: PerRow
+    gradient: Variables  # of the Lagrangian
+    row_norms: PerRow  # each row's largest derivative
+    curvature: Scalar  # the Hessian's largest diagonal entry
+    blocks: Any
+
+
+class Factorization(NamedTuple):
+    """`convex` says that the inertia is a minimum's; `deficient` that rows seem dependent."""
+
+    factors: Any
+    convex: Flag
+    deficient: Flag
+
+
+class Program(eqx.Module):
+    """A problem with its data, as a pytree that can be differentiated.
+
+    The back end solves, for a diagonal `shift` and `give`,
+
+        (H + shift) dw + Jᵀ dy = −dual
+        J dw − give · dy = −primal
+    """
+
+    # The least give, relative to |J|²/|H|, that the factorization can bear on a general row.
+    least_give: ClassVar[float]
+
+    @abc.abstractmethod
+    def box(self) -> tuple[Variables, Variables]: ...
+
+    @abc.abstractmethod
+    def rows(self) -> Rows: ...
+
+    @abc.abstractmethod
+    def cold_start(self) -> Variables: ...
+
+    @abc.abstractmethod
+    def evaluate(self, w: Variables) -> tuple[Scalar, PerRow]: ...
+
+    @abc.abstractmethod
+    def linearize(self, w: Variables, y: PerRow, weight: Scalar) -> Linearization:
+        """Derivatives of `weight`·f + y·r."""
+
+    @abc.abstractmethod
+    def factor(
+        self, blocks: Any, shift: Variables, give: PerRow, hessian_weight: Scalar
+    ) -> Factorization: ...
+
+    @abc.abstractmethod
+    def solve(
+        self, blocks: Any, factors: Any, dual: Variables, primal: PerRow
+    ) -> tuple[Variables, PerRow, PerRow]:
+        """dw, dy and J dw."""
+
+    @abc.abstractmethod
+    def multiply(self, blocks: Any, dw: Variables, dy: PerRow) -> tuple[Variables, PerRow]:
+        """H dw + Jᵀ dy, and J dw."""
+
+
+def bound_rows(w: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """An infinite bound gives a row that is finite, though not present."""
+    return (
+        jnp.where(jnp.isfinite(lower), lower, 0.0) - w,
+        w - jnp.where(jnp.isfinite(upper), upper, 0.0),
+    )
+
+
+def bound_kinds(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """Which lower and upper rows are present, and which lower rows pin their variable."""
+    pinned = lower == upper
+    return jnp.isfinite(lower), jnp.isfinite(upper) & ~pinned, pinned
+
+
+def least_give(program: Program, rows: Rows, point: Linearization) -> PerRow:
+    """The give of a row that should hold exactly. It also makes dependent rows harmless."""
+    norms = jnp.where(point.row_norms > 0, point.row_norms, 1.0)
+    # Bounds only add to the diagonal, where no size does harm.
+    relative = np.where(rows.bound, 1e-24, program.least_give)
+    return relative * norms**2 / jnp.maximum(point.curvature, 1.0)
+
+
+def largest(values: Array) -> Scalar:
+    return jnp.max(jnp.abs(values), initial=0.0)
+
+
+def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
