@@ -8,7 +8,7 @@ are known, so other devices and functions that need a library call are left as t
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -19,8 +19,12 @@ from jax.interpreters import ad, batching, mlir
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Beyond this many elements in one array, library kernels beat the saved launches.
-_LARGEST_ARRAY = 20_000
+# For each `vmap` around the function, innermost first: its size and which arguments it maps.
+Batches = tuple[tuple[int, tuple[bool, ...]], ...]
+
+# From these sizes on, XLA hands a reduction or a matrix product to a library.
+LIBRARY_REDUCTION = 4096
+_LIBRARY_PRODUCT = 8
 
 # What XLA can emit without its runtime. LAPACK, scatter, sort, callbacks and collectives are not.
 _INLINE_OPERATIONS = frozenset(
@@ -38,12 +42,15 @@ _INLINE_OPERATIONS = frozenset(
 
 
 def fuse(function: Function) -> Function:
-    """The same function, as one CPU kernel where that is possible. It returns arrays only."""
+    """The same function, as one CPU kernel where that is possible. It returns arrays only.
+
+    Under `vmap` the CPU runs the members one after another, so each stops when it is done.
+    """
 
     def fused(*args: Any) -> Any:
         traced, shapes = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
         body = jax.make_jaxpr(lambda *consts: jax.core.eval_jaxpr(traced.jaxpr, consts))
-        results = _fused.bind(*traced.consts, body=body(*traced.consts))
+        results = _fused.bind(*traced.consts, body=body(*traced.consts), batches=())
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return cast(Function, fused)
@@ -54,52 +61,82 @@ def fast_jit(function: Callable[..., Any]) -> Any:
     return eqx.filter_jit(function)
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)
-
-
 def obstacles(jaxpr: Any) -> set[str]:
     """What keeps a jaxpr from being one kernel."""
     found = set()
-    for equation in _equations(jaxpr):
-        if equation.primitive.name not in _INLINE_OPERATIONS:
-            found.add(equation.primitive.name)
-        for result in equation.outvars:
-            if math.prod(getattr(result.aval, "shape", ())) > _LARGEST_ARRAY:
-                found.add("a large array")
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        shapes = [getattr(operand.aval, "shape", ()) for operand in equation.invars]
+        if name not in _INLINE_OPERATIONS:
+            found.add(name)
+        elif name.startswith(("reduce", "arg")) and math.prod(shapes[0]) >= LIBRARY_REDUCTION:
+            found.add(f"{name} of {shapes[0]}")
+        elif name == "dot_general" and _is_library_product(shapes, equation.params):
+            found.add(f"product of {shapes[0]} and {shapes[1]}")
+        for inner in core.jaxprs_in_params(equation.params):
+            found |= obstacles(inner)
     return found
 
 
-def _inline(*args: Any, body: Any) -> Sequence[Any]:
-    return core.jaxpr_as_fun(body)(*args)
+def _is_library_product(shapes: list[tuple[int, ...]], params: dict[str, Any]) -> bool:
+    (summed, _), (batch, _) = params["dimension_numbers"]
+    depth = math.prod(shapes[0][axis] for axis in summed)
+    shared = max(1, depth * math.prod(shapes[0][axis] for axis in batch))
+    rows, columns = (math.prod(shape) // shared for shape in shapes)
+    if min(rows, columns, depth) == 1:
+        # These may turn into reductions.
+        return shared * rows * columns >= LIBRARY_REDUCTION
+    return max(rows, columns, depth) >= _LIBRARY_PRODUCT
 
 
-def _as_kernel(*args: Any, body: Any) -> Sequence[Any]:
+def _vectorized(*args: Any, body: Any, batches: Batches) -> Sequence[Any]:
+    function = core.jaxpr_as_fun(body)
+    for _, mapped in batches:
+        function = jax.vmap(function, tuple(0 if flag else None for flag in mapped))
+    return function(*args)
+
+
+def _as_kernel(*args: Any, body: Any, batches: Batches) -> Sequence[Any]:
+    if batches:
+
+        def member(index: Any) -> Sequence[Any]:
+            own = (a[index] if flag else a for a, flag in zip(args, batches[-1][1], strict=True))
+            return _fused.bind(*own, body=body, batches=batches[:-1])
+
+        return jax.lax.map(member, jax.lax.iota(int, batches[-1][0]))
     if not body.out_avals or obstacles(body.jaxpr):
-        return _inline(*args, body=body)
-    first, *rest = jax.jit(functools.partial(_inline, body=body))(*args)
+        return core.jaxpr_as_fun(body)(*args)
+    first, *rest = jax.jit(lambda *args: core.jaxpr_as_fun(body)(*args))(*args)
     # Marking one result marks the call that produces them all.
     return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
 
 
-def _batch(args: Sequence[Any], axes: Sequence[Any], *, body: Any) -> tuple[Any, list[int]]:
-    results = fuse(jax.vmap(functools.partial(_inline, body=body), tuple(axes)))(*args)
+def _shapes(*_: Any, body: Any, batches: Batches) -> tuple[list[Any], Any]:
+    sizes = tuple(size for size, _ in reversed(batches))
+    if not sizes:
+        return body.out_avals, body.effects
+    return [jax.core.ShapedArray(sizes + a.shape, a.dtype) for a in body.out_avals], body.effects
+
+
+def _batch(args: Sequence[Any], axes: Sequence[Any], *, body: Any, batches: Batches) -> Any:
+    pairs = list(zip(args, axes, strict=True))
+    size = next(arg.shape[axis] for arg, axis in pairs if axis is not None)
+    leading = [arg if axis is None else jax.numpy.moveaxis(arg, axis, 0) for arg, axis in pairs]
+    batch = size, tuple(axis is not None for axis in axes)
+    results = _fused.bind(*leading, body=body, batches=(*batches, batch))
     return results, [0] * len(results)
 
 
-def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, body: Any) -> Any:
+def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
     tangents = tuple(map(ad.instantiate_zeros, tangents))
-    return jax.jvp(functools.partial(_inline, body=body), tuple(primals), tangents)
+    return jax.jvp(functools.partial(_vectorized, **params), tuple(primals), tangents)
 
 
 _fused = core.Primitive("jaxrl_mpc_fused")
 _fused.multiple_results = True
-_fused.def_impl(_inline)
-_fused.def_effectful_abstract_eval(lambda *_, body: (body.out_avals, body.effects))
-mlir.register_lowering(_fused, mlir.lower_fun(_inline))
+_fused.def_impl(_vectorized)
+_fused.def_effectful_abstract_eval(_shapes)
+mlir.register_lowering(_fused, mlir.lower_fun(_vectorized))
 mlir.register_lowering(_fused, mlir.lower_fun(_as_kernel), platform="cpu")
 batching.primitive_batchers[_fused] = _batch
 ad.primitive_jvps[_fused] = _differentiate

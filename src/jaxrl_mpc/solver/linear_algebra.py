@@ -4,8 +4,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrl_mpc.solver.fusion import LIBRARY_REDUCTION
+
 _LARGEST_UNROLLED = 8
 _BUNCH_KAUFMAN = (1 + 17**0.5) / 8
+
+
+def product(left: Float[Array, "k m"], right: Float[Array, "k n"]) -> Float[Array, "m n"]:
+    """leftᵀ right. A small one is written as a sum, which keeps it out of a library call."""
+    if left.size * right.shape[1] >= LIBRARY_REDUCTION:
+        return left.T @ right
+    return jnp.sum(left[:, :, None] * right[:, None, :], axis=0)
 
 
 def inverse_cholesky(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrl_mpc.solver.linear_algebra import inverse_cholesky
+from jaxrl_mpc.solver.linear_algebra import inverse_cholesky, product
 
 
 class Stages(NamedTuple):
@@ -40,11 +40,11 @@ def factor(stages: Stages) -> tuple[Factors, Bool[Array, ""]]:
 
     def backward(later: Array, stage: Stages) -> tuple[Array, tuple[Factors, Array]]:
         cost_to_go, transition = later + stage.hessian, _transition(stage.dynamics)
-        joint = transition.T @ (cost_to_go @ transition) + stage.dynamics_hessian
+        joint = product(transition, product(cost_to_go, transition)) + stage.dynamics_hessian
         root, convex = inverse_cholesky(joint[states:, states:])
-        gain = root @ jnp.concatenate([joint[states:, :states], stage.coupling], axis=1)
+        gain = product(root.T, jnp.concatenate([joint[states:, :states], stage.coupling], axis=1))
         of_states = joint[:states, :states]
-        earlier = jnp.pad((of_states + of_states.T) / 2, (0, size - states)) - gain.T @ gain
+        earlier = jnp.pad((of_states + of_states.T) / 2, (0, size - states)) - product(gain, gain)
         return earlier, (Factors(cost_to_go, root, gain), convex)
 
     _, (factors, convex) = jax.lax.scan(backward, jnp.zeros((size, size)), stages, reverse=True)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.solver import riccati
+from jaxrl_mpc.solver.linear_algebra import product
 from jaxrl_mpc.solver.program import (
     LOOSE,
     Factorization,
@@ -195,7 +196,9 @@ class ShootingProgram(Program):
         diagonal = (shift + self._pack(0.0, at_lower + at_upper)).reshape(self.horizon, 1, -1)
         hessian = hessian_weight * stages.hessian
         hessian += jnp.where(np.eye(diagonal.shape[2], dtype=bool)[None], diagonal, 0.0)
-        hessian += jnp.einsum("kri,krj->kij", blocks.limits * at_limits[:, :, None], blocks.limits)
+        hessian += jax.lax.map(
+            lambda pair: product(*pair), (blocks.limits * at_limits[:, :, None], blocks.limits)
+        )
         factors, convex = riccati.factor(
             riccati.Stages(
                 stages.dynamics,
