@@ -49,7 +49,7 @@ def in_time_order(table: Table, notes: list[str]) -> Table:
 def check_plausible(table: Table, signal: Signal, settings: LogSettings, notes: list[str]) -> None:
     """Refuse values that the signal cannot have or, if the settings say so, mark them missing."""
     values = table.values[signal.name]
-    low, high = settings.tag(signal.name).plausible or _plausible_range(signal, values)
+    low, high = settings.tag(signal.name).plausible or plausible_range(signal, values)
     wrong = (values < low) | (values > high) | np.isinf(values)
     if not wrong.any():
         return
@@ -134,7 +134,7 @@ def _select(table: Table, rows: slice | np.ndarray) -> Table:
     return replace(table, values=values, rows=table.rows[rows])
 
 
-def _plausible_range(signal: Signal, values: np.ndarray) -> tuple[float, float]:
+def plausible_range(signal: Signal, values: np.ndarray) -> tuple[float, float]:
     """The signal's own range, else a generous one from what else the case says of it."""
     if signal.plausible:
         return signal.plausible

@@ -27,7 +27,7 @@ def write_log(path: str | Path, case: Case, log: Log, *, kinds: Collection[Kind]
     # Excel needs the byte-order mark to read anything beyond ASCII.
     with replacing(path, "utf-8" if "".join(names).isascii() else "utf-8-sig") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_as_text, names))
+        writer.writerow(map(as_text, names))
         for start in range(0, len(log), _BLOCK_ROWS):
             block = np.hstack([array[start : start + _BLOCK_ROWS] for array in arrays])
             writer.writerows(["" if math.isnan(x) else x for x in row] for row in block.tolist())
@@ -52,6 +52,6 @@ def replacing(path: str | Path, encoding: str = "utf-8") -> Iterator[TextIO]:
         draft.unlink(missing_ok=True)
 
 
-def _as_text(name: str) -> str:
+def as_text(name: str) -> str:
     """Keep a spreadsheet from running a name as a formula."""
     return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name

@@ -71,25 +71,16 @@ class _Problem:
         counts = np.concatenate([stretch.means.counts for stretch in stretches])
         usual = np.maximum(counts.sum(axis=0) / np.maximum((counts > 0).sum(axis=0), 1), 1)
         self.trust = [np.sqrt(np.minimum(s.means.counts / usual, 1)) for s in stretches]
-        self._latest: tuple[bytes, list[Trajectory]] = (b"", [])
+        self._latest: tuple[bytes, list[np.ndarray]] = (b"", [])
 
     def residuals(self, point: np.ndarray) -> np.ndarray:
-        runs = self._runs(point)
-        if not all(np.isfinite(run.sensitivity).all() for run in runs):
-            return np.full(sum(np.count_nonzero(t) for t in self.trust) + point.size, np.inf)
-        parts = [self._residuals(index, run) for index, run in enumerate(runs)]
-        # A run that has blown up must not overflow when squared.
-        return np.clip(np.concatenate([*parts, point]), -1e100, 1e100)
+        return np.concatenate([*(block[:, -1] for block in self._compressed(point)), point])
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
-        blocks = [self._jacobians(index, run) for index, run in enumerate(self._runs(point))]
-        by_theta, by_state = zip(*blocks, strict=True)
-        return np.vstack(
-            [
-                np.hstack([np.vstack(by_theta), np.asarray(block_diag(*by_state))]),
-                np.eye(point.size),
-            ]
-        )
+        blocks = self._compressed(point)
+        by_theta = np.vstack([block[:, : self.size] for block in blocks])
+        by_state = np.asarray(block_diag(*(block[:, self.size : -1] for block in blocks)))
+        return np.vstack([np.hstack([by_theta, by_state]), np.eye(point.size)])
 
     def reweigh(self, point: np.ndarray) -> np.ndarray:
         """Update the spreads and the expected states, and restate the point in their terms."""
@@ -130,13 +121,30 @@ class _Problem:
         return np.clip(theta, self.model.lower, self.model.upper), states
 
     def _runs(self, point: np.ndarray) -> list[Trajectory]:
+        theta, states = self._unpack(point)
+        return [
+            self.model.run(theta, state, stretch.inputs, stretch.disturbances)
+            for state, stretch in zip(states, self.stretches, strict=True)
+        ]
+
+    def _compressed(self, point: np.ndarray) -> list[np.ndarray]:
+        """Each stretch's Jacobian and residuals, rotated into a few rows.
+
+        A rotation changes neither the cost nor the step, and the solver's work no longer grows
+        with the length of the logs.
+        """
         if self._latest[0] != point.tobytes():
-            theta, states = self._unpack(point)
-            runs = [
-                self.model.run(theta, state, stretch.inputs, stretch.disturbances)
-                for state, stretch in zip(states, self.stretches, strict=True)
-            ]
-            self._latest = (point.tobytes(), runs)
+            blocks = []
+            for index, run in enumerate(self._runs(point)):
+                with np.errstate(all="ignore"):
+                    rows = np.column_stack(
+                        [*self._jacobians(index, run), self._residuals(index, run)]
+                    )
+                # Infinite residuals make the solver step back from a run that has blown up.
+                sound = np.all(np.abs(rows) < 1e100)
+                failed = np.full((min(rows.shape), rows.shape[1]), np.inf)
+                blocks.append(np.linalg.qr(rows, mode="r") if sound else failed)
+            self._latest = (point.tobytes(), blocks)
         return self._latest[1]
 
     def _errors(self, index: int, run: Trajectory) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The EKF's noise levels, by maximum likelihood on its innovations."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ _SENSOR_RANGE = np.log([1e-2, 1e4])
 _PROCESS_RANGE = np.log([1e-1, 1e4])
 # How far off the case's levels may be: a level that the data say nothing of stays where it is.
 _PRIOR_SPREAD = np.log(10.0)
+_ENOUGH_SAMPLES = 4000  # they fix a sensor's level to about 1 %
 _STARTS = np.log([1.0, 100.0])
 _START_UNCERTAINTY = 10.0  # in units of the process noise, as in the EKF
 
@@ -48,7 +50,9 @@ def fit_noise(
     measurement: Float[np.ndarray, " outputs"],
 ) -> NoiseLevels:
     """Find the levels under which a Kalman filter best explains the fit's residuals."""
-    parts = [_linearize(*pair, process, measurement) for pair in zip(stretches, runs, strict=True)]
+    stride = math.ceil(sum(len(stretch.time) for stretch in stretches) / _ENOUGH_SAMPLES)
+    pairs = zip(stretches[::stride], runs[::stride], strict=True)
+    parts = [_linearize(*pair, process, measurement) for pair in pairs]
     samples = _Samples(*(np.concatenate(field) for field in zip(*parts, strict=True)))
     count = max(samples.present.sum(), 1)
     # Absent readings add nothing to the likelihood, so padding lets logs share compiled code.

@@ -19,6 +19,8 @@ from jaxrl_mpc.logs.log import Log, LogError
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.scales import measure_scales
 
+_BLOWN_UP = 1e50
+
 
 def calibrate(
     case: Case,
@@ -99,7 +101,7 @@ def _names_to_fit(case: Case, chosen: Sequence[str] | None, notes: list[str]) ->
 
 def _check_finite(model: Model, stretch: Stretch, log: Log) -> None:
     run = run_from_rest(model, model.start, stretch)
-    finite = np.isfinite(run.outputs) & np.isfinite(run.sensitivity).all(axis=-1)
+    finite = (np.abs(run.outputs) < _BLOWN_UP) & (np.abs(run.sensitivity) < _BLOWN_UP).all(axis=-1)
     if not finite.all():
         time = stretch.time[np.argmin(finite.all(axis=(1, 2)))]
         raise LogError(
