@@ -1,0 +1,96 @@
+"""Checks that judge a reading by those before it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxrl_mpc.process.signals import Disturbance, Output
+
+Values = Float[np.ndarray, " signals"]
+Mask = Bool[np.ndarray, " signals"]
+
+# A noise-free signal comes to rest by changes this small, in units of the sensor's noise.
+_SETTLING_CHANGE = 1e-5
+
+
+class RepeatCounter:
+    """Counts how often each sensor has repeated itself exactly, which a noisy one does not."""
+
+    def __init__(self, outputs: Sequence[Output], exempt: Sequence[str]) -> None:
+        self._watched = np.array([signal.name not in exempt for signal in outputs])
+        self._tiny = _SETTLING_CHANGE * np.array([signal.noise for signal in outputs])
+        self._last = np.full(len(outputs), np.nan)
+        self._settled = np.zeros(len(outputs), bool)
+        self.repeats = np.zeros(len(outputs), int)
+
+    def take(self, values: Values) -> None:
+        present, change = ~np.isnan(values), np.abs(values - self._last)
+        changed = present & (change != 0)
+        self._settled = np.where(changed, change < self._tiny, self._settled)
+        counted = present & self._watched & ~self._settled
+        self.repeats = np.where(changed, 0, self.repeats + counted)
+        self._last = np.where(present, values, self._last)
+
+
+class _Confirmation:
+    """Believes a jump once enough readings in a row have agreed on it."""
+
+    def __init__(self, size: int, samples: int) -> None:
+        self._samples = samples
+        self._last = np.zeros(size)
+        self._streak = np.zeros(size, int)
+
+    def confirms(self, jumps: Values, suspect: Mask, informative: Mask) -> Mask:
+        """A reading that is not `informative` neither adds to a streak nor ends it."""
+        agrees = np.abs(jumps - self._last) <= np.maximum(np.abs(jumps), np.abs(self._last)) / 2
+        streak = np.where(suspect, np.where(agrees, self._streak + 1, 1), 0)
+        confirmed = informative & (streak > self._samples)
+        self._streak = np.where(informative, np.where(confirmed, 0, streak), self._streak)
+        self._last = np.where(informative, jumps, self._last)
+        return confirmed
+
+
+class InnovationGate:
+    """Finds readings that neither noise nor a wrong model explains.
+
+    A wrong model shows as an innovation that persists. So the gate spans from zero to the last
+    accepted innovation, and widens by as much as the prediction has moved since then.
+    """
+
+    def __init__(self, size: int, deviations: float, confirm_samples: int) -> None:
+        self._deviations, self._confirmation = deviations, _Confirmation(size, confirm_samples)
+        self._innovation, self._expected = np.full(size, np.nan), np.full(size, np.nan)
+
+    def judge(
+        self, measured: Values, innovation: Values, variance: Values, repeated: Mask
+    ) -> tuple[Mask, bool]:
+        """The outliers, and whether a jump has just been confirmed."""
+        expected = measured - innovation
+        margin = self._deviations * np.sqrt(np.abs(variance)) + np.abs(expected - self._expected)
+        explained = np.clip(
+            innovation, np.minimum(self._innovation, 0), np.maximum(self._innovation, 0)
+        )
+        judged, suspect = np.isfinite(expected), np.abs(innovation - explained) > margin
+        confirmed = self._confirmation.confirms(innovation - explained, suspect, judged & ~repeated)
+        outliers = suspect & ~confirmed
+        self._innovation = np.where(judged & ~outliers, innovation, self._innovation)
+        self._expected = np.where(judged & ~outliers, expected, self._expected)
+        return outliers, bool(confirmed.any())
+
+
+class JumpGate:
+    """Finds disturbances that leap far beyond both their training range and their last value."""
+
+    def __init__(self, signals: Sequence[Disturbance], confirm_samples: int) -> None:
+        self._lower, self._upper = np.reshape([signal.span for signal in signals], (-1, 2)).T
+        self._confirmation = _Confirmation(len(signals), confirm_samples)
+
+    def judge(self, values: Values, last: Values) -> tuple[Mask, bool]:
+        """The outliers, and whether a jump has just been confirmed."""
+        margin = np.maximum(self._upper - self._lower, np.abs(last) / 2)
+        explained = np.clip(values, np.minimum(self._lower, last), np.maximum(self._upper, last))
+        # A signal that is zero and has no range gives no scale to judge by.
+        suspect = (np.abs(values - explained) > margin) & (margin > 0)
+        confirmed = self._confirmation.confirms(values - explained, suspect, ~np.isnan(values))
+        return suspect & ~confirmed, bool(confirmed.any())

@@ -1,0 +1,87 @@
+"""The log of a live run, written row by row."""
+
+import csv
+import datetime
+import io
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrl_mpc.deploy.controller import Decision
+from jaxrl_mpc.logs.writer import as_text
+from jaxrl_mpc.process.case import Case
+
+
+class Row(NamedTuple):
+    """`values` are by signal name, and the inputs among them are those from this row on."""
+
+    sample: int
+    moment: datetime.datetime
+    values: dict[str, float]
+    decision: Decision
+
+
+class Recorder:
+    """Writes a new CSV file that `read_log` reads. In a folder, the time names the file."""
+
+    def __init__(self, path: Path, case: Case) -> None:
+        if path.is_dir():
+            path = path / f"{datetime.datetime.now(datetime.UTC):%Y%m%dT%H%M%SZ}.csv"
+        self.path, self._case, self.rows = path, case, 0
+        self._names = [s.name for s in (*case.inputs, *case.disturbances, *case.outputs)]
+        self._waiting: Row | None = None
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            self._file = path.open("xb", buffering=0)
+        except FileExistsError:
+            raise ValueError(
+                f"{path} exists, and a log is never overwritten: name a new file, or a folder"
+            ) from None
+        advice = [f"controller.{signal.name}" for signal in case.inputs]
+        notes = ["controller.status", "controller.faults", "controller.utc"]
+        header = ["time", *map(as_text, self._names), *advice, *notes]
+        # Excel needs the byte-order mark to read anything beyond ASCII.
+        self._write(header, "" if "".join(header).isascii() else "\ufeff")
+
+    def add(self, row: Row, applied: dict[str, float]) -> None:
+        """Write the row before this one, now that the inputs `applied` since it are known."""
+        last, self._waiting = self._waiting, row
+        if last is not None:
+            known = {name: x for name, x in applied.items() if row.sample == last.sample + 1}
+            self._write_row(last._replace(values=last.values | known))
+
+    def close(self) -> None:
+        """Write the last row. A file without rows is removed, so that its name is free again."""
+        try:
+            if self._waiting is not None:
+                self._write_row(self._waiting)
+        finally:
+            self._file.close()
+            if not self.rows:
+                self.path.unlink(missing_ok=True)
+
+    def _write_row(self, row: Row) -> None:
+        numbers = [*(row.values[name] for name in self._names), *np.asarray(row.decision.inputs)]
+        faults = " ".join(f"{name}:{fault}" for name, fault in row.decision.faults.items())
+        self._write(
+            [
+                repr(round(row.sample * self._case.sample_time, 9)),
+                *("" if math.isnan(x) else repr(float(x)) for x in numbers),
+                row.decision.status,
+                as_text(faults),
+                f"{row.moment:%Y-%m-%dT%H:%M:%SZ}",
+            ]
+        )
+        self.rows += 1
+
+    def _write(self, cells: list[str], prefix: str = "") -> None:
+        """A whole line or nothing, even on a full disk."""
+        line = io.StringIO()
+        csv.writer(line, lineterminator="\n").writerow(cells)
+        data, start = (prefix + line.getvalue()).encode(), self._file.tell()
+        if self._file.write(data) != len(data):
+            self._file.truncate(start)
+            self._file.seek(start)
+            raise OSError("the disk is full")

@@ -1,0 +1,211 @@
+"""Telling faulty readings from good ones, and what stands in for the faulty."""
+
+import enum
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrl_mpc.deploy.gates import InnovationGate, JumpGate, Mask, RepeatCounter, Values
+from jaxrl_mpc.deploy.settings import FaultSettings
+from jaxrl_mpc.logs.quality import plausible_range
+from jaxrl_mpc.process.case import Case
+from jaxrl_mpc.process.scales import measure_scales
+from jaxrl_mpc.process.signals import Signal
+
+_FOLLOWING = 0.02  # of an input's range: an actuator this close to its command obeys it
+_HUGE = 1e30  # marks a fault even in a signal that has no range
+
+
+class Fault(enum.StrEnum):
+    """What is wrong with a signal, or with `rto`, `enmpc` or `ekf`."""
+
+    MISSING = "missing"
+    BAD_QUALITY = "bad_quality"
+    STALE = "stale"
+    IMPLAUSIBLE = "implausible"
+    FROZEN = "frozen"
+    OUTLIER = "outlier"
+    FAILED = "failed"
+
+
+@dataclass
+class Screened:
+    """One sample. A faulty output is NaN; a faulty input or disturbance has a stand-in."""
+
+    outputs: Values
+    disturbances: Any
+    last_disturbances: Any
+    applied: Values
+    resting: Values
+    """The inputs that change nothing. Holding a biased readback would make them creep."""
+    faults: dict[str, Fault]
+    complete: bool
+    """Whether the inputs and disturbances have all been known at some time."""
+    repeated: bool
+    """Whether a sensor may be freezing."""
+    jumped: bool
+    """Whether a jump has just been confirmed."""
+
+
+class Screen:
+    """Checks one sample after another."""
+
+    def __init__(self, case: Case, settings: FaultSettings) -> None:
+        self._case, self._settings = case, settings
+        _check_names("may_repeat", settings.may_repeat, case.outputs)
+        signals = (*case.inputs, *case.disturbances, *case.outputs)
+        _check_names("plausible", list(settings.plausible), signals)
+        self._ranges = _plausible_ranges(case) | settings.plausible
+        self._repeats = RepeatCounter(case.outputs, settings.may_repeat)
+        self._gate = InnovationGate(len(case.outputs), settings.gate, settings.confirm_samples)
+        self._jumps = JumpGate(case.disturbances, settings.confirm_samples)
+        self._disturbances = np.full(len(case.disturbances), np.nan)
+        self._applied = np.full(len(case.inputs), np.nan)
+        self._following = np.zeros(len(case.inputs), bool)
+        self._without_outputs = self._blind_before = 0
+        self._without_disturbance = np.zeros(len(case.disturbances), int)
+        self._started = False
+
+    @property
+    def blind_samples(self) -> int:
+        """For how many samples all outputs, or any one disturbance, have been faulty."""
+        return max(self._without_outputs, self._without_disturbance.max(initial=0))
+
+    def take(
+        self,
+        outputs: Any,
+        disturbances: Any,
+        applied: Any,
+        command: Values,
+        age: float | Mapping[str, float],
+    ) -> Screened:
+        """All checks but `gate_outputs`. A malformed argument raises before anything changes."""
+        case, faults = self._case, {}
+        y = _as_vector(outputs, case.outputs, "outputs")
+        d = _as_vector(disturbances, case.disturbances, "disturbances")
+        u = _as_vector(command if applied is None else applied, case.inputs, "applied")
+        stale = self._stale(age)
+
+        if self._started or outputs is not None:
+            y = self._check(case.outputs, y, stale, faults)
+        self._repeats.take(y)
+        frozen = self._repeats.repeats >= self._settings.frozen_samples
+        y = _reject(case.outputs, y, frozen, Fault.FROZEN, faults)
+        self._blind_before = self._without_outputs
+        self._count_outputs(y)
+
+        d, last = self._check(case.disturbances, d, stale, faults), self._disturbances
+        outliers, jumped = self._jumps.judge(d, last)
+        d = _reject(case.disturbances, d, outliers, Fault.OUTLIER, faults)
+        self._without_disturbance = np.where(np.isnan(d), self._without_disturbance + 1, 0)
+        self._disturbances = d = np.where(np.isnan(d), last, d)
+
+        u = self._fill_applied(self._check(case.inputs, u, stale, faults), command)
+        self._started = complete = not (np.isnan(d).any() or np.isnan(u).any())
+        u = np.where(np.isnan(u), case.start_inputs, u)
+        resting, repeated = np.where(self._following, command, u), bool(self._repeats.repeats.any())
+        return Screened(y, d, last, u, resting, faults, complete, repeated, jumped)
+
+    def gate_outputs(self, sample: Screened, innovation: Values, variance: Values) -> bool:
+        """Take the outliers out of the sample, and say whether there were any."""
+        repeated = self._repeats.repeats > 0
+        outliers, jumped = self._gate.judge(sample.outputs, innovation, variance, repeated)
+        sample.jumped |= jumped
+        sample.outputs = _reject(
+            self._case.outputs, sample.outputs, outliers, Fault.OUTLIER, sample.faults
+        )
+        self._count_outputs(sample.outputs)
+        return bool(outliers.any())
+
+    def _count_outputs(self, outputs: Values) -> None:
+        self._without_outputs = self._blind_before + 1 if np.isnan(outputs).all() else 0
+
+    def _stale(self, age: float | Mapping[str, float]) -> set[str]:
+        case = self._case
+        signals = (*case.inputs, *case.disturbances, *case.outputs)
+        if not isinstance(age, Mapping):
+            age = {signal.name: age for signal in signals[len(case.inputs) :]}
+        _check_names("age", list(age), signals)
+        oldest = self._settings.max_age or 2 * case.sample_time
+        return {name for name, seconds in age.items() if not _number(seconds) <= oldest}
+
+    def _check(
+        self, signals: Sequence[Signal], values: Values, stale: set[str], faults: dict[str, Fault]
+    ) -> Values:
+        checked = values.copy()
+        for index, (signal, value) in enumerate(zip(signals, values.tolist(), strict=True)):
+            low, high = self._ranges[signal.name]
+            if math.isnan(value):
+                faults[signal.name] = Fault.MISSING
+            elif signal.name in stale:
+                faults[signal.name] = Fault.STALE
+            elif not low <= value <= high or abs(value) > _HUGE:
+                faults[signal.name] = Fault.IMPLAUSIBLE
+            else:
+                continue
+            checked[index] = np.nan
+        return checked
+
+    def _fill_applied(self, applied: Values, command: Values) -> Values:
+        """An unknown input is taken to go on obeying its commands, or else to stay where it was."""
+        known = ~np.isnan(applied)
+        close = np.abs(applied - command) <= _FOLLOWING * self._case.input_limits.width
+        self._following = np.where(known, close, self._following)
+        self._applied = np.where(known, applied, np.where(self._following, command, self._applied))
+        return self._applied
+
+
+def _reject(
+    signals: Sequence[Signal], values: Values, faulty: Mask, fault: Fault, faults: dict[str, Fault]
+) -> Values:
+    for index in np.flatnonzero(faulty).tolist():
+        faults.setdefault(signals[index].name, fault)
+    return np.where(faulty, np.nan, values)
+
+
+def _plausible_ranges(case: Case) -> dict[str, tuple[float, float]]:
+    """The ranges by which logs are judged, with the model's outputs as the usual values."""
+    start = (case.start_state, case.start_inputs, case.start_disturbances)
+    x, u, d, model = jax.tree.map(jnp.asarray, (*start, case.model_parameters.start))
+    outputs = np.abs(jax.jit(case.predict_outputs)(x, u, d, model))
+    usual = np.fmax(outputs, measure_scales(case).outputs)
+    ranges = {s.name: plausible_range(s, np.empty(0)) for s in (*case.inputs, *case.disturbances)}
+    return ranges | {
+        signal.name: plausible_range(signal, usual[[index]])
+        for index, signal in enumerate(case.outputs)
+    }
+
+
+def _check_names(what: str, names: Sequence[str], signals: Sequence[Signal]) -> None:
+    known = [signal.name for signal in signals]
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"{what}: {unknown[0]!r} is not one of {', '.join(known)}")
+
+
+def _as_vector(given: Any, signals: Sequence[Signal], what: str) -> Values:
+    """Values in the signals' order, from a vector or a mapping. What is no number becomes NaN."""
+    names = [signal.name for signal in signals]
+    if given is None:
+        return np.full(len(names), np.nan)
+    if hasattr(given, "keys"):
+        given = dict(given)
+        _check_names(what, list(given), signals)
+        given = [given.get(name) for name in names]
+    entries = np.atleast_1d(np.asarray(given, object))
+    if entries.shape != (len(names),):
+        raise ValueError(
+            f"{what} must be {len(names)} values ({', '.join(names)}), not shape {entries.shape}"
+        )
+    return np.array([_number(entry) for entry in entries], float)
+
+
+def _number(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan

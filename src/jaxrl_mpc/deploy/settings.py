@@ -1,0 +1,126 @@
+"""The live controller's settings: the `[serve]` table."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from jaxrl_mpc.logs.settings import Tag
+
+PASSWORD_VARIABLE = "JAXRL_MPC_PASSWORD"
+KEY_PASSWORD_VARIABLE = "JAXRL_MPC_KEY_PASSWORD"
+REHEARSAL_PORT = 4840
+
+Samples = Annotated[int, Field(ge=1, strict=True)]
+
+
+def rehearsal_node(name: str) -> str:
+    """The node of a signal on the rehearsal server, which is also its default tag."""
+    return f"ns=2;s={name}"
+
+
+class FaultSettings(BaseModel):
+    """When a reading counts as faulty. docs/deploy.md explains each setting."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    max_age: float | None = Field(default=None, gt=0, description="Seconds; by default 2 samples.")
+    frozen_samples: Samples = 10
+    may_repeat: tuple[str, ...] = Field(default=(), description="Slow or coarse sensors.")
+    plausible: dict[str, tuple[float, float]] = {}
+    gate: float = Field(default=8.0, gt=0, description="In standard deviations.")
+    confirm_samples: Samples = 3
+    hold_samples: Samples = 10
+
+    @model_validator(mode="after")
+    def _check_ranges(self) -> Self:
+        for name, (low, high) in self.plausible.items():
+            if not low < high:
+                raise ValueError(f"plausible.{name} must be [lowest, highest]")
+        return self
+
+
+class LiveTag(Tag):
+    """A signal on an OPC UA server. `name` is a node id; for an input, that of its setpoint."""
+
+    readback: str | None = Field(default=None, description="Where an input's true value is read.")
+    check_age: bool = True
+
+
+class ServeSettings(BaseModel):
+    """How to reach the plant. The defaults suit the rehearsal server."""
+
+    # An error must not repeat a password that was typed in the wrong place.
+    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
+
+    url: str = f"opc.tcp://127.0.0.1:{REHEARSAL_PORT}"
+    tags: dict[str, LiveTag] = Field(default={}, description="By signal name.")
+    heartbeat: str = Field(default=rehearsal_node("heartbeat"), description='"" for none.')
+    timeout: float = Field(default=4.0, gt=0, lt=3600, description="Seconds for each request.")
+    start_timeout: float = Field(default=60.0, ge=0, description="Seconds to find the server.")
+    certificate: Path | None = None
+    private_key: Path | None = None
+    server_certificate: Path | None = None
+    security_policy: Literal["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"] = (
+        "Basic256Sha256"
+    )
+    user: str | None = Field(default=None, min_length=1)
+    password_file: Path | None = None
+    allow_unencrypted_login: bool = False
+    faults: FaultSettings = FaultSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_password(cls, given: Any) -> Any:
+        if isinstance(given, dict) and "password" in given:
+            raise ValueError(
+                f"a password does not belong in the settings: put it in {PASSWORD_VARIABLE}, "
+                "or name a password_file"
+            )
+        return given
+
+    @field_validator("url")
+    @classmethod
+    def _check_url(cls, url: str) -> str:
+        return check_url(url)
+
+    @model_validator(mode="after")
+    def _check_security(self) -> Self:
+        files = (self.certificate, self.private_key, self.server_certificate)
+        if any(files) and not all(files):
+            raise ValueError("give all of certificate, private_key and server_certificate, or none")
+        if self.password_file and not self.user:
+            raise ValueError("password_file needs a user")
+        if self.user and not self.certificate and not self.allow_unencrypted_login:
+            raise ValueError(
+                "without certificates the password could be read on the network: give "
+                "certificate, private_key and server_certificate, or set allow_unencrypted_login"
+            )
+        return self
+
+    @property
+    def fault_settings(self) -> FaultSettings:
+        """`faults`, with the plausible ranges that the tags give."""
+        ranges = {name: tag.plausible for name, tag in self.tags.items() if tag.plausible}
+        return self.faults.model_copy(update={"plausible": self.faults.plausible | ranges})
+
+    def relative_to(self, folder: Path) -> Self:
+        """These settings with their files looked for in `folder`."""
+        files = {name: folder / file.expanduser() for name, file in self if isinstance(file, Path)}
+        return self.model_copy(update=files)
+
+
+def check_url(url: str) -> str:
+    """Raise `ValueError`, without quoting it, unless this is the bare address of a server."""
+    if "@" in url:
+        raise ValueError(
+            f"a login does not belong in the URL: set serve.user, and {PASSWORD_VARIABLE}"
+        )
+    try:
+        parts = urlsplit(url)
+        if parts.scheme == "opc.tcp" and parts.hostname and parts.port:
+            return url
+    except ValueError:
+        pass
+    raise ValueError("the URL must have the form opc.tcp://HOST:PORT")
