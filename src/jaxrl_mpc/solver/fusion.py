@@ -106,7 +106,14 @@ def _as_kernel(*args: Any, body: Any, batches: Batches) -> Sequence[Any]:
         return jax.lax.map(member, jax.lax.iota(int, batches[-1][0]))
     if not body.out_avals or obstacles(body.jaxpr):
         return core.jaxpr_as_fun(body)(*args)
-    first, *rest = jax.jit(lambda *args: core.jaxpr_as_fun(body)(*args))(*args)
+
+    # XLA aborts on a kernel that ignores an argument. So the kernel returns a piece of each, and a
+    # barrier keeps constants from being folded into it.
+    def kernel(*args: Any) -> Any:
+        pieces = [arg[(0,) * arg.ndim] for arg in args if arg.size]
+        return core.jaxpr_as_fun(body)(*args), pieces
+
+    (first, *rest), _ = jax.jit(kernel)(*jax.lax.optimization_barrier(args))
     # Marking one result marks the call that produces them all.
     return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
 
