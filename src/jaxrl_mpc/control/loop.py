@@ -12,7 +12,7 @@ from jaxrl_mpc.control.enmpc import solve_enmpc
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.control.rto import Target, solve_rto
 from jaxrl_mpc.process.case import Case, Disturbances, Inputs, Outputs
-from jaxrl_mpc.solver import Solution
+from jaxrl_mpc.solver import ControlSolution, Solution, fuse
 
 
 class SolveCounts(NamedTuple):
@@ -59,7 +59,7 @@ def select(condition: Bool[Array, ""], chosen: Any, otherwise: Any) -> Any:
 def start_loop(case: Case, policy: Policy, u: Inputs, d: Disturbances) -> LoopState:
     """A controller that believes the plant to be at rest under `u` and `d`."""
     u = jnp.asarray(u, float)
-    estimate = start_estimate(case, policy, u, d)
+    estimate = fuse(start_estimate)(case, policy, u, d)
     target = Target(u, estimate.state, jnp.zeros(()), jnp.zeros_like(estimate.state), u)
     shapes = jax.eval_shape(_warm_starts(case), policy, target, d)
     # All zeros is no valid warm start, so the first solves are cold.
@@ -94,7 +94,7 @@ def adopt_target(loop: LoopState, target: Target, solution: Solution) -> LoopSta
 
 
 def update_plan(case: Case, policy: Policy, loop: LoopState, d: Disturbances) -> LoopState:
-    """Solve the ENMPC; `plan[0]` is then the input. If that fails, the last plan goes on."""
+    """Solve the ENMPC; `plan[0]` is then the input."""
     solution = solve_enmpc(
         case,
         policy,
@@ -104,6 +104,11 @@ def update_plan(case: Case, policy: Policy, loop: LoopState, d: Disturbances) ->
         loop.target,
         warm_start=loop.enmpc_warm_start,
     )
+    return adopt_plan(case, loop, solution)
+
+
+def adopt_plan(case: Case, loop: LoopState, solution: ControlSolution) -> LoopState:
+    """If the solve failed, the last plan goes on."""
     plan = jnp.where(solution.success, solution.inputs, loop.plan)
     # The solver meets limits only to its tolerance.
     first = case.input_limits.saturate(plan[0])
@@ -133,6 +138,6 @@ def observe(
     case: Case, policy: Policy, loop: LoopState, applied: Inputs, d: Disturbances, measured: Outputs
 ) -> tuple[LoopState, Correction]:
     """Take in the measurement that ends a sample. An estimate that is not finite is dropped."""
-    estimate, correction = update_estimate(case, policy, loop.estimate, applied, d, measured)
+    estimate, correction = fuse(update_estimate)(case, policy, loop.estimate, applied, d, measured)
     finite = jnp.isfinite(jnp.sum(estimate.state) + jnp.sum(estimate.covariance))
     return advance(loop, select(finite, estimate, loop.estimate), applied), correction

@@ -7,19 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxrl_mpc.control.loop import (
-    LoopState,
-    SolveCounts,
-    decide,
-    observe,
-    start_loop,
-    update_plan,
-)
+from jaxrl_mpc.control.loop import LoopState, SolveCounts, observe, start_loop
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.learning.learner import Evidence, Learner, LearnerState
 from jaxrl_mpc.learning.temporal_difference import Transition
 from jaxrl_mpc.process.case import Disturbances, States
-from jaxrl_mpc.process.simulation import noise_size, sample_plant, settle_plant
+from jaxrl_mpc.process.simulation import PlantSample, noise_size, sample_plant, settle_plant
 
 Batch = Callable[[Callable[..., Any]], Callable[..., Any]]
 """Maps a function over the first axis of its arguments, like `jax.vmap`."""
@@ -64,13 +57,18 @@ def _take_step(
     learner: Learner, policy: Policy, trajectory: _Trajectory, step: _Step
 ) -> tuple[_Trajectory, tuple[Evidence, EpisodeSums]]:
     case, d = learner.case, step.disturbance
+
+    def act(before: LoopState) -> tuple[Transition, PlantSample]:
+        action = learner.explore(before.plan[0], step.offsets)
+        sample = sample_plant(case, trajectory.plant, action, d, step.noise)
+        after, correction = observe(case, policy, before, action, d, sample.measured)
+        return Transition(
+            before, d, sample.measured, after, correction, step.next_disturbance
+        ), sample
+
     loop = trajectory.loop._replace(counts=SolveCounts.zero())
-    before = (decide if learner.retargets else update_plan)(case, policy, loop, d)
-    action = learner.explore(before.plan[0], step.offsets)
-    sample = sample_plant(case, trajectory.plant, action, d, step.noise)
-    after, correction = observe(case, policy, before, action, d, sample.measured)
-    transition = Transition(before, d, sample.measured, after, correction, step.next_disturbance)
-    after, trace, evidence = learner.weigh(policy, trajectory.trace, transition)
+    terms, trace, evidence = learner.step(policy, trajectory.trace, loop, d, jax.jit(act), False)
+    after, sample = terms.transition.after, terms.outcome
     lost = ~jnp.isfinite(sample.profit)
     sums = EpisodeSums(
         jnp.ones((), int),
@@ -80,7 +78,7 @@ def _take_step(
         evidence.td_error,
         evidence.td_error**2,
         after.counts,
-        case.input_limits.violation(action),
+        case.input_limits.violation(after.last_input),
         jnp.where(lost, 0.0, sample.limit_violation),
     )
     found = jax.tree.map(lambda x: jnp.where(step.real, x, jnp.zeros_like(x)), (evidence, sums))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrl_mpc.control.loop import LoopState, select
 from jaxrl_mpc.control.policy import GROUPS, MODIFIERS, Parameters, Policy
-from jaxrl_mpc.learning.temporal_difference import Transition
+from jaxrl_mpc.learning.temporal_difference import Act, BellmanTerms, Transition
 from jaxrl_mpc.process.case import Case, Disturbances, Inputs
 
 FAST_GROUPS = tuple(group for group in GROUPS if group not in MODIFIERS)
@@ -90,10 +90,20 @@ class Learner(abc.ABC):
         """Begin an episode. The trace is what the learner carries along one trajectory."""
 
     @abc.abstractmethod
+    def step(
+        self, policy: Policy, trace: Any, loop: LoopState, d: Disturbances, act: Act, planned: bool
+    ) -> tuple[BellmanTerms, Any, Evidence]:
+        """Decide unless `planned`, act, and turn the transition into evidence and a new trace."""
+
     def weigh(
         self, policy: Policy, trace: Any, transition: Transition
     ) -> tuple[LoopState, Any, Evidence]:
-        """Turn a transition into evidence; also returns the loop and trace to go on with."""
+        """`step` for a transition that has already happened; returns the loop to go on with."""
+        before, d = transition.before, transition.disturbance
+        terms, trace, evidence = self.step(
+            policy, trace, before, d, lambda _: (transition, ()), True
+        )
+        return terms.transition.after, trace, evidence
 
     @abc.abstractmethod
     def fast_update(self, state: LearnerState, evidence: Evidence, total: Total) -> LearnerState:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrl_mpc.control.loop import LoopState
+from jaxrl_mpc.control.loop import LoopState, adopt_target
 from jaxrl_mpc.control.policy import GROUPS, Parameters, Policy, expected_outputs
 from jaxrl_mpc.control.rto import Target, solve_rto
 from jaxrl_mpc.learning.coordinates import (
@@ -35,8 +35,9 @@ from jaxrl_mpc.learning.learner import (
     checked_evidence,
     unless_broken,
 )
-from jaxrl_mpc.learning.temporal_difference import Transition, bellman_terms
+from jaxrl_mpc.learning.temporal_difference import Act, BellmanTerms, Transition, bellman_terms
 from jaxrl_mpc.process.case import Disturbances, Inputs
+from jaxrl_mpc.solver import fuse
 
 _EXPLORATION = 0.1  # of each input's range
 _HOLD = 2.0  # horizons, so that the plant shows its steady response to an offset
@@ -58,6 +59,8 @@ class _Residuals(NamedTuple):
 class _Memory(NamedTuple):
     information: Information
     variances: Float[Array, " 1+outputs"]
+    prior_mean: Flat
+    """Where learning started, which for a trained policy is not the origin."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,8 @@ class LeastSquaresLearner(Learner):
     def start_memory(self, policy: Policy) -> _Memory:
         size = self._coordinates.start.size
         information = Information(jnp.zeros((size, size)), jnp.zeros(size))
-        return _Memory(information, jnp.zeros(1 + len(self.case.outputs)))
+        variances = jnp.zeros(1 + len(self.case.outputs))
+        return _Memory(information, variances, self._position(policy.parameters))
 
     def draws_per_step(self) -> int:
         return len(self.case.inputs)
@@ -118,31 +122,52 @@ class LeastSquaresLearner(Learner):
         size = self._coordinates.within(*self._predictive_groups).sum()
         return loop, _Trace(loop.enmpc_warm_start, jnp.zeros((len(self.case.states), size)))
 
-    def weigh(
-        self, policy: Policy, trace: _Trace, transition: Transition
-    ) -> tuple[LoopState, _Trace, Evidence]:
-        case, before, d = self.case, transition.before, transition.disturbance
-        # The controller assumes that d holds, so a change of d is no error of its value.
-        next_d = transition.next_disturbance if "same-disturbance" in self.without else d
-        terms = bellman_terms(case, policy, transition, next_d, trace.action_warm_start)
-        td_error = self._cost(policy, transition) + policy.discount * terms.values[1]
-        td_error -= terms.values[0]
+    def step(
+        self,
+        policy: Policy,
+        trace: _Trace,
+        loop: LoopState,
+        d: Disturbances,
+        act: Act,
+        planned: bool,
+    ) -> tuple[BellmanTerms, _Trace, Evidence]:
+        # A controller that has planned has its target; solving again only adds the derivative.
+        previous = loop.target.previous_inputs if planned else loop.target.inputs
 
-        def target_of(theta: Parameters) -> Target:
-            tuned, previous = replace(policy, parameters=theta), before.target.previous_inputs
-            return solve_rto(case, tuned, d, previous, warm_start=before.rto_warm_start)[0]
+        def aim(theta: Parameters) -> tuple[Target, Any]:
+            tuned = replace(policy, parameters=theta)
+            return solve_rto(self.case, tuned, d, previous, warm_start=loop.rto_warm_start)
 
-        weight = 0.0 if "residual-gradient" in self.without else policy.discount
-        direct, by_target = jax.tree.map(
-            lambda pair: weight * pair[1] - pair[0], (terms.by_parameters, terms.by_target)
+        target, pull_back, solution = jax.vjp(aim, policy.parameters, has_aux=True)
+        terms = bellman_terms(
+            self.case,
+            policy,
+            loop if planned else adopt_target(loop, target, solution),
+            d,
+            act,
+            trace.action_warm_start,
+            planned=planned,
+            # The controller assumes that d holds, so a change of d is no error of its value.
+            same_disturbance="same-disturbance" not in self.without,
         )
-        (through_target,) = jax.vjp(target_of, policy.parameters)[1](by_target)
-        td_gradient = flatten(diagonal_groups(jax.tree.map(jnp.add, direct, through_target)))
 
-        sensitivity, jacobian = self._follow_filter(policy, trace, transition)
-        residuals = _Residuals(td_gradient, transition.correction.innovation, jacobian)
-        evidence = checked_evidence(td_error, terms.solved & before.target_ok, residuals)
-        return terms.after, _Trace(terms.action_warm_start, sensitivity), evidence
+        def assess() -> tuple[Array, Evidence]:
+            transition = terms.transition
+            td_error = self._cost(policy, transition) + policy.discount * terms.values[1]
+            weight = 0.0 if "residual-gradient" in self.without else policy.discount
+            direct, by_target = jax.tree.map(
+                lambda pair: weight * pair[1] - pair[0], (terms.by_parameters, terms.by_target)
+            )
+            total = jax.tree.map(jnp.add, direct, *pull_back(by_target))
+            sensitivity, jacobian = fuse(self._follow_filter)(policy, trace, transition)
+            residuals = _Residuals(
+                flatten(diagonal_groups(total)), transition.correction.innovation, jacobian
+            )
+            solved = terms.solved & solution.success & transition.before.plan_ok
+            return sensitivity, checked_evidence(td_error - terms.values[0], solved, residuals)
+
+        sensitivity, evidence = assess()
+        return terms, _Trace(terms.action_warm_start, sensitivity), evidence
 
     def _cost(self, policy: Policy, transition: Transition) -> Float[Array, ""]:
         after, measured = transition.after, transition.measured
@@ -196,7 +221,9 @@ class LeastSquaresLearner(Learner):
         if "gauss-newton" in self.without:
             news = news._replace(hessian=jnp.diag(jnp.diagonal(news.hessian)))
         information = jax.tree.map(jnp.add, memory.information, total(news))
-        informed = state._replace(memory=_Memory(information, variances))
+        informed = state._replace(
+            memory=memory._replace(information=information, variances=variances)
+        )
         free = self._learnable(state) & units.within(*FAST_GROUPS)
         new = self._step(informed, FAST_GROUPS, free, jnp.ones(units.start.size))
         return unless_broken(new, state, count > 0)
@@ -209,7 +236,7 @@ class LeastSquaresLearner(Learner):
             at_lower, at_upper = self._at_bounds(state.policy.parameters)
             precision = shrinking_precision(
                 state.memory.information,
-                self._position(state.policy.parameters),
+                self._position(state.policy.parameters) - state.memory.prior_mean,
                 free=free & ~at_lower & ~at_upper,
                 shrunk=units.within("profit_gradient", "gradient_schedule"),
             )
@@ -235,7 +262,8 @@ class LeastSquaresLearner(Learner):
     ) -> LearnerState:
         """Hand the Gauss–Newton direction to these groups' optimizers, as their gradient."""
         units, parameters = self._coordinates, state.policy.parameters
-        information, position = state.memory.information, self._position(parameters)
+        information = state.memory.information
+        position = self._position(parameters) - state.memory.prior_mean
         at_lower, at_upper = self._at_bounds(parameters)
         direction = damped_step(
             information,

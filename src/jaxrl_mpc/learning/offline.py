@@ -55,9 +55,7 @@ class Learned:
 def _stretches(case: Case, log: Recording) -> Iterator[_Rows]:
     """The runs of rows whose inputs and disturbances are all known."""
     if not np.allclose(np.diff(log.time), case.sample_time, rtol=1e-3):
-        raise ValueError(
-            f"the log's rows are not {case.sample_time:g} s apart: use log.resample(case.sample_time)"
-        )
+        raise ValueError(f"the log's rows are not {case.sample_time:g} s apart: resample it first")
     known = np.flatnonzero(np.isfinite(np.hstack([log.inputs, log.disturbances])).all(axis=1))
     for rows in np.split(known, np.flatnonzero(np.diff(known) > 1) + 1):
         if len(rows) > 1:

@@ -24,7 +24,7 @@ from jaxrl_mpc.learning.learner import (
     checked_evidence,
     unless_broken,
 )
-from jaxrl_mpc.learning.temporal_difference import Transition, bellman_terms
+from jaxrl_mpc.learning.temporal_difference import Act, BellmanTerms, bellman_terms
 from jaxrl_mpc.process.case import Disturbances, Inputs
 
 _DRAWS = 51  # one draw and up to 50 redraws
@@ -102,13 +102,21 @@ class PublishedLearner(Learner):
         jacobian = jax.tree.map(lambda part: jnp.where(solution.success, part, 0.0), jacobian)
         return adopt_target(loop, target, solution), _Trace(loop.enmpc_warm_start, jacobian)
 
-    def weigh(
-        self, policy: Policy, trace: _Trace, transition: Transition
-    ) -> tuple[LoopState, _Trace, Evidence]:
-        case, action, measured = self.case, transition.after.last_input, transition.measured
+    def step(
+        self,
+        policy: Policy,
+        trace: _Trace,
+        loop: LoopState,
+        d: Disturbances,
+        act: Act,
+        planned: bool,
+    ) -> tuple[BellmanTerms, _Trace, Evidence]:
+        case, warm = self.case, trace.action_warm_start
         terms = bellman_terms(
-            case, policy, transition, transition.next_disturbance, trace.action_warm_start
+            case, policy, loop, d, act, warm, planned=planned, same_disturbance=False
         )
+        transition = terms.transition
+        action, measured = transition.after.last_input, transition.measured
         rows = shifted_limits(case, policy, transition.after.estimate.state, measured, action)
         cost = -case.profit(measured, action, transition.disturbance)
         cost += _VIOLATION_COST * jnp.sum(jnp.maximum(rows, 0))
@@ -119,7 +127,7 @@ class PublishedLearner(Learner):
             by_group[group] = jnp.tensordot(terms.by_target.inputs[0], jacobian, axes=1)
         details = (by_group, transition.before.target.inputs)
         evidence = checked_evidence(td_error, terms.solved & transition.before.plan_ok, details)
-        return terms.after, trace._replace(action_warm_start=terms.action_warm_start), evidence
+        return terms, trace._replace(action_warm_start=terms.action_warm_start), evidence
 
     def fast_update(self, state: LearnerState, evidence: Evidence, total: Total) -> LearnerState:
         by_group, targets = evidence.details

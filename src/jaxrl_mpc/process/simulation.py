@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxrl_mpc.process.case import Case, Disturbances, Inputs, Outputs, States
 from jaxrl_mpc.process.model_parameters import ModelValues
 from jaxrl_mpc.process.rosenbrock import integrate_stiff
+from jaxrl_mpc.solver import fuse
 
 _SAMPLES_TO_SETTLE = 1e5
 
@@ -31,7 +32,9 @@ def advance_plant(case: Case, x: States, u: Inputs, d: Disturbances, seconds: Ar
     """The plant's state after `seconds` at constant `u` and `d`; NaN if integration fails."""
     truth, values = case.truth, _true_values(case)
     typical = np.where(truth.start_state == 0, 1e-3, 0.1 * np.abs(truth.start_state))
-    return integrate_stiff(lambda state: truth.slope(state, u, d, values), x, seconds, typical)
+    return fuse(integrate_stiff)(
+        lambda state: truth.slope(state, u, d, values), x, seconds, typical
+    )
 
 
 def settle_plant(case: Case, u: Inputs, d: Disturbances) -> States:
