@@ -10,6 +10,7 @@ from jaxrl_mpc.control.policy import Policy, expected_outputs
 from jaxrl_mpc.process.case import Case, Disturbances, Inputs, Outputs, States
 from jaxrl_mpc.process.scales import settle_model
 from jaxrl_mpc.solver.inverse import inverse
+from jaxrl_mpc.solver.linear_algebra import product
 
 _START_UNCERTAINTY = 10.0  # in units of the process noise
 
@@ -27,10 +28,14 @@ class Correction(NamedTuple):
     gain: Float[Array, "states outputs"]
 
 
+def _variances(deviations: Float[Array, " n"]) -> Float[Array, "n n"]:
+    return jnp.eye(len(deviations)) * deviations[None] ** 2
+
+
 def start_estimate(case: Case, policy: Policy, u: Inputs, d: Disturbances) -> Estimate:
     """The model at rest."""
     state = settle_model(case, u, d, policy.parameters.model)
-    return Estimate(state, jnp.diag((_START_UNCERTAINTY * policy.process_noise) ** 2))
+    return Estimate(state, _variances(_START_UNCERTAINTY * policy.process_noise))
 
 
 def update_estimate(
@@ -49,17 +54,18 @@ def update_estimate(
 
     transition, state = jax.jacfwd(predict, has_aux=True)(estimate.state)
     observation, expected = jax.jacfwd(expect, has_aux=True)(state)
-    covariance = transition @ estimate.covariance @ transition.T
-    covariance += jnp.diag(policy.process_noise**2)
+    covariance = product(transition.T, product(estimate.covariance, transition.T))
+    covariance += _variances(policy.process_noise)
 
     present = jnp.isfinite(measured)
     innovation = jnp.where(present, measured - expected, 0.0)
     observation = jnp.where(present[:, None], observation, 0.0)
-    cross = covariance @ observation.T
-    spread = observation @ cross + jnp.diag(policy.measurement_noise**2)
-    gain = cross @ inverse(spread)
-    covariance -= gain @ cross.T
+    cross = product(observation.T, covariance)
+    spread = product(observation.T, cross.T) + _variances(policy.measurement_noise)
+    gain = product(cross, inverse(spread))
+    covariance -= product(gain.T, cross)
+    variance = jnp.sum(spread * jnp.eye(len(spread)), axis=1)
     return (
         Estimate(state + gain @ innovation, (covariance + covariance.T) / 2),
-        Correction(innovation, jnp.diagonal(spread), gain),
+        Correction(innovation, variance, gain),
     )

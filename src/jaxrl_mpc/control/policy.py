@@ -98,7 +98,7 @@ def initial_policy(
         coupled=jnp.asarray(np.bool_(coupled)),
         anchor=jnp.asarray(case.start_inputs),
         discount=jnp.asarray(np.float64(discount)),
-        limit_penalty=_given_or(limits.signals, "penalty", 10 * scales.profit / spreads),
+        limit_penalty=_given_or(limits.signals, "penalty", 5 * scales.profit / spreads),
         process_noise=_given_or(case.states, "noise", 1e-3 * scales.states),
         measurement_noise=jnp.asarray(np.array([signal.noise for signal in case.outputs], float)),
         horizon=horizon,

@@ -72,6 +72,8 @@ class Coordinates:
         lower: dict[str, Any] = {name: _WEIGHT_FLOORS[name] * start[name] for name in _WEIGHTS}
         upper: dict[str, Any] = {name: _WEIGHT_CEILING * scale[name] for name in _WEIGHTS}
         lower["model"], upper["model"] = case.model_parameters.lower, case.model_parameters.upper
+        # Only backing off: widening the limits would hide the penalty that makes TD errors large.
+        upper["limit_shift"] = 0.0
         self.start, self.scale = self._spread(start, 0.0), self._spread(scale, 1.0)
         self.lower, self.upper = self._spread(lower, -np.inf), self._spread(upper, np.inf)
 

@@ -1,5 +1,6 @@
 """A training episode on the simulated plant, as one compiled scan."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from jaxrl_mpc.learning.learner import Evidence, Learner, LearnerState
 from jaxrl_mpc.learning.temporal_difference import Transition
 from jaxrl_mpc.process.case import Disturbances, States
 from jaxrl_mpc.process.simulation import PlantSample, noise_size, sample_plant, settle_plant
+from jaxrl_mpc.solver import fuse
 
 Batch = Callable[[Callable[..., Any]], Callable[..., Any]]
 """Maps a function over the first axis of its arguments, like `jax.vmap`."""
@@ -117,7 +119,8 @@ def run_episode(
         state, trajectories = carry
 
         def follow(trajectory: _Trajectory, plan: _Step) -> Any:
-            return jax.lax.scan(lambda *x: _take_step(learner, state.policy, *x), trajectory, plan)
+            step = fuse(functools.partial(_take_step, learner, state.policy))
+            return jax.lax.scan(step, trajectory, plan)
 
         trajectories, found = batch(follow)(trajectories, plans)
         evidence, sums = jax.tree.map(lambda x: x.reshape(x.shape[0] * block, *x.shape[2:]), found)

@@ -38,6 +38,7 @@ from jaxrl_mpc.learning.learner import (
 from jaxrl_mpc.learning.temporal_difference import Act, BellmanTerms, Transition, bellman_terms
 from jaxrl_mpc.process.case import Disturbances, Inputs
 from jaxrl_mpc.solver import fuse
+from jaxrl_mpc.solver.linear_algebra import product
 
 _EXPLORATION = 0.1  # of each input's range
 _HOLD = 2.0  # horizons, so that the plant shows its steady response to an offset
@@ -185,14 +186,18 @@ class LeastSquaresLearner(Learner):
         groups = {name: getattr(policy.parameters, name) for name in self._predictive_groups}
         values = flatten(groups)
 
-        def predict(change: Array) -> tuple[Array, Array]:
-            tuned = policy.with_parameters(**unflatten(values + change, groups))
-            x = transition.before.estimate.state + trace.estimate_sensitivity @ change
+        def predict(x: Array, values: Array) -> tuple[Array, Array]:
+            tuned = policy.with_parameters(**unflatten(values, groups))
             x = self.case.predict_state(x, u, d, tuned.parameters.model)
             return x, expected_outputs(self.case, tuned, x, u, d)
 
-        of_state, of_outputs = jax.jacfwd(predict)(jnp.zeros_like(values))
-        sensitivity = of_state - transition.correction.gain @ of_outputs
+        def push(*tangents: Array) -> tuple[Array, Array]:
+            return jax.jvp(predict, (transition.before.estimate.state, values), tangents)[1]
+
+        of_state, of_outputs = jax.vmap(push, 1, 1)(
+            trace.estimate_sensitivity, jnp.eye(values.size)
+        )
+        sensitivity = of_state - product(transition.correction.gain.T, of_outputs)
         jacobian = jnp.where(jnp.isfinite(transition.measured)[:, None], -of_outputs, 0.0)
         return jnp.where(jnp.isfinite(sensitivity), sensitivity, 0.0), jacobian
 
