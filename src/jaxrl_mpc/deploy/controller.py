@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -22,7 +23,6 @@ from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.learning.temporal_difference import Transition
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.checks import require_float64
-from jaxrl_mpc.solver import fast_jit, fuse
 from jaxrl_mpc.storage import load_policy
 
 Given = ArrayLike | Mapping[str, Any] | list[Any] | tuple[Any, ...] | None
@@ -62,8 +62,8 @@ class _Steps(NamedTuple):
 def _compiled(case: Case) -> _Steps:
     return _Steps(
         jax.jit(functools.partial(start_loop, case)),
-        jax.jit(fuse(functools.partial(observe, case))),
-        fast_jit(functools.partial(decide, case)),
+        jax.jit(functools.partial(observe, case)),
+        jax.jit(functools.partial(decide, case)),
         jax.jit(case.input_limits.saturate),
     )
 
@@ -222,8 +222,8 @@ class Controller:
 
 
 def _checked(case: Case, policy: Policy) -> Policy:
-    """The policy as plain arrays, since a weakly typed leaf would compile anew."""
-    policy = jax.tree.map(lambda leaf: jax.numpy.asarray(np.asarray(leaf)), policy)
+    # By way of NumPy, since a weakly typed leaf would compile anew.
+    policy = jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), policy)
     fitting = initial_policy(case, horizon=policy.horizon)
     (leaves, names), (wanted, wanted_names) = jax.tree.flatten(policy), jax.tree.flatten(fitting)
     if names != wanted_names or [x.shape for x in leaves] != [x.shape for x in wanted]:

@@ -38,6 +38,11 @@ class Service:
         self._last_sample, self._beats, self._has_connected = -1, 0, False
         self.statuses: collections.Counter[Status] = collections.Counter()
 
+    @property
+    def missed(self) -> int:
+        """How many samples passed without a decision, for lack of a connection or of time."""
+        return self._last_sample + 1 - self.statuses.total()
+
     async def run(
         self,
         controller: Controller,
