@@ -22,6 +22,7 @@ from jaxrl_mpc.solver import fast_jit
 Scenario = Float[ArrayLike, "steps disturbances"]
 
 _NOISE_STREAM = 3  # Training draws from others.
+_STRETCH = 40  # steps
 _ORACLE_MOVE_WEIGHT = 1e-3  # of the starting one
 
 
@@ -64,10 +65,14 @@ class Evaluation:
 
 
 @functools.lru_cache(maxsize=32)
-def _rollout(case: Case, oracle: bool) -> Callable[..., tuple[Trajectory, SolveCounts]]:
+def _rollout(case: Case, oracle: bool) -> tuple[Callable[..., Any], Callable[..., Any]]:
     model = case.oracle if oracle else case
 
-    def run(policy: Policy, scenario: Array, noise: Array) -> tuple[Trajectory, SolveCounts]:
+    def start(policy: Policy, d: Array) -> tuple[States, LoopState]:
+        u = jnp.asarray(case.start_inputs)
+        return settle_plant(case, u, d), start_loop(model, policy, u, d)
+
+    def run(policy: Policy, carry: Any, scenario: Array, noise: Array) -> Any:
         def step(carry: tuple[States, LoopState], given: tuple[Array, Array]) -> tuple[Any, Any]:
             (plant, loop), (d, draws) = carry, given
             loop = decide(model, policy, loop, d)
@@ -77,14 +82,28 @@ def _rollout(case: Case, oracle: bool) -> Callable[..., tuple[Trajectory, SolveC
                 loop = advance(loop, loop.estimate._replace(state=sample.state), u)
             else:
                 loop, _ = observe(model, policy, loop, u, d, sample.measured)
-            return (sample.state, loop), Trajectory.row(model, policy, target, u, d, sample)
+            row = Trajectory.row(model, policy, target, u, d, sample)
+            return (sample.state, loop), (row, loop.counts)
 
-        u, d = jnp.asarray(case.start_inputs), scenario[0]
-        start = (settle_plant(case, u, d), start_loop(model, policy, u, d))
-        (_, loop), trajectory = jax.lax.scan(step, start, (scenario, noise))
-        return trajectory, loop.counts
+        return jax.lax.scan(step, carry, (scenario, noise))
 
-    return fast_jit(run)
+    return fast_jit(start), fast_jit(run)
+
+
+def roll_out(
+    case: Case, policy: Policy, scenario: np.ndarray, noise: np.ndarray, oracle: bool = False
+) -> tuple[Trajectory, SolveCounts]:
+    """The closed loop, in stretches of one length, so that every scenario shares compiled code."""
+    start, run = _rollout(case, oracle)
+    # Plain NumPy arrays, since a weakly typed leaf would compile anew.
+    policy, steps = jax.tree.map(np.asarray, policy), len(scenario)
+    carry, stretches = jax.device_get(start(policy, scenario[0])), []
+    for first in range(0, steps, _STRETCH):
+        rows = np.minimum(first + np.arange(_STRETCH), steps - 1)
+        carry, stretch = jax.device_get(run(policy, carry, scenario[rows], noise[rows]))
+        stretches.append(stretch)
+    trajectory, counts = jax.tree.map(lambda *parts: np.concatenate(parts)[:steps], *stretches)
+    return trajectory, jax.tree.map(lambda running: running[-1], counts)
 
 
 def evaluation_noise(case: Case, steps: int, seed: int) -> Float[np.ndarray, "steps draws"]:
@@ -97,9 +116,7 @@ def _evaluate(
 ) -> Evaluation:
     scenario = evaluation_scenario(case, scenario)
     noise = evaluation_noise(case, len(scenario), seed)
-    # Plain NumPy arrays, since a weakly typed leaf would compile anew.
-    policy = jax.tree.map(np.asarray, policy)
-    return summarize(case, *_rollout(case, oracle)(policy, scenario, noise))
+    return summarize(case, *roll_out(case, policy, scenario, noise, oracle))
 
 
 def summarize(case: Case, trajectory: Trajectory, counts: SolveCounts) -> Evaluation:
@@ -129,6 +146,15 @@ def evaluate(
 ) -> Evaluation:
     """Run a policy on a scenario, by default the case's. The seed sets the noise."""
     return _evaluate(case, policy, scenario, seed, oracle=False)
+
+
+def evaluate_oracle(
+    case: Case, scenario: Scenario | None = None, *, seed: int = 0, **settings: Any
+) -> Evaluation:
+    """The ENMPC with the plant's own equations, true state and terminal value, free to move."""
+    policy = without_tracking(initial_policy(case.oracle, coupled=True, **settings))
+    moves = _ORACLE_MOVE_WEIGHT * initial_policy(case).parameters.move_weight
+    return _evaluate(case, policy.with_parameters(move_weight=moves), scenario, seed, oracle=True)
 
 
 @dataclass(frozen=True)
@@ -202,16 +228,9 @@ def compare(
     first = next(iter(per_seed.values()))[0] if per_seed else initial_policy(case)
     shared: dict[str, Any] = {"horizon": first.horizon, "discount": float(first.discount)}
     nominal = without_tracking(initial_policy(case, **shared))
-    oracle = without_tracking(initial_policy(case.oracle, coupled=True, **shared))
-    oracle = oracle.with_parameters(
-        move_weight=_ORACLE_MOVE_WEIGHT * nominal.parameters.move_weight
-    )
-    everyone = {"nominal": [nominal] * len(seeds)} | per_seed | {"oracle": [oracle] * len(seeds)}
     evaluations = {
-        name: [
-            _evaluate(case, policy, scenario, seed, oracle=name == "oracle")
-            for policy, seed in zip(given, seeds, strict=True)
-        ]
-        for name, given in everyone.items()
+        name: [evaluate(case, p, scenario, seed=seed) for p, seed in zip(given, seeds, strict=True)]
+        for name, given in ({"nominal": [nominal] * len(seeds)} | per_seed).items()
     }
+    evaluations["oracle"] = [evaluate_oracle(case, scenario, seed=s, **shared) for s in seeds]
     return Comparison(tuple(seeds), evaluations)

@@ -1,7 +1,6 @@
 """Whether learning has finished, and whether it is working."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrl_mpc.control.policy import Policy
-from jaxrl_mpc.control.rto import solve_rto
+from jaxrl_mpc.learning.evaluation import roll_out
 from jaxrl_mpc.learning.learner import Learner
 from jaxrl_mpc.learning.published import PublishedLearner
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.scales import measure_scales
-from jaxrl_mpc.solver import fast_jit
+from jaxrl_mpc.process.simulation import noise_size
 
 WINDOW = 20  # episodes
 _PROBES = 8
@@ -57,7 +56,7 @@ class Progress(NamedTuple):
         return Progress(
             pushed(self.td_means, td[0]),
             pushed(self.td_spreads, td[1]),
-            pushed(self.targets, _probe(learner.case)(policy)),
+            pushed(self.targets, _probe_targets(learner.case, policy)),
             on_bound,
             self.solves + solves,
             self.failures + failures,
@@ -101,16 +100,11 @@ def _probe_disturbances(case: Case) -> Float[np.ndarray, "probes disturbances"]:
     return np.random.default_rng(0).uniform(lower, upper, (probes, len(lower)))
 
 
-@functools.lru_cache(maxsize=32)
-def _probe(case: Case) -> Callable[[Policy], Array]:
-    def targets(policy: Policy) -> Float[Array, "probes inputs"]:
-        def target(d: Array) -> Array:
-            found, solution = solve_rto(case, policy, d)
-            return jnp.where(solution.success, found.inputs, jnp.nan)
-
-        return jax.lax.map(target, jnp.asarray(_probe_disturbances(case)))
-
-    return fast_jit(targets)
+def _probe_targets(case: Case, policy: Policy) -> Float[np.ndarray, "probes inputs"]:
+    """The RTO's targets at fixed disturbances, from the evaluation loop's compiled solver."""
+    probes = _probe_disturbances(case)
+    quiet = np.zeros((len(probes), noise_size(case)))
+    return roll_out(case, policy, probes, quiet)[0].target_inputs
 
 
 @functools.lru_cache(maxsize=32)
