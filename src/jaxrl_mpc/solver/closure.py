@@ -1,11 +1,13 @@
 """Turn a function into a pytree of the arrays it depends on, so that they get derivatives."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
 
@@ -25,6 +27,35 @@ def close(function: Callable[..., Any], *examples: Array) -> tuple[Closure, Any]
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     captured = [jnp.asarray(value) for value in traced.consts]
     return Closure(captured, traced.jaxpr, jax.tree.structure(shapes)), shapes
+
+
+def recomputing(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function, whose loops keep only their state for a reverse pass.
+
+    For a small model, storing each step's intermediates costs more than computing them again.
+    """
+
+    def run(*args: Array) -> Any:
+        closure, _ = close(function, *args)
+        return Closure(closure.captured, _recomputing(closure.jaxpr), closure.structure)(*args)
+
+    return run
+
+
+def _recomputing(jaxpr: Any) -> Any:
+    def rewrite(equation: Any) -> Any:
+        if equation.primitive.name not in ("scan", "jit"):
+            return equation
+        body = equation.params["jaxpr"]
+        if equation.primitive.name == "jit":
+            run = functools.partial(jax.core.eval_jaxpr, _recomputing(body.jaxpr), body.consts)
+        else:
+            run = jax.checkpoint(jaxpr_as_fun(body), prevent_cse=False)
+        return equation.replace(
+            params={**equation.params, "jaxpr": jax.make_jaxpr(run)(*body.in_avals)}
+        )
+
+    return jaxpr.replace(eqns=[rewrite(equation) for equation in jaxpr.eqns])
 
 
 def as_scalar(value: Any, name: str) -> Array:

@@ -1,12 +1,16 @@
 """First and second derivatives of one function at every stage at once."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+
+from jaxrl_mpc.solver.closure import recomputing
+from jaxrl_mpc.solver.scalar.graph import UnsupportedError
+from jaxrl_mpc.solver.scalar.lanes import scalarized
 
 
 class SecondOrder(NamedTuple):
@@ -29,35 +33,81 @@ def second_order(
     """Differentiate with respect to the concatenated `arguments`.
 
     Variables in different `blocks` do not interact, so one direction serves one variable of each.
+    A function with blocks has either one result, or `result_blocks`.
     """
+    if blocks is not None:
+        function = recomputing(function)
     sizes = [argument.shape[1] for argument in arguments]
-    blocks = np.zeros(sum(sizes), int) if blocks is None else blocks
-    together = blocks[:, None] == blocks[None]
-    colours = np.tril(together, -1).sum(axis=1)
-    seeds = np.split(
-        1.0 * (np.arange(colours.max() + 1)[:, None] == colours), np.cumsum(sizes)[:-1], 1
+    colours = np.arange(sum(sizes)) if blocks is None else _places_in_block(blocks)
+    seeds = 1.0 * (np.arange(colours.max() + 1)[:, None] == colours[None])
+
+    def compressed(point: Array, weight: Array, seeds: Any, constants: Any) -> SecondOrder:
+        def first_order(point: Array) -> tuple[Array, Array]:
+            value, pull_back = jax.vjp(
+                lambda z: function(*jax.lax.split(z, sizes), *constants), point
+            )
+            return value, pull_back(weight)[0]
+
+        (value, gradient), (jacobian, hessian) = jax.vmap(
+            lambda seed: jax.jvp(first_order, (point,), (seed,)), out_axes=(None, -1)
+        )(seeds)
+        return SecondOrder(value, jacobian, gradient, hessian)
+
+    points = jnp.concatenate(arguments, axis=1)
+    if blocks is None:
+        return jax.vmap(compressed, (0, 0, None, 0))(points, weights, seeds, constants)
+
+    table, places = _sparsity(blocks, result_blocks)
+
+    def flat(point: Array, weight: Array, seeds: Any, *constants: Array) -> Array:
+        parts = compressed(point, weight, seeds, constants)
+        return jnp.concatenate([part.ravel() for part in parts[2 * (weight.ndim == 0) :]])
+
+    try:
+        found = scalarized(flat, (points, weights), constants, seeds, table)
+    except UnsupportedError:
+        axes = 0, 0, None, *(0 for _ in constants)
+        found = jax.vmap(flat, axes, 1)(points, weights, seeds, *constants)[table.ravel()]
+    found = jnp.concatenate([found, jnp.zeros_like(found[:1])]).T
+    value, jacobian, gradient, hessian = (
+        found.at[:, own].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for own in places
     )
+    if result_blocks is None:
+        return SecondOrder(jax.vmap(function)(*arguments, *constants), gradient, gradient, hessian)
+    return SecondOrder(value, jacobian, gradient, hessian)
 
-    # With the stages on the last axis, the model's arithmetic runs along contiguous memory.
-    def staged(*arguments: Array) -> Array:
-        return jax.vmap(function, -1, -1)(*arguments, *constants)
 
-    def first_order(*arguments: Array) -> tuple[Array, Array]:
-        value, pull_back = jax.vjp(staged, *arguments)
-        return value, jnp.concatenate(pull_back(weights.T))
+def _places_in_block(blocks: np.ndarray) -> np.ndarray:
+    return np.tril(blocks[:, None] == blocks[None], -1).sum(axis=1)
 
-    def along(*seed: Array) -> tuple:
-        point = tuple(argument.T for argument in arguments)
-        tangent = tuple(
-            jnp.broadcast_to(s[:, None], p.shape) for s, p in zip(seed, point, strict=True)
-        )
-        return jax.jvp(first_order, point, tangent)
 
-    (value, gradient), (jacobian, hessian) = jax.vmap(along, out_axes=(None, 0))(*seeds)
-    jacobian, hessian = jacobian.T, hessian.T
-    if not together.all():
-        hessian = jnp.where(together[None], hessian[..., colours], 0.0)
-        jacobian = jacobian[..., colours]
-        if result_blocks is not None:
-            jacobian = jnp.where((result_blocks[:, None] == blocks[None])[None], jacobian, 0.0)
-    return SecondOrder(value.T, jacobian, gradient.T, hessian)
+def _sparsity(
+    blocks: np.ndarray, result_blocks: np.ndarray | None
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Which entries of the compressed derivatives to compute, and where the full ones find them.
+
+    The table has a column for each block if the blocks are of one size. Zeros point just past it.
+    """
+    results = np.zeros(0, int) if result_blocks is None else result_blocks
+    colours = _places_in_block(blocks)
+    width, size = colours.max() + 1, blocks.size
+    starts = np.cumsum([0, results.size, results.size * width, size])
+    value, gradient = np.arange(results.size), starts[2] + np.arange(size)
+    jacobian = starts[1] + value[:, None] * width + colours[None]
+    hessian = starts[3] + np.arange(size)[:, None] * width + colours[None]
+    entries = [
+        value,
+        np.where(results[:, None] == blocks[None], jacobian, -1),
+        gradient,
+        np.where(blocks[:, None] == blocks[None], np.minimum(hessian, hessian.T), -1),
+    ]
+    owners = [results, results, blocks, blocks]
+    rows = []
+    for block in np.unique(blocks):
+        own = np.concatenate([e[o == block].ravel() for e, o in zip(entries, owners, strict=True)])
+        rows.append(np.unique(own[own >= 0]))
+    table = np.stack(rows, 1) if len(set(map(len, rows))) == 1 else np.concatenate(rows)[:, None]
+    place = np.full(starts[3] + size * width + 1, table.size)
+    place[table.ravel()] = np.arange(table.size)
+    return table, [place[entry] for entry in entries]
