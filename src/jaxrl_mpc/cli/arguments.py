@@ -1,0 +1,84 @@
+"""Arguments that several commands take, and opening what they name."""
+
+import os
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxrl_mpc.cli import console
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from jaxrl_mpc.logs import Log, LogSettings
+    from jaxrl_mpc.logs.log import Kind
+    from jaxrl_mpc.process import Case
+
+CaseName = Annotated[
+    str, typer.Argument(metavar="CASE", help="A built-in case such as gas-lift, or FILE.py:NAME.")
+]
+Logs = Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs of the plant.")]
+Config = Annotated[
+    Path | None, typer.Option(metavar="FILE.toml", help="A settings file. Flags override it.")
+]
+Scenario = Annotated[
+    Path | None, typer.Option(metavar="LOG", help="Compare under this log's disturbances.")
+]
+CalibrationFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Start from a result of `calibrate`.")
+]
+Preset = Annotated[
+    str | None, typer.Option(metavar="default|paper", help="Our learner, or the published one.")
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
+
+
+def open_case(name: str, calibration: Path | None = None) -> "Case":
+    from jaxrl_mpc.cases import load_case
+    from jaxrl_mpc.logs import Calibration
+
+    case = load_case(name)
+    return case if calibration is None else Calibration.load(calibration).apply(case)
+
+
+def open_log(
+    path: Path,
+    case: "Case",
+    settings: "LogSettings",
+    need: Collection["Kind"] = ("inputs", "disturbances", "outputs"),
+) -> "Log":
+    """Read a log, and tell the user what was repaired or left out."""
+    from jaxrl_mpc.logs import read_log
+
+    log = read_log(path, case, settings, need=need)
+    console.notes(f"{log.name}: {note}" for note in log.notes)
+    return log
+
+
+def open_scenario(path: Path | None, case: "Case", settings: "LogSettings") -> "np.ndarray":
+    """The disturbances of the log at `path`, or without one the case's own."""
+    from jaxrl_mpc.logs import log_scenario
+    from jaxrl_mpc.process.scenarios import evaluation_scenario
+
+    if path is None:
+        return evaluation_scenario(case)
+    log = open_log(path, case, settings, ("disturbances",))
+    return evaluation_scenario(case, log_scenario(case, log))
+
+
+def case_file(name: str) -> Path | None:
+    """The user's file that a CASE argument names."""
+    return next((Path(x) for x in (name, name.rpartition(":")[0]) if x.endswith(".py")), None)
+
+
+def check_output_file(out: Path, inputs: Iterable[Path | None]) -> None:
+    """Raise `ValueError` before the work if its result could not or must not go to `out`."""
+    if out.is_dir():
+        raise ValueError(f"{out} is a folder: give --out the name of a file")
+    if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
+        raise ValueError(f"{out} is one of this command's inputs: choose another --out")
+    nearest = next(path for path in (out, *out.absolute().parents) if path.exists())
+    if not os.access(nearest, os.W_OK) or (nearest != out and not nearest.is_dir()):
+        raise ValueError(f"{out} cannot be written: choose another --out")

@@ -1,0 +1,67 @@
+"""`calibrate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxrl_mpc.cli import arguments, console
+from jaxrl_mpc.cli.arguments import CaseName, Config, Logs, Overwrite
+
+_FILES = ("calibration.json", "report.html")
+
+
+def calibrate(
+    case_name: CaseName,
+    log_files: Logs,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the result and a report here.")
+    ] = None,
+    held_out: Annotated[
+        list[Path] | None, typer.Option(metavar="LOG", help="Only predict this log. Repeatable.")
+    ] = None,
+    fit: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Fit only this parameter. Repeatable.")
+    ] = None,
+    mean_over: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Give errors on means over this time.")
+    ] = None,
+    config: Config = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit the model's parameters and noise levels to logs."""
+    from jaxrl_mpc import logs
+    from jaxrl_mpc.cli.interrupts import interruptibly
+    from jaxrl_mpc.cli.settings import read_settings
+    from jaxrl_mpc.process.checks import check_case
+    from jaxrl_mpc.report import calibration_report, estimates_table, fit_table
+    from jaxrl_mpc.storage.files import write_file
+    from jaxrl_mpc.storage.folder import OutputFolder
+
+    settings, case = read_settings(config), arguments.open_case(case_name)
+    folder = out and OutputFolder(out, "calibrate")
+    if folder:
+        folder.check(_FILES, overwrite=overwrite)
+    fitted, unseen = (
+        [arguments.open_log(path, case, settings.log) for path in paths]
+        for paths in (log_files, held_out or ())
+    )
+    check_case(case)
+    console.say(f"fitting {case.name} to {sum(map(len, fitted))} rows")
+    result = interruptibly(
+        logs.calibrate, case, fitted, held_out=unseen, parameters=fit or None, mean_over=mean_over
+    )
+    if folder:
+        with folder.locked():
+            folder.begin(_FILES, {"logs": list(map(str, log_files))}, overwrite=overwrite)
+            result.save(folder.path / "calibration.json")
+            write_file(folder.path / "report.html", calibration_report(case, result))
+    console.show_table(estimates_table(result))
+    print(f"\nRMSE on means over {result.mean_over:g} s, before -> after")
+    console.show_table(fit_table(result))
+    console.notes(result.notes)
+    if out:
+        console.say(f"the report is in {out / 'report.html'}")
+        console.say(f"to use the fit, give --calibration {out / 'calibration.json'}")
+    else:
+        console.say("nothing was saved; --out DIR keeps the fit, with a report")

@@ -1,0 +1,21 @@
+"""`check-gradients`."""
+
+import typer
+
+from jaxrl_mpc.cli import arguments, console
+from jaxrl_mpc.cli.arguments import CaseName
+
+
+def check_gradients(case_name: CaseName) -> None:
+    """Check the derivatives for learning against central differences."""
+    from jaxrl_mpc.cli.interrupts import interruptibly
+    from jaxrl_mpc.control.gradient_check import check_case_gradients
+    from jaxrl_mpc.process.checks import check_case
+
+    case = arguments.open_case(case_name)
+    check_case(case)
+    console.say("compiling and checking")
+    report = interruptibly(check_case_gradients, case)
+    typer.echo(report)
+    if not report.passed:
+        raise ValueError(f"{case.name}: the derivatives do not agree with central differences")

@@ -1,0 +1,60 @@
+"""`evaluate`."""
+
+import contextlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxrl_mpc.cli import arguments
+from jaxrl_mpc.cli.arguments import CalibrationFile, CaseName, Config, Overwrite, Scenario
+
+_FILES = ("summary.json", "report.html")
+
+
+def evaluate(
+    case_name: CaseName,
+    policy_files: Annotated[
+        list[Path], typer.Argument(metavar="POLICY...", help="Policy files, or run folders.")
+    ],
+    scenario: Scenario = None,
+    seed: Annotated[int, typer.Option(metavar="S", min=0, help="The first noise seed.")] = 0,
+    seeds: Annotated[int, typer.Option(metavar="N", min=1, help="Repeats with other noise.")] = 1,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write a report here.")] = None,
+    config: Config = None,
+    calibration: CalibrationFile = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Compare saved policies on the simulated plant."""
+    from jaxrl_mpc.cli.comparison import compare_and_report
+    from jaxrl_mpc.cli.settings import read_settings
+    from jaxrl_mpc.process.checks import check_case
+    from jaxrl_mpc.storage import load_policy
+    from jaxrl_mpc.storage.folder import OutputFolder
+
+    settings, case = read_settings(config), arguments.open_case(case_name, calibration)
+    folder = out and OutputFolder(out, "evaluate")
+    if folder:
+        folder.check(_FILES, overwrite=overwrite)
+    disturbances = arguments.open_scenario(scenario, case, settings.log)
+    _ = case.truth  # Fails now if there is no plant to run on.
+    check_case(case)
+    files = [path / "policy.json" if path.is_dir() else path for path in policy_files]
+    policies = {name: load_policy(path, case) for name, path in policy_names(files).items()}
+    with folder.locked() if folder else contextlib.nullcontext():
+        if folder:
+            folder.begin(_FILES, {"policies": list(map(str, files))}, overwrite=overwrite)
+        log = scenario and scenario.name
+        noise = range(seed, seed + seeds)
+        compare_and_report(case, policies, disturbances, noise, out, scenario_log=log)
+
+
+def policy_names(files: Sequence[Path]) -> dict[str, Path]:
+    """The shortest labels that tell the files apart, and from the reference controllers."""
+    files = list({path.resolve(): path for path in files}.values())
+    for label in (lambda path: path.stem, lambda path: f"{path.parent.name}/{path.stem}"):
+        names = {label(path.resolve()): path for path in files}
+        if len(names) == len(files) and not {"nominal", "oracle"} & set(names):
+            return names
+    return {str(path.resolve()): path for path in files}

@@ -1,0 +1,114 @@
+"""The processes that share one run. All of them must make the same calls in the same order."""
+
+import contextlib
+import socket
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from jaxrl_mpc.cli import console
+
+
+@dataclass(frozen=True)
+class Hosts:
+    """Process 0 leads: it alone reads and writes the run folder."""
+
+    count: int = 1
+    index: int = 0
+
+    @staticmethod
+    def join(coordinator: str | None, count: int | None, index: int | None) -> "Hosts":
+        """Wait for the other processes, if there are any. Call it before JAX computes anything."""
+        if coordinator is None and count is None and index is None:
+            return Hosts()
+        if coordinator is None or count is None or index is None:
+            raise ValueError("give all of --coordinator, --processes and --process-id, or none")
+        if not 0 <= index < count:
+            raise ValueError(f"--process-id must be from 0 to {count - 1}, not {index}")
+        own_address = _own_address(coordinator, listen=index == 0)
+        console.say(f"process {index} of {count}: waiting for the others at {coordinator}")
+        # JAX's preemption service would keep SIGTERM from stopping the run.
+        jax.config.update("jax_enable_preemption_service", False)
+        jax.config.update("jax_cpu_collectives_implementation", "gloo")
+        jax.distributed.initialize(
+            coordinator,
+            count,
+            index,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=coordinator,  # The default is every address of the machine.
+        )
+        _bind_collectives(own_address)
+        return Hosts(count, index)
+
+    @property
+    def leads(self) -> bool:
+        return self.index == 0
+
+    def leave(self) -> None:
+        if jax.distributed.is_initialized():
+            jax.distributed.shutdown()
+
+    def gather(self, content: bytes) -> list[bytes]:
+        """Every process's `content`, in the order of their ids."""
+        if self.count == 1:
+            return [content]
+        sizes = np.asarray(multihost_utils.process_allgather(np.array(len(content))))
+        if not sizes.any():
+            return [b""] * self.count
+        padded = np.frombuffer(content.ljust(int(sizes.max())), np.uint8)
+        rows = np.asarray(multihost_utils.process_allgather(padded))
+        return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]
+
+    def from_leader(self, content: bytes) -> bytes:
+        return self.gather(content if self.leads else b"")[0]
+
+    def any(self, condition: bool) -> bool:
+        return any(self.gather(b"1" * condition))
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """An error in one process is raised in all, so that none is left waiting."""
+        failure = None
+        try:
+            yield
+        except console.USER_ERRORS as error:
+            failure = error
+        messages = self.gather(console.explain(failure).encode() if failure else b"")
+        if any(messages):
+            self.leave()
+            index = next(index for index, message in enumerate(messages) if message)
+            raise failure or ValueError(f"process {index}: {messages[index].decode()}")
+
+
+def _own_address(coordinator: str, *, listen: bool) -> str:
+    """This machine's address on the way to the coordinator. Nothing is sent."""
+    host, _, port = coordinator.rpartition(":")
+    if not host or not port.isdecimal() or not 0 < int(port) < 65536:
+        raise ValueError(f"--coordinator must have the form HOST:PORT, not {coordinator!r}")
+    try:
+        family, *_, address = socket.getaddrinfo(host.strip("[]"), port)[0]
+        if listen:  # JAX crashes on an address that is taken, or is another machine's.
+            socket.create_server(address, family=family).close()
+        with socket.socket(family, socket.SOCK_DGRAM) as probe:
+            probe.connect(address)
+            return probe.getsockname()[0]
+    except OSError as error:
+        raise ValueError(f"--coordinator {coordinator}: {console.explain(error)}") from None
+
+
+def _bind_collectives(address: str) -> None:
+    """Make CPU collectives listen on `address`, for which JAX has no public setting.
+
+    They would take the address of the machine's name. That is often loopback when the processes
+    are on several machines, and often public when they are all on one.
+    """
+    with contextlib.suppress(ImportError):
+        from jax._src.distributed import global_state
+        from jax._src.xla_bridge import make_cpu_client, register_backend_factory
+        from jaxlib._jax import make_gloo_tcp_collectives  # pyright: ignore
+
+        collectives = make_gloo_tcp_collectives(global_state.client, hostname=address)
+        register_backend_factory("cpu", lambda: make_cpu_client(collectives), fail_quietly=False)

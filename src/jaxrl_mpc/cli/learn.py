@@ -1,0 +1,59 @@
+"""`learn`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxrl_mpc.cli import arguments, console
+from jaxrl_mpc.cli.arguments import CalibrationFile, CaseName, Config, Logs, Overwrite, Preset
+
+
+def learn(
+    case_name: CaseName,
+    log_files: Logs,
+    out: Annotated[Path, typer.Option(metavar="FILE.json", help="Where the policy goes.")],
+    passes: Annotated[int, typer.Option(metavar="K", min=1, help="Passes over the logs.")] = 12,
+    preset: Preset = None,
+    policy: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Go on from this policy.")
+    ] = None,
+    config: Config = None,
+    calibration: CalibrationFile = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Learn a policy from logs alone, with no simulator."""
+    from jaxrl_mpc import learning
+    from jaxrl_mpc.cli.interrupts import interruptibly
+    from jaxrl_mpc.cli.settings import read_settings, with_flags
+    from jaxrl_mpc.process.checks import check_case
+    from jaxrl_mpc.storage import load_policy, save_policy
+
+    if policy and calibration:
+        raise ValueError("give --policy or --calibration, not both: a policy holds its own model")
+    settings, case = read_settings(config), arguments.open_case(case_name, calibration)
+    training = with_flags(settings.training, {"preset": preset, "episodes": passes})
+    inputs = [*log_files, config, calibration, arguments.case_file(case_name)]
+    arguments.check_output_file(out, inputs)
+    if out.is_file() and not overwrite:
+        raise ValueError(f"{out} exists: give --overwrite to replace it, or another --out")
+    logs = [arguments.open_log(path, case, settings.log) for path in log_files]
+    logs = [log.resample(case.sample_time) for log in logs]
+    check_case(case)
+    start, spreads = policy and load_policy(policy, case), []
+
+    with console.progress("pass", passes) as update:
+
+        def after_pass(spread: float) -> None:
+            spreads.append(spread)
+            update(len(spreads), f"TD spread {spread:.3g}")
+
+        learned = interruptibly(
+            learning.learn, case, logs, training, policy=start, on_episode=after_pass
+        )
+    save_policy(out, case, learned.policy)
+    rows = [[str(number), f"{spread:.4g}"] for number, spread in enumerate(spreads, 1)]
+    console.show_table([["pass", "TD spread"], *rows])
+    if passes > 1 and spreads[-1] >= spreads[0]:
+        console.say("warning: the TD error's spread did not fall, so the logs taught nothing")
+    console.say(f"the policy is in {out}")

@@ -1,0 +1,66 @@
+"""`run`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxrl_mpc.cli.arguments import CalibrationFile, CaseName, Config, Overwrite, Preset, Scenario
+
+
+def run(
+    case_name: CaseName,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The run folder.")],
+    preset: Preset = None,
+    episodes: Annotated[
+        int | None, typer.Option(metavar="K", help="The most episodes to train.  [default: 200]")
+    ] = None,
+    steps: Annotated[
+        int | None, typer.Option(metavar="T", help="Samples in an episode.  [default: 1200]")
+    ] = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="S", help="The first seed.  [default: 0]")
+    ] = None,
+    seeds: Annotated[
+        int | None, typer.Option(metavar="N", help="Independent repeats.  [default: 1]")
+    ] = None,
+    parallel_episodes: Annotated[
+        int | None, typer.Option(metavar="P", help="Episodes that feed a learner at once.")
+    ] = None,
+    config: Config = None,
+    scenario: Scenario = None,
+    calibration: CalibrationFile = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on from the last checkpoint in DIR.")
+    ] = False,
+    overwrite: Overwrite = False,
+    coordinator: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Several hosts: where process 0 is.")
+    ] = None,
+    processes: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Several hosts: how many processes.")
+    ] = None,
+    process_id: Annotated[
+        int | None, typer.Option(metavar="I", help="Several hosts: this process, from 0.")
+    ] = None,
+) -> None:
+    """Train, compare the controllers, and write the policy and a report."""
+    if resume and overwrite:
+        raise ValueError("give --resume or --overwrite, not both")
+
+    from jaxrl_mpc.cli.hosts import Hosts
+    from jaxrl_mpc.cli.interrupts import interruptibly
+    from jaxrl_mpc.cli.run_plan import Request
+    from jaxrl_mpc.cli.run_steps import carry_out
+
+    flags = {
+        "preset": preset,
+        "episodes": episodes,
+        "steps": steps,
+        "seed": seed,
+        "seeds": seeds,
+        "parallel_episodes": parallel_episodes,
+    }
+    hosts = interruptibly(Hosts.join, coordinator, processes, process_id)
+    request = Request(case_name, flags, config, scenario, calibration)
+    carry_out(request, out, hosts, resume=resume, overwrite=overwrite)

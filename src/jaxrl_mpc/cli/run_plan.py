@@ -1,0 +1,94 @@
+"""From what `run` was asked to what it will do, which must not change when it resumes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxrl_mpc.cases import load_case
+from jaxrl_mpc.cli.arguments import case_file, open_scenario
+from jaxrl_mpc.cli.settings import read_settings, with_flags
+from jaxrl_mpc.learning.settings import TrainingSettings
+from jaxrl_mpc.logs import Calibration
+from jaxrl_mpc.process import Case
+from jaxrl_mpc.process.checks import check_case
+from jaxrl_mpc.process.scenarios import evaluation_scenario
+from jaxrl_mpc.storage.files import plain
+from jaxrl_mpc.storage.fingerprint import differences, fingerprint
+
+_RECORDED = ("settings", "case", "calibration", "scenario")
+_DIFFERENCES_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments. None stands for one that was not given."""
+
+    case_name: str
+    flags: Mapping[str, Any]
+    config: Path | None
+    scenario: Path | None
+    calibration: Path | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`scenario_log` is the name of the log that the scenario came from, if it did."""
+
+    case: Case
+    settings: TrainingSettings
+    scenario: np.ndarray
+    scenario_log: str | None
+    calibration: Calibration | None
+    source: Path | None
+
+    @staticmethod
+    def of(request: Request, earlier: dict[str, Any] | None) -> "Plan":
+        """What the request leaves unsaid is as in the `earlier` record, if there is one."""
+        if earlier and (missing := [k for k in (*_RECORDED, "scenario_log") if k not in earlier]):
+            raise ValueError(f"run.json is damaged: it lacks {missing[0]}")
+        file, saved = read_settings(request.config), earlier or {}
+        stated = with_flags(file.training, request.flags).model_dump(exclude_unset=True)
+        settings = with_flags(TrainingSettings(), saved.get("settings", {}) | stated)
+
+        case, calibration = load_case(request.case_name), None
+        if earlier and earlier["case"]["name"] != case.name:
+            raise ValueError(
+                f"cannot resume: the case was {earlier['case']['name']}, not {case.name}"
+            )
+        if request.calibration:
+            calibration = Calibration.load(request.calibration)
+        elif saved.get("calibration"):
+            calibration = Calibration.model_validate(saved["calibration"])
+        case = calibration.apply(case) if calibration else case
+
+        if request.scenario is None and saved.get("scenario_log"):
+            scenario, log = evaluation_scenario(case, saved["scenario"]), saved["scenario_log"]
+        else:
+            scenario = open_scenario(request.scenario, case, file.log)
+            log = request.scenario and request.scenario.name
+        return Plan(case, settings, scenario, log, calibration, case_file(request.case_name))
+
+    def record(self) -> dict[str, Any]:
+        """What `run.json` keeps. Raises `ValueError` for a case that cannot be trained."""
+        check_case(self.case)
+        calibration = self.calibration and self.calibration.model_dump(mode="json") | {"logs": []}
+        record = {
+            "settings": self.settings.model_dump(mode="json"),
+            "case": fingerprint(self.case, self.source),
+            "calibration": calibration,
+            "scenario_log": self.scenario_log,
+            "scenario": self.scenario,
+        }
+        return plain(record)
+
+
+def check_same(earlier: dict[str, Any], record: dict[str, Any], refusal: str) -> None:
+    """Raise a `ValueError` that names the differences between two runs' records."""
+    found = [text for key in _RECORDED for text in differences(earlier[key], record[key], key)]
+    if found:
+        named = [text.removeprefix("settings.") for text in found[:_DIFFERENCES_SHOWN]]
+        more = f" (and {len(found) - len(named)} more)" if len(found) > len(named) else ""
+        raise ValueError(f"{refusal}: {'; '.join(named)}{more}")

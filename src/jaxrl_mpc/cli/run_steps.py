@@ -1,0 +1,165 @@
+"""The course of `run`: check everything, claim the folder, train with checkpoints, report."""
+
+import contextlib
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxrl_mpc.cli import console
+from jaxrl_mpc.cli.comparison import compare_and_report
+from jaxrl_mpc.cli.hosts import Hosts
+from jaxrl_mpc.cli.interrupts import interruptibly, stop_requests
+from jaxrl_mpc.cli.run_plan import Plan, Request, check_same
+from jaxrl_mpc.learning.presets import LEARNED_CONTROLLERS
+from jaxrl_mpc.learning.records import EpisodeRecord
+from jaxrl_mpc.learning.training import Trainer
+from jaxrl_mpc.storage import checkpoints, save_policy
+from jaxrl_mpc.storage.checkpoints import Checkpoint
+from jaxrl_mpc.storage.files import write_file
+from jaxrl_mpc.storage.fingerprint import differences
+from jaxrl_mpc.storage.folder import OutputFolder, library_versions
+from jaxrl_mpc.storage.history import History
+
+_MAIN_CONTROLLER = "rto-rlmpc"
+_WORK_PER_SAVE = 20  # Checkpoints take at most about a twentieth of the time.
+
+
+def carry_out(request: Request, out: Path, hosts: Hosts, *, resume: bool, overwrite: bool) -> None:
+    folder, earlier, plan, record = OutputFolder(out, "run"), None, None, {}
+    with contextlib.ExitStack() as cleanup:
+        with hosts.together():
+            if hosts.leads:
+                folder.check_unused()
+                earlier = folder.record() if resume else None
+        earlier = json.loads(hosts.from_leader(json.dumps(earlier).encode()))
+        with hosts.together():
+            plan = Plan.of(request, earlier)
+            if hosts.leads and not earlier:
+                folder.check(_files(plan), overwrite=overwrite)
+            record = interruptibly(plan.record)
+            if earlier:
+                check_same(earlier, record, f"cannot resume {out}")
+        assert plan is not None
+        leaders = json.loads(hosts.from_leader(json.dumps(record).encode()))
+        trainer = Trainer(plan.case, plan.settings, LEARNED_CONTROLLERS)
+        start = Checkpoint(trainer.start(), History())
+        with hosts.together():
+            check_same(leaders, record, "the run is not the same as in process 0")
+        with hosts.together():
+            if hosts.leads:
+                cleanup.enter_context(folder.locked())
+                if earlier:
+                    start = _reopen(folder, earlier, start)
+                else:
+                    folder.begin(_files(plan), record, overwrite=overwrite)
+                    console.notes([f"{out} holds no run yet, so one starts"] if resume else [])
+        if hosts.count > 1:
+            shared = hosts.from_leader(checkpoints.encode(start))
+            start = checkpoints.decode("process 0's checkpoint", shared, start.state)
+
+        try:
+            end = _train(trainer, start, out, hosts)
+            hosts.leave()
+            if hosts.leads:
+                with stop_requests(at_once=True):
+                    _conclude(plan, trainer, end, out)
+        except KeyboardInterrupt:
+            console.say(f"stopped; the run is saved in {out}, and --resume goes on from there")
+            raise
+        except OSError as error:
+            raise OSError(f"{console.explain(error)}; mend that, then give --resume") from error
+
+
+def _policy_files(plan: Plan) -> dict[tuple[str, int], str]:
+    """By controller and the seed's place."""
+    files = {
+        (name, place): f"policies/{name}-seed{seed}.json"
+        for name in LEARNED_CONTROLLERS
+        for place, seed in enumerate(plan.settings.seed_values)
+    }
+    return files | {(_MAIN_CONTROLLER, 0): "policy.json"}
+
+
+def _files(plan: Plan) -> list[str]:
+    results = ["summary.json", "report.html", "episodes.csv"]
+    return [*results, *_policy_files(plan).values(), *checkpoints.FILES]
+
+
+def _reopen(folder: OutputFolder, earlier: dict[str, Any], start: Checkpoint) -> Checkpoint:
+    if folder.record() != earlier:
+        raise ValueError(f"another run has just replaced the one in {folder.path}")
+    folder.remove_drafts(earlier["files"])
+    changes = differences(earlier.get("versions"), library_versions())
+    console.notes(f"{change}, so the last digits may differ" for change in changes)
+    checkpoint, damage = checkpoints.load_checkpoint(folder.path, start.state)
+    console.notes(damage)
+    console.say(f"resuming after episode {_episodes(checkpoint)}")
+    return checkpoint
+
+
+def _episodes(checkpoint: Checkpoint) -> int:
+    return int(np.max(checkpoint.state.learners.episode))
+
+
+def _train(trainer: Trainer, start: Checkpoint, out: Path, hosts: Hosts) -> Checkpoint:
+    """Raises `KeyboardInterrupt` when asked to stop, once the last whole episode is saved."""
+    latest, saved, due, total = start, start, 0.0, trainer.settings.episodes
+    if trainer.finished(start.state):
+        return start
+
+    def save() -> None:
+        nonlocal saved, due
+        if hosts.leads and saved is not latest:
+            began = time.monotonic()
+            checkpoints.save_checkpoint(out, latest)
+            saved, due = latest, began + _WORK_PER_SAVE * (time.monotonic() - began)
+
+    # One process that stopped in mid-episode would leave the others waiting for it.
+    with (
+        stop_requests(at_once=hosts.count == 1) as stop,
+        console.progress("episode", total, _episodes(start)) as update,
+    ):
+        try:
+            while not trainer.finished(latest.state):
+                state, records = interruptibly(trainer.advance, latest.state)
+                latest = Checkpoint(state, latest.history.extended(records))
+                stopping = hosts.any(stop.is_set())
+                with hosts.together():
+                    if stopping or trainer.finished(state) or time.monotonic() >= due:
+                        save()
+                update(_episodes(latest), _figures(records))
+                if stopping:
+                    hosts.leave()
+                    raise KeyboardInterrupt
+        except (KeyboardInterrupt, ValueError):
+            save()
+            raise
+    if _episodes(latest) < total:
+        console.say(f"learning settled after {_episodes(latest)} of {total} episodes")
+    return latest
+
+
+def _figures(records: list[EpisodeRecord]) -> str:
+    shown = next((r for r in records if r.controller == _MAIN_CONTROLLER), records[0])
+    return f"profit {shown.profit:.6g}, TD spread {shown.td_spread:.3g}"
+
+
+def _conclude(plan: Plan, trainer: Trainer, end: Checkpoint, out: Path) -> None:
+    policies = trainer.policies(end.state)
+    write_file(out / "episodes.csv", end.history.file_content())
+    for (name, place), file in _policy_files(plan).items():
+        save_policy(out / file, plan.case, policies[name][place])
+    compare_and_report(
+        plan.case,
+        policies,
+        plan.scenario,
+        plan.settings.seed_values,
+        out,
+        scenario_log=plan.scenario_log,
+        warnings=trainer.warnings(end.state),
+        training=(plan.settings, end.history),
+    )
+    console.say(f"the policy is in {out / 'policy.json'}")

@@ -1,0 +1,129 @@
+"""The settings file."""
+
+import codecs
+import difflib
+import tomllib
+import typing
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pydantic
+
+from jaxrl_mpc.deploy.settings import ServeSettings
+from jaxrl_mpc.learning.settings import TrainingSettings
+from jaxrl_mpc.logs.settings import LogSettings
+
+_MAX_BYTES = 10_000_000
+# UTF-32's marks begin like UTF-16's, so they come first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class Settings(pydantic.BaseModel):
+    """A table that the file leaves out has its defaults."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
+
+    training: TrainingSettings = TrainingSettings()
+    log: LogSettings = LogSettings()
+    serve: ServeSettings = ServeSettings()
+
+
+def read_settings(path: Path | None) -> Settings:
+    """Raises a `ValueError` that names the key. It never quotes a value of `[serve]`."""
+    if path is None:
+        return Settings()
+    with path.open("rb") as file:
+        content = file.read(_MAX_BYTES + 1)
+    if len(content) > _MAX_BYTES:
+        raise ValueError(f"{path}: the file is too large to be a settings file")
+    text = _decode(path, content)
+    try:
+        return Settings.model_validate(tomllib.loads(text))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(f"{path}: not valid TOML: {error}{_hint(text, str(error))}") from None
+    except pydantic.ValidationError as error:
+        place, problem = _first_problem(Settings, error)
+        raise ValueError(f"{path}: {place}: {problem}") from None
+
+
+def with_flags(training: TrainingSettings, flags: Mapping[str, Any]) -> TrainingSettings:
+    """`training` with the settings in `flags` that are not None."""
+    given = {name: value for name, value in flags.items() if value is not None}
+    try:
+        return TrainingSettings.model_validate(training.model_dump(exclude_unset=True) | given)
+    except pydantic.ValidationError as error:
+        place, problem = _first_problem(TrainingSettings, error)
+        place = f"--{place.replace('_', '-')}" if place in given else place or "training"
+        raise ValueError(f"{place}: {problem}") from None
+
+
+def _decode(path: Path, content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and 0 in content[:2]:
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise ValueError(f"{path}: not valid {encoding.upper()}; save it as UTF-8") from None
+        text = _with_foreign_comments(path, content, content.count(b"\n", 0, error.start) + 1)
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _with_foreign_comments(path: Path, content: bytes, line: int) -> str:
+    """Text in an unknown code page, which does no harm as long as only comments depend on it."""
+    text, other = (content.decode("ascii", "replace").replace("\ufffd", c) for c in "?!")
+    try:
+        if repr(tomllib.loads(text)) == repr(tomllib.loads(other)):
+            return text
+    except tomllib.TOMLDecodeError:
+        pass
+    raise ValueError(f"{path}: line {line} is not UTF-8; save the file as UTF-8")
+
+
+def _hint(text: str, error: str) -> str:
+    if "Invalid hex value" in error or "Unescaped '\\'" in error:
+        return "; put a Windows path in 'single quotes'"
+    if any(quote in text for quote in "“”„‘’"):
+        return '; text needs plain quotes, "like these"'
+    if "\xa0" in text:
+        return "; the file holds a no-break space"
+    if "Invalid value" in error:
+        return '; text needs "quotes", and true and false are in lower case'
+    return ""
+
+
+def _first_problem(
+    model: type[pydantic.BaseModel], error: pydantic.ValidationError
+) -> tuple[str, str]:
+    first = error.errors(include_input=False, include_url=False)[0]
+    keys = [part for part in first["loc"] if isinstance(part, str) and part != "[key]"]
+    if first["type"] == "extra_forbidden":
+        problem = f"no such setting; {_suggestion(model, keys)}"
+    elif first["type"] in ("model_type", "dict_type"):
+        problem = "it should be a table"
+    elif first["type"] == "tuple_type":
+        problem = "it should be a list, in square brackets"
+    else:
+        problem = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    return ".".join(keys), problem
+
+
+def _suggestion(model: Any, keys: Sequence[str]) -> str:
+    *tables, key = keys
+    for table in tables:
+        is_model = typing.get_origin(model) is None
+        model = model.model_fields[table].annotation if is_model else typing.get_args(model)[-1]
+    known = list(model.model_fields)
+    for table, field in Settings.model_fields.items():
+        if key in type(field.default).model_fields:
+            return f"it belongs under [{table}]"
+    if close := difflib.get_close_matches(key.lower(), known, n=1):
+        return f"did you mean {close[0]}?"
+    return f"there are {', '.join(known)}"

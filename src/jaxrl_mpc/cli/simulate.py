@@ -1,0 +1,33 @@
+"""`simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxrl_mpc.cli import arguments, console
+from jaxrl_mpc.cli.arguments import CaseName, Config
+
+
+def simulate(
+    case_name: CaseName,
+    log: Annotated[
+        Path, typer.Option("--log", metavar="LOG", help="The inputs and disturbances over time.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="FILE.csv", help="Where the outputs go.")],
+    config: Config = None,
+) -> None:
+    """Drive the noise-free plant with a log, and write its outputs."""
+    from jaxrl_mpc.cli.settings import read_settings
+    from jaxrl_mpc.logs import simulate_log, write_log
+    from jaxrl_mpc.process.checks import check_case
+
+    settings, case = read_settings(config), arguments.open_case(case_name)
+    arguments.check_output_file(out, [log, config, arguments.case_file(case_name)])
+    _ = case.truth  # Fails now if there is no plant to drive.
+    check_case(case)
+    recorded = arguments.open_log(log, case, settings.log, ("inputs", "disturbances"))
+    with console.progress("row", len(recorded)) as update:
+        simulated = simulate_log(case, recorded, progress=update)
+    write_log(out, case, simulated, kinds=("outputs",))
+    console.say(f"the outputs are in {out}")

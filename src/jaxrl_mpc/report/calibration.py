@@ -1,0 +1,101 @@
+"""A fitted model against its logs: the report of `calibrate`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
+
+from jaxrl_mpc.process.case import Case
+from jaxrl_mpc.report import page
+from jaxrl_mpc.report.charts import BLUE, GREY, ORANGE, Chart, Pen, time_axis
+
+_PENS = {
+    "measured": Pen(GREY, width=0.8),
+    "starting model": Pen(ORANGE, "dashed", 1.1),
+    "fitted model": Pen(BLUE),
+}
+
+
+class Fit(Protocol):
+    """What is shown of a `logs.Calibration`."""
+
+    @property
+    def confidence(self) -> float: ...
+    @property
+    def mean_over(self) -> float: ...
+    @property
+    def estimates(self) -> Sequence[Any]: ...
+    @property
+    def logs(self) -> Sequence[Any]: ...
+    @property
+    def process_noise(self) -> Mapping[str, float]: ...
+    @property
+    def measurement_noise(self) -> Mapping[str, float]: ...
+    @property
+    def notes(self) -> Sequence[str]: ...
+
+
+def estimates_table(fit: Fit) -> page.Rows:
+    rows = [["parameter", "start", "fitted", f"{100 * fit.confidence:g} % interval", "remark"]]
+    for estimate in fit.estimates:
+        interval = estimate.interval and "{:.5g} to {:.5g}".format(*estimate.interval)
+        remarks = ["on a bound"] if estimate.at_bound else []
+        if estimate.trades_with:
+            remarks.append(f"trades with {', '.join(estimate.trades_with[:3])}")
+            remarks += ["..."] * (len(estimate.trades_with) > 3)
+        numbers = f"{estimate.start:.5g}", f"{estimate.value:.5g}"
+        rows.append([estimate.name, *numbers, interval or "not identified", ", ".join(remarks)])
+    return rows if any(row[-1] for row in rows[1:]) else [row[:-1] for row in rows]
+
+
+def fit_table(fit: Fit) -> page.Rows:
+    """Each output's RMSE in each log, before and after the fit."""
+
+    def cell(log: Any, output: str) -> str:
+        errors = log.rmse_before[output], log.rmse[output]
+        return " -> ".join("-" if error is None else f"{error:.3g}" for error in errors)
+
+    rows = [[name, *(cell(log, name) for log in fit.logs)] for name in fit.measurement_noise]
+    return [["output", *map(_title, fit.logs)], *rows]
+
+
+def _title(log: Any) -> str:
+    return f"{log.name} (held out)" if log.held_out else log.name
+
+
+def calibration_report(case: Case, fit: Fit) -> str:
+    levels = [
+        *([page.label(s), "sensor", f"{fit.measurement_noise[s.name]:.3g}"] for s in case.outputs),
+        *([page.label(s), "process", f"{fit.process_noise[s.name]:.3g}"] for s in case.states),
+    ]
+    return page.page(
+        f"{case.name}: calibration",
+        page.warning_list(fit.notes),
+        page.section(
+            "Parameters",
+            "A parameter is not identified if the logs cannot tell its values apart.",
+            page.table(estimates_table(fit)),
+        ),
+        page.section(
+            "Errors",
+            f"RMSE on means over {fit.mean_over:g} s, before and after the fit. A held-out log was "
+            "predicted but not fitted.",
+            page.table(fit_table(fit)),
+        ),
+        *(
+            page.section(_title(log), "", page.charts(_charts(case, log), _PENS))
+            for log in fit.logs
+        ),
+        page.section(
+            "Noise levels for the EKF",
+            "Standard deviations; for process noise, per sample.",
+            page.table([["signal", "noise", "level"], *levels]),
+        ),
+    )
+
+
+def _charts(case: Case, log: Any) -> list[Chart]:
+    charts = []
+    for column, output in enumerate(case.outputs if len(log.time) else ()):
+        charts.append(Chart(page.label(output), *time_axis(log.time)))
+        for values, pen in zip((log.measured, log.before, log.fitted), _PENS.values(), strict=True):
+            charts[-1].line(values[:, column], pen)
+    return charts

@@ -1,0 +1,91 @@
+"""The report's charts of each controller on the scenario."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from jaxrl_mpc.learning.evaluation import Comparison
+from jaxrl_mpc.process.case import Case
+from jaxrl_mpc.report import page
+from jaxrl_mpc.report.charts import BLACK, RED, Chart, Pen, time_axis
+
+_LIMIT = Pen(RED, "dashed", 1.0)
+_WITHOUT_TARGET = ("nominal", "rlmpc", "oracle")
+
+
+def closed_loop_sections(case: Case, comparison: Comparison, pens: Mapping[str, Pen]) -> list[str]:
+    runs = {name: seeds[0].trajectory for name, seeds in comparison.evaluations.items()}
+    scenario = runs["nominal"].disturbances
+    axis = time_axis(case.sample_time * np.arange(len(scenario)))
+    which = f" Seed {comparison.seeds[0]}." if len(comparison.seeds) > 1 else ""
+    legend = {**pens, "limit": _LIMIT}
+
+    def compared(title: str, values: Mapping[str, np.ndarray]) -> Chart:
+        chart = Chart(title, *axis)
+        for name, line in values.items():
+            chart.line(line, pens[name])
+        return chart
+
+    inputs = [
+        compared(page.label(s), {n: run.inputs[:, i] for n, run in runs.items()}).limits(
+            s.lower, s.upper, _LIMIT
+        )
+        for i, s in enumerate(case.inputs)
+    ]
+    shared = [
+        compared(page.label(limit), {n: run.inputs @ weights for n, run in runs.items()}).level(
+            limit.upper, _LIMIT
+        )
+        for limit, weights in zip(case.shared_limits, case.input_limits.matrix, strict=True)
+    ]
+    disturbances = [
+        Chart(page.label(signal), *axis).line(values, Pen(BLACK))
+        for signal, values in zip(case.disturbances, scenario.T, strict=True)
+    ]
+    outputs = []
+    targets = {n: replace(pens[n], style="dotted") for n in runs if n not in _WITHOUT_TARGET}
+    for i, signal in enumerate(case.outputs):
+        chart = compared(page.label(signal), {n: run.outputs[:, i] for n, run in runs.items()})
+        for name, pen in targets.items():
+            chart.line(runs[name].target_outputs[:, i], pen)
+        outputs.append(chart.limits(signal.lower, signal.upper, _LIMIT))
+    aims = {f"RTO target of {name}": pen for name, pen in targets.items()}
+    limited = any(np.isfinite([signal.lower, signal.upper]).any() for signal in case.outputs)
+
+    return [
+        _profit_section(comparison, axis, pens),
+        page.section("Inputs", f"As commanded.{which}", page.charts(inputs, legend)),
+        page.section(
+            "Shared limits",
+            f"Each weighted sum of inputs against its bound.{which}",
+            page.charts(shared, legend),
+        ),
+        page.section("Disturbances", "", page.charts(disturbances)),
+        page.section(
+            "Outputs",
+            f"The plant's true outputs, and the steady state that the RTO aims at.{which}",
+            page.charts(outputs, {**(legend if limited else pens), **aims}),
+        ),
+    ]
+
+
+def _profit_section(
+    comparison: Comparison, axis: tuple[np.ndarray, str], pens: Mapping[str, Pen]
+) -> str:
+    profits = {
+        name: np.array([run.trajectory.profit for run in runs])
+        for name, runs in comparison.evaluations.items()
+    }
+    titles = ("profit per sample", "difference to nominal", "difference to nominal, summed")
+    profit, gain, total = charts = [Chart(title, *axis) for title in titles]
+    for name, values in profits.items():
+        profit.band(values, pens[name])
+        gain.band(values - profits["nominal"], pens[name])
+        total.band(np.cumsum(values - profits["nominal"], axis=1), pens[name])
+    bands = " Lines are medians, and bands the range over seeds." * (len(comparison.seeds) > 1)
+    return page.section(
+        "Profit",
+        f"Differences are taken on the same noise, so that small ones show.{bands}",
+        page.charts(charts, pens),
+    )

@@ -1,0 +1,124 @@
+"""The report's charts of training."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxrl_mpc.control.policy import GROUPS, initial_policy
+from jaxrl_mpc.learning.records import named_parameters
+from jaxrl_mpc.process.case import Case
+from jaxrl_mpc.report import page
+from jaxrl_mpc.report.charts import BLACK, Chart, Pen
+
+_TRUTH = Pen(BLACK, "dashed", 1.0)
+_MOST_MODEL_CHARTS = 60
+
+
+class _Curves:
+    """The history's columns by controller: a row for each seed, and NaN once it has settled."""
+
+    def __init__(self, history: pd.DataFrame) -> None:
+        self._tables: dict[str, Any] = {
+            str(name): rows.drop(columns="controller").pivot(index="seed", columns="episode")
+            for name, rows in history.groupby("controller", sort=False)
+        }
+        self.episodes = np.arange(1, history["episode"].to_numpy().max() + 1)
+
+    def of(self, column: str) -> dict[str, np.ndarray]:
+        return {
+            name: table[column].reindex(columns=self.episodes).to_numpy(float)
+            for name, table in self._tables.items()
+        }
+
+    def held(self, column: str) -> dict[str, np.ndarray]:
+        """A parameter keeps its value after its learner has settled."""
+        return {n: pd.DataFrame(x).ffill(axis=1).to_numpy() for n, x in self.of(column).items()}
+
+
+def training_sections(
+    case: Case, history: pd.DataFrame, totals: Mapping[str, Any], pens: Mapping[str, Pen]
+) -> list[str]:
+    curves = _Curves(history)
+    legend = {name: pens[name] for name in curves.of("profit")}
+    titles = {
+        "profit": "profit per sample, exploring",
+        "td_mean": "TD error, mean",
+        "td_spread": "TD error, standard deviation",
+    }
+    charts = []
+    for column, title in titles.items():
+        charts.append(Chart(title, curves.episodes, "episode", log=column == "td_spread"))
+        for name, runs in curves.of(column).items():
+            charts[-1].band(runs, pens[name])
+    explanation = (
+        f"{totals['episodes']} episodes with {totals['solves']:,} solves, of which "
+        f"{totals['failed_solves']:,} failed and {totals['cold_retries']:,} were retried cold. The "
+        f"largest input violation was {totals['max_input_violation']:.2g}. Each episode has its "
+        "own disturbances, so its profit varies whatever is learned. A falling standard "
+        "deviation of the TD error shows learning; a mean near zero does not."
+    )
+    return [
+        page.section("Training", explanation, page.charts(charts, legend)),
+        _model_section(case, curves, legend),
+        _tuning_section(list(history.columns), curves, legend),
+    ]
+
+
+def true_parameters(case: Case) -> dict[str, float]:
+    """The plant's value for each column of the history that has one."""
+    assert case.plant is not None
+    known, plant = case.model_parameters, case.plant
+    same_equations = plant.dynamics is None and plant.measure is None
+    model = {name: np.full(start.shape, np.nan) for name, start in known.start.items()}
+    for name, value in case.truth.model_parameters.start.items():
+        comparable = name in model and name not in known.modules
+        if comparable and (same_equations or name in plant.parameters):
+            model[name] = value if value.shape == model[name].shape else model[name]
+    named = named_parameters(case, initial_policy(case).with_parameters(model=model))
+    return {n: x for n, x in named.items() if n.startswith("model.") and np.isfinite(x)}
+
+
+def _model_section(case: Case, curves: _Curves, pens: Mapping[str, Pen]) -> str:
+    starts = named_parameters(case, initial_policy(case))
+    truths, charts, rows = true_parameters(case), [], []
+    for column in (name for name in starts if name.startswith("model.")):
+        title, truth = column.removeprefix("model."), truths.get(column, np.nan)
+        chart, ends = Chart(title, np.append(0, curves.episodes), "episode"), []
+        for name, runs in curves.held(column).items():
+            chart.band(np.insert(runs, 0, starts[column], axis=1), pens[name])
+            ends.append(f"{np.median(runs[:, -1]):.4g}")
+        charts.append(chart.level(truth, _TRUTH))
+        true = f"{truth:.4g}" if column in truths else "-"
+        rows.append([title, f"{starts[column]:.4g}", *ends, true])
+    return page.section(
+        "Model parameters",
+        "Where the model's equations differ from the plant's, the best values are not the plant's.",
+        page.charts(charts[:_MOST_MODEL_CHARTS], {**pens, **({"plant": _TRUTH} if truths else {})}),
+        page.table([["parameter", "start", *pens, "plant"], *rows]),
+    )
+
+
+def _tuning_section(columns: list[str], curves: _Curves, pens: Mapping[str, Pen]) -> str:
+    charts = []
+    for group in (group for group in GROUPS if group != "model"):
+        entries = [column for column in columns if column.partition(".")[0] == group]
+        lines = [
+            (np.median(runs, axis=0), replace(pens[name], width=1.0))
+            for column in entries
+            for name, runs in curves.held(column).items()
+            if runs.any()
+        ]
+        if lines:
+            title = f"{group}, norm" if entries == [f"{group}.norm"] else group
+            charts.append(Chart(title, curves.episodes, "episode", log=group.endswith("weight")))
+            for values, pen in lines:
+                charts[-1].line(values, pen)
+    return page.section(
+        "Cost parameters and modifiers",
+        "A line for each entry; of a weight matrix, the diagonal. Those that stay zero are left "
+        "out, and episodes.csv names them all.",
+        page.charts(charts, pens),
+    )

@@ -1,0 +1,101 @@
+"""All that training needs to go on, in one file that loads without running code."""
+
+import io
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrl_mpc.storage.files import document, parse_document, write_file
+from jaxrl_mpc.storage.history import History
+from jaxrl_mpc.storage.trees import named_leaves, with_leaves
+
+FORMAT_VERSION = 1
+FILES = ("checkpoints/latest.zip", "checkpoints/previous.zip")
+_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, ValueError)
+
+
+class Checkpoint(NamedTuple):
+    """`state` is a pytree of NumPy arrays, and `history` the episodes that led to it."""
+
+    state: Any
+    history: History
+
+
+class DamagedCheckpoint(ValueError):
+    """The file is not as it was written."""
+
+
+def encode(checkpoint: Checkpoint) -> bytes:
+    """A zip archive, whose checksums cover every member."""
+    leaves, content = named_leaves(checkpoint.state), io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        header = document("checkpoint", FORMAT_VERSION, {"arrays": list(leaves)})
+        archive.writestr("checkpoint.json", json.dumps(header))
+        archive.writestr("episodes.csv", checkpoint.history.text)
+        for index, leaf in enumerate(leaves.values()):
+            array = io.BytesIO()
+            np.save(array, leaf, allow_pickle=False)
+            archive.writestr(f"{index}.npy", array.getvalue())
+    return content.getvalue()
+
+
+def decode(source: str | Path, content: bytes, like: Any) -> Checkpoint:
+    """The inverse of `encode`, for a state with the structure, shapes and types of `like`."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            members = {name: archive.read(name) for name in archive.namelist()}
+        header, history = members["checkpoint.json"], History(members["episodes.csv"].decode())
+    except (*_ZIP_ERRORS, KeyError):
+        raise DamagedCheckpoint(f"{source} is damaged") from None
+    names = parse_document(source, header, "checkpoint", FORMAT_VERSION).get("arrays", ())
+    try:
+        leaves = {
+            name: np.load(io.BytesIO(members[f"{index}.npy"]), allow_pickle=False)
+            for index, name in enumerate(names)
+        }
+    except (KeyError, ValueError, EOFError):
+        raise DamagedCheckpoint(f"{source} is damaged") from None
+    try:
+        state = with_leaves(like, leaves)
+        for name, leaf in named_leaves(like).items():
+            if leaves[name].dtype != leaf.dtype:
+                raise ValueError(f"its {name} holds {leaves[name].dtype}, not {leaf.dtype}")
+    except ValueError as error:
+        raise ValueError(
+            f"{source} does not fit this run, as {error}: resume with the versions in run.json"
+        ) from None
+    return Checkpoint(state, history)
+
+
+def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
+    """Write the latest checkpoint and `episodes.csv`. The one before stays as a spare."""
+    latest, previous = (folder / name for name in FILES)
+    content = encode(checkpoint)
+    if latest.exists() and _is_whole(latest):
+        latest.replace(previous)
+    write_file(latest, content)
+    write_file(folder / "episodes.csv", checkpoint.history.file_content())
+
+
+def _is_whole(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    except _ZIP_ERRORS:
+        return False
+
+
+def load_checkpoint(folder: Path, like: Any) -> tuple[Checkpoint, list[str]]:
+    """The last whole checkpoint, else the start `like`, and a note on each damaged one."""
+    notes = []
+    for path in (folder / name for name in FILES):
+        if path.exists():
+            try:
+                return decode(path, path.read_bytes(), like), notes
+            except DamagedCheckpoint as error:
+                notes.append(f"{error}, so training goes on from an earlier point")
+    return Checkpoint(like, History()), notes

@@ -1,0 +1,70 @@
+import io
+import re
+import subprocess
+import sys
+
+from jaxrl_mpc import TrainingSettings
+from jaxrl_mpc.cli import console, runtime
+
+
+def test_help_needs_no_jax(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    command = [sys.executable, "-X", "importtime", "-m", "jaxrl_mpc", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "check-gradients" in done.stdout and "serve-plant" in done.stdout
+    assert not re.search(r"\| +(jax|numpy|pydantic|matplotlib)$", done.stderr, re.MULTILINE)
+
+
+def test_help_states_the_true_defaults(cli):
+    stated = re.findall(r"--(\w+) [A-Z] [^\n]*\[default: (\d+)\]", cli("run", "--help").out)
+    assert len(stated) == 4
+    assert all(getattr(TrainingSettings(), name) == int(value) for name, value in stated)
+
+
+def test_defaults_give_way_to_the_users_choices(tmp_path):
+    environment = {"XDG_CACHE_HOME": str(tmp_path), "JAX_ENABLE_X64": "0"}
+    runtime.choose_defaults(environment)
+    assert environment["JAX_ENABLE_X64"] == "1" and int(environment["JAX_NUM_CPU_DEVICES"]) >= 1
+    assert environment["JAX_COMPILATION_CACHE_DIR"] == str(tmp_path / "jaxrl-mpc")
+
+    flags = "--xla_force_host_platform_device_count=3"
+    environment = {"JAX_COMPILATION_CACHE_DIR": "mine", "XLA_FLAGS": flags}
+    runtime.choose_defaults(environment)
+    assert environment["JAX_COMPILATION_CACHE_DIR"] == "mine"
+    assert not {"JAX_NUM_CPU_DEVICES", "JAX_COMPILATION_CACHE_MAX_SIZE"} & set(environment)
+
+
+def test_a_cache_that_cannot_be_written_is_no_error(tmp_path):
+    (tmp_path / "file").touch()
+    environment = {"XDG_CACHE_HOME": str(tmp_path / "file")}
+    runtime.choose_defaults(environment)
+    assert "JAX_COMPILATION_CACHE_DIR" not in environment
+
+
+def test_half_written_cache_entries_are_dropped(tmp_path):
+    (tmp_path / "jaxrl-mpc").mkdir()
+    for name in ("whole-cache", "whole-atime", "half-cache"):
+        (tmp_path / "jaxrl-mpc" / name).write_bytes(bytes(8))
+    runtime.choose_defaults({"XDG_CACHE_HOME": str(tmp_path)})
+    assert sorted(p.name for p in tmp_path.glob("*/*")) == ["whole-atime", "whole-cache"]
+
+
+def test_time_left_leaves_compilation_out():
+    time_left = console.TimeLeft(200, iter([100, 102, 138]).__next__)
+    assert [time_left.after(done) for done in (1, 2, 20)] == ["", "6:36 left", "6:00 left"]
+
+
+def test_progress_is_a_bar_only_on_a_terminal(monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    monkeypatch.setenv("TERM", "xterm")
+    for stream in (io.StringIO(), Terminal()):
+        monkeypatch.setattr(sys, "stderr", stream)
+        with console.progress("episode", 500) as update:
+            for done in range(1, 501):
+                update(done, "[profit]")
+        text = stream.getvalue()
+        assert "500/500" in text and "[profit]" in text and text.count("\n") < 10
+        assert ("\x1b" in text) == stream.isatty()
