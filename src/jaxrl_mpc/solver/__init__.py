@@ -1,6 +1,7 @@
 """A differentiable interior-point solver for nonlinear programs and optimal control."""
 
 from jaxrl_mpc.solver.fusion import fast_jit, fuse
+from jaxrl_mpc.solver.gradient_check import GradientReport, check_gradients
 from jaxrl_mpc.solver.nlp import Solution, solve_nlp
 from jaxrl_mpc.solver.optimal_control import ControlProblem, ControlSolution, solve_control
 from jaxrl_mpc.solver.options import SolverOptions
@@ -9,9 +10,11 @@ from jaxrl_mpc.solver.status import Status
 __all__ = [
     "ControlProblem",
     "ControlSolution",
+    "GradientReport",
     "Solution",
     "SolverOptions",
     "Status",
+    "check_gradients",
     "fast_jit",
     "fuse",
     "solve_control",

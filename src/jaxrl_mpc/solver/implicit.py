@@ -129,14 +129,7 @@ def _solve_kkt(program: Program, point: Pair, active: ActiveSet, target: Pair) -
     """Solve with the Hessian of `_lagrangian`. Refinement removes the give of the held rows."""
     held, one = active == ON_LIMIT, jnp.ones(())
     local = program.linearize(*point, one)
-    give = jnp.where(
-        held,
-        jnp.maximum(
-            least_give(program, program.rows(), local),
-            1e-12 / jnp.maximum(local.curvature, 1.0) * program.rows().bound,
-        ),
-        LOOSE,
-    )
+    give = jnp.where(held, least_give(program, program.rows(), local, held=True), LOOSE)
     factors = program.factor(local.blocks, jnp.zeros_like(point[0]), give, one).factors
 
     def refine(_: Array, step: Pair) -> Pair:

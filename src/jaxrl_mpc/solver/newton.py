@@ -68,7 +68,7 @@ def newton_step(
     With `by_active_set` the row equations come from `active`, not from the request, and the set is
     revised until the step agrees with it. The step then solves the local quadratic program.
     """
-    floor = least_give(program, rows, point)
+    floor = least_give(program, rows, point, by_active_set)
 
     def attempt(last: _Attempt) -> _Attempt:
         active, correction = last.step.active, last.step.correction

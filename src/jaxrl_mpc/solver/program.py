@@ -116,11 +116,14 @@ def bound_kinds(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     return jnp.isfinite(lower), jnp.isfinite(upper) & ~pinned, pinned
 
 
-def least_give(program: Program, rows: Rows, point: Linearization) -> PerRow:
-    """The give of a row that should hold exactly. It also makes dependent rows harmless."""
+def least_give(program: Program, rows: Rows, point: Linearization, held: Flag | bool) -> PerRow:
+    """The give of a row that should hold exactly. It also makes dependent rows harmless.
+
+    A bound's multiplier is a difference divided by its give. If the bound is `held` from a distance
+    that difference cancels; under a barrier it does not, and any give will do.
+    """
     norms = jnp.where(point.row_norms > 0, point.row_norms, 1.0)
-    # Bounds only add to the diagonal, where no size does harm.
-    relative = np.where(rows.bound, 1e-24, program.least_give)
+    relative = jnp.where(rows.bound, jnp.where(held, 1e-11, 1e-24), program.least_give)
     return relative * norms**2 / jnp.maximum(point.curvature, 1.0)
 
 

@@ -1,0 +1,119 @@
+"""Compare a function's derivatives with central differences."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxrl_mpc.solver.closure import as_vector, from_vector, numbers_as_arrays
+from jaxrl_mpc.solver.options import require_float64
+
+_ROUNDING = 8 * np.finfo(float).eps
+
+
+@dataclasses.dataclass(frozen=True)
+class GroupCheck:
+    """One array of the point. `error` is relative to `magnitude`, its largest derivative.
+
+    The verdict `zero` means that both sides are zero to rounding, which proves nothing.
+    """
+
+    name: str
+    size: int
+    magnitude: float
+    error: float
+    verdict: Literal["ok", "zero", "mismatch"]
+
+
+@dataclasses.dataclass(frozen=True)
+class GradientReport:
+    """Prints as a table."""
+
+    groups: tuple[GroupCheck, ...]
+    tolerance: float
+
+    @property
+    def passed(self) -> bool:
+        """No group disagrees, and at least one has a derivative to compare."""
+        verdicts = {group.verdict for group in self.groups}
+        return "ok" in verdicts and "mismatch" not in verdicts
+
+    @property
+    def zero_groups(self) -> tuple[str, ...]:
+        return tuple(group.name for group in self.groups if group.verdict == "zero")
+
+    def __str__(self) -> str:
+        width = max(len("group"), *(len(group.name) for group in self.groups))
+        words = {"ok": "ok", "zero": "zero against zero: not tested", "mismatch": "MISMATCH"}
+        lines = [f"{'group':{width}}  size  magnitude     error"]
+        lines += [
+            f"{g.name:{width}}  {g.size:4}  {g.magnitude:9.2e}  {g.error:8.1e}  {words[g.verdict]}"
+            for g in self.groups
+        ]
+        outcome = "passed" if self.passed else "FAILED"
+        return "\n".join([*lines, f"{outcome} at a relative tolerance of {self.tolerance:g}"])
+
+
+def check_gradients(
+    function: Callable[[Any], PyTree],
+    point: PyTree,
+    *,
+    tolerance: float = 1e-5,
+    steps: Sequence[float] = (1e-4, 1e-5, 1e-3, 1e-6),
+    mode: Literal["reverse", "forward"] = "reverse",
+) -> GradientReport:
+    """Check the Jacobian of `function(point)` with respect to each float array of `point`.
+
+    A step is relative to the array's largest entry, or absolute if that is zero. No one step suits
+    both kinks nearby and a solver's noise, so an array passes if any of `steps` confirms it.
+    """
+    require_float64()
+    if mode not in ("reverse", "forward"):
+        raise ValueError(f"mode must be 'reverse' or 'forward', not {mode!r}")
+    if not steps or min(steps) <= 0:
+        raise ValueError(f"steps must be positive numbers, not {steps}")
+    varied, fixed = eqx.partition(numbers_as_arrays(point), eqx.is_inexact_array)
+    centre = np.asarray(as_vector(varied))
+    if centre.size == 0:
+        raise ValueError("the point holds no floating-point numbers to vary")
+
+    def flat(vector: Array) -> Array:
+        return as_vector(function(eqx.combine(from_vector(vector, varied), fixed)))
+
+    # One compiled function serves both sides: compiling a solve twice costs more than all else.
+    differentiate = jax.jacrev if mode == "reverse" else jax.jacfwd
+    both = jax.jit(differentiate(lambda vector: (flat(vector),) * 2, has_aux=True))
+    jacobian, values = map(np.asarray, both(jnp.asarray(centre)))
+
+    def check(name: str, places: np.ndarray, relative_step: float) -> GroupCheck:
+        step = relative_step * (np.abs(centre[places]).max() or 1.0)
+        nudges = (step * (np.arange(centre.size) == place) for place in places)
+        changes = [np.subtract(both(centre + e)[1], both(centre - e)[1]) for e in nudges]
+        measured, claimed = np.stack(changes, axis=1) / (2 * step), jacobian[:, places]
+        magnitude = float(np.max(np.abs([measured, claimed])))
+        if magnitude <= _ROUNDING * np.abs(values).max() / step:
+            return GroupCheck(name, places.size, magnitude, 0.0, "zero")
+        error = float(np.abs(measured - claimed).max() / magnitude)
+        return GroupCheck(
+            name, places.size, magnitude, error, "ok" if error <= tolerance else "mismatch"
+        )
+
+    groups, start = [], 0
+    for path, leaf in jax.tree.leaves_with_path(varied):
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "point"
+        places, start = np.arange(start, start + leaf.size), start + leaf.size
+        tried: list[GroupCheck] = []
+        for step in steps if leaf.size else ():
+            found = check(name, places, step)
+            # A finer step drowns more in rounding, which must not excuse a mismatch.
+            if found.verdict != "zero" or not tried:
+                tried.append(found)
+            if tried[-1].verdict != "mismatch":
+                break
+        groups += sorted(tried, key=lambda group: np.nan_to_num(group.error, nan=np.inf))[:1]
+    return GradientReport(tuple(groups), tolerance)
