@@ -73,12 +73,13 @@ class Link:
         self._sources: list[ua.NodeId] = []
         self._setpoints: list[_Target] = []
         self._heartbeat: _Target | None = None
-        self._counter: ua.NodeId | None = None
+        self._clock_namespace: int | None = None
+        self._sample_number = 0
         self.speed = 1.0
 
     @property
     def rehearsal(self) -> bool:
-        return self._counter is not None
+        return self._clock_namespace is not None
 
     async def find_nodes(self, write: bool) -> None:
         namespaces, channels = await self._client.get_namespace_array(), self._tags.channels
@@ -95,9 +96,11 @@ class Link:
                 types = [*_NUMBER_TYPES, _Type.Boolean]
                 self._heartbeat = await self._target(heartbeat.resolved(namespaces), types)
         if REHEARSAL_NAMESPACE in namespaces:
-            index = namespaces.index(REHEARSAL_NAMESPACE)
-            self._counter = ua.NodeId.from_string(f"ns={index};s=sample")
-            self.speed = await self._client.get_node(f"ns={index};s=speed").read_value()
+            self._clock_namespace = namespaces.index(REHEARSAL_NAMESPACE)
+            self.speed = await self._clock("speed").read_value()
+
+    def _clock(self, name: str) -> Any:
+        return self._client.get_node(f"ns={self._clock_namespace};s={name}")
 
     async def _attribute(self, nodes: Sequence[Node], attribute: AttributeIds) -> list[Any]:
         found = await self._client.uaclient.read_attributes([n.id for n in nodes], attribute)
@@ -118,8 +121,13 @@ class Link:
 
     async def sample_number(self) -> int:
         """How many samples the rehearsal plant has run."""
-        assert self._counter is not None
-        return await self._client.get_node(self._counter).read_value()
+        self._sample_number = await self._clock("sample").read_value()
+        return self._sample_number
+
+    async def answer(self) -> None:
+        """Tell a rehearsal plant that the inputs for its latest sample are written."""
+        if self.rehearsal:
+            await self._clock("answered").write_value(self._sample_number)
 
     async def read(self) -> Sample:
         """All signals in one request."""

@@ -32,7 +32,7 @@ from jaxrl_mpc.process.simulation import noise_size, sample_plant, settle_plant
 
 _logger = logging.getLogger(__name__)
 
-_PATIENCE = 2.0  # seconds that the plant waits for a heartbeat that was there a sample ago
+_PATIENCE = 2.0  # seconds that the plant waits for a controller that has been answering
 _ENCRYPTED = [
     ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt,
     ua.SecurityPolicyType.Aes128Sha256RsaOaep_SignAndEncrypt,
@@ -96,7 +96,7 @@ class RehearsalPlant:
         self._identity = certificates and rehearsal_identity(certificates, "server")
         client = certificates and rehearsal_identity(certificates, "client").certificate
         self._server = Server(user_manager=_Doorkeeper(client and certificate_bytes(client), user))
-        self._counter = ua.NodeId()
+        self._counter = self._answered = ua.NodeId()
 
     async def run(self, stop: asyncio.Event, on_ready: Callable[[str], None]) -> None:
         """Serve until `stop` is set. `on_ready` receives the URL."""
@@ -152,10 +152,13 @@ class RehearsalPlant:
         await add(rehearsal_node("heartbeat"), ua.Variant(0, ua.VariantType.Int32), writable=True)
         await add(f"ns={clock};s=speed", ua.Variant(float(self._speed)))
         await add(f"ns={clock};s=sample", ua.Variant(0))
+        await add(f"ns={clock};s=answered", ua.Variant(-1), writable=True)
         self._counter = ua.NodeId.from_string(f"ns={clock};s=sample")
+        self._answered = ua.NodeId.from_string(f"ns={clock};s=answered")
 
-    def _value(self, name: str) -> Any:
-        held = self._server.read_attribute_value(ua.NodeId.from_string(rehearsal_node(name))).Value
+    def _value(self, node: str | ua.NodeId) -> Any:
+        node = ua.NodeId.from_string(rehearsal_node(node)) if isinstance(node, str) else node
+        held = self._server.read_attribute_value(node).Value
         return held and held.Value
 
     def _simulate(self) -> Iterator[np.ndarray]:
@@ -185,19 +188,21 @@ class RehearsalPlant:
 
     async def _keep_time(self, samples: Iterator[np.ndarray], stop: asyncio.Event) -> None:
         period, due = self._case.sample_time / self._speed, time.monotonic()
-        beat, controlled = self._value("heartbeat"), False
-        for number in itertools.count(1):
+        beat, beating = self._value("heartbeat"), False
+        answered, answering = self._value(self._answered), False
+        for number in itertools.count():
             due = max(due + period, time.monotonic())
             await pause(stop, due - time.monotonic())
             # At a high speed the plant would otherwise outrun its controller.
-            while controlled and self._value("heartbeat") == beat and not stop.is_set():
+            while answering and self._value(self._answered) != number and not stop.is_set():
                 if time.monotonic() > due + _PATIENCE:
                     break
                 await asyncio.sleep(0.002)
             if stop.is_set():
                 return
-            if controlled != (self._value("heartbeat") != beat):
-                controlled = not controlled
-                _logger.info("the heartbeat has %s", "started" if controlled else "stopped")
-            beat = self._value("heartbeat")
-            await self._publish(number, next(samples))
+            answering = self._value(self._answered) != answered
+            if beating != (self._value("heartbeat") != beat):
+                beating = not beating
+                _logger.info("the heartbeat has %s", "started" if beating else "stopped")
+            beat, answered = self._value("heartbeat"), self._value(self._answered)
+            await self._publish(number + 1, next(samples))

@@ -132,6 +132,7 @@ class Service:
             written = {s.name: u for s, u in zip(self._case.inputs, inputs.tolist(), strict=True)}
             self._beats += 1
             await link.beat(self._beats)
+            await link.answer()
             self._clear("write", "writing works again")
         except WriteRefused as error:
             self._report("write", str(error))
