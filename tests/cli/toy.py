@@ -61,11 +61,11 @@ def install(setattr):
     from jaxrl_mpc.cli import comparison
     from jaxrl_mpc.learning import parallel, progress
 
-    def no_targets(case):
-        return lambda policy: np.zeros(progress.Progress.start(case).targets.shape[1:])
+    def no_targets(case, policy):
+        return np.zeros(progress.Progress.start(case).targets.shape[1:])
 
     setattr(parallel, "run_episode", toy_episode)
-    setattr(progress, "_probe", no_targets)
+    setattr(progress, "_probe_targets", no_targets)
     setattr(comparison, "compare", toy_comparison)
     setattr(comparison, "comparison_report", lambda *_: "a page")
 

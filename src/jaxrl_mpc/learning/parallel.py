@@ -52,16 +52,19 @@ def _compiled(learner: Learner, vectorize: bool, mesh: Mesh, split_episodes: boo
     if mesh.size == 1:
         return fast_jit(episode_program(learner, vectorize))
     program = episode_program(learner, vectorize, _AXIS if split_episodes else None)
+    # One host reads each device's learners where they are. XLA would abort the process if an idle
+    # CPU device waited in a gather for as long as a large episode takes.
+    gather = not split_episodes and jax.process_count() > 1
 
     def on_device(*arguments: Any) -> Any:
         results = program(*arguments)
-        return results if split_episodes else jax.lax.all_gather(results, _AXIS, tiled=True)
+        return jax.lax.all_gather(results, _AXIS, tiled=True) if gather else results
 
     sharded = jax.shard_map(
         on_device,
         mesh=mesh,
         in_specs=_specs(split_episodes),
-        out_specs=PartitionSpec(),
+        out_specs=PartitionSpec() if split_episodes or gather else PartitionSpec(_AXIS),
         check_vma=False,
     )
     return fast_jit(sharded)

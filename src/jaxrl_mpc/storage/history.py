@@ -36,7 +36,7 @@ class History:
         return self.text.encode("utf-8" if self.text.isascii() else "utf-8-sig")
 
     def table(self) -> pd.DataFrame:
-        return pd.read_csv(io.StringIO(self.text), float_precision="round_trip")
+        return pd.read_csv(io.StringIO(self.text))
 
     def totals(self) -> dict[str, float]:
         """Over all controllers and seeds. `episodes` is how far the longest learner went."""

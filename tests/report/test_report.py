@@ -1,0 +1,135 @@
+"""Reports of made-up results, so that any shape of plant is quick to try."""
+
+import base64
+import re
+from dataclasses import replace
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxrl_mpc import Parameter, Plant, SharedLimit, initial_policy, load_case
+from jaxrl_mpc.control.loop import SolveCounts
+from jaxrl_mpc.learning.evaluation import Comparison, Trajectory, summarize
+from jaxrl_mpc.learning.records import named_parameters
+from jaxrl_mpc.report import comparison_report, comparison_table, comparison_warnings
+from jaxrl_mpc.report.charts import BLUE, Chart, Pen
+from jaxrl_mpc.report.training import true_parameters
+
+ODD = '<b a="1">流量 $x^$ & co</b>'
+PROFITS = {"nominal": 200.0, "rlmpc": 200.02, "rto-rlmpc": 200.06, "oracle": 200.08}
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.texts, self.links, self.in_view, self._folded = set(), [], [], 0, False
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+        self._folded |= tag == "details"
+        self.in_view += tag == "img" and not self._folded
+
+    def handle_endtag(self, tag):
+        self._folded &= tag != "details"
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+def made_up(case, profits=PROFITS, steps=30, seeds=(0, 1), failures=0):
+    generator = np.random.default_rng(0)
+
+    def evaluation(profit):
+        d, u, y = (
+            generator.uniform(1, 2, (steps, len(signals)))
+            for signals in (case.disturbances, case.inputs, case.outputs)
+        )
+        zeros = np.zeros(steps)
+        trajectory = Trajectory(d, u, y, y, u, y, zeros + profit, zeros, zeros)
+        return summarize(case, trajectory, SolveCounts(60, failures, 0, 0))
+
+    return Comparison(seeds, {n: [evaluation(p) for _ in seeds] for n, p in profits.items()})
+
+
+def report(case, comparison, history=None):
+    summary = {
+        "controllers": comparison.summary(),
+        "scenario": {"log": ODD, "steps": 30},
+        "warnings": [ODD],
+        "versions": {"jax": "0"},
+        "training": dict.fromkeys(
+            ["episodes", "solves", "failed_solves", "cold_retries", "max_input_violation"], 3
+        ),
+    }
+    return comparison_report(case, comparison, summary, history)
+
+
+def test_table_and_warnings(reactor):
+    header, *rows = comparison_table(made_up(reactor).summary())
+    assert header[:4] == ["controller", "profit", "vs nominal", "gap closed"]
+    assert rows[2] == ["rto-rlmpc", "200.0600", "+0.0300 %", "0.750", "0", "0/120"]
+    assert not comparison_warnings(reactor, made_up(reactor))
+
+    no_gap = made_up(reactor, {"nominal": 0.0, "oracle": -1.0}, failures=1)
+    assert comparison_table(no_gap.summary())[2][2:4] == ["-1", "-"]
+    first, _, last = comparison_warnings(reactor, no_gap)
+    assert "2 of 120 solves failed" in first and "no gap" in last
+
+
+def test_the_smallest_plant_with_odd_names_gives_one_offline_page(reactor):
+    case = replace(
+        reactor,
+        name=ODD,
+        inputs=[replace(reactor.inputs[0], name=ODD, unit="")],
+        shared_limits=[SharedLimit("pump", weights={ODD: 1.0}, upper=150)],
+        disturbances=[],
+        dynamics=lambda x, u, d, p: reactor.dynamics(x, u, [1.0], p),
+        profit=lambda y, u, d: reactor.profit(y, u, [1.0]),
+    )
+    # Seed 1 settles early, and one episode has no valid step.
+    rows = [
+        {"controller": name, "seed": seed, "episode": episode, "profit": 1.0, "td_mean": 0.0}
+        | {"td_spread": np.nan if episode == 2 else 1000.0**-episode}
+        | named_parameters(case, initial_policy(case))
+        for name in ("rlmpc", "rto-rlmpc")
+        for seed in (0, 1)
+        for episode in range(1, 5 - 2 * seed)
+    ]
+    page = Page(report(case, made_up(case), pd.DataFrame(rows)))
+    assert not {"b", "script"} & page.tags and page.texts.count(ODD) == 2
+    assert {"pump", "Training", "forming", "TD error, mean", "plant"} <= set(page.texts)
+    assert "Disturbances" not in page.texts and "RTO target of nominal" not in page.texts
+    assert all(link.startswith("data:") for link in page.links)
+    for link in page.links[1:]:
+        assert ElementTree.fromstring(base64.b64decode(link.split(",")[1])).tag.endswith("svg")
+
+
+def test_thirty_wells_are_all_there_but_few_in_view(monkeypatch):
+    monkeypatch.setattr(Chart, "svg", lambda _: b"")
+    case = load_case("gas-lift:30")
+    page = Page(report(case, made_up(case)))
+    assert {"gas_30 (sL/min)", "top_pressure_30 (bar)", "total_gas (sL/min)"} <= set(page.texts)
+    assert page.in_view < 25
+
+
+def test_true_values_are_shown_only_where_known(reactor):
+    assert true_parameters(reactor) == {"model.forming": 0.01, "model.decay": 0.004}
+    plant = Plant(parameters={"decay": 0.004})
+    assert true_parameters(replace(reactor, plant=plant))["model.forming"] == 0.02
+    other = replace(plant, dynamics=reactor.dynamics, parameters={"decay": 0.004, "v": [1, 2]})
+    case = replace(reactor, plant=other, parameters={**reactor.parameters, "v": Parameter(1.0)})
+    assert true_parameters(case) == {"model.decay": 0.004}
+
+
+@pytest.mark.parametrize("peak", [-80, 80])
+def test_a_long_line_stays_small_and_keeps_its_peak(peak):
+    values = np.random.default_rng(0).normal(size=200_000)
+    values[123_457] = peak
+    svg = Chart("", np.arange(len(values)) / 1e6, "").line(values, Pen(BLUE)).svg().decode()
+    ticks = [float(x.replace("−", "-")) for x in re.findall(r">(−?[\d.]+)</text>", svg)]
+    assert len(svg) < 60_000 and max(np.sign(peak) * np.array(ticks)) >= 60
