@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxrl_mpc.process.case import Case, Disturbances, Inputs, Outputs, States
 from jaxrl_mpc.process.checks import require_float64
 from jaxrl_mpc.process.model_parameters import ModelValues
-from jaxrl_mpc.process.scales import measure_scales
+from jaxrl_mpc.process.scales import limit_spreads, measure_scales
 
 HORIZON = 10
 DISCOUNT = 0.99
@@ -79,7 +79,6 @@ def initial_policy(
     # As on the gas-lift rig, a move across the whole range starts out costing three times the
     # spread of the profit.
     move_weight = 3 * scales.profit / case.input_limits.width**2
-    spreads = np.abs(limits.selection) @ np.concatenate([scales.states, scales.outputs])
     parameters = Parameters(
         value_bias=jnp.zeros(()),
         value_schedule=jnp.zeros(VALUE_DEGREE * len(_varying(case))),
@@ -98,7 +97,7 @@ def initial_policy(
         coupled=jnp.asarray(np.bool_(coupled)),
         anchor=jnp.asarray(case.start_inputs),
         discount=jnp.asarray(np.float64(discount)),
-        limit_penalty=_given_or(limits.signals, "penalty", 5 * scales.profit / spreads),
+        limit_penalty=_given_or(limits.signals, "penalty", 5 * scales.profit / limit_spreads(case)),
         process_noise=_given_or(case.states, "noise", 1e-3 * scales.states),
         measurement_noise=jnp.asarray(np.array([signal.noise for signal in case.outputs], float)),
         horizon=horizon,

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.control.policy import GROUPS, Parameters, initial_policy
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.scales import measure_scales
+from jaxrl_mpc.process.scales import limit_spreads, measure_scales
 
 Flat = Float[Array, " parameters"]
 
@@ -51,8 +51,7 @@ class Coordinates:
     def __init__(self, case: Case) -> None:
         policy, spread = initial_policy(case), measure_scales(case)
         self.like = start = jax.device_get(diagonal_groups(policy.parameters))
-        width, limits = case.input_limits.width, case.soft_limits
-        limit_spread = np.abs(limits.selection) @ np.concatenate([spread.states, spread.outputs])
+        width, limit_spread = case.input_limits.width, limit_spreads(case)
         value = spread.profit / (1 - float(policy.discount))
         weight = 0.1 * spread.profit / width**2
         scale = {

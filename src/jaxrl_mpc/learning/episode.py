@@ -14,7 +14,6 @@ from jaxrl_mpc.learning.learner import Evidence, Learner, LearnerState
 from jaxrl_mpc.learning.temporal_difference import Transition
 from jaxrl_mpc.process.case import Disturbances, States
 from jaxrl_mpc.process.simulation import PlantSample, noise_size, sample_plant, settle_plant
-from jaxrl_mpc.solver import fuse
 
 Batch = Callable[[Callable[..., Any]], Callable[..., Any]]
 """Maps a function over the first axis of its arguments, like `jax.vmap`."""
@@ -119,7 +118,7 @@ def run_episode(
         state, trajectories = carry
 
         def follow(trajectory: _Trajectory, plan: _Step) -> Any:
-            step = fuse(functools.partial(_take_step, learner, state.policy))
+            step = functools.partial(_take_step, learner, state.policy)
             return jax.lax.scan(step, trajectory, plan)
 
         trajectories, found = batch(follow)(trajectories, plans)

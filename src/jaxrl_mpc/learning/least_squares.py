@@ -152,22 +152,19 @@ class LeastSquaresLearner(Learner):
             same_disturbance="same-disturbance" not in self.without,
         )
 
-        def assess() -> tuple[Array, Evidence]:
-            transition = terms.transition
-            td_error = self._cost(policy, transition) + policy.discount * terms.values[1]
-            weight = 0.0 if "residual-gradient" in self.without else policy.discount
-            direct, by_target = jax.tree.map(
-                lambda pair: weight * pair[1] - pair[0], (terms.by_parameters, terms.by_target)
-            )
-            total = jax.tree.map(jnp.add, direct, *pull_back(by_target))
-            sensitivity, jacobian = fuse(self._follow_filter)(policy, trace, transition)
-            residuals = _Residuals(
-                flatten(diagonal_groups(total)), transition.correction.innovation, jacobian
-            )
-            solved = terms.solved & solution.success & transition.before.plan_ok
-            return sensitivity, checked_evidence(td_error - terms.values[0], solved, residuals)
-
-        sensitivity, evidence = assess()
+        transition = terms.transition
+        td_error = self._cost(policy, transition) + policy.discount * terms.values[1]
+        weight = 0.0 if "residual-gradient" in self.without else policy.discount
+        direct, by_target = jax.tree.map(
+            lambda pair: weight * pair[1] - pair[0], (terms.by_parameters, terms.by_target)
+        )
+        total = jax.tree.map(jnp.add, direct, *pull_back(by_target))
+        sensitivity, jacobian = fuse(self._follow_filter)(policy, trace, transition)
+        residuals = _Residuals(
+            flatten(diagonal_groups(total)), transition.correction.innovation, jacobian
+        )
+        solved = terms.solved & solution.success & transition.before.plan_ok
+        evidence = checked_evidence(td_error - terms.values[0], solved, residuals)
         return terms, _Trace(terms.action_warm_start, sensitivity), evidence
 
     def _cost(self, policy: Policy, transition: Transition) -> Float[Array, ""]:

@@ -60,3 +60,9 @@ def measure_scales(case: Case) -> Scales:
     spread = np.where(spread > 0, spread, 1.0)
     states = len(case.states)
     return Scales(spread[:states], spread[states:-1], float(spread[-1]))
+
+
+def limit_spreads(case: Case) -> Float[np.ndarray, " limits"]:
+    """The spread of the signal behind each soft limit."""
+    scales = measure_scales(case)
+    return np.abs(case.soft_limits.selection) @ np.concatenate([scales.states, scales.outputs])

@@ -1,0 +1,125 @@
+"""dQ/dθ and du*/dθ of a case against central differences."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrl_mpc.control.enmpc import solve_enmpc
+from jaxrl_mpc.control.policy import MODIFIERS, Parameters, Policy, initial_policy, limit_modifier
+from jaxrl_mpc.control.rto import solve_rto
+from jaxrl_mpc.process.case import Case
+from jaxrl_mpc.process.scales import limit_spreads, measure_scales, settle_model
+from jaxrl_mpc.solver import SolverOptions, check_gradients
+from jaxrl_mpc.solver.gradient_check import GradientReport
+
+# Differences divide the solver's error by a small step.
+_TIGHT = SolverOptions(tolerance=1e-11)
+
+
+@dataclass(frozen=True)
+class CaseGradientReport:
+    """Passes only if every group agrees and none is zero against zero."""
+
+    action_value: GradientReport
+    target: GradientReport
+
+    @property
+    def passed(self) -> bool:
+        return all(
+            part.passed and not part.zero_groups for part in (self.action_value, self.target)
+        )
+
+    def __str__(self) -> str:
+        return f"dQ/dθ\n{self.action_value}\n\ndu*/dθ\n{self.target}"
+
+
+def _generic_policy(case: Case) -> Policy:
+    """No parameter is zero, and moves are cheap enough to reach a limit within the horizon."""
+    policy, generator = initial_policy(case), np.random.default_rng(0)
+    theta, width = policy.parameters, case.input_limits.width
+    profit, spreads = measure_scales(case).profit, limit_spreads(case)
+    weight = 0.1 * profit * np.outer(1 / width, 1 / width)
+    sizes = {
+        "value_bias": 100 * profit,
+        "value_schedule": 100 * profit,
+        "move_weight": weight / width.size,
+        "target_weight": weight / width.size,
+        "target_offset": width,
+        "limit_shift": 0.1 * spreads,
+        "profit_gradient": profit / width,
+        "gradient_schedule": profit / width,
+        "limit_gradient": np.outer(spreads, 1 / width),
+        "limit_offset": 0.1 * spreads,
+    }
+    groups = {
+        name: 0.02 * size * generator.uniform(0.5, 1, np.shape(getattr(theta, name)))
+        for name, size in sizes.items()
+    }
+    for name in ("move_weight", "target_weight"):
+        groups[name] += np.diag(np.diag(weight))
+    return policy.with_parameters(**groups)
+
+
+def check_case_gradients(case: Case) -> CaseGradientReport:
+    """Check at three points: the limits far off, and one limit binding in both presets' ENMPC."""
+    policy, limits = _generic_policy(case), case.soft_limits
+    spans = np.reshape([signal.span for signal in case.disturbances], (-1, 2))
+    u, d = jnp.asarray(case.start_inputs), jnp.asarray(spans @ np.array([0.7, 0.3]))
+    x = jax.jit(settle_model, static_argnums=0)(case, u, d, policy.parameters.model)
+    loose = -3 * limit_spreads(case)
+
+    def at(theta: Parameters, offset: Array, shift: Array, coupled: Array) -> Policy:
+        return replace(policy, parameters=theta, coupled=coupled).with_parameters(
+            limit_offset=theta.limit_offset + offset, limit_shift=theta.limit_shift + shift
+        )
+
+    @jax.jit
+    def rows_at_rest_and_optimum() -> tuple[Array, Array, Array]:
+        free = at(policy.parameters, jnp.asarray(loose), jnp.zeros(()), policy.coupled)
+        best = solve_rto(case, free, d)[0]
+
+        def rows(x: Array, u: Array) -> Array:
+            y = case.predict_outputs(x, u, d, policy.parameters.model)
+            return limits.rows(x, y) + limit_modifier(policy, u)
+
+        return rows(x, u), rows(best.state, best.inputs), best.inputs
+
+    rest, optimum, best_inputs = jax.device_get(rows_at_rest_and_optimum())
+    # Move the limit that the optimum approaches most to halfway there.
+    binding = loose.copy()
+    if len(limits):
+        row = np.argmax((optimum - rest) / limit_spreads(case))
+        binding[row] = -(rest[row] + optimum[row]) / 2
+    no_shift = np.zeros(len(limits))
+    points = (
+        np.stack([loose, binding, binding]),
+        np.stack([no_shift, no_shift, -binding]),
+        np.array([True, True, False]),
+    )
+    action = u + 0.2 * (best_inputs - u)
+
+    def action_values(theta: Parameters) -> Float[Array, " points"]:
+        def one(point: Any) -> Array:
+            tuned = at(theta, *point)
+            target, solution = solve_rto(case, tuned, d, options=_TIGHT)
+            plan = solve_enmpc(case, tuned, x, u, d, target, action, options=_TIGHT)
+            return jnp.where(plan.success & solution.success, plan.value, jnp.nan)
+
+        return jax.lax.map(one, points)
+
+    def targets(groups: dict[str, Any]) -> Float[Array, "points inputs"]:
+        def one(point: Any) -> Array:
+            tuned = at(replace(policy.parameters, **groups), *point)
+            target, solution = solve_rto(case, tuned, d, options=_TIGHT)
+            return jnp.where(solution.success, target.inputs / case.input_limits.width, jnp.nan)
+
+        return jax.lax.map(one, jax.tree.map(lambda column: column[:2], points))
+
+    in_rto = {name: getattr(policy.parameters, name) for name in ("model", *MODIFIERS)}
+    return CaseGradientReport(
+        check_gradients(action_values, policy.parameters), check_gradients(targets, in_rto)
+    )
