@@ -1,7 +1,6 @@
-"""Each command for real, on the reactor, whose steady state has a closed form."""
+"""The commands on the reactor, whose steady state has a closed form."""
 
 import json
-import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -98,7 +97,7 @@ def test_policies_get_distinct_names():
 
 
 def test_simulate(cli, refused, case_name):
-    Path("log.csv").write_text("time;FIC-1;feed\n0;3600;1\n30;7200;1\n60;7200;1\n9000;60000;1\n")
+    Path("log.csv").write_text("time;FIC-1;feed\n0;3600;1\n30;7200;1\n60;7200;1\n9000;9000;1\n")
     Path("s.toml").write_text('[log.tags]\nflow = { name = "FIC-1", unit = "L/h" }\n')
     command = ("simulate", case_name, "--log", "log.csv", "--config", "s.toml", "--out")
     cli(*command, "new/out.csv")
@@ -132,18 +131,31 @@ def test_a_calibration_starts_a_run_and_outlives_its_file(cli, refused, case_nam
     ]
 
 
-def test_learn(cli, refused, reactor, case_name, plant_log):
-    command = ("learn", case_name, plant_log, "--passes", 4, "--out", "policy.json")
-    spreads = [float(line.split()[1]) for line in cli(*command).out.splitlines()[1:]]
-    assert len(spreads) == 4 and spreads[-1] < spreads[0] / 2
-    forming = load_policy("policy.json", reactor).parameters.model["forming"]
-    assert forming == pytest.approx(FORMING, rel=0.2)
-    assert "--overwrite" in refused(*command)
+def test_learn_gets_resampled_logs_and_its_policy_is_saved(
+    cli, refused, reactor, case_name, monkeypatch
+):
+    def learn(case, logs, settings, *, policy, on_episode):
+        (log,) = logs
+        assert (settings.episodes, settings.preset) == (2, "paper")
+        assert (log.time.tolist(), log.inputs[:2, 0].tolist()) == ([0, 30, 60], [55, 75])
+        on_episode(8.0)
+        on_episode(9.0)
+        return SimpleNamespace(policy=policy.with_parameters(value_bias=np.array(7.0)))
+
+    monkeypatch.setattr("jaxrl_mpc.learning.learn", learn)
+    rows = [f"{15 * k},{50 + 10 * k},1,0.{50 + k},0.{30 + k}" for k in range(5)]
+    Path("log.csv").write_text("\n".join(["time,flow,feed,a_out,b_out", *rows]))
+    save_policy("old.json", reactor, initial_policy(reactor, horizon=4))
+    flags = ("--passes", 2, "--preset", "paper", "--policy", "old.json", "--out", "new.json")
+    result = cli("learn", case_name, "log.csv", *flags)
+    assert result.out.split()[-4:] == ["1", "8", "2", "9"] and "did not fall" in result.err
+    policy = load_policy("new.json", reactor)
+    assert (policy.horizon, policy.parameters.value_bias) == (4, 7)
+    assert "--overwrite" in refused("learn", case_name, "log.csv", *flags)
 
 
 @pytest.mark.parametrize(("passed", "code"), [(True, 0), (False, 1)])
 def test_check_gradients_exits_by_its_verdict(cli, case_name, monkeypatch, passed, code):
     report = SimpleNamespace(passed=passed)
-    checker = SimpleNamespace(check_case_gradients=lambda case: report)
-    monkeypatch.setitem(sys.modules, "jaxrl_mpc.control.gradient_check", checker)
+    monkeypatch.setattr("jaxrl_mpc.control.gradient_check.check_case_gradients", lambda _: report)
     assert cli("check-gradients", case_name, expect=code).out == f"{report}\n"

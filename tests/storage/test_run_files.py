@@ -83,7 +83,7 @@ def test_reads_a_version_1_run_record(tmp_path):
     assert found["settings"]["episodes"] == 6 and "policy.json" in found["files"]
 
 
-@pytest.mark.parametrize("name", ["../mine", "*", "", 3])
+@pytest.mark.parametrize("name", ["../mine", "", 3])
 def test_a_damaged_run_record_deletes_nothing(tmp_path, name):
     (tmp_path / "mine").write_text("mine")
     folder = OutputFolder(tmp_path / "out", "run")

@@ -69,6 +69,18 @@ class Hosts:
         return any(self.gather(b"1" * condition))
 
     @contextlib.contextmanager
+    def watching(self) -> Iterator[None]:
+        """Say in plain words that another process has gone."""
+        try:
+            yield
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if self.count == 1 or "gloo" not in str(error).lower():
+                raise
+            raise ValueError(
+                "lost contact with another process: start them all again with --resume"
+            ) from error
+
+    @contextlib.contextmanager
     def together(self) -> Iterator[None]:
         """An error in one process is raised in all, so that none is left waiting."""
         failure = None

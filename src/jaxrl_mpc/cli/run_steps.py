@@ -29,7 +29,7 @@ _WORK_PER_SAVE = 20  # Checkpoints take at most about a twentieth of the time.
 
 def carry_out(request: Request, out: Path, hosts: Hosts, *, resume: bool, overwrite: bool) -> None:
     folder, earlier, plan, record = OutputFolder(out, "run"), None, None, {}
-    with contextlib.ExitStack() as cleanup:
+    with hosts.watching(), contextlib.ExitStack() as cleanup:
         with hosts.together():
             if hosts.leads:
                 folder.check_unused()
@@ -134,7 +134,9 @@ def _train(trainer: Trainer, start: Checkpoint, out: Path, hosts: Hosts) -> Chec
                 if stopping:
                     hosts.leave()
                     raise KeyboardInterrupt
-        except (KeyboardInterrupt, ValueError):
+        except OSError:
+            raise  # Saving has just failed.
+        except BaseException:
             save()
             raise
     if _episodes(latest) < total:

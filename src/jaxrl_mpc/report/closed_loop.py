@@ -44,7 +44,11 @@ def closed_loop_sections(case: Case, comparison: Comparison, pens: Mapping[str, 
         for signal, values in zip(case.disturbances, scenario.T, strict=True)
     ]
     outputs = []
-    targets = {n: replace(pens[n], style="dotted") for n in runs if n not in _WITHOUT_TARGET}
+    targets = {
+        n: replace(pens[n], style="dotted")
+        for n in runs
+        if n.partition("-seed")[0] not in _WITHOUT_TARGET
+    }
     for i, signal in enumerate(case.outputs):
         chart = compared(page.label(signal), {n: run.outputs[:, i] for n, run in runs.items()})
         for name, pen in targets.items():

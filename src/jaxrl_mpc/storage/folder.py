@@ -3,6 +3,7 @@
 import contextlib
 import fnmatch
 import importlib.metadata
+import os
 import platform
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -68,7 +69,7 @@ class OutputFolder:
                 f"{self.path} exists and holds an earlier run: give {resume}--overwrite to replace "
                 "it, or another --out"
             )
-        ours = self._existing(record["files"] if record else ())
+        ours = set(self._existing(record["files"] if record else ()))
         for path in self._existing(files):
             if path not in ours:
                 raise ValueError(
@@ -96,7 +97,7 @@ class OutputFolder:
             lock.release()
 
     def begin(self, files: Sequence[str], details: dict[str, Any], *, overwrite: bool) -> None:
-        """Delete an earlier run's files and claim `files`, which may be patterns. Hold the lock."""
+        """Delete an earlier run's files and claim `files`. Hold the lock."""
         self.check(files, overwrite=overwrite)
         # The old record goes last, so that its files are still known after a crash.
         old = self.record()
@@ -113,8 +114,8 @@ class OutputFolder:
             for draft in folder.glob(DRAFTS):
                 draft.unlink()
 
-    def _existing(self, patterns: Sequence[str]) -> list[Path]:
-        return [path for pattern in patterns for path in sorted(self.path.glob(pattern))]
+    def _existing(self, files: Sequence[str]) -> list[Path]:
+        return [self.path / name for name in files if os.path.lexists(self.path / name)]
 
 
 def _is_litter(path: Path) -> bool:
@@ -122,6 +123,6 @@ def _is_litter(path: Path) -> bool:
 
 
 def _stays_inside(name: Any) -> bool:
-    if not isinstance(name, str) or "*" in name:
+    if not isinstance(name, str):
         return False
     return bool(Path(name).parts) and not Path(name).anchor and ".." not in Path(name).parts
