@@ -4,6 +4,7 @@ States are the gas holdups in units of 0.1 g, then the liquid holdups in kg. Dis
 valve openings, then the pump pressure. docs/cases.md has the equations.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -53,6 +54,7 @@ def rig_valve(opening: Wells, p: Values) -> Wells:
     return 1e9 * (p["curve_a"] + p["curve_b"] * opening ** -p["curve_n"])
 
 
+@functools.cache
 def settled_pressure(valve: Resistance) -> Flows:
     """The well with its fast pressure mode at rest: RK4 can take seconds per step."""
 
@@ -100,10 +102,12 @@ def compressible(valve: Resistance) -> Flows:
     return flows
 
 
+@functools.cache  # An oracle with the model's own functions shares its compiled code.
 def _dynamics(flows: Flows) -> Callable[..., Vector]:
     return lambda x, u, d, p: flows(x, u, d, p)[0]
 
 
+@functools.cache
 def _measure(flows: Flows) -> Callable[..., Vector]:
     return lambda x, u, d, p: flows(x, u, d, p)[1]
 

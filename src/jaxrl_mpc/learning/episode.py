@@ -110,7 +110,7 @@ def run_episode(
         real = jnp.arange(padded) < steps
         plan = _Step(scenario[:-1], scenario[1:], draws[:, :plant_draws], offsets, real)
         u, d = jnp.asarray(case.start_inputs), scenario[0]
-        loop, trace = learner.start_trace(state.policy, start_loop(case, state.policy, u, d), d)
+        loop, trace = learner.start_trace(state, start_loop(case, state.policy, u, d), d)
         by_block = jax.tree.map(lambda x: x.reshape(blocks, block, *x.shape[1:]), plan)
         return _Trajectory(settle_plant(case, u, d), loop, trace), by_block
 

@@ -65,23 +65,24 @@ class Evaluation:
 
 
 @functools.lru_cache(maxsize=32)
-def _rollout(case: Case, oracle: bool) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    model = case.oracle if oracle else case
-
+def _rollout(case: Case, model: Case) -> tuple[Callable[..., Any], Callable[..., Any]]:
     def start(policy: Policy, d: Array) -> tuple[States, LoopState]:
         u = jnp.asarray(case.start_inputs)
         return settle_plant(case, u, d), start_loop(model, policy, u, d)
 
-    def run(policy: Policy, carry: Any, scenario: Array, noise: Array) -> Any:
+    def run(policy: Policy, carry: Any, scenario: Array, noise: Array, oracle: Array) -> Any:
         def step(carry: tuple[States, LoopState], given: tuple[Array, Array]) -> tuple[Any, Any]:
             (plant, loop), (d, draws) = carry, given
             loop = decide(model, policy, loop, d)
             u, target = loop.plan[0], loop.target
             sample = sample_plant(case, plant, u, d, draws)
-            if oracle:
-                loop = advance(loop, loop.estimate._replace(state=sample.state), u)
-            else:
+            if model is case:
                 loop, _ = observe(model, policy, loop, u, d, sample.measured)
+            else:
+                loop = advance(loop, loop.estimate, u)
+            if len(model.states) == len(sample.state):
+                known = jnp.where(oracle, sample.state, loop.estimate.state)
+                loop = loop._replace(estimate=loop.estimate._replace(state=known))
             row = Trajectory.row(model, policy, target, u, d, sample)
             return (sample.state, loop), (row, loop.counts)
 
@@ -90,17 +91,23 @@ def _rollout(case: Case, oracle: bool) -> tuple[Callable[..., Any], Callable[...
     return fast_jit(start), fast_jit(run)
 
 
+def _oracle_model(case: Case) -> Case:
+    return case if case.model_can_be_exact else case.oracle
+
+
 def roll_out(
     case: Case, policy: Policy, scenario: np.ndarray, noise: np.ndarray, oracle: bool = False
 ) -> tuple[Trajectory, SolveCounts]:
     """The closed loop, in stretches of one length, so that every scenario shares compiled code."""
-    start, run = _rollout(case, oracle)
+    start, run = _rollout(case, _oracle_model(case) if oracle else case)
     # Plain NumPy arrays, since a weakly typed leaf would compile anew.
     policy, steps = jax.tree.map(np.asarray, policy), len(scenario)
     carry, stretches = jax.device_get(start(policy, scenario[0])), []
     for first in range(0, steps, _STRETCH):
         rows = np.minimum(first + np.arange(_STRETCH), steps - 1)
-        carry, stretch = jax.device_get(run(policy, carry, scenario[rows], noise[rows]))
+        carry, stretch = jax.device_get(
+            run(policy, carry, scenario[rows], noise[rows], np.array(oracle))
+        )
         stretches.append(stretch)
     trajectory, counts = jax.tree.map(lambda *parts: np.concatenate(parts)[:steps], *stretches)
     return trajectory, jax.tree.map(lambda running: running[-1], counts)
@@ -152,9 +159,12 @@ def evaluate_oracle(
     case: Case, scenario: Scenario | None = None, *, seed: int = 0, **settings: Any
 ) -> Evaluation:
     """The ENMPC with the plant's own equations, true state and terminal value, free to move."""
-    policy = without_tracking(initial_policy(case.oracle, coupled=True, **settings))
-    moves = _ORACLE_MOVE_WEIGHT * initial_policy(case).parameters.move_weight
-    return _evaluate(case, policy.with_parameters(move_weight=moves), scenario, seed, oracle=True)
+    policy = without_tracking(initial_policy(_oracle_model(case), coupled=True, **settings))
+    policy = policy.with_parameters(
+        model=case.oracle.model_parameters.start,
+        move_weight=_ORACLE_MOVE_WEIGHT * np.asarray(initial_policy(case).parameters.move_weight),
+    )
+    return _evaluate(case, policy, scenario, seed, oracle=True)
 
 
 @dataclass(frozen=True)

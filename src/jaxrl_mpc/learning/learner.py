@@ -1,9 +1,9 @@
 """What the presets' learners have in common."""
 
 import abc
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrl_mpc.control.loop import LoopState, select
 from jaxrl_mpc.control.policy import GROUPS, MODIFIERS, Parameters, Policy
+from jaxrl_mpc.learning.settings import Ingredient
 from jaxrl_mpc.learning.temporal_difference import Act, BellmanTerms, Transition
 from jaxrl_mpc.process.case import Case, Disturbances, Inputs
 
@@ -25,6 +26,8 @@ Total = Callable[[Any], Any]
 class LearnerState(NamedTuple):
     policy: Policy
     learnable: dict[str, Bool[Array, ""]]
+    uses: dict[str, Bool[Array, ""]]
+    """The default learner's ingredients. As arrays, ablations share one compiled program."""
     optimizers: dict[str, Any]
     memory: Any
     episode: Int[Array, ""]
@@ -60,10 +63,7 @@ class Learner(abc.ABC):
     retargets: ClassVar[bool]
     """Whether the RTO is solved at every step, or once per episode."""
     unused_groups: ClassVar[tuple[str, ...]] = ()
-
-    @property
-    @abc.abstractmethod
-    def coupled(self) -> bool: ...
+    coupled: ClassVar[bool]
 
     @abc.abstractmethod
     def default_step_size(self, group: str) -> float: ...
@@ -85,7 +85,7 @@ class Learner(abc.ABC):
 
     @abc.abstractmethod
     def start_trace(
-        self, policy: Policy, loop: LoopState, d: Disturbances
+        self, state: LearnerState, loop: LoopState, d: Disturbances
     ) -> tuple[LoopState, Any]:
         """Begin an episode. The trace is what the learner carries along one trajectory."""
 
@@ -124,13 +124,16 @@ class Learner(abc.ABC):
         step_size = dict(self.step_sizes).get(group, self.default_step_size(group))
         return dict(self.optimizers).get(group) or optax.sgd(step_size)
 
-    def start(self, policy: Policy, frozen: Iterable[str] = ()) -> LearnerState:
-        policy = replace(policy, coupled=jnp.asarray(self.coupled))
+    def start(
+        self, policy: Policy, frozen: Iterable[str], without: Collection[str]
+    ) -> LearnerState:
+        policy = replace(policy, coupled=jnp.asarray(self.coupled and "coupling" not in without))
         frozen = {*frozen, *self.unused_groups}
         values = self.optimized(policy.parameters)
         return LearnerState(
             policy=policy,
             learnable={group: jnp.asarray(group not in frozen) for group in GROUPS},
+            uses={name: jnp.asarray(name not in without) for name in get_args(Ingredient)},
             optimizers={group: self.optimizer(group).init(values[group]) for group in GROUPS},
             memory=self.start_memory(policy),
             episode=jnp.zeros((), int),

@@ -49,6 +49,7 @@ _LIMIT_MODIFIERS = ("limit_gradient", "limit_offset")
 class _Trace(NamedTuple):
     action_warm_start: Any
     estimate_sensitivity: Float[Array, "states predictive"]
+    uses: dict[str, Array]
 
 
 class _Residuals(NamedTuple):
@@ -66,14 +67,10 @@ class _Memory(NamedTuple):
 
 @dataclass(frozen=True)
 class LeastSquaresLearner(Learner):
-    without: frozenset[str] = frozenset()
-
     block: ClassVar[int] = 50
     retargets: ClassVar[bool] = True
 
-    @property
-    def coupled(self) -> bool:
-        return "coupling" not in self.without
+    coupled: ClassVar[bool] = True
 
     @property
     def _coordinates(self) -> Coordinates:
@@ -109,19 +106,20 @@ class LeastSquaresLearner(Learner):
 
     def plan_exploration(self, state: LearnerState, draws: Float[Array, "steps draws"]) -> Array:
         """Random signs, each held and then reversed, so that slow drifts cancel."""
-        hold = 1 if "held-exploration" in self.without else round(_HOLD * state.policy.horizon)
-        period = np.arange(len(draws)) // hold
-        signs = jnp.sign(draws[period // 2]) * np.where(period % 2, -1.0, 1.0)[:, None]
+        period = np.arange(len(draws)) // round(_HOLD * state.policy.horizon)
+        held = draws[period // 2] * np.where(period % 2, -1.0, 1.0)[:, None]
+        signs = jnp.sign(jnp.where(state.uses["held-exploration"], held, draws))
         return signs * (self.exploration * _EXPLORATION * self.case.input_limits.width)[None]
 
     def explore(self, greedy: Inputs, offsets: Array) -> Inputs:
         return self.case.input_limits.saturate(greedy + offsets)
 
     def start_trace(
-        self, policy: Policy, loop: LoopState, d: Disturbances
+        self, state: LearnerState, loop: LoopState, d: Disturbances
     ) -> tuple[LoopState, _Trace]:
         size = self._coordinates.within(*self._predictive_groups).sum()
-        return loop, _Trace(loop.enmpc_warm_start, jnp.zeros((len(self.case.states), size)))
+        sensitivity = jnp.zeros((len(self.case.states), size))
+        return loop, _Trace(loop.enmpc_warm_start, sensitivity, state.uses)
 
     def step(
         self,
@@ -149,12 +147,12 @@ class LeastSquaresLearner(Learner):
             trace.action_warm_start,
             planned=planned,
             # The controller assumes that d holds, so a change of d is no error of its value.
-            same_disturbance="same-disturbance" not in self.without,
+            same_disturbance=trace.uses["same-disturbance"],
         )
 
         transition = terms.transition
-        td_error = self._cost(policy, transition) + policy.discount * terms.values[1]
-        weight = 0.0 if "residual-gradient" in self.without else policy.discount
+        td_error = self._cost(policy, trace, transition) + policy.discount * terms.values[1]
+        weight = trace.uses["residual-gradient"] * policy.discount
         direct, by_target = jax.tree.map(
             lambda pair: weight * pair[1] - pair[0], (terms.by_parameters, terms.by_target)
         )
@@ -165,13 +163,12 @@ class LeastSquaresLearner(Learner):
         )
         solved = terms.solved & solution.success & transition.before.plan_ok
         evidence = checked_evidence(td_error - terms.values[0], solved, residuals)
-        return terms, _Trace(terms.action_warm_start, sensitivity), evidence
+        return terms, _Trace(terms.action_warm_start, sensitivity, trace.uses), evidence
 
-    def _cost(self, policy: Policy, transition: Transition) -> Float[Array, ""]:
+    def _cost(self, policy: Policy, trace: _Trace, transition: Transition) -> Float[Array, ""]:
         after, measured = transition.after, transition.measured
         rows = self.case.soft_limits.rows(after.estimate.state, measured)
-        if "true-limits" in self.without:
-            rows -= policy.parameters.limit_shift
+        rows -= jnp.where(trace.uses["true-limits"], 0.0, policy.parameters.limit_shift)
         penalty = policy.discount * jnp.sum(policy.limit_penalty * jnp.maximum(rows, 0))
         return penalty - self.case.profit(measured, after.last_input, transition.disturbance)
 
@@ -211,17 +208,13 @@ class LeastSquaresLearner(Learner):
         # The TD error's dependence on a limit's modifiers is all kinks; the outputs show them.
         td_rows = residuals.td_gradient * (units.scale * ~units.within(*_LIMIT_MODIFIERS))[None]
         news = _information(td_rows, errors[:, 0], weights[:, 0])
-        if "output-residuals" not in self.without:
-            columns = np.flatnonzero(units.within(*self._predictive_groups))
-            rows = residuals.innovation_jacobian * units.scale[columns][None, None]
-            rows = rows.reshape(errors[:, 1:].size, len(columns))
-            more = _information(rows, errors[:, 1:].ravel(), weights[:, 1:].ravel())
-            news = Information(
-                news.hessian.at[np.ix_(columns, columns)].add(more.hessian),
-                news.gradient.at[columns].add(more.gradient),
-            )
-        if "gauss-newton" in self.without:
-            news = news._replace(hessian=jnp.diag(jnp.diagonal(news.hessian)))
+        columns = np.flatnonzero(units.within(*self._predictive_groups))
+        rows = residuals.innovation_jacobian * units.scale[columns][None, None]
+        rows = rows.reshape(errors[:, 1:].size, len(columns)) * state.uses["output-residuals"]
+        more = _information(rows, errors[:, 1:].ravel(), weights[:, 1:].ravel())
+        hessian = news.hessian.at[np.ix_(columns, columns)].add(more.hessian)
+        kept = state.uses["gauss-newton"] | jnp.eye(len(hessian), dtype=bool)
+        news = Information(hessian * kept, news.gradient.at[columns].add(more.gradient))
         information = jax.tree.map(jnp.add, memory.information, total(news))
         informed = state._replace(
             memory=memory._replace(information=information, variances=variances)
@@ -233,21 +226,19 @@ class LeastSquaresLearner(Learner):
     def slow_update(self, state: LearnerState) -> LearnerState:
         """Solve for all groups, so the modifiers allow for how the fast ones will follow."""
         units, free = self._coordinates, self._learnable(state)
-        precision = jnp.ones(units.start.size)
-        if "shrinkage" not in self.without:
-            at_lower, at_upper = self._at_bounds(state.policy.parameters)
-            precision = shrinking_precision(
-                state.memory.information,
-                self._position(state.policy.parameters) - state.memory.prior_mean,
-                free=free & ~at_lower & ~at_upper,
-                shrunk=units.within("profit_gradient", "gradient_schedule"),
-            )
+        at_lower, at_upper = self._at_bounds(state.policy.parameters)
+        precision = shrinking_precision(
+            state.memory.information,
+            self._position(state.policy.parameters) - state.memory.prior_mean,
+            free=free & ~at_lower & ~at_upper,
+            shrunk=state.uses["shrinkage"] & units.within("profit_gradient", "gradient_schedule"),
+        )
         state = unless_broken(
             self._step(state, SLOW_GROUPS, free, precision), state, jnp.array(True)
         )
         # Episode k ends up weighing k², which forgets the early search and still averages noise.
         episode = state.episode + 1
-        fade = 0.0 if "memory" in self.without else (episode / (episode + 1)) ** 2
+        fade = state.uses["memory"] * (episode / (episode + 1)) ** 2
         memory = state.memory._replace(information=state.memory.information.faded(fade))
         return state._replace(memory=memory, episode=episode)
 

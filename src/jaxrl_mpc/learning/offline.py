@@ -70,10 +70,10 @@ def _stretches(case: Case, log: Recording) -> Iterator[_Rows]:
 def _compiled(learner: Learner) -> tuple[Callable[..., Any], Callable[..., Any]]:
     case = learner.case
 
-    def begin(policy: Policy, u: Array, d: Array) -> tuple[LoopState, Any]:
+    def begin(state: LearnerState, u: Array, d: Array) -> tuple[LoopState, Any]:
         # No plan is needed: the actions are on record.
-        loop = start_loop(case, policy, u, d)._replace(plan_ok=jnp.asarray(True))
-        return learner.start_trace(policy, loop, d)
+        loop = start_loop(case, state.policy, u, d)._replace(plan_ok=jnp.asarray(True))
+        return learner.start_trace(state, loop, d)
 
     def replay(policy: Policy, carry: tuple[LoopState, Any], rows: _Rows) -> tuple[Any, Evidence]:
         def step(carry: tuple[LoopState, Any], row: Any) -> tuple[Any, Evidence]:
@@ -98,7 +98,7 @@ def _pass(
 ) -> tuple[LearnerState, Float[np.ndarray, " transitions"]]:
     (begin, replay), block, td_errors = _compiled(learner), learner.block, []
     for rows in stretches:
-        carry = begin(state.policy, rows.action[0], rows.disturbance[0])
+        carry = begin(state, rows.action[0], rows.disturbance[0])
         for first in range(0, len(rows.real), block):
             index = first + np.arange(block)
             chunk = jax.tree.map(lambda x, i=index: x[np.minimum(i, len(x) - 1)], rows)

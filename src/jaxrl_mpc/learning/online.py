@@ -72,7 +72,7 @@ class OnlineLearner:
         self._step = 0
 
     def restart(self, loop: LoopState, disturbance: ArrayLike) -> LoopState:
-        loop, self._trace = self._compiled.start_trace(self.policy, loop, disturbance)
+        loop, self._trace = self._compiled.start_trace(self.state, loop, disturbance)
         return loop
 
     def explore(self, greedy: ArrayLike) -> np.ndarray:

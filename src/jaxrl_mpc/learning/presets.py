@@ -29,9 +29,7 @@ def make_learner(
         if not isinstance(optimizer, optax.GradientTransformation):
             raise ValueError(f"the optimizer for {group} must be an Optax optimizer or schedule")
     shared = (case, settings.exploration, tuple(sorted(settings.step_sizes.items())), chosen)
-    if settings.preset == "paper":
-        return PublishedLearner(*shared)
-    return LeastSquaresLearner(*shared, frozenset(settings.without))
+    return (PublishedLearner if settings.preset == "paper" else LeastSquaresLearner)(*shared)
 
 
 def without_tracking(policy: Policy) -> Policy:
@@ -50,6 +48,6 @@ def start_learner(
     if policy is None:
         policy = initial_policy(learner.case, horizon=settings.horizon, discount=settings.discount)
     if controller == "rto-rlmpc":
-        return learner.start(policy, settings.frozen)
+        return learner.start(policy, settings.frozen, settings.without)
     frozen = (*settings.frozen, *MODIFIERS, "target_weight", "target_offset")
-    return learner.start(without_tracking(policy), frozen)
+    return learner.start(without_tracking(policy), frozen, settings.without)

@@ -56,7 +56,7 @@ class Progress(NamedTuple):
         return Progress(
             pushed(self.td_means, td[0]),
             pushed(self.td_spreads, td[1]),
-            pushed(self.targets, _probe_targets(learner.case, policy)),
+            pushed(self.targets, probe_targets(learner.case, policy)),
             on_bound,
             self.solves + solves,
             self.failures + failures,
@@ -100,7 +100,7 @@ def _probe_disturbances(case: Case) -> Float[np.ndarray, "probes disturbances"]:
     return np.random.default_rng(0).uniform(lower, upper, (probes, len(lower)))
 
 
-def _probe_targets(case: Case, policy: Policy) -> Float[np.ndarray, "probes inputs"]:
+def probe_targets(case: Case, policy: Policy) -> Float[np.ndarray, "probes inputs"]:
     """The RTO's targets at fixed disturbances, from the evaluation loop's compiled solver."""
     probes = _probe_disturbances(case)
     quiet = np.zeros((len(probes), noise_size(case)))

@@ -55,10 +55,7 @@ class PublishedLearner(Learner):
     block: ClassVar[int] = 1
     retargets: ClassVar[bool] = False
     unused_groups: ClassVar[tuple[str, ...]] = ("value_schedule", "gradient_schedule")
-
-    @property
-    def coupled(self) -> bool:
-        return False
+    coupled: ClassVar[bool] = False
 
     def default_step_size(self, group: str) -> float:
         return 1e-2 if group in _LARGE_STEPS else 1e-6
@@ -91,8 +88,10 @@ class PublishedLearner(Learner):
         return limits.saturate(candidates[jnp.where(allowed.any(), jnp.argmax(allowed), -1)])
 
     def start_trace(
-        self, policy: Policy, loop: LoopState, d: Disturbances
+        self, state: LearnerState, loop: LoopState, d: Disturbances
     ) -> tuple[LoopState, _Trace]:
+        policy = state.policy
+
         def target_inputs(modifiers: dict[str, Array]) -> tuple[Inputs, Any]:
             target, solution = solve_rto(self.case, policy.with_parameters(**modifiers), d)
             return target.inputs, (target, solution)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrl_mpc.control.ekf import Correction
 from jaxrl_mpc.control.enmpc import solve_enmpc
@@ -54,7 +54,7 @@ def bellman_terms(
     action_warm_start: Any,
     *,
     planned: bool,
-    same_disturbance: bool,
+    same_disturbance: Bool[ArrayLike, ""],
 ) -> BellmanTerms:
     """Solve for the policy unless `planned`, act, then solve for Q(s, a) and V(s').
 
@@ -65,7 +65,7 @@ def bellman_terms(
     def value(theta: Parameters, target: Target, phase: Array, known: Any) -> tuple[Array, Any]:
         (transition, _), action_warm = known
         after = transition.after
-        next_d = d if same_disturbance else transition.next_disturbance
+        next_d = jnp.where(same_disturbance, d, transition.next_disturbance)
         situation = select(
             phase == _NEXT_VALUE,
             (after.estimate.state, after.last_input, next_d),

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jaxrl_mpc.learning.episode import EpisodeSums
 from jaxrl_mpc.learning.learner import LearnerState
 from jaxrl_mpc.learning.parallel import run_parallel
 from jaxrl_mpc.learning.presets import Optimizers, make_learner, start_learner
-from jaxrl_mpc.learning.progress import Progress
+from jaxrl_mpc.learning.progress import Progress, probe_targets
 from jaxrl_mpc.learning.records import EpisodeRecord, named_parameters
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.process.case import Case
@@ -70,6 +71,7 @@ class Trainer:
         self.case, self.settings, self._policy = case, settings, policy
         self.members = [(name, seed) for name in controllers for seed in settings.seed_values]
         self._learner = make_learner(case, settings, optimizers)
+        self._compiled = False
 
     def start(self) -> TrainingState:
         starts = {
@@ -104,14 +106,13 @@ class Trainer:
             [np.random.SeedSequence([*label, _NOISE_STREAM]).generate_state(2) for label in row]
             for row in labels
         ]
-        learners, sums = run_parallel(
-            self._learner,
-            state.learners,
-            active,
-            np.array(scenarios),
-            np.array(seeds),
-            settings.batching,
-        )
+        given = (active, np.array(scenarios), np.array(seeds), settings.batching)
+        with ThreadPoolExecutor(1) as beside:
+            if not self._compiled:
+                # The stopping rule's program compiles on another core meanwhile.
+                beside.submit(probe_targets, self.case, _row(state.learners.policy, 0))
+            learners, sums = run_parallel(self._learner, state.learners, *given)
+        self._compiled = True
 
         records, settled = [], state.settled.copy()
         progress = [_row(state.progress, index) for index in range(len(self.members))]

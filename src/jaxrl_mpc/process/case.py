@@ -192,3 +192,15 @@ class Case:
             dynamics=self.plant.oracle_dynamics or truth.dynamics,
             measure=self.plant.oracle_measure or truth.measure,
         )
+
+    @property
+    def model_can_be_exact(self) -> bool:
+        """Whether the oracle differs from the model in the values of its parameters alone."""
+        oracle, shared = self.oracle, ("dynamics", "measure", "states", "terminal_cost")
+        own, true = self.model_parameters, oracle.model_parameters
+        return (
+            all(getattr(self, name) == getattr(oracle, name) for name in shared)
+            and not true.modules
+            and {name: value.shape for name, value in own.start.items()}
+            == {name: value.shape for name, value in true.start.items()}
+        )

@@ -1,0 +1,50 @@
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.linalg import expm, solve_discrete_are
+
+from jaxrl_mpc import Output, initial_policy
+from jaxrl_mpc.control.ekf import start_estimate, update_estimate
+from jaxrl_mpc.control.gradient_check import check_case_gradients
+
+FLOW, FEED = jnp.array([60.0]), jnp.array([1.0])
+
+
+def filtered(case, measurements):
+    policy = initial_policy(case)
+
+    def step(estimate, measured):
+        return update_estimate(case, policy, estimate, FLOW, FEED, measured)
+
+    return jax.lax.scan(step, start_estimate(case, policy, FLOW, FEED), measurements)
+
+
+def test_gain_converges_to_the_kalman_filters(reactor):
+    # At a constant flow the reactor is linear.
+    policy, transition = initial_policy(reactor), expm(30 * np.array([[-0.03, 0], [0.02, -0.012]]))
+    process, sensors = np.diag(policy.process_noise**2), np.diag(policy.measurement_noise**2)
+    covariance = solve_discrete_are(transition.T, np.eye(2), process, sensors)
+    gain = filtered(reactor, np.full((200, 2), 0.4))[1].gain[-1]
+    np.testing.assert_allclose(gain, covariance @ np.linalg.inv(covariance + sensors), rtol=1e-3)
+
+
+def test_missing_outputs_leave_the_prediction(reactor):
+    estimate, corrections = filtered(reactor, np.full((200, 2), np.nan))
+    np.testing.assert_allclose(estimate.state, [1 / 3, 5 / 9], rtol=1e-9)
+    assert not corrections.gain.any()
+
+
+def test_every_group_agrees_with_differences_with_a_limit_and_a_network(reactor):
+    case = replace(
+        reactor,
+        outputs=[Output("a_out", noise=0.005, upper=0.9), reactor.outputs[1]],
+        parameters={**reactor.parameters, "net": eqx.nn.Linear(2, 2, key=jax.random.key(0))},
+        dynamics=lambda x, u, d, p: reactor.dynamics(x, u, d, p) + 1e-4 * jnp.tanh(p["net"](x)),
+        terminal_cost=lambda x, d, p: jnp.sum(p["net"](x) ** 2),
+    )
+    report = check_case_gradients(case)
+    assert report.passed, str(report)
+    assert len(report.action_value.groups) == 13 and len(report.target.groups) == 7

@@ -1,0 +1,131 @@
+"""Training on the tutorial's reactor. Tests keep to one shape of run, so they share its code."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+
+from jaxrl_mpc import LearningWarning, TrainingSettings, compare, evaluate, initial_policy, train
+from jaxrl_mpc.learning.parallel import episode_program
+from jaxrl_mpc.learning.presets import make_learner
+from jaxrl_mpc.learning.training import Trainer
+
+
+def settings(**changes):
+    return TrainingSettings(**{"episodes": 6, "steps": 230} | changes)
+
+
+@pytest.fixture(scope="module")
+def training(reactor):
+    return train(reactor, settings())
+
+
+def best_flow(feed):
+    """The reactor's steady state in closed form, at the plant's rate constants."""
+
+    def loss(flow):
+        dilution = flow / 6000
+        b = 0.01 * feed * dilution / ((dilution + 0.01) * (dilution + 0.004))
+        return -flow * (10 * b - 1.5 * feed)
+
+    return minimize_scalar(loss, bounds=(20, 200)).x
+
+
+def test_learning_improves_the_controller(reactor, training):
+    figures = compare(reactor, {"learned": training.policy}).summary()
+    assert figures["learned"]["gap_closed"] > 0.9
+    assert figures["oracle"]["profit"] > 1.05 * figures["nominal"]["profit"]
+    assert figures["learned"]["failed_solves"] == 0
+
+
+def test_learning_finds_the_plants_parameters_and_optimum(reactor, training):
+    model = training.policy.parameters.model
+    np.testing.assert_allclose([model["forming"], model["decay"]], [0.01, 0.004], rtol=0.02)
+    run = evaluate(reactor, training.policy, np.ones((7, 1))).trajectory
+    assert run.target_inputs[-1, 0] == pytest.approx(best_flow(1.0), rel=0.03)
+
+
+def test_every_step_is_counted_and_within_limits(training):
+    for record in training.history:
+        assert record.solves == 4 * 230
+        assert record.failed_solves == record.skipped_updates == 0
+        assert record.max_input_violation <= 1e-9
+
+
+def test_modifiers_alone_lead_the_rto_to_the_plants_optimum(reactor):
+    policy = train(reactor, settings(episodes=25, frozen=("model",))).policy
+    assert policy.parameters.model["forming"] == 0.02
+    feed = np.ones((7, 1))
+    wrong, learned = (
+        evaluate(reactor, p, feed).trajectory.target_inputs[-1, 0]
+        for p in (initial_policy(reactor), policy)
+    )
+    assert abs(learned - best_flow(1.0)) < 0.25 * abs(wrong - best_flow(1.0))
+
+
+def test_training_stops_once_the_targets_settle(reactor):
+    assert 20 <= len(train(reactor, settings(episodes=200)).history) < 100
+
+
+def test_failed_solves_are_counted_and_teach_nothing(reactor):
+    broken = dataclasses.replace(initial_policy(reactor), discount=np.array(np.nan))
+    with pytest.warns(LearningWarning, match="solves failed"):
+        result = train(reactor, settings(episodes=1), policy=broken)
+    (record,) = result.history
+    assert (record.failed_solves, record.skipped_updates) == (3 * 230, 230)
+    assert record.max_input_violation == 0
+    for found, start in zip(
+        *map(jax.tree.leaves, (result.policy.parameters, broken.parameters)), strict=True
+    ):
+        np.testing.assert_array_equal(found, start)
+
+
+def test_new_seeds_parameters_and_scenarios_compile_nothing(reactor, training, caplog):
+    evaluate(reactor, training.policy)
+    with jax.log_compiles():
+        other = train(
+            reactor, settings(episodes=1, seed=5, without=("memory",)), policy=training.policy
+        )
+        evaluate(reactor, other.policy, np.full((53, 1), 0.9), seed=2)
+    assert [r.message for r in caplog.records if r.message.startswith("Compiling")] == []
+
+
+def test_vmap_over_seeds_and_episodes_gives_the_looped_result(reactor):
+    short = {"episodes": 1, "steps": 60, "seeds": 2, "parallel_episodes": 3}
+    looped, vectorized = (
+        train(reactor, settings(**short, batching=how)) for how in ("loop", "vmap")
+    )
+    assert looped.history[0].solves == 4 * 60 * 3
+    assert looped.history[0].profit != looped.history[1].profit
+    for one, other in zip(looped.history, vectorized.history, strict=True):
+        assert one.parameters == pytest.approx(other.parameters, rel=1e-5, abs=1e-9)
+
+
+def test_the_published_learner_absorbs_the_mean_td_error_in_the_bias(reactor):
+    learning = settings(
+        preset="paper", episodes=1, step_sizes={"value_bias": 1e-3}, frozen=("model", "move_weight")
+    )
+    result = train(reactor, learning)
+    (record,) = result.history
+    # Each step adds step size · τ · ∂Q/∂θ_V, and that derivative is γ^N.
+    expected = 1e-3 * 230 * record.td_mean * 0.99**10
+    assert record.parameters["value_bias"] == pytest.approx(expected, rel=1e-9)
+    assert record.solves == 3 * 230 + 1 and record.failed_solves == 0
+
+
+def test_an_episode_lowers_for_cuda_without_host_callbacks(reactor):
+    learning = settings(parallel_episodes=2)
+    program = episode_program(make_learner(reactor, learning), vectorize=True)
+    state = Trainer(reactor, learning).start().learners
+    leaves, structure = jax.tree.flatten(state)
+
+    def flat(leaves, *given):
+        return jax.tree.leaves(program(structure.unflatten(leaves), *given))
+
+    given = (np.ones(1, bool), np.ones((1, 2, 101, 1)), np.ones((1, 2, 2), np.uint32))
+    text = jax.export.export(jax.jit(flat), platforms=["cuda"])(leaves, *given).mlir_module()
+    assert "stablehlo.while" in text
+    for forbidden in ("callback", "lapack", "xla_cpu", "infeed", "outfeed", "stablehlo.send"):
+        assert forbidden not in text
