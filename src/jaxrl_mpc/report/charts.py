@@ -8,7 +8,13 @@ import matplotlib
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter, StrMethodFormatter
+from matplotlib.ticker import (
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+    ScalarFormatter,
+    StrMethodFormatter,
+)
 
 # Mostly Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, RED = "#0072b2", "#e69f00", "#d55e00"
@@ -113,6 +119,8 @@ class Chart:
         values = self._values()
         if self._log and values.size and 0 < 20 * values.min() < values.max():
             axes.set_yscale("log")
+            if values.max() < 1000 * values.min():
+                axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
             axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
             axes.yaxis.set_minor_formatter(NullFormatter())
             return

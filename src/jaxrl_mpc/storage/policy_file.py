@@ -28,10 +28,7 @@ def save_policy(path: str | Path, case: Case, policy: Policy) -> None:
         _check_finite(leaves)
     except ValueError as error:
         raise ValueError(f"{path}: the policy cannot be saved for {case.name}: {error}") from None
-    values = {
-        name: {"shape": leaf.shape, "values": leaf.ravel() if leaf.dtype == bool else _flat(leaf)}
-        for name, leaf in leaves.items()
-    }
+    values = {name: {"shape": leaf.shape, "values": leaf.ravel()} for name, leaf in leaves.items()}
     content = {"case": _signature(case), "horizon": policy.horizon, "arrays": values}
     content = document("policy", FORMAT_VERSION, content)
     write_file(path, to_json(content | {"sha256": _checksum(content)}, levels=2) + "\n")
@@ -74,10 +71,6 @@ def _read(path: Path) -> bytes:
         raise ValueError(f"{path}: {error.strerror or error}") from error
 
 
-def _flat(leaf: np.ndarray) -> np.ndarray:
-    return leaf.astype(float).ravel()
-
-
 def _check_finite(leaves: dict[str, np.ndarray]) -> None:
     for name, leaf in leaves.items():
         if not np.isfinite(leaf).all():
@@ -86,10 +79,13 @@ def _check_finite(leaves: dict[str, np.ndarray]) -> None:
 
 def _checksum(content: dict[str, Any]) -> str:
     """Of the content alone, so that another encoding, layout or key order does no harm."""
-    # Some tools write 1.0 as 1, and -0.0 as 0.
-    numbers = {"parse_int": lambda text: float(text), "parse_float": lambda text: float(text) + 0.0}
-    uniform = json.loads(json.dumps(content), **numbers)
+    uniform = json.loads(json.dumps(content), parse_int=_number, parse_float=_number)
     return hashlib.sha256(json.dumps(uniform, sort_keys=True).encode()).hexdigest()
+
+
+def _number(text: str) -> float:
+    """Some tools write 1.0 as 1, and -0.0 as 0."""
+    return float(text) + 0.0
 
 
 def _signature(case: Case) -> dict[str, Any]:
