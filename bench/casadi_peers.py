@@ -94,7 +94,7 @@ class _Problem:
 
 
 def build(staged, symbol):
-    """Multiple shooting. Fatrop needs it `staged`: the last input as a state, rows stage by stage."""
+    """Multiple shooting. Fatrop needs it `staged`, with the last input as a state."""
     (step, profit), problem = model(), _Problem(symbol)
     given = symbol("given", 16)
     start, last, d, target = cs.vertsplit(given, [0, 6, 9, 13, 16])

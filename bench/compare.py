@@ -88,9 +88,7 @@ def main():
         results["learning_step_seconds"] = steps = learning_steps(case, solves, table, run)
         print(f"dQ/dθ adds {results['gradient_share']:.0%} to a solve")
         for name, time in steps.items():
-            print(
-                f"learning step, {name}: {1e3 * time:.3f} ms ({steps['mpcrl'] / time:.0f}× mpcrl)"
-            )
+            print(f"learning step, {name}: {1e3 * time:.3f} ms, {steps['mpcrl'] / time:.0f}×")
     if arguments.json:
         arguments.json.write_text(json.dumps(results, indent=2) + "\n")
 

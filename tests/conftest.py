@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import jax
@@ -20,3 +21,10 @@ def reactor():
     from jaxrl_mpc import load_case
 
     return load_case(f"{Path(__file__).parents[1] / 'examples' / 'reactor.py'}:case")
+
+
+def pytest_configure(config):
+    # Compilation is most of the suite's time, so workers and subprocesses share what they compile.
+    folder = Path(config.rootpath, ".pytest_cache", "jax")
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    jax.config.update("jax_compilation_cache_dir", folder)

@@ -14,7 +14,7 @@ from jaxrl_mpc.learning.training import Trainer
 
 
 def settings(**changes):
-    return TrainingSettings(**{"episodes": 6, "steps": 230} | changes)
+    return TrainingSettings(**{"episodes": 6, "steps": 240} | changes)
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +49,7 @@ def test_learning_finds_the_plants_parameters_and_optimum(reactor, training):
 
 def test_every_step_is_counted_and_within_limits(training):
     for record in training.history:
-        assert record.solves == 4 * 230
+        assert record.solves == 4 * 240
         assert record.failed_solves == record.skipped_updates == 0
         assert record.max_input_violation <= 1e-9
 
@@ -74,7 +74,7 @@ def test_failed_solves_are_counted_and_teach_nothing(reactor):
     with pytest.warns(LearningWarning, match="solves failed"):
         result = train(reactor, settings(episodes=1), policy=broken)
     (record,) = result.history
-    assert (record.failed_solves, record.skipped_updates) == (3 * 230, 230)
+    assert (record.failed_solves, record.skipped_updates) == (3 * 240, 240)
     assert record.max_input_violation == 0
     for found, start in zip(
         *map(jax.tree.leaves, (result.policy.parameters, broken.parameters)), strict=True
@@ -110,9 +110,9 @@ def test_the_published_learner_absorbs_the_mean_td_error_in_the_bias(reactor):
     result = train(reactor, learning)
     (record,) = result.history
     # Each step adds step size · τ · ∂Q/∂θ_V, and that derivative is γ^N.
-    expected = 1e-3 * 230 * record.td_mean * 0.99**10
+    expected = 1e-3 * 240 * record.td_mean * 0.99**10
     assert record.parameters["value_bias"] == pytest.approx(expected, rel=1e-9)
-    assert record.solves == 3 * 230 + 1 and record.failed_solves == 0
+    assert record.solves == 3 * 240 + 1 and record.failed_solves == 0
 
 
 def test_an_episode_lowers_for_cuda_without_host_callbacks(reactor):
