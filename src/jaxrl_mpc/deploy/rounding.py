@@ -9,20 +9,25 @@ from jaxrl_mpc.process.limits import InputLimits
 
 Inputs = Float[np.ndarray, " inputs"]
 
-_RETREATS = (0.0, *(2.0 ** np.arange(-50, 1)))
+_RETREATS = 2.0 ** np.arange(-50, 1)
 
 
 def round_inside(
     limits: InputLimits, inputs: Inputs, rounded: Callable[[Inputs], Inputs] = np.copy
 ) -> Inputs:
     """The rounded inputs, moved toward the middle by as little as meets every limit exactly."""
-    inputs = np.clip(inputs, limits.lower, limits.upper)
+    inputs = inputs.clip(limits.lower, limits.upper)
+    if _inside(limits, candidate := rounded(inputs)):
+        return candidate
     middle = (limits.lower + limits.upper) / 2 - limits.refuge
     load = limits.matrix @ middle / (limits.bound - limits.matrix @ limits.refuge)
     interior = limits.refuge + middle / max(1.0, 2 * load.max(initial=0.0))
     for retreat in _RETREATS:
-        candidate = rounded(inputs + retreat * (interior - inputs))
-        in_box = np.all((limits.lower <= candidate) & (candidate <= limits.upper))
-        if in_box and np.all(np.sum(limits.matrix * candidate, axis=1) <= limits.bound):
+        if _inside(limits, candidate := rounded(inputs + retreat * (interior - inputs))):
             return candidate
     raise ValueError("the inputs' tags are too coarse to hold values within the limits")
+
+
+def _inside(limits: InputLimits, inputs: Inputs) -> bool:
+    in_box = ((limits.lower <= inputs) & (inputs <= limits.upper)).all()
+    return bool(in_box and (limits.matrix @ inputs <= limits.bound).all())
