@@ -56,16 +56,13 @@ def toy_comparison(case, policies, scenario, *, seeds):
 
 
 def install(setattr):
-    import numpy as np
-
     from jaxrl_mpc.cli import comparison
-    from jaxrl_mpc.learning import parallel, progress
-
-    def no_targets(case, policy):
-        return np.zeros(progress.Progress.start(case).targets.shape[1:])
+    from jaxrl_mpc.learning import parallel, training
+    from jaxrl_mpc.learning.progress import Progress
 
     setattr(parallel, "run_episode", toy_episode)
-    setattr(progress, "_probe_targets", no_targets)
+    setattr(Progress, "after_episode", lambda progress, *_, **__: progress)
+    setattr(training, "probe_targets", lambda *_: None)
     setattr(comparison, "compare", toy_comparison)
     setattr(comparison, "comparison_report", lambda *_: "a page")
 
