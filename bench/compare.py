@@ -78,10 +78,9 @@ def main():
     results = {"machine": machine(), "solve_seconds": seconds, "solves": rows}
     print(f"{'warm solve':<12}{'ms':>9}{'from Python':>13}{'iterations':>12}{'ratio':>8}")
     for name, row in rows.items():
+        ratio = row["seconds"] / seconds["jaxrl_mpc"]
         times = f"{1e3 * row['seconds']:9.3f}{1e3 * row['from_python']:13.3f}"
-        print(
-            f"{name:<12}{times}{row['iterations']:12.1f}{row['seconds'] / seconds['jaxrl_mpc']:8.1f}"
-        )
+        print(f"{name:<12}{times}{row['iterations']:12.1f}{ratio:8.1f}")
 
     if not arguments.quick:
         results["gradient_share"] = solves.gradient_share()

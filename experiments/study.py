@@ -8,22 +8,25 @@ import argparse
 import dataclasses
 import hashlib
 import json
-import os
+import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
 
-jax.config.update("jax_enable_x64", True)
-jax.config.update(
-    "jax_num_cpu_devices",
-    len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count(),
+from jaxrl_mpc import (
+    LearningWarning,
+    TrainingSettings,
+    compare,
+    load_case,
+    load_policy,
+    save_policy,
+    train,
 )
 
-from jaxrl_mpc import TrainingSettings, compare, load_case, load_policy, save_policy  # noqa: E402
-from jaxrl_mpc.learning.training import Trainer  # noqa: E402
+jax.config.update("jax_enable_x64", True)
 
-RESULTS = Path(os.environ.get("JAXRL_MPC_RESULTS", Path(__file__).parent / "results"))
+RESULTS = Path(__file__).parent / "results"
 CASES = ("gas-lift", "gas-lift-rig", "williams-otto", "williams-otto-constrained")
 # The learner was tuned on seeds below this one.
 FIRST_SEED = 100
@@ -66,25 +69,28 @@ class Trained:
         }
 
 
-def trained(name, arguments, controller="rto-rlmpc", **changes):
-    sizes = {"seeds": arguments.seeds, "episodes": arguments.episodes, "steps": arguments.steps}
-    if changes.get("preset") == "paper":
-        changes = {"early_stopping": False} | changes  # as in the paper's own run
-    case, settings = load_case(name), TrainingSettings(seed=FIRST_SEED, **sizes | changes)
-    key = hashlib.sha256(f"{name} {controller} {settings.model_dump_json()}".encode()).hexdigest()
-    folder, seeds = RESULTS / key[:16], settings.seed_values
+def _trained_seed(case, controller, settings):
+    key = hashlib.sha256(f"{case.name} {controller} {settings.model_dump_json()}".encode())
+    folder = RESULTS / key.hexdigest()[:16]
     if not (folder / "history.json").exists():
-        trainer, history = Trainer(case, settings, [controller]), []
-        state = trainer.start()
-        while not trainer.finished(state):
-            state, records = trainer.advance(state)
-            history += map(dataclasses.asdict, records)
+        with warnings.catch_warnings(action="ignore", category=LearningWarning):
+            training = train(case, settings, controller=controller)
         folder.mkdir(parents=True, exist_ok=True)
-        for seed, policy in zip(seeds, trainer.policies(state)[controller], strict=True):
-            save_policy(folder / f"{seed}.json", case, policy)
+        save_policy(folder / "policy.json", case, training.policy)
+        history = [dataclasses.asdict(record) for record in training.history]
         (folder / "history.json").write_text(json.dumps(history))
-    policies = [load_policy(folder / f"{seed}.json", case) for seed in seeds]
-    return Trained(case, seeds, policies, json.loads((folder / "history.json").read_text()))
+    history = json.loads((folder / "history.json").read_text())
+    return load_policy(folder / "policy.json", case), history
+
+
+def trained(name, arguments, controller="rto-rlmpc", **changes):
+    """Seed by seed, so that all experiments on a case share one compiled program."""
+    case, seeds = load_case(name), range(FIRST_SEED, FIRST_SEED + arguments.seeds)
+    settings = {"episodes": arguments.episodes, "steps": arguments.steps} | changes
+    if changes.get("preset") == "paper":
+        settings["early_stopping"] = False  # as in the paper's own run
+    runs = [_trained_seed(case, controller, TrainingSettings(seed=s, **settings)) for s in seeds]
+    return Trained(case, seeds, [run[0] for run in runs], [row for run in runs for row in run[1]])
 
 
 def spread(values, digits=2):

@@ -56,7 +56,7 @@ class Coordinates:
         weight = 0.1 * spread.profit / width**2
         scale = {
             "value_bias": 1e3 * value,
-            "value_schedule": 10 * value,
+            "value_schedule": value,
             "move_weight": np.maximum(start["move_weight"], weight),
             "target_weight": np.maximum(start["target_weight"], weight),
             # These two shift the same terms as the modifiers, which should win the tie.

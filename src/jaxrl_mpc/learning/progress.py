@@ -74,9 +74,9 @@ class Progress(NamedTuple):
     def warnings(self, case: Case) -> list[str]:
         found = []
         recent = self.td_spreads[-_STUCK_EPISODES:]
-        if np.isfinite(recent).all() and recent.mean() > _NOISY_SPREAD * _td_noise(case):
+        if np.isfinite(recent).all() and np.median(recent) > _NOISY_SPREAD * _td_noise(case):
             found.append(
-                f"the TD error's spread is {recent.mean():.3g} where sensor noise explains "
+                f"the TD error's spread is {np.median(recent):.3g} where sensor noise explains "
                 f"{_td_noise(case):.3g}, so Q does not fit the plant, whatever the mean TD error is"
             )
         stuck = [
