@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxrl_mpc.solver.program import LOOSE, PerRow, Rows
+from jaxrl_mpc.solver.program import LOOSE, Linearization, PerRow, Rows, Scalar
 
 ActiveSet = Int[Array, " rows"]
 
@@ -12,9 +12,10 @@ ActiveSet = Int[Array, " rows"]
 INSIDE, ON_LIMIT, BEYOND = np.int32(0), np.int32(1), np.int32(2)
 
 
-def classify(rows: Rows, values: PerRow, y: PerRow, stiffness: PerRow | float = 1.0) -> ActiveSet:
+def classify(rows: Rows, point: Linearization, y: PerRow, dual_unit: Scalar) -> ActiveSet:
     """Of a row's value and its multiplier, the smaller is taken to be zero."""
-    push = y + stiffness * values
+    compliance = jnp.minimum(point.compliance, point.row_norms**2 / dual_unit)
+    push = y + point.rows / jnp.maximum(compliance, 1e-30)
     found = jnp.where(push > rows.penalty, BEYOND, jnp.where(push > 0, ON_LIMIT, INSIDE))
     return jnp.where(rows.present, jnp.where(rows.equality, ON_LIMIT, found), INSIDE)
 

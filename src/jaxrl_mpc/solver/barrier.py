@@ -47,15 +47,16 @@ class Barrier(NamedTuple):
     present: RowMask
     has: Bool[Array, "2 rows"]
     cost: PerSlack
+    damping: float
 
     @staticmethod
-    def of(rows: Rows, penalty: PerRow, restoring: Flag) -> "Barrier":
+    def of(rows: Rows, penalty: PerRow, restoring: Flag, damped: bool) -> "Barrier":
         present = rows.present & ~(restoring & rows.soft)
         relaxed = restoring & rows.relaxable
         has = jnp.stack([~rows.equality | relaxed, rows.soft | relaxed]) & present[None]
         above = jnp.where(relaxed, _RESTORATION_PENALTY, penalty)
         cost = jnp.stack([jnp.where(rows.equality, above, 0.0), above])
-        return Barrier(present, has, jnp.where(has, cost, 0.0))
+        return Barrier(present, has, jnp.where(has, cost, 0.0), _DAMPING * damped)
 
     def start(self, rows: Rows, w: Variables, values: PerRow, mu: Scalar) -> Iterate:
         """Two-sided rows start on the central path, the others a little inside their limit."""
@@ -69,14 +70,14 @@ class Barrier(NamedTuple):
         return Iterate(w, jnp.where(self.has[0], dual[0] - self.cost[0], 0.0), slack, dual)
 
     def _price(self, mu: Scalar) -> PerSlack:
-        return self.cost + jnp.where(self.has[1], 0.0, _DAMPING * mu)[None]
+        return self.cost + jnp.where(self.has[1], 0.0, self.damping * mu)[None]
 
     def residual(self, at: Iterate, values: PerRow) -> PerRow:
         return jnp.where(self.present, values + _net(jnp.where(self.has, at.slack, 0.0)), 0.0)
 
     def merit_terms(self, at: Iterate) -> tuple[Scalar, Scalar]:
         """The slacks' cost, and the factor of μ in the barrier."""
-        logs = jnp.where(self.has[1], 0.0, _DAMPING)[None] * at.slack - jnp.log(at.slack)
+        logs = jnp.where(self.has[1], 0.0, self.damping)[None] * at.slack - jnp.log(at.slack)
         return jnp.sum(self.cost * at.slack), jnp.sum(jnp.where(self.has, logs, 0.0))
 
     def slope(self, at: Iterate, direction: Iterate, mu: Scalar) -> Scalar:

@@ -21,6 +21,7 @@ from jaxrl_mpc.solver.program import (
     Variables,
     bound_kinds,
     bound_rows,
+    flexibility,
     largest,
 )
 
@@ -91,11 +92,13 @@ class DenseProgram(Program):
         (gradient, constraints), (hessian, jacobian), objective = jax.vmap(
             along, out_axes=(None, -1, None)
         )(jnp.eye(w.size))
+        flexible = flexibility(hessian)
         return Linearization(
             objective,
             jnp.concatenate([*bound_rows(w, self.lower, self.upper), constraints]),
             gradient - y_lower + y_upper,
             jnp.concatenate([jnp.ones(2 * w.size), jnp.max(jnp.abs(jacobian), axis=1)]),
+            jnp.concatenate([flexible, flexible, jnp.sum(jacobian**2 * flexible[None], axis=1)]),
             largest(hessian),
             _Blocks(hessian, jacobian),
         )

@@ -13,9 +13,11 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -37,7 +39,7 @@ _INLINE_OPERATIONS = frozenset(
     reduce_max reduce_min reduce_or reduce_prod reduce_sum rem remat2 reshape rev round rsqrt scan
     select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
     square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
-    jaxrl_mpc_fused jaxrl_mpc_pointwise jaxrl_mpc_poison""".split()  # noqa: SIM905
+    one_minus_square jaxrl_mpc_fused jaxrl_mpc_pointwise jaxrl_mpc_poison""".split()  # noqa: SIM905
 )
 
 
@@ -54,6 +56,15 @@ def fuse(function: Function) -> Function:
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return cast(Function, fused)
+
+
+def kept_apart(value: Array) -> Array:
+    """The same integer, through an operation that keeps the loops around it from being fused.
+
+    XLA takes a kernel for a cheap operation, and would make one function of a whole simulation with
+    all its solves. That runs no faster, and LLVM compiles it slowly and on one core.
+    """
+    return jax.lax.sort(jnp.stack([value, jnp.iinfo(value.dtype).max]))[0]
 
 
 def fast_jit(function: Callable[..., Any]) -> Any:
@@ -128,7 +139,7 @@ def _shapes(*_: Any, body: Any, batches: Batches) -> tuple[list[Any], Any]:
 def _batch(args: Sequence[Any], axes: Sequence[Any], *, body: Any, batches: Batches) -> Any:
     pairs = list(zip(args, axes, strict=True))
     size = next(arg.shape[axis] for arg, axis in pairs if axis is not None)
-    leading = [arg if axis is None else jax.numpy.moveaxis(arg, axis, 0) for arg, axis in pairs]
+    leading = [arg if axis is None else jnp.moveaxis(arg, axis, 0) for arg, axis in pairs]
     batch = size, tuple(axis is not None for axis in axes)
     results = _fused.bind(*leading, body=body, batches=(*batches, batch))
     return results, [0] * len(results)

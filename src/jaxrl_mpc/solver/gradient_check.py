@@ -6,13 +6,13 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxrl_mpc.solver.closure import as_vector, from_vector, numbers_as_arrays
 from jaxrl_mpc.solver.options import require_float64
 
+_TOLERANCE, _STEPS = 1e-5, (1e-4, 1e-5, 1e-3, 1e-6)
 _ROUNDING = 8 * np.finfo(float).eps
 
 
@@ -63,8 +63,8 @@ def check_gradients(
     function: Callable[[Any], PyTree],
     point: PyTree,
     *,
-    tolerance: float = 1e-5,
-    steps: Sequence[float] = (1e-4, 1e-5, 1e-3, 1e-6),
+    tolerance: float = _TOLERANCE,
+    steps: Sequence[float] = _STEPS,
     mode: Literal["reverse", "forward"] = "reverse",
 ) -> GradientReport:
     """Check the Jacobian of `function(point)` with respect to each float array of `point`.
@@ -72,28 +72,59 @@ def check_gradients(
     A step is relative to the array's largest entry, or absolute if that is zero. No one step suits
     both kinks nearby and a solver's noise, so an array passes if any of `steps` confirms it.
     """
-    require_float64()
-    if mode not in ("reverse", "forward"):
-        raise ValueError(f"mode must be 'reverse' or 'forward', not {mode!r}")
     if not steps or min(steps) <= 0:
         raise ValueError(f"steps must be positive numbers, not {steps}")
-    varied, fixed = eqx.partition(numbers_as_arrays(point), eqx.is_inexact_array)
-    centre = np.asarray(as_vector(varied))
-    if centre.size == 0:
-        raise ValueError("the point holds no floating-point numbers to vary")
+    return Differentiated(function, point, mode).check(tolerance, steps)
 
-    def flat(vector: Array) -> Array:
-        return as_vector(function(eqx.combine(from_vector(vector, varied), fixed)))
 
-    # One compiled function serves both sides: compiling a solve twice costs more than all else.
-    differentiate = jax.jacrev if mode == "reverse" else jax.jacfwd
-    both = jax.jit(differentiate(lambda vector: (flat(vector),) * 2, has_aux=True))
-    jacobian, values = map(np.asarray, both(jnp.asarray(centre)))
+class Differentiated:
+    """A function of the point's numbers as one vector. `compiled` gives its Jacobian and values.
 
-    def check(name: str, places: np.ndarray, relative_step: float) -> GroupCheck:
+    That one function serves the differences too: compiling a solve twice costs more than all else.
+    """
+
+    def __init__(self, function: Callable[[Any], PyTree], point: PyTree, mode: str) -> None:
+        require_float64()
+        if mode not in ("reverse", "forward"):
+            raise ValueError(f"mode must be 'reverse' or 'forward', not {mode!r}")
+        self.varied, fixed = eqx.partition(numbers_as_arrays(point), eqx.is_inexact_array)
+        self.centre = np.asarray(as_vector(self.varied))
+        if self.centre.size == 0:
+            raise ValueError("the point holds no floating-point numbers to vary")
+
+        def twice(vector: Array) -> tuple[Array, Array]:
+            values = as_vector(function(eqx.combine(from_vector(vector, self.varied), fixed)))
+            return values, values
+
+        differentiate = jax.jacrev if mode == "reverse" else jax.jacfwd
+        self.compiled = jax.jit(differentiate(twice, has_aux=True))
+
+    def check(
+        self, tolerance: float = _TOLERANCE, steps: Sequence[float] = _STEPS
+    ) -> GradientReport:
+        groups, start = [], 0
+        for path, leaf in jax.tree.leaves_with_path(self.varied):
+            name = jax.tree_util.keystr(path, simple=True, separator=".") or "point"
+            places, start = np.arange(start, start + leaf.size), start + leaf.size
+            tried: list[GroupCheck] = []
+            for step in steps if leaf.size else ():
+                found = self._compare(name, places, step, tolerance)
+                # A finer step drowns more in rounding, which must not excuse a mismatch.
+                if found.verdict != "zero" or not tried:
+                    tried.append(found)
+                if tried[-1].verdict != "mismatch":
+                    break
+            groups += sorted(tried, key=lambda group: np.nan_to_num(group.error, nan=np.inf))[:1]
+        return GradientReport(tuple(groups), tolerance)
+
+    def _compare(
+        self, name: str, places: np.ndarray, relative_step: float, tolerance: float
+    ) -> GroupCheck:
+        centre, compiled = self.centre, self.compiled
+        jacobian, values = map(np.asarray, compiled(centre))
         step = relative_step * (np.abs(centre[places]).max() or 1.0)
         nudges = (step * (np.arange(centre.size) == place) for place in places)
-        changes = [np.subtract(both(centre + e)[1], both(centre - e)[1]) for e in nudges]
+        changes = [np.subtract(compiled(centre + e)[1], compiled(centre - e)[1]) for e in nudges]
         measured, claimed = np.stack(changes, axis=1) / (2 * step), jacobian[:, places]
         magnitude = float(np.max(np.abs([measured, claimed])))
         if magnitude <= _ROUNDING * np.abs(values).max() / step:
@@ -102,18 +133,3 @@ def check_gradients(
         return GroupCheck(
             name, places.size, magnitude, error, "ok" if error <= tolerance else "mismatch"
         )
-
-    groups, start = [], 0
-    for path, leaf in jax.tree.leaves_with_path(varied):
-        name = jax.tree_util.keystr(path, simple=True, separator=".") or "point"
-        places, start = np.arange(start, start + leaf.size), start + leaf.size
-        tried: list[GroupCheck] = []
-        for step in steps if leaf.size else ():
-            found = check(name, places, step)
-            # A finer step drowns more in rounding, which must not excuse a mismatch.
-            if found.verdict != "zero" or not tried:
-                tried.append(found)
-            if tried[-1].verdict != "mismatch":
-                break
-        groups += sorted(tried, key=lambda group: np.nan_to_num(group.error, nan=np.inf))[:1]
-    return GradientReport(tuple(groups), tolerance)

@@ -2,39 +2,39 @@
 
 A warm start first takes full Newton steps on its active set, which it revises as it goes. If those
 do not converge, the interior-point line search starts from the warm point, and if that fails, from
-the cold one.
+the cold one. A search that converges is polished by full steps, which put the active rows exactly
+on their limits; if those fail, its own answer stands.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Int
 
 from jaxrl_mpc.solver import active_set, line_search
 from jaxrl_mpc.solver.active_set import ActiveSet
 from jaxrl_mpc.solver.barrier import push_inside
-from jaxrl_mpc.solver.line_search import Search, Verdict
+from jaxrl_mpc.solver.line_search import Goal, Search, Verdict
 from jaxrl_mpc.solver.newton import Request, newton_step
 from jaxrl_mpc.solver.optimality import measure
-from jaxrl_mpc.solver.options import SolverOptions
 from jaxrl_mpc.solver.program import Flag, PerRow, Program, Scalar, Variables, select
 from jaxrl_mpc.solver.status import RUNNING, Status
 
 Count = Int[Array, ""]
 
-_FULL_STEPS, _WARM_SEARCH, _COLD_SEARCH = 0, 1, 2
-_MOST_FULL_STEPS = 10
+_FULL_STEPS, _WARM_SEARCH, _COLD_SEARCH, _POLISH = range(4)
+_MOST_FULL_STEPS, _MOST_POLISHING_STEPS = 10, 2
 
 
 class Result(NamedTuple):
-    """The last point, with the objective and the rows there."""
+    """Where a solve ended, with the objective and the rows there."""
 
     w: Variables
     y: PerRow
     objective: Scalar
     rows: PerRow
+    active: ActiveSet
     status: Count
     iterations: Count
     retried: Flag
@@ -45,56 +45,63 @@ class Result(NamedTuple):
 
 
 class _State(NamedTuple):
-    result: Result
+    w: Variables
+    y: PerRow
     attempt: Count
     steps: Count  # of this attempt
     starting: Flag  # the attempt's search has yet to be set up
     active: ActiveSet
     correction: Scalar  # the last that the inertia needed
     search: Search
+    result: Result
+    done: Flag
 
 
-def iterate(
-    program: Program, warm_w: Variables, warm_y: PerRow, warm: Flag, options: SolverOptions
-) -> Result:
+def iterate(program: Program, warm_w: Variables, warm_y: PerRow, warm: Flag, goal: Goal) -> Result:
     rows, (lower, upper) = program.rows(), program.box()
     no, none, zero = jnp.asarray(False), jnp.zeros((), int), jnp.zeros(())
-    # A bound that was active still has its variable on it, so any distance releases it.
-    stiffness = np.where(rows.bound, 1e4, 1.0)
 
     def set_up(state: _State) -> _State:
         cold = state.attempt == _COLD_SEARCH
         w = jax.lax.cond(cold, lambda: program.cold_start(), lambda: warm_w)
         w = push_inside(w, lower, upper)
-        result = state.result._replace(w=w, y=jnp.zeros_like(warm_y))
         search = line_search.begin(w, rows)
-        return state._replace(result=result, search=search, steps=none, correction=zero)
+        return state._replace(w=w, y=jnp.zeros_like(warm_y), search=search, correction=zero)
 
     def trip(state: _State) -> _State:
         state = jax.lax.cond(state.starting, set_up, lambda same: same, state)
-        w, y, full_steps = state.result.w, state.result.y, state.attempt == _FULL_STEPS
-        point = program.linearize(w, y, jnp.where(state.search.restoring, zero, 1.0))
+        w, y, polishing = state.w, state.y, state.attempt == _POLISH
+        full_steps = polishing | (state.attempt == _FULL_STEPS)
+        restoring = state.search.restoring & ~full_steps
+        point = program.linearize(w, y, jnp.where(restoring, zero, 1.0))
         optimality = measure(rows, point, y)
-        spent = state.steps >= options.max_iterations
+        spent = state.steps >= goal.max_iterations
 
         def judge_full_step(search: Search) -> tuple[Search, Request, Verdict]:
-            failed = spent | (state.steps >= _MOST_FULL_STEPS) | ~optimality.finite
+            most = jnp.where(polishing, _MOST_POLISHING_STEPS, _MOST_FULL_STEPS)
+            failed = spent | (state.steps >= most) | ~optimality.finite
+            converged = optimality.within(goal.tolerance) & ~(polishing & (state.steps == 0))
             status = jnp.where(failed, int(Status.MAX_ITERATIONS), none + RUNNING)
-            status = jnp.where(optimality.within(options.tolerance), int(Status.CONVERGED), status)
+            status = jnp.where(converged, int(Status.CONVERGED), status)
             request = Request(
-                status == RUNNING, point.gradient, y, y, 0 * w, optimality.dual_unit, zero + 1
+                status == RUNNING,
+                point.gradient,
+                y,
+                y,
+                jnp.zeros_like(w),
+                optimality.dual_unit,
+                zero + 1,
             )
             return search, request, Verdict(status, ~no, no, no, ~no, search.trial.slack, w)
 
         def judge_trial(search: Search) -> tuple[Search, Request, Verdict]:
-            return line_search.judge(rows, search, point, optimality, spent, options)
+            return line_search.judge(rows, search, point, optimality, spent, goal)
 
         search, request, verdict = jax.lax.cond(
             full_steps, judge_full_step, judge_trial, state.search
         )
-        guess = active_set.classify(rows, point.rows, y, stiffness)
-        active = jnp.where(state.steps == 0, guess, state.active)
-        margin = options.tolerance / 10
+        seen = active_set.classify(rows, point, y, optimality.dual_unit)
+        active, margin = jnp.where(state.steps == 0, seen, state.active), goal.tolerance / 10
         step = newton_step(
             program, rows, point, y, request, state.correction, active, full_steps, margin
         )
@@ -104,47 +111,48 @@ def iterate(
             return search, moved, active_set.clip_multipliers(rows, y + step.dy)
 
         def take_trial(search: Search) -> tuple[Search, Variables, PerRow]:
-            search = line_search.advance(program, rows, search, verdict, step)
+            search = line_search.advance(program, rows, search, verdict, step, goal)
             return search, search.trial.w, search.multipliers()
 
-        search, next_w, next_y = jax.lax.cond(full_steps, take_full_step, take_trial, search)
-        lost = full_steps & request.wanted & ~step.found
-        status = jnp.where(lost, int(Status.STALLED), verdict.status)
-        ended = status != RUNNING
-        again = ended & (status != int(Status.CONVERGED)) & (state.attempt != _COLD_SEARCH)
-        stepped = verdict.accepted & ~ended
-        result = Result(
-            *select(ended, (w, y), (next_w, next_y)),
-            point.objective,
-            point.rows,
-            jnp.where(again, RUNNING, status),
-            state.result.iterations + stepped,
-            state.result.retried | (again & (state.attempt == _WARM_SEARCH)),
+        search, *moved = jax.lax.cond(full_steps, take_full_step, take_trial, search)
+        ended = (verdict.status != RUNNING) | (full_steps & ~step.found)
+        converged = verdict.status == int(Status.CONVERGED)
+        again = ended & ~converged & (state.attempt < _COLD_SEARCH)
+        polish = converged & ~full_steps & (not goal.barrier)
+        stepped, last = verdict.accepted & ~ended, state.result
+        here = Result(w, y, point.objective, point.rows, seen, verdict.status, none, no)
+        result = select(ended & (converged | ~polishing), here, last)._replace(
+            iterations=last.iterations + (stepped & ~polishing),
+            retried=last.retried | (again & (state.attempt == _WARM_SEARCH)),
         )
-        correction = jnp.where(
-            step.found & (step.correction > 0), step.correction, state.correction
-        )
+        corrected = step.found & (step.correction > 0)
         return _State(
-            result,
-            state.attempt + again,
-            state.steps + stepped,
-            again,
-            step.active,
-            correction,
-            search,
+            *select(ended, [w, y], moved),
+            attempt=jnp.where(polish, _POLISH, state.attempt + again),
+            steps=jnp.where(ended, 0, state.steps + stepped),
+            starting=again,
+            active=step.active,
+            correction=jnp.where(corrected, step.correction, state.correction),
+            search=search,
+            result=result,
+            done=ended & ~again & ~polish,
         )
 
     w, y = jnp.clip(warm_w, lower, upper), active_set.clip_multipliers(rows, warm_y)
+    active, first = jnp.zeros(y.shape, jnp.int32), _WARM_SEARCH if goal.barrier else _FULL_STEPS
     start = _State(
-        result=Result(w, y, zero, jnp.zeros_like(y), none + RUNNING, none, no),
-        attempt=jnp.where(warm, _FULL_STEPS, none + _COLD_SEARCH),
+        w,
+        y,
+        attempt=jnp.where(warm, first, none + _COLD_SEARCH),
         steps=none,
-        starting=~warm,
-        active=jnp.zeros(y.shape, jnp.int32),
+        starting=~warm | bool(goal.barrier),
+        active=active,
         correction=zero,
         search=line_search.begin(w, rows),
+        result=Result(w, y, zero, y, active, none + RUNNING, none, no),
+        done=no,
     )
-    result = jax.lax.while_loop(lambda state: state.result.status == RUNNING, trip, start).result
+    result = jax.lax.while_loop(lambda state: ~state.done, trip, start).result
     # Crossed bounds leave no point to evaluate, whatever the iteration made of them.
     crossed = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
     return result._replace(status=jnp.where(crossed, int(Status.INFEASIBLE), result.status))

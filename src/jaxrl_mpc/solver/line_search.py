@@ -16,7 +16,6 @@ from jaxrl_mpc.solver.barrier import Barrier, Iterate, PerSlack, longest_step, p
 from jaxrl_mpc.solver.filter import Filter, Origin
 from jaxrl_mpc.solver.newton import Request, Step
 from jaxrl_mpc.solver.optimality import WELL_SCALED, Optimality, violations
-from jaxrl_mpc.solver.options import SolverOptions
 from jaxrl_mpc.solver.program import (
     LOOSE,
     Flag,
@@ -37,11 +36,19 @@ Count = Int[Array, ""]
 # or a step to judge.
 _OPENING, _TRUSTED, _STEP = 0, 1, 2
 
-_FIRST_MU = 0.1
+_FIRST_MU = 1.0
 _MOST_CORRECTIONS = 4
 _MOST_SETBACKS = 4
 _PATIENCE = 15
 _DIVERGED = 1e20
+
+
+class Goal(NamedTuple):
+    """With `barrier` above zero, the search ends on the central path at that μ."""
+
+    tolerance: float
+    max_iterations: int
+    barrier: float = 0.0
 
 
 class Search(NamedTuple):
@@ -116,9 +123,9 @@ def begin(w: Variables, rows: Rows) -> Search:
     )
 
 
-def _barrier(rows: Rows, search: Search) -> Barrier:
+def _barrier(rows: Rows, search: Search, goal: Goal) -> Barrier:
     penalty = rows.penalty * search.objective_scale / search.row_scale
-    return Barrier.of(rows, penalty, search.restoring)
+    return Barrier.of(rows, penalty, search.restoring, damped=not goal.barrier)
 
 
 def _rescaled(search: Search, point: Linearization) -> Search:
@@ -153,14 +160,16 @@ def judge(
     point: Linearization,
     optimality: Optimality,
     out_of_iterations: Flag,
-    options: SolverOptions,
+    goal: Goal,
 ) -> tuple[Search, Request, Verdict]:
-    tolerance, restoring, opening = options.tolerance, search.restoring, search.kind == _OPENING
+    tolerance, restoring, opening = goal.tolerance, search.restoring, search.kind == _OPENING
     search = _rescaled(search, point)
-    barrier, scale = _barrier(rows, search), search.objective_scale
+    barrier, scale = _barrier(rows, search, goal), search.objective_scale
     values = point.rows * search.row_scale
     broken = violations(rows, values)
     mu = jnp.where(opening & restoring, jnp.maximum(search.mu, largest(broken)), search.mu)
+    if goal.barrier:
+        mu = jnp.where(restoring, mu, jnp.maximum(mu, scale * goal.barrier))
     at = select(opening, barrier.start(rows, search.trial.w, values, mu), search.trial)
 
     # Restoration trades the objective for a pull to its anchor that fades with μ.
@@ -176,7 +185,7 @@ def judge(
     improves, by_merit = search.origin.judge(violation, merit, search.length, search.violation_unit)
     admitted = search.filter.admits(violation, merit)
     judged = search.kind == _STEP
-    optimal = ~restoring & ~opening & optimality.within(tolerance)
+    optimal = ~restoring & ~opening & optimality.within(tolerance) & (not goal.barrier)
     accepted = finite & ~opening & (~judged | (improves & admitted) | optimal)
     shrinking = jnp.where(
         search.corrections == 0,
@@ -194,6 +203,11 @@ def judge(
     least_mu = (
         tolerance / 11 * jnp.where(restoring, 1.0, jnp.minimum(1, scale * optimality.dual_unit))
     )
+    if goal.barrier:
+        least_mu = jnp.where(restoring, least_mu, scale * goal.barrier)
+        off_centre = jnp.maximum(products[1] - mu, mu - products[0]) / jnp.minimum(mu, 1.0)
+        optimal = accepted & (mu == least_mu) & (jnp.maximum(error, off_centre) <= tolerance)
+        optimal &= ~restoring
     # After a step too small to matter, this barrier problem is as solved as it can be.
     settled = (search.kind == _TRUSTED) & (search.length == 0)
     lowered = _lowered(
@@ -269,8 +283,10 @@ def judge(
     return search, request, Verdict(status, accepted, corrects, switches, finite, drift, gradient)
 
 
-def advance(program: Program, rows: Rows, search: Search, verdict: Verdict, step: Step) -> Search:
-    barrier, at, mu = _barrier(rows, search), search.trial, search.mu
+def advance(
+    program: Program, rows: Rows, search: Search, verdict: Verdict, step: Step, goal: Goal
+) -> Search:
+    barrier, at, mu = _barrier(rows, search, goal), search.trial, search.mu
     opening, accepted = search.kind == _OPENING, verdict.accepted
     dy = step.dy * search.objective_scale / search.row_scale
     new = barrier.direction(at, step.dw, dy, verdict.drift, mu)

@@ -10,8 +10,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxrl_mpc.solver.closure import as_scalar, as_vector, close, from_vector, numbers_as_arrays
 from jaxrl_mpc.solver.dense import DenseProgram
-from jaxrl_mpc.solver.implicit import solve_program
+from jaxrl_mpc.solver.optimality import reported_violations
 from jaxrl_mpc.solver.options import SolverOptions, require_float64
+from jaxrl_mpc.solver.regularity import Regularity
+from jaxrl_mpc.solver.solving import solve_program
+from jaxrl_mpc.solver.status import describe, require_single
 
 Function = Callable[[Any, Any], Any]
 
@@ -37,7 +40,16 @@ class Solution(eqx.Module):
     ineq_multipliers: PyTree
     lower_multipliers: PyTree
     upper_multipliers: PyTree
+    violations: dict[str, PyTree]  # of "eq", "ineq" and "lower"; zero where they hold
+    regularity: Regularity | None
     warm_start: WarmStart
+
+    @property
+    def message(self) -> str:
+        """What happened, which constraints are violated and what to try. Not under `jit`."""
+        require_single(self.status)
+        warnings = [] if self.regularity is None else self.regularity.warnings()
+        return describe(self.status, self.violations, warnings)
 
 
 def solve_nlp(
@@ -54,9 +66,16 @@ def solve_nlp(
 ) -> Solution:
     """Minimize `objective(x, params)` subject to `eq` = 0, `ineq` ≤ 0 and `lower` ≤ x ≤ `upper`."""
     require_float64()
-    x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x0)
+    x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x0, is_leaf=_is_number_list)
+    if not any(leaf.size for leaf in jax.tree.leaves(x0)):
+        raise ValueError("x0 holds no variables")
     box = _bound(lower, x0, -jnp.inf, "lower"), _bound(upper, x0, jnp.inf, "upper")
     return _solve(objective, eq, ineq, x0, numbers_as_arrays(params), *box, warm_start, options)
+
+
+def _is_number_list(value: Any) -> bool:
+    """`[1.0, 2.0]` is meant as an array, not as a pytree of two scalars."""
+    return isinstance(value, list) and all(isinstance(item, int | float) for item in value)
 
 
 def _bound(bound: PyTree, x0: PyTree, default: float, name: str) -> Array:
@@ -100,8 +119,10 @@ def _solve(
     warm = warm_start or WarmStart(start, jnp.zeros(rows), jnp.asarray(False))
     if (warm.variables.shape, warm.multipliers.shape) != (start.shape, (rows,)):
         raise ValueError("the warm start comes from a problem of another size")
-    w, y, value, result = solve_program(
-        program, warm.variables, warm.multipliers, warm.valid, options
+    begin = warm.variables, warm.multipliers, warm.valid
+    w, y, value, result, regularity = solve_program(program, begin, options, assess_by_default=True)
+    below, _, broken = program.split(
+        reported_violations(program.rows(), result.rows, options.tolerance)
     )
     at_lower, at_upper, general = program.split(y)
     # A variable with equal bounds has one multiplier, whose sign says which bound presses.
@@ -118,5 +139,10 @@ def _solve(
         ineq_multipliers=ineq_multipliers,
         lower_multipliers=from_vector(jnp.where(pressed_up, 0.0, at_lower), x0),
         upper_multipliers=from_vector(jnp.where(pressed_up, -at_lower, at_upper), x0),
+        violations={
+            **dict(zip(("eq", "ineq"), from_vector(broken, shapes), strict=True)),
+            "lower": from_vector(below, x0),
+        },
+        regularity=regularity,
         warm_start=WarmStart(result.w, result.y, result.success),
     )

@@ -7,12 +7,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxrl_mpc.solver.closure import as_scalar, as_vector, close, numbers_as_arrays
-from jaxrl_mpc.solver.implicit import solve_program
+from jaxrl_mpc.solver.optimality import reported_violations
 from jaxrl_mpc.solver.options import SolverOptions, require_float64
+from jaxrl_mpc.solver.regularity import Regularity
 from jaxrl_mpc.solver.shooting import ShootingProgram
+from jaxrl_mpc.solver.solving import solve_program
+from jaxrl_mpc.solver.status import describe, require_single
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +69,16 @@ class ControlSolution(eqx.Module):
     status: Int[Array, ""]
     iterations: Int[Array, ""]
     retried: Bool[Array, ""]
+    violations: dict[str, Float[Array, "horizon _"]]  # of the hard rows; zero where they hold
+    regularity: Regularity | None
     warm_start: ControlWarmStart
+
+    @property
+    def message(self) -> str:
+        """What happened, which constraints are violated and what to try. Not under `jit`."""
+        require_single(self.status)
+        warnings = [] if self.regularity is None else self.regularity.warnings()
+        return describe(self.status, self.violations, warnings)
 
 
 def solve_control(
@@ -91,6 +104,8 @@ def solve_control(
     given = x0, previous_input, lower, upper, penalty, first_input
     arrays = [jnp.asarray(value, float) for value in given]
     fix_first = jnp.asarray(fix_first, bool)
+    if not isinstance(penalty, jax.core.Tracer) and np.any(np.asarray(penalty) < 0):
+        raise ValueError("a penalty cannot be negative")
     return _solve(problem, numbers_as_arrays(params), *arrays, fix_first, warm_start, options)
 
 
@@ -159,9 +174,12 @@ def _solve(problem: ControlProblem, params: PyTree, *given: Any) -> ControlSolut
     warm = warm or cold
     if [a.shape for a in jax.tree.leaves(warm)] != [a.shape for a in jax.tree.leaves(cold)]:
         raise ValueError("the warm start comes from a problem of another size")
-    w, _, value, result = solve_program(
-        program, warm.variables.ravel(), as_vector(warm.multipliers), warm.valid, options
+    begin = warm.variables.ravel(), as_vector(warm.multipliers), warm.valid
+    w, _, value, result, regularity = solve_program(
+        program, begin, options, assess_by_default=False
     )
+    broken = program.split(reported_violations(program.rows(), result.rows, options.tolerance))
+    soft, hard = jnp.split(broken[3], [program.penalty.shape[1]], axis=1)
     states, inputs = program.unpack(w)
     return ControlSolution(
         inputs=inputs,
@@ -171,6 +189,13 @@ def _solve(problem: ControlProblem, params: PyTree, *given: Any) -> ControlSolut
         status=result.status,
         iterations=result.iterations,
         retried=result.retried,
+        violations={
+            "step": broken[0],
+            "lower": broken[1],
+            "soft_limits": soft,
+            "input_limits": hard,
+        },
+        regularity=regularity,
         warm_start=ControlWarmStart(
             result.w.reshape(cold.variables.shape), tuple(program.split(result.y)), result.success
         ),

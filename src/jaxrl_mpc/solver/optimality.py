@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxrl_mpc.solver.program import Flag, Linearization, PerRow, Rows, Scalar, largest
@@ -26,6 +27,12 @@ def violations(rows: Rows, values: PerRow) -> PerRow:
     """By how much each hard row is broken."""
     broken = jnp.where(rows.equality, jnp.abs(values), jnp.maximum(values, 0.0))
     return jnp.where(rows.present & ~rows.soft, broken, 0.0)
+
+
+def reported_violations(rows: Rows, values: PerRow, tolerance: float) -> PerRow:
+    """The same, with zero for rows that a converged solve could leave so."""
+    broken = violations(rows, jax.lax.stop_gradient(values))
+    return jnp.where(broken > WELL_SCALED * tolerance, broken, 0.0)
 
 
 def measure(rows: Rows, point: Linearization, y: PerRow) -> Optimality:

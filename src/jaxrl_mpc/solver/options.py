@@ -5,19 +5,31 @@ import math
 
 import jax
 
+from jaxrl_mpc.solver.sensitivity import Lagrangian, Sensitivity
+
 
 @dataclasses.dataclass(frozen=True)
 class SolverOptions:
-    """`max_iterations` holds for each attempt: a warm start that fails gets a cold one."""
+    """`max_iterations` holds for each attempt: a warm start that fails gets a cold one.
+
+    `check_regularity` is by default on for `solve_nlp`, and off for `solve_control`, where it
+    would not be linear in the horizon.
+    """
 
     tolerance: float = 1e-8
     max_iterations: int = 500
+    sensitivity: Sensitivity = dataclasses.field(default_factory=Lagrangian)
+    check_regularity: bool | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.tolerance < math.inf:
             raise ValueError(f"tolerance must be a positive number, not {self.tolerance}")
         if self.max_iterations < 0:
             raise ValueError(f"max_iterations cannot be negative, but is {self.max_iterations}")
+        if not isinstance(self.sensitivity, Sensitivity):
+            raise ValueError(
+                f"sensitivity must be a method such as Dense(), not {self.sensitivity!r}"
+            )
 
 
 def require_float64() -> None:

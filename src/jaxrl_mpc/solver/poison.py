@@ -4,7 +4,6 @@ Multiplying by NaN would also spoil a caller who masks failed solves out, since 
 operation maps zero to zero and all else to NaN, and is its own transpose.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from jaxrl_mpc.solver.program import Flag
+from jaxrl_mpc.solver.tangents import varied, varies
 
 
 def _nan_unless_zero(tangent: Array) -> Array:
@@ -28,16 +28,41 @@ batching.defvectorized(_poison)
 ad.deflinear2(_poison, lambda cotangent, _: [_poison.bind(cotangent)])
 
 
-def screened(success: Flag, tangents: Sequence[Array]) -> list[Array]:
-    """Tangents going in. In reverse mode this stops the NaN of a failed point coming out."""
-    return [jnp.where(success, tangent, 0.0) for tangent in tangents]
+@jax.custom_jvp
+def screened(success: Flag, data: Any) -> Any:
+    """The data going into a solve. In reverse mode this stops a failed point's NaN coming out."""
+    # Under `vmap`, a result must be batched wherever its tangent is.
+    return jax.tree.map(lambda leaf: jnp.where(success, leaf, leaf), data)
 
 
-def signalled(success: Flag, tangents: Sequence[Array], results: Any) -> Any:
-    """The resulting tangents, or after a failure NaN if any of `tangents` is not zero."""
-    alarm = sum(jnp.sum(_poison.bind(jnp.where(success, 0.0, t))) for t in tangents)
+def _screened_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    def screen(tangent: Any) -> Any:
+        return (
+            jnp.where(primals[0], tangent, jnp.zeros_like(tangent)) if varies(tangent) else tangent
+        )
 
-    def signal(result: Array) -> Array:
-        return jnp.where(success, result, _poison.bind(jnp.broadcast_to(alarm, result.shape)))
+    return screened(*primals), jax.tree.map(screen, tangents[1])
 
-    return jax.tree.map(signal, results)
+
+screened.defjvp(_screened_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def signalled(success: Flag, data: Any, result: Array, smooth: Array) -> Array:
+    """`result` with the derivative of `smooth`, or after a failure with NaN if the data change."""
+    return result
+
+
+def _signalled_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    success, data, result, _ = primals
+    changes = varied(data, tangents[1]).tangents
+    alarm = sum(
+        (jnp.sum(_poison.bind(jnp.where(success, 0.0, change))) for change in changes),
+        jnp.zeros(()),
+    )
+    change = tangents[3] if varies(tangents[3]) else jnp.zeros_like(result)
+    failure = _poison.bind(jnp.broadcast_to(alarm, result.shape))
+    return signalled(*primals), jnp.where(success, change, failure)
+
+
+signalled.defjvp(_signalled_jvp, symbolic_zeros=True)

@@ -46,7 +46,8 @@ class Linearization(NamedTuple):
     rows: PerRow
     gradient: Variables  # of the Lagrangian
     row_norms: PerRow  # each row's largest derivative
-    curvature: Scalar  # the Hessian's largest diagonal entry
+    compliance: PerRow  # how far each row moves per unit of its multiplier, from H's diagonal
+    curvature: Scalar  # the Hessian's largest entry
     blocks: Any
 
 
@@ -67,7 +68,7 @@ class Program(eqx.Module):
         J dw − give · dy = −primal
     """
 
-    # The least give, relative to |J|²/|H|, that the factorization can bear on a general row.
+    # The least give, relative to a row's compliance, that the factorization can bear on a general row.
     least_give: ClassVar[float]
 
     @abc.abstractmethod
@@ -122,9 +123,16 @@ def least_give(program: Program, rows: Rows, point: Linearization, held: Flag | 
     A bound's multiplier is a difference divided by its give. If the bound is `held` from a distance
     that difference cancels; under a barrier it does not, and any give will do.
     """
-    norms = jnp.where(point.row_norms > 0, point.row_norms, 1.0)
     relative = jnp.where(rows.bound, jnp.where(held, 1e-11, 1e-24), program.least_give)
-    return relative * norms**2 / jnp.maximum(point.curvature, 1.0)
+    return relative * jnp.where(point.compliance > 0, point.compliance, 1.0)
+
+
+def flexibility(hessian: Array) -> Array:
+    """The inverse of a diagonal estimate of the Hessian, which is at least one."""
+    diagonal = jnp.where(
+        np.eye(hessian.shape[-1], dtype=bool)[(None,) * (hessian.ndim - 2)], hessian, 0
+    )
+    return 1 / jnp.max(jnp.abs(diagonal), axis=-1, initial=1.0)
 
 
 def largest(values: Array) -> Scalar:

@@ -23,6 +23,7 @@ from jaxrl_mpc.solver.program import (
     Variables,
     bound_kinds,
     bound_rows,
+    flexibility,
     largest,
 )
 from jaxrl_mpc.solver.stage_derivatives import second_order
@@ -168,6 +169,7 @@ class ShootingProgram(Program):
         by_state += jnp.pad(terminal.gradient, ((last, 0), (0, 0)))
         by_input = dynamics.gradient[:, nx:] + y_upper - y_lower
         by_input += moves.gradient[:, :nu] + _later(moves.gradient[:, nu:])
+        flexible = flexibility(hessian)
         return Linearization(
             jnp.sum(stage.value + moves.value) + terminal.value[0],
             self._join(dynamics.value - x, *bound_rows(u, self.lower, self.upper), limits.value),
@@ -177,6 +179,9 @@ class ShootingProgram(Program):
                 1.0,
                 1.0,
                 jnp.max(jnp.abs(limits.jacobian), axis=2),
+            ),
+            self._join(
+                1.0, flexible[:, nx:], flexible[:, nx:], _times(limits.jacobian**2, flexible)
             ),
             jnp.maximum(largest(hessian), largest(dynamics.hessian)),
             _Blocks(

@@ -1,6 +1,10 @@
 """How a solve ended."""
 
 import enum
+from typing import Any
+
+import jax
+import numpy as np
 
 
 class Status(enum.IntEnum):
@@ -20,6 +24,7 @@ class Status(enum.IntEnum):
 
 
 RUNNING = -1
+_MOST_NAMED = 8
 
 _MESSAGES = {
     Status.CONVERGED: "Converged: the optimality conditions hold to the tolerance.",
@@ -44,3 +49,32 @@ _MESSAGES = {
         "the functions are twice differentiable, or loosen the tolerance."
     ),
 }
+
+
+def describe(status: Any, violations: dict[str, Any], warnings: list[str]) -> str:
+    """A solve's message. `violations` are pytrees of arrays, named as the user knows them."""
+    outcome = Status(int(status))
+    if outcome is Status.CONVERGED:
+        return " ".join([outcome.message, *warnings])
+    broken = [
+        (
+            np.asarray(leaf)[index],
+            name + jax.tree_util.keystr(path) + (str(list(index)) if index else ""),
+        )
+        for name, tree in violations.items()
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        for index in np.ndindex(leaf.shape)
+        if np.asarray(leaf)[index] > 0
+    ]
+    broken.sort(key=lambda pair: -pair[0])
+    named = [f"{name} by {amount:.3g}" for amount, name in broken[:_MOST_NAMED]]
+    if len(broken) > _MOST_NAMED:
+        named.append(f"and {len(broken) - _MOST_NAMED} more")
+    return outcome.message + (f" Violated: {', '.join(named)}." if named else "")
+
+
+def require_single(status: Any) -> None:
+    if np.ndim(status):
+        raise ValueError(
+            "a message describes one solve: pick it with jax.tree.map(lambda a: a[i], batch)"
+        )

@@ -19,7 +19,7 @@ from jaxrl_mpc.solver.scalar.graph import Graph, Loop, Node, Operation, Unsuppor
 _ELEMENTWISE = frozenset(
     """abs add and atan atan2 ceil clamp convert_element_type cos div eq exp expm1 floor ge gt
     integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rsqrt select_n sign
-    sin sqrt square sub tan tanh""".split()  # noqa: SIM905
+    sin sqrt square sub tan tanh one_minus_square erf exp2 cbrt""".split()  # noqa: SIM905
 )
 _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
 _REDUCTIONS = {"reduce_sum": lax.add_p, "reduce_max": lax.max_p, "reduce_min": lax.min_p}
@@ -219,7 +219,7 @@ class Expansion:
             zeros = [jnp.zeros(array.shape, result.dtype) for array in arrays]
             if np.any(np.asarray(apply(*zeros)) != 0):
                 raise UnsupportedError("an index out of bounds")
-            slopes = jax.jacfwd(apply, range(len(data)))(*zeros)
+            slopes = jax.device_get(jax.jacfwd(apply, tuple(range(len(data))))(*zeros))
         used = np.concatenate(
             [np.reshape(s, (result.size, a.size)) for s, a in zip(slopes, arrays, strict=True)], 1
         )
