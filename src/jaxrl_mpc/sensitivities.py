@@ -1,0 +1,23 @@
+"""Ways to differentiate a solve. Pass one as `SolverOptions(sensitivity=...)`."""
+
+from jaxrl_mpc.solver.comparison import compare_sensitivities
+from jaxrl_mpc.solver.kkt import KKTSystem
+from jaxrl_mpc.solver.sensitivity import (
+    Dense,
+    Jaxopt,
+    Lagrangian,
+    Sensitivity,
+    Smoothed,
+    Structured,
+)
+
+__all__ = [
+    "Dense",
+    "Jaxopt",
+    "KKTSystem",
+    "Lagrangian",
+    "Sensitivity",
+    "Smoothed",
+    "Structured",
+    "compare_sensitivities",
+]
