@@ -20,6 +20,7 @@ _RESTORATION_PENALTY = 1e3
 _PUSH = 1e-2
 _DAMPING = 1e-5  # keeps a slack that nothing else holds from drifting off
 _DUAL_SPREAD = 1e10
+_ZERO, _ORDINARY = 1e-9, 1e-2
 
 
 class Iterate(NamedTuple):
@@ -132,7 +133,17 @@ def longest_step(values: PerSlack, change: PerSlack, mu: Scalar) -> Scalar:
 
 def push_inside(w: Variables, lower: Variables, upper: Variables) -> Variables:
     def margin(bound: Variables) -> Variables:
-        room = jnp.minimum(jnp.maximum(1.0, jnp.abs(bound)), upper - lower)
-        return jnp.where(jnp.isfinite(bound), _PUSH * room, 0.0)
+        # A small start beside a small bound says that the variable is small.
+        size = jnp.maximum(jnp.abs(w), jnp.abs(bound))
+        size = jnp.where(
+            (size > _ZERO) & (size < _ORDINARY), size, jnp.maximum(1.0, jnp.abs(bound))
+        )
+        return jnp.where(jnp.isfinite(bound), _PUSH * jnp.minimum(size, upper - lower), 0.0)
 
     return jnp.clip(w, lower + margin(lower), upper - margin(upper))
+
+
+def units(w: Variables) -> Variables:
+    """One for variables of ordinary size or at zero; otherwise how far from ordinary they are."""
+    size = jnp.abs(w)
+    return jnp.where(size > _ZERO, size / jnp.clip(size, _ORDINARY, 1 / _ORDINARY), 1.0)

@@ -89,7 +89,7 @@ def iterate(program: Program, warm_w: Variables, warm_y: PerRow, warm: Flag, goa
                 y,
                 y,
                 jnp.zeros_like(w),
-                optimality.dual_unit,
+                jnp.full_like(w, optimality.dual_unit),
                 zero + 1,
             )
             return search, request, Verdict(status, ~no, no, no, ~no, search.trial.slack, w)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxrl_mpc.solver.barrier import Barrier, Iterate, PerSlack, longest_step, push_inside
+from jaxrl_mpc.solver.barrier import Barrier, Iterate, PerSlack, longest_step, push_inside, units
 from jaxrl_mpc.solver.filter import Filter, Origin
 from jaxrl_mpc.solver.newton import Request, Step
 from jaxrl_mpc.solver.optimality import WELL_SCALED, Optimality, violations
@@ -66,6 +66,7 @@ class Search(NamedTuple):
     mu: Scalar
     objective_scale: Scalar
     row_scale: PerRow
+    units: Variables  # of the variables, as their start suggests
     violation_unit: Scalar
     phases: Count
     restoring: Flag
@@ -74,6 +75,7 @@ class Search(NamedTuple):
     setbacks: Count  # line searches that failed where restoration cannot help
     undefined: Flag  # the last failed line search ended on a point that is not finite
     near_misses: Count
+    was_feasible: Flag
 
     def multipliers(self) -> PerRow:
         """The trial's, unscaled."""
@@ -86,7 +88,7 @@ class Verdict(NamedTuple):
     status: Count
     accepted: Flag
     corrects: Flag
-    switches: Flag  # into or out of restoration, or afresh from here
+    switches: Flag  # out of restoration
     finite: Flag
     drift: PerSlack
     gradient: Variables
@@ -112,6 +114,7 @@ def begin(w: Variables, rows: Rows) -> Search:
         mu=one * _FIRST_MU,
         objective_scale=one,
         row_scale=y + 1,
+        units=units(w),
         violation_unit=one,
         phases=none,
         restoring=no,
@@ -120,6 +123,7 @@ def begin(w: Variables, rows: Rows) -> Search:
         setbacks=none,
         undefined=no,
         near_misses=none,
+        was_feasible=no,
     )
 
 
@@ -136,7 +140,8 @@ def _rescaled(search: Search, point: Linearization) -> Search:
 
     opening = search.kind == _OPENING
     scales = search._replace(
-        objective_scale=scale(largest(point.gradient)), row_scale=scale(point.row_norms)
+        objective_scale=scale(largest(point.gradient * jnp.minimum(search.units, 1.0))),
+        row_scale=scale(point.row_norms),
     )
     return select(opening & (search.phases == 0), scales, search)
 
@@ -173,7 +178,7 @@ def judge(
     at = select(opening, barrier.start(rows, search.trial.w, values, mu), search.trial)
 
     # Restoration trades the objective for a pull to its anchor that fades with μ.
-    nearness = jnp.where(restoring, 1 / jnp.maximum(1.0, jnp.abs(search.anchor)) ** 2, 0.0)
+    nearness = restoring / jnp.maximum(search.units, jnp.abs(search.anchor)) ** 2
     away = at.w - search.anchor
     slack_cost, per_mu = barrier.merit_terms(at)
     cost = jnp.where(restoring, 0.0, scale * point.objective) + slack_cost
@@ -196,7 +201,9 @@ def judge(
 
     mean_multiplier = jnp.sum(jnp.abs(at.y)) / jnp.maximum(1, jnp.sum(barrier.present))
     unit = jnp.maximum(1.0, mean_multiplier / WELL_SCALED)
-    stationarity = largest(scale * point.gradient + mu * nearness * away)
+    stationarity = largest(
+        (scale * point.gradient + mu * nearness * away) * jnp.minimum(search.units, 1.0)
+    )
     error = jnp.maximum(jnp.maximum(stationarity, barrier.dual_error(at)) / unit, largest(residual))
     products = barrier.product_range(at)
     near = accepted & (jnp.maximum(error, products[1] / unit) <= tolerance)
@@ -211,7 +218,7 @@ def judge(
     # After a step too small to matter, this barrier problem is as solved as it can be.
     settled = (search.kind == _TRUSTED) & (search.length == 0)
     lowered = _lowered(
-        mu, jnp.where(settled, jnp.minimum(error, 10 * mu), error), products, unit, least_mu
+        mu, jnp.where(settled, jnp.minimum(error, mu), error), products, unit, least_mu
     )
     lowered = jnp.where(accepted, jnp.minimum(lowered, mu), mu)
 
@@ -231,13 +238,20 @@ def judge(
     stuck = restoring & near & ~restored
     size = largest(at.w)
     diverged = (size > _DIVERGED) | (point.objective < -_DIVERGED / scale)
-    diverged &= ~restoring & (optimality.violation <= tolerance * jnp.maximum(1.0, size))
+    diverged &= accepted & ~restoring
+    was_feasible = search.was_feasible | (accepted & feasible)
+    # So far out, rounding hides whether the constraints can be met. That has to be known already.
+    unbounded = (
+        diverged & was_feasible & (optimality.violation <= tolerance * jnp.maximum(1.0, size))
+    )
+    # If it is not, the search takes no step, and so restoration begins from where it set out.
+    strayed = diverged & ~was_feasible
     gave_up = opening & (search.setbacks >= _MOST_SETBACKS)
     outcomes = [
         (optimal | rounded, Status.CONVERGED),
         ((~judged & ~finite) | (gave_up & search.undefined), Status.NON_FINITE),
         (stuck & ~feasible, Status.INFEASIBLE),
-        (accepted & diverged, Status.UNBOUNDED),
+        (unbounded, Status.UNBOUNDED),
         (gave_up, Status.STALLED),
         (accepted & out_of_iterations, Status.MAX_ITERATIONS),
     ]
@@ -258,27 +272,35 @@ def judge(
     give = jnp.where(opening, jnp.where(barrier.present, 1.0 * barrier.has[0], LOOSE), give)
     primal = jnp.where(opening, give * at.y, primal)
     request = Request(
-        wanted=(status == RUNNING) & ~switches & (accepted | corrects | (opening & ~restoring)),
+        wanted=(status == RUNNING)
+        & ~switches
+        & ~strayed
+        & (accepted | corrects | (opening & ~restoring)),
         dual=jnp.where(corrects, 0.0, gradient) / scale,
         primal=primal / search.row_scale,
         give=give * scale / search.row_scale**2,
         shift=jnp.where(opening, 1.0, lowered * nearness) / scale,
-        shift_unit=1 / scale,
+        shift_unit=1 / (scale * jnp.maximum(search.units, jnp.minimum(1.0, jnp.abs(at.w))) ** 2),
         hessian_weight=jnp.where(opening, 0.0, jnp.ones(())),
     )
     here = Origin(violation, cost + lowered * per_mu, jnp.zeros(()))
     search = search._replace(
         trial=at,
-        base=select(accepted | opening, at, search.base),
+        base=select(
+            accepted | opening, at._replace(w=jnp.where(strayed, search.anchor, at.w)), search.base
+        ),
         origin=select(accepted, here, search.origin),
         corrected_violation=violation,
         filter=select(forget, Filter.empty(), kept),
         blocked=jnp.where(forget, 0, blocked),
         mu=lowered,
         violation_unit=jnp.where(opening, jnp.maximum(1.0, violation), search.violation_unit),
-        restored_below=jnp.where(entering, jnp.maximum(target, tolerance), search.restored_below),
+        restored_below=jnp.where(
+            entering, jnp.maximum(target, tolerance), jnp.where(strayed, 0.0, search.restored_below)
+        ),
         setbacks=search.setbacks + (needless | stuck),
         near_misses=near_misses,
+        was_feasible=was_feasible,
     )
     return search, request, Verdict(status, accepted, corrects, switches, finite, drift, gradient)
 
@@ -318,7 +340,8 @@ def advance(
     # A failure within restoration starts it afresh, with new slacks and an empty filter.
     lower, upper = program.box()
     inside = push_inside(search.base.w, lower, upper)
-    w = jnp.where(reopens, search.base.w + 1e-6 * (inside - search.base.w), trial.w)
+    push = jnp.where(failed & search.restoring, 1.0, 1e-6)
+    w = jnp.where(reopens, search.base.w + push * (inside - search.base.w), trial.w)
     shortened = ~accepted & ~corrects
     return search._replace(
         trial=trial._replace(w=jnp.clip(w, lower, upper), y=jnp.where(reopens, 0.0, trial.y)),

@@ -32,7 +32,7 @@ class Request(NamedTuple):
     primal: PerRow
     give: PerRow
     shift: Variables
-    shift_unit: Scalar
+    shift_unit: Variables
     hessian_weight: Scalar
 
 
