@@ -28,3 +28,6 @@ def pytest_configure(config):
     folder = Path(config.rootpath, ".pytest_cache", "jax")
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
     jax.config.update("jax_compilation_cache_dir", folder)
+    # Unoptimized code compiles in half the time. Set the variable to 0 to test optimized code.
+    unoptimized = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    jax.config.update("jax_disable_most_optimizations", unoptimized == "1")

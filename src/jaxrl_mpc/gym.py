@@ -60,7 +60,7 @@ class CaseEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
         def sample(x: jax.Array, action: jax.Array, d: jax.Array, noise: jax.Array) -> Any:
             limits = case.input_limits
-            u = limits.saturate(limits.lower + (action + 1) / 2 * limits.width)
+            u = limits.saturate((action + 1) / 2 * limits.width + limits.lower)
             result = sample_plant(case, x, u, d, noise)
             return u, result, case.profit(result.measured, u, d)
 
@@ -135,7 +135,7 @@ def train_on_env(
     online = OnlineLearner(case, settings, policy, optimizers)
     begin, plan, take_in = _compiled(case, online.learner.retargets)
 
-    def split(observation: Any) -> list[np.ndarray]:
+    def split(observation: Any) -> list[Any]:
         values = np.asarray(from_observation(observation), float)
         size = len(case.outputs) + len(case.disturbances)
         if values.shape != (size,):
@@ -145,7 +145,7 @@ def train_on_env(
             )
         return np.split(values, [len(case.outputs)])
 
-    def reset(seed: int | None) -> tuple[Any, np.ndarray]:
+    def reset(seed: int | None) -> tuple[Any, Any]:
         _, d = split(env.reset(seed=seed)[0])
         return online.restart(begin(online.policy, case.start_inputs, d), d), d
 

@@ -47,10 +47,12 @@ def update_estimate(
     """
 
     def predict(x: States) -> tuple[States, States]:
-        return (case.predict_state(x, u, d, policy.parameters.model),) * 2
+        x_next = case.predict_state(x, u, d, policy.parameters.model)
+        return x_next, x_next
 
     def expect(x: States) -> tuple[Outputs, Outputs]:
-        return (expected_outputs(case, policy, x, u, d),) * 2
+        y = expected_outputs(case, policy, x, u, d)
+        return y, y
 
     transition, state = jax.jacfwd(predict, has_aux=True)(estimate.state)
     observation, expected = jax.jacfwd(expect, has_aux=True)(state)

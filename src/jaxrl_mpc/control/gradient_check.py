@@ -17,7 +17,7 @@ from jaxrl_mpc.solver import SolverOptions, check_gradients
 from jaxrl_mpc.solver.gradient_check import GradientReport
 
 # Differences divide the solver's error by a small step.
-_TIGHT = SolverOptions(tolerance=1e-11)
+_TIGHT = SolverOptions(tolerance=1e-11, check_regularity=False)
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.process.case import Case, Disturbances, Inputs, Outputs, States
-from jaxrl_mpc.process.checks import require_float64
 from jaxrl_mpc.process.model_parameters import ModelValues
 from jaxrl_mpc.process.scales import limit_spreads, measure_scales
+from jaxrl_mpc.solver.options import require_float64
 
 HORIZON = 10
 DISCOUNT = 0.99

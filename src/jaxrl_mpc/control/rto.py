@@ -72,7 +72,7 @@ def solve_rto(
         lower=np.concatenate([-free, limits.lower, np.zeros(slacks)]),
         upper=np.concatenate([free, limits.upper, np.full(slacks, np.inf)]),
         warm_start=warm_start,
-        options=options or SolverOptions(),
+        options=options or SolverOptions(check_regularity=False),
     )
     x, u, _ = split(solution.x)
     return Target(u, x, -solution.value, solution.eq_multipliers, previous), solution

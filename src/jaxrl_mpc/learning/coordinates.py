@@ -94,7 +94,8 @@ class Coordinates:
 
     def parameters(self, flat: Flat) -> Parameters:
         groups = unflatten(flat, self.like)
-        return Parameters(**groups | {name: jnp.diag(groups[name]) for name in _WEIGHTS})
+        groups.update({name: jnp.diag(groups[name]) for name in _WEIGHTS})
+        return Parameters(**groups)
 
 
 @functools.lru_cache(maxsize=32)

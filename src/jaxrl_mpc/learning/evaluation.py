@@ -44,9 +44,9 @@ class Trajectory(NamedTuple):
         case: Case, policy: Policy, target: Target, u: Any, d: Any, sample: PlantSample
     ) -> "Trajectory":
         aim = expected_outputs(case, policy, target.state, target.inputs, d)
-        violations = (case.input_limits.violation(u), sample.limit_violation)
-        values: Any = (sample.outputs, sample.measured, target.inputs, aim, sample.profit)
-        return Trajectory(d, u, *values, *violations)
+        signals = (d, u, sample.outputs, sample.measured, target.inputs, aim, sample.profit)
+        row: Any = (*signals, case.input_limits.violation(u), sample.limit_violation)
+        return Trajectory(*row)
 
 
 @dataclass(frozen=True)

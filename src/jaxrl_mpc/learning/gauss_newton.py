@@ -25,7 +25,7 @@ class Information(NamedTuple):
     def moved(self, step: Flat) -> "Information":
         return Information(self.hessian, self.gradient + self.hessian @ step)
 
-    def faded(self, factor: ArrayLike) -> "Information":
+    def faded(self, factor: Float[Array, ""]) -> "Information":
         return Information(factor * self.hessian, factor * self.gradient)
 
 
@@ -67,7 +67,13 @@ def damped_step(
         damping = jnp.where(too_long & ~blocked.any(), jnp.maximum(4 * damping, 1.0), damping)
         return step, free & ~blocked, damping, blocked.any() | too_long, trials + 1
 
-    start = (jnp.zeros_like(position), jnp.asarray(free), jnp.zeros(()), True, 0)
+    start = (
+        jnp.zeros_like(position),
+        jnp.asarray(free),
+        jnp.zeros(()),
+        jnp.array(True),
+        jnp.array(0),
+    )
     step, _, _, unfinished, _ = jax.lax.while_loop(
         lambda carry: carry[3] & (carry[4] < _MAX_TRIALS), attempt, start
     )

@@ -38,7 +38,7 @@ class _Trace(NamedTuple):
 
 
 class _EpisodeSums(NamedTuple):
-    count: Array
+    samples: Array
     td_error: Array
     by_modifiers: dict[str, Array]
     target: Inputs
@@ -134,7 +134,7 @@ class PublishedLearner(Learner):
         sums = _EpisodeSums(evidence.valid * 1.0, evidence.td_error, modifiers, targets)
         sums = total(jax.tree.map(lambda part: jnp.sum(part, axis=0), sums))
         gradients = jax.tree.map(
-            lambda part: -total(jnp.tensordot(evidence.td_error, part, axes=1)) / sums.count,
+            lambda part: -total(jnp.tensordot(evidence.td_error, part, axes=1)) / sums.samples,
             {group: by_group[group] for group in FAST_GROUPS},
         )
         groups, optimizers = self._descend(state, gradients)
@@ -149,10 +149,10 @@ class PublishedLearner(Learner):
             optimizers=optimizers,
             memory=jax.tree.map(jnp.add, state.memory, sums),
         )
-        return unless_broken(new, state, sums.count > 0)
+        return unless_broken(new, state, sums.samples > 0)
 
     def slow_update(self, state: LearnerState) -> LearnerState:
-        count = state.memory.count
+        count = state.memory.samples
         means = jax.tree.map(lambda part: part / count, state.memory)
         gradients = jax.tree.map(lambda part: -means.td_error * part, means.by_modifiers)
         groups, optimizers = self._descend(state, gradients)

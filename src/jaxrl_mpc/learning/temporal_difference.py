@@ -66,7 +66,7 @@ def bellman_terms(
         (transition, _), action_warm = known
         after = transition.after
         next_d = jnp.where(same_disturbance, d, transition.next_disturbance)
-        situation = select(
+        state, last_input, held = select(
             phase == _NEXT_VALUE,
             (after.estimate.state, after.last_input, next_d),
             (loop.estimate.state, loop.last_input, d),
@@ -76,7 +76,9 @@ def bellman_terms(
         plan = solve_enmpc(
             case,
             replace(policy, parameters=theta),
-            *situation,
+            state,
+            last_input,
+            held,
             target,
             after.last_input,
             use_action=phase == _ACTION_VALUE,

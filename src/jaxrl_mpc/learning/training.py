@@ -116,7 +116,7 @@ class Trainer:
 
         records, settled = [], state.settled.copy()
         progress = [_row(state.progress, index) for index in range(len(self.members))]
-        for index in np.flatnonzero(active):
+        for index in np.flatnonzero(active).tolist():
             learner, totals = _row(learners, index), _row(sums, index)
             record = self._record(self.members[index], learner, totals)
             progress[index] = progress[index].after_episode(

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxrl_mpc.logs.log import Log, LogError, check_signals
 from jaxrl_mpc.process.case import Case, Disturbances, Inputs, Outputs, States
 from jaxrl_mpc.process.simulation import advance_plant, plant_outputs
+from jaxrl_mpc.solver.options import require_float64
 
 # Rows go to the device in blocks of one size, so any log reuses the compiled code.
 _BLOCK_ROWS = 512
@@ -24,7 +25,7 @@ def simulate_log(case: Case, log: Log, *, progress: Callable[[int], None] | None
 
     Inputs and disturbances hold through gaps. `progress` is called with the rows done so far.
     """
-    _require_float64()
+    require_float64()
     log = _complete(case, log, "inputs", "disturbances")
     # Row k's outputs end the interval that row k − 1 drives. Before row 0 the plant settles.
     driver = np.maximum(np.arange(len(log)) - 1, 0)
@@ -55,14 +56,6 @@ def log_scenario(case: Case, log: Log) -> Float[np.ndarray, "steps disturbances"
     if not case.disturbances:
         raise LogError(f"{log.name}: the case {case.name} has no disturbances for it to drive")
     return _complete(case, log, "disturbances").resample(case.sample_time).disturbances
-
-
-def _require_float64() -> None:
-    """Raise `ValueError` if JAX would round to single precision."""
-    if not jax.config.read("jax_enable_x64"):
-        raise ValueError(
-            'jaxrl-mpc needs float64: call jax.config.update("jax_enable_x64", True) first'
-        )
 
 
 def _complete(case: Case, log: Log, *kinds: str) -> Log:

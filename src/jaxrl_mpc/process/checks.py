@@ -14,18 +14,12 @@ from scipy.integrate import solve_ivp
 
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.scenarios import evaluation_scenario
+from jaxrl_mpc.solver.options import require_float64
 
 _RK4_STABLE = 2.78  # largest |eigenvalue| · step on the negative real axis
 _RK4_ADVISED = 1.5
 _SAMPLES_TO_SETTLE = 1000
 _RANDOM_CORNERS = 4
-
-
-def require_float64() -> None:
-    if not jax.config.read("jax_enable_x64"):
-        raise ValueError(
-            'jaxrl-mpc needs float64: call jax.config.update("jax_enable_x64", True) first'
-        )
 
 
 @functools.lru_cache(maxsize=32)

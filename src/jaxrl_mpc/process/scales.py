@@ -50,7 +50,7 @@ def measure_scales(case: Case) -> Scales:
     with jax.ensure_compile_time_eval():
         values = np.asarray(jax.jit(jax.vmap(steady))(points))
     finite = np.isfinite(values).all(axis=1)
-    if not finite[0]:
+    if not np.isfinite(values[0]).all():
         raise ValueError(
             f"{case.name}: the model is not finite when simulated at the starting inputs; "
             "check the equations and the states' starts, or raise substeps"
