@@ -7,7 +7,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrl_mpc.learning import EpisodeRecord
+from jaxrl_mpc.learning import EpisodeRecord, TrainingSettings
+from jaxrl_mpc.learning.training import Trainer
 from jaxrl_mpc.storage import checkpoints
 from jaxrl_mpc.storage.checkpoints import Checkpoint, DamagedCheckpoint, decode, encode
 from jaxrl_mpc.storage.files import plain, to_json
@@ -45,6 +46,14 @@ def test_reads_a_version_1_checkpoint():
     state, history = decode("fixture", content, jax.tree.map(np.zeros_like, STATE))
     assert_same(state, STATE)
     assert history.text == "controller,episode\nrlmpc,1\n"
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_a_version_1_checkpoint_fits_todays_learner(reactor, preset):
+    start = Trainer(reactor, TrainingSettings(preset=preset)).start()
+    content = (HERE / f"checkpoint_{preset}_v1.zip").read_bytes()
+    state, _ = decode("fixture", content, jax.tree.map(np.zeros_like, start))
+    assert state.learners.policy.parameters.model["forming"] == [0.02]
 
 
 def test_no_damage_to_a_checkpoint_goes_unnoticed():

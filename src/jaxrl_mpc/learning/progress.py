@@ -12,6 +12,7 @@ from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.learning.evaluation import roll_out
 from jaxrl_mpc.learning.learner import Learner
 from jaxrl_mpc.learning.published import PublishedLearner
+from jaxrl_mpc.learning.records import EpisodeRecord
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.scales import measure_scales
 from jaxrl_mpc.process.simulation import noise_size
@@ -34,16 +35,17 @@ class Progress(NamedTuple):
     episodes_on_bound: dict[str, Int[np.ndarray, "..."]]
     solves: Int[np.ndarray, ""]
     failures: Int[np.ndarray, ""]
+    lost_steps: Int[np.ndarray, ""]
 
     @staticmethod
     def start(case: Case) -> "Progress":
         never = {n: np.zeros(v.shape, int) for n, v in case.model_parameters.start.items()}
         targets = np.full((WINDOW, len(_probe_disturbances(case)), len(case.inputs)), np.nan)
         unknown, zero = np.full(WINDOW, np.nan), np.zeros((), int)
-        return Progress(unknown, unknown, targets, never, zero, zero)
+        return Progress(unknown, unknown, targets, never, zero, zero, zero)
 
     def after_episode(
-        self, learner: Learner, policy: Policy, td: tuple[float, float], solves: int, failures: int
+        self, learner: Learner, policy: Policy, record: EpisodeRecord, lost_steps: int
     ) -> "Progress":
         def pushed(window: np.ndarray, value: object) -> np.ndarray:
             return np.concatenate([window[1:], np.asarray(value)[None]])
@@ -54,12 +56,13 @@ class Progress(NamedTuple):
             for name, count in self.episodes_on_bound.items()
         }
         return Progress(
-            pushed(self.td_means, td[0]),
-            pushed(self.td_spreads, td[1]),
+            pushed(self.td_means, record.td_mean),
+            pushed(self.td_spreads, record.td_spread),
             pushed(self.targets, probe_targets(learner.case, policy)),
             on_bound,
-            self.solves + solves,
-            self.failures + failures,
+            self.solves + record.solves,
+            self.failures + record.failed_solves,
+            self.lost_steps + lost_steps,
         )
 
     def settled(self, learner: Learner, samples: int) -> bool:
@@ -91,6 +94,11 @@ class Progress(NamedTuple):
             )
         if self.failures > _FAILURE_RATE * self.solves:
             found.append(f"{self.failures} of {self.solves} solves failed and taught nothing")
+        if self.lost_steps:
+            found.append(
+                f"the plant could not be simulated at {self.lost_steps} steps: check its equations "
+                "over the ranges of the inputs and disturbances"
+            )
         return found
 
 

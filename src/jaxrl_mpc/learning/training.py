@@ -120,11 +120,7 @@ class Trainer:
             learner, totals = _row(learners, index), _row(sums, index)
             record = self._record(self.members[index], learner, totals)
             progress[index] = progress[index].after_episode(
-                self._learner,
-                learner.policy,
-                (record.td_mean, record.td_spread),
-                record.solves,
-                record.failed_solves,
+                self._learner, learner.policy, record, int(totals.lost_steps)
             )
             if settings.early_stopping:
                 settled[index] = progress[index].settled(self._learner, int(totals.steps))
