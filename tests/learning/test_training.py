@@ -1,6 +1,7 @@
 """Training on the tutorial's reactor. Tests keep to one shape of run, so they share its code."""
 
 import dataclasses
+import re
 
 import jax
 import numpy as np
@@ -127,5 +128,6 @@ def test_an_episode_lowers_for_cuda_without_host_callbacks(reactor):
     given = (np.ones(1, bool), np.ones((1, 2, 101, 1)), np.ones((1, 2, 2), np.uint32))
     text = jax.export.export(jax.jit(flat), platforms=["cuda"])(leaves, *given).mlir_module()
     assert "stablehlo.while" in text
-    for forbidden in ("callback", "lapack", "xla_cpu", "infeed", "outfeed", "stablehlo.send"):
-        assert forbidden not in text
+    calls = set(re.findall(r"custom_call @([\w.]+)", text))
+    assert calls and all(name.startswith("cu") for name in calls), calls
+    assert not re.search(r"stablehlo\.(infeed|outfeed|send|recv)", text)

@@ -65,21 +65,23 @@ def _generic_policy(case: Case) -> Policy:
 
 
 def check_case_gradients(case: Case) -> CaseGradientReport:
-    """Check at three points: the limits far off, and one limit binding in both presets' ENMPC."""
+    """Check at three points: an optimum clear of all limits, and a limit binding in each preset."""
     policy, limits = _generic_policy(case), case.soft_limits
     spans = np.reshape([signal.span for signal in case.disturbances], (-1, 2))
     u, d = jnp.asarray(case.start_inputs), jnp.asarray(spans @ np.array([0.7, 0.3]))
     x = jax.jit(settle_model, static_argnums=0)(case, u, d, policy.parameters.model)
     loose = -3 * limit_spreads(case)
 
-    def at(theta: Parameters, offset: Array, shift: Array, coupled: Array) -> Policy:
+    def at(theta: Parameters, offset: Any, shift: Any, tilt: Any, coupled: Array) -> Policy:
         return replace(policy, parameters=theta, coupled=coupled).with_parameters(
-            limit_offset=theta.limit_offset + offset, limit_shift=theta.limit_shift + shift
+            limit_offset=theta.limit_offset + offset,
+            limit_shift=theta.limit_shift + shift,
+            profit_gradient=theta.profit_gradient + tilt,
         )
 
     @jax.jit
     def rows_at_rest_and_optimum() -> tuple[Array, Array, Array]:
-        free = at(policy.parameters, jnp.asarray(loose), jnp.zeros(()), policy.coupled)
+        free = at(policy.parameters, loose, 0.0, 0.0, policy.coupled)
         best = solve_rto(case, free, d)[0]
 
         def rows(x: Array, u: Array) -> Array:
@@ -94,10 +96,19 @@ def check_case_gradients(case: Case) -> CaseGradientReport:
     if len(limits):
         row = np.argmax((optimum - rest) / limit_spreads(case))
         binding[row] = -(rest[row] + optimum[row]) / 2
+
+    def steady_profit(u: Array) -> Array:
+        model = policy.parameters.model
+        return case.profit(case.predict_outputs(settle_model(case, u, d, model), u, d, model), u, d)
+
+    # Tilt the profit until it peaks inside the input limits, where the target is free to move.
+    inside = (case.input_limits.refuge + case.start_inputs + best_inputs) / 3
+    tilt = -np.asarray(jax.jit(jax.jacfwd(steady_profit))(inside))
     no_shift = np.zeros(len(limits))
     points = (
         np.stack([loose, binding, binding]),
         np.stack([no_shift, no_shift, -binding]),
+        np.stack([tilt, 0 * tilt, 0 * tilt]),
         np.array([True, True, False]),
     )
     action = u + 0.2 * (best_inputs - u)
