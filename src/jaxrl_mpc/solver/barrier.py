@@ -5,13 +5,15 @@ equality neither, except in feasibility restoration, where hard rows become soft
 here are scaled.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrl_mpc.solver.program import LOOSE, Flag, PerRow, RowMask, Rows, Scalar, Variables, largest
+from jaxrl_mpc.solver.program import LOOSE, Flag, PerRow, RowMask, Rows, Scalar, Variables
+from jaxrl_mpc.solver.reductions import totals
 
 # The first axis is (below, above).
 PerSlack = Float[Array, "2 rows"]
@@ -32,6 +34,24 @@ class Iterate(NamedTuple):
     def moved(self, direction: "Iterate", primal: Scalar, dual: Scalar) -> "Iterate":
         lengths = Iterate(primal, primal, primal, dual)
         return jax.tree.map(lambda x, length, dx: x + length * dx, self, lengths, direction)
+
+
+class Survey(NamedTuple):
+    """Sums over the rows at one iterate, then maxima."""
+
+    violation: Scalar
+    broken: Scalar  # by the hard rows, whatever their slacks
+    slack_cost: Scalar
+    per_mu: Scalar  # the factor of μ in the merit
+    multipliers: Scalar
+    rows: Scalar
+    residual: Scalar
+    dual_error: Scalar
+    product: Scalar  # of a slack and its dual
+    negated_product: Scalar
+
+    def off_centre(self, mu: Scalar) -> Scalar:
+        return jnp.maximum(self.product - mu, mu + self.negated_product)
 
 
 def _signed(values: PerRow) -> PerSlack:
@@ -76,23 +96,26 @@ class Barrier(NamedTuple):
     def residual(self, at: Iterate, values: PerRow) -> PerRow:
         return jnp.where(self.present, values + _net(jnp.where(self.has, at.slack, 0.0)), 0.0)
 
-    def merit_terms(self, at: Iterate) -> tuple[Scalar, Scalar]:
-        """The slacks' cost, and the factor of μ in the barrier."""
+    def survey(self, at: Iterate, residual: PerRow, broken: PerRow) -> Survey:
+        def each(values: PerSlack, absent: float, combine: Callable = jnp.add) -> PerRow:
+            values = jnp.where(self.has, values, absent)
+            return combine(values[0], values[1])
+
         logs = jnp.where(self.has[1], 0.0, self.damping)[None] * at.slack - jnp.log(at.slack)
-        return jnp.sum(self.cost * at.slack), jnp.sum(jnp.where(self.has, logs, 0.0))
-
-    def slope(self, at: Iterate, direction: Iterate, mu: Scalar) -> Scalar:
-        return jnp.sum((self._price(mu) - mu / at.slack) * direction.slack)
-
-    def dual_error(self, at: Iterate) -> Scalar:
-        return largest(jnp.where(self.has, self.cost + _signed(at.y) - at.dual, 0.0))
-
-    def product_range(self, at: Iterate) -> tuple[Scalar, Scalar]:
-        products = at.slack * at.dual
-        return (
-            jnp.min(jnp.where(self.has, products, jnp.inf), initial=jnp.inf),
-            jnp.max(jnp.where(self.has, products, -jnp.inf), initial=-jnp.inf),
+        products, mismatch = at.slack * at.dual, jnp.abs(self.cost + _signed(at.y) - at.dual)
+        sums = [jnp.abs(residual), broken, each(self.cost * at.slack, 0.0), each(logs, 0.0)]
+        maxima = [(mismatch, 0.0), (products, -jnp.inf), (-products, -jnp.inf)]
+        return Survey(
+            *totals(
+                [*sums, jnp.abs(at.y), self.present],
+                [jnp.abs(residual), *(each(*own, jnp.maximum) for own in maxima)],
+            )
         )
+
+    def slope(self, at: Iterate, direction: Iterate, mu: Scalar) -> PerRow:
+        """Each row's part of the merit's slope, through its slacks."""
+        parts = (self._price(mu) - mu / at.slack) * direction.slack
+        return parts[0] + parts[1]
 
     def drift(self, at: Iterate, mu: Scalar) -> PerSlack:
         """The slacks' Newton step if the multipliers stayed as they are."""
@@ -125,10 +148,16 @@ class Barrier(NamedTuple):
         return at._replace(dual=jnp.where(self.has, dual, 1.0))
 
 
-def longest_step(values: PerSlack, change: PerSlack, mu: Scalar) -> Scalar:
+def shrinkage(values: PerSlack, change: PerSlack) -> PerRow:
+    """The share of each row's slacks or duals that a full step would take."""
+    shares = -change / values
+    return jnp.maximum(shares[0], shares[1])
+
+
+def longest_step(most_shrinkage: Scalar, mu: Scalar) -> Scalar:
     """The fraction-to-the-boundary rule."""
     fraction = jnp.clip(1 - mu, 0.99, 1 - 1e-12)
-    return fraction / jnp.maximum(jnp.max(-change / values, initial=0.0), fraction)
+    return fraction / jnp.maximum(most_shrinkage, fraction)
 
 
 def push_inside(w: Variables, lower: Variables, upper: Variables) -> Variables:

@@ -12,7 +12,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxrl_mpc.solver.barrier import Barrier, Iterate, PerSlack, longest_step, push_inside, units
+from jaxrl_mpc.solver.barrier import (
+    Barrier,
+    Iterate,
+    PerSlack,
+    Survey,
+    longest_step,
+    push_inside,
+    shrinkage,
+    units,
+)
 from jaxrl_mpc.solver.filter import Filter, Origin
 from jaxrl_mpc.solver.newton import Request, Step
 from jaxrl_mpc.solver.optimality import WELL_SCALED, Optimality, violations
@@ -28,6 +37,7 @@ from jaxrl_mpc.solver.program import (
     largest,
     select,
 )
+from jaxrl_mpc.solver.reductions import shared, totals
 from jaxrl_mpc.solver.status import RUNNING, Status
 
 Count = Int[Array, ""]
@@ -146,14 +156,11 @@ def _rescaled(search: Search, point: Linearization) -> Search:
     return select(opening & (search.phases == 0), scales, search)
 
 
-def _lowered(
-    mu: Scalar, error: Scalar, products: tuple[Scalar, Scalar], unit: Scalar, least: Scalar
-) -> Scalar:
+def _lowered(mu: Scalar, error: Scalar, survey: Survey, unit: Scalar, least: Scalar) -> Scalar:
     """Lower μ for as long as the point solves its barrier problem."""
 
     def lower(_: Count, mu: Scalar) -> Scalar:
-        off_centre = jnp.maximum(products[1] - mu, mu - products[0]) / unit
-        solved = jnp.maximum(error, off_centre) <= 10 * mu
+        solved = jnp.maximum(error, survey.off_centre(mu) / unit) <= 10 * mu
         return jnp.where(solved, jnp.maximum(least, mu * jnp.minimum(0.2, jnp.sqrt(mu))), mu)
 
     return jax.lax.fori_loop(0, 4, lower, mu)
@@ -175,16 +182,18 @@ def judge(
     mu = jnp.where(opening & restoring, jnp.maximum(search.mu, largest(broken)), search.mu)
     if goal.barrier:
         mu = jnp.where(restoring, mu, jnp.maximum(mu, scale * goal.barrier))
-    at = select(opening, barrier.start(rows, search.trial.w, values, mu), search.trial)
+    at = shared(select(opening, barrier.start(rows, search.trial.w, values, mu), search.trial))
 
     # Restoration trades the objective for a pull to its anchor that fades with μ.
     nearness = restoring / jnp.maximum(search.units, jnp.abs(search.anchor)) ** 2
     away = at.w - search.anchor
-    slack_cost, per_mu = barrier.merit_terms(at)
-    cost = jnp.where(restoring, 0.0, scale * point.objective) + slack_cost
-    per_mu += jnp.sum(nearness * away**2) / 2
     residual = barrier.residual(at, values)
-    violation, merit = jnp.sum(jnp.abs(residual)), cost + mu * per_mu
+    survey = barrier.survey(at, residual, broken)
+    pull = (scale * point.gradient + mu * nearness * away) * jnp.minimum(search.units, 1.0)
+    distance, stationarity, size = totals([nearness * away**2], [jnp.abs(pull), jnp.abs(at.w)])
+    cost = jnp.where(restoring, 0.0, scale * point.objective) + survey.slack_cost
+    per_mu = survey.per_mu + distance / 2
+    violation, merit = survey.violation, cost + mu * per_mu
 
     finite = optimality.finite & jnp.isfinite(merit)
     improves, by_merit = search.origin.judge(violation, merit, search.length, search.violation_unit)
@@ -198,29 +207,25 @@ def judge(
         (search.corrections > 0) & (violation < 0.99 * search.corrected_violation),
     )
     corrects = judged & finite & ~accepted & shrinking & (search.corrections < _MOST_CORRECTIONS)
+    accepted, corrects = shared((accepted, corrects))
 
-    mean_multiplier = jnp.sum(jnp.abs(at.y)) / jnp.maximum(1, jnp.sum(barrier.present))
-    unit = jnp.maximum(1.0, mean_multiplier / WELL_SCALED)
-    stationarity = largest(
-        (scale * point.gradient + mu * nearness * away) * jnp.minimum(search.units, 1.0)
-    )
-    error = jnp.maximum(jnp.maximum(stationarity, barrier.dual_error(at)) / unit, largest(residual))
-    products = barrier.product_range(at)
-    near = accepted & (jnp.maximum(error, products[1] / unit) <= tolerance)
+    unit = jnp.maximum(1.0, survey.multipliers / jnp.maximum(1.0, survey.rows) / WELL_SCALED)
+    error = jnp.maximum(jnp.maximum(stationarity, survey.dual_error) / unit, survey.residual)
+    near = accepted & (jnp.maximum(error, survey.product / unit) <= tolerance)
     least_mu = (
         tolerance / 11 * jnp.where(restoring, 1.0, jnp.minimum(1, scale * optimality.dual_unit))
     )
     if goal.barrier:
         least_mu = jnp.where(restoring, least_mu, scale * goal.barrier)
-        off_centre = jnp.maximum(products[1] - mu, mu - products[0]) / jnp.minimum(mu, 1.0)
+        off_centre = survey.off_centre(mu) / jnp.minimum(mu, 1.0)
         optimal = accepted & (mu == least_mu) & (jnp.maximum(error, off_centre) <= tolerance)
         optimal &= ~restoring
     # After a step too small to matter, this barrier problem is as solved as it can be.
     settled = (search.kind == _TRUSTED) & (search.length == 0)
     lowered = _lowered(
-        mu, jnp.where(settled, jnp.minimum(error, mu), error), products, unit, least_mu
+        mu, jnp.where(settled, jnp.minimum(error, mu), error), survey, unit, least_mu
     )
-    lowered = jnp.where(accepted, jnp.minimum(lowered, mu), mu)
+    lowered = shared(jnp.where(accepted, jnp.minimum(lowered, mu), mu))
 
     blocked = jnp.where(judged & finite & improves & ~admitted, search.blocked + 1, search.blocked)
     blocked = jnp.where(accepted & (search.corrections >= 0), 0, blocked)
@@ -234,9 +239,8 @@ def judge(
     )
     feasible = optimality.violation <= WELL_SCALED * tolerance
     rounded = near & feasible & ~restoring & (settled | (near_misses >= _PATIENCE))
-    restored = restoring & accepted & (jnp.sum(broken) <= search.restored_below)
+    restored = restoring & accepted & (survey.broken <= search.restored_below)
     stuck = restoring & near & ~restored
-    size = largest(at.w)
     diverged = (size > _DIVERGED) | (point.objective < -_DIVERGED / scale)
     diverged &= accepted & ~restoring
     was_feasible = search.was_feasible | (accepted & feasible)
@@ -263,7 +267,7 @@ def judge(
     needless = opening & restoring & (optimality.violation <= tolerance)
     switches = restored | stuck | needless
     entering = opening & restoring & ~needless
-    target = 0.1 * jnp.minimum(jnp.sum(broken), 5 * search.restored_below)
+    target = 0.1 * jnp.minimum(survey.broken, 5 * search.restored_below)
 
     drift = jnp.where(accepted, barrier.drift(at, lowered), 0.0)
     gradient = scale * point.gradient + lowered * nearness * away
@@ -311,31 +315,41 @@ def advance(
     barrier, at, mu = _barrier(rows, search, goal), search.trial, search.mu
     opening, accepted = search.kind == _OPENING, verdict.accepted
     dy = step.dy * search.objective_scale / search.row_scale
-    new = barrier.direction(at, step.dw, dy, verdict.drift, mu)
-    longest = longest_step(at.slack, new.slack, mu)
-    slope = jnp.sum(verdict.gradient * new.w) + barrier.slope(at, new, mu)
-    slope -= jnp.sum(at.y * search.row_scale * step.row_change)
+    new = shared(barrier.direction(at, step.dw, dy, verdict.drift, mu))
+    by_rows, of_slacks, of_duals, estimate = totals(
+        [barrier.slope(at, new, mu) - at.y * search.row_scale * step.row_change],
+        [
+            shrinkage(at.slack, new.slack),
+            shrinkage(at.dual, new.dual),
+            jnp.abs(new.y) * ~barrier.has[0],
+        ],
+    )
+    by_variables, stride = totals(
+        [verdict.gradient * new.w], [jnp.abs(new.w) / (1 + jnp.abs(at.w))]
+    )
+    longest, slope = longest_step(of_slacks, mu), by_rows + by_variables
 
     corrects = verdict.corrects & step.found
     direction = select(accepted, new, search.direction)
     length = jnp.where(accepted, longest, jnp.where(corrects, search.length, search.length / 2))
-    dual_length = jnp.where(accepted, longest_step(at.dual, new.dual, mu), search.dual_length)
+    dual_length = jnp.where(accepted, longest_step(of_duals, mu), search.dual_length)
+    length, dual_length = shared((length, dual_length))
     trial = search.base.moved(direction, length, dual_length)
     corrected = at._replace(w=at.w + longest * new.w, slack=at.slack + longest * new.slack)
     trial = barrier.safeguarded(select(corrects, corrected, trial), mu)
 
-    estimated = step.found & (largest(jnp.where(barrier.has[0], 0.0, new.y)) <= 1e3)
+    estimated = step.found & (estimate <= 1e3)
     opened = at._replace(y=jnp.where(~barrier.has[0] & estimated, new.y, at.y))
     trial = select(opening, opened, trial)
 
     origin = search.origin._replace(slope=jnp.where(accepted, slope, search.origin.slope))
-    negligible = accepted & (largest(new.w / (1 + jnp.abs(at.w))) < 1e-14)
+    negligible = accepted & (stride < 1e-14)
     negligible &= search.origin.violation < 1e-4
     too_short = ~corrects & (length < origin.shortest_step(search.violation_unit))
     failed = ~opening & ~verdict.switches & jnp.where(accepted, ~step.found, too_short)
     repeated = negligible & (search.length == 0) & (search.near_misses == 0)
     failed |= repeated & (search.blocked >= 5)
-    reopens = failed | verdict.switches
+    failed, reopens = shared((failed, failed | verdict.switches))
 
     # A failure within restoration starts it afresh, with new slacks and an empty filter.
     lower, upper = program.box()

@@ -18,6 +18,7 @@ from jaxrl_mpc.solver.program import (
     Variables,
     least_give,
 )
+from jaxrl_mpc.solver.reductions import totals
 
 _FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-20, 1e30
 _DEPENDENT_ROW_GIVE = 1e5
@@ -81,10 +82,11 @@ def newton_step(
             point.blocks, shift, give, request.hessian_weight
         )
         dw, dy, change = program.solve(point.blocks, factors, request.dual, primal)
-        solved = convex & jnp.isfinite(jnp.sum(dw) + jnp.sum(dy))
-
         revised = active_set.revise(rows, active, point.rows + change, y + dy, margin)
-        revise = by_active_set & solved & jnp.any(revised != active)
+        # A step that is not finite shows in the rows, of which bounds are some.
+        total, changes = totals([dy + change, revised != active])
+        solved = convex & jnp.isfinite(total)
+        revise = by_active_set & solved & (changes > 0)
         is_first = last_correction == 0
         first = jnp.where(is_first, _FIRST_SHIFT, jnp.maximum(_LEAST_SHIFT, last_correction / 3))
         raised = jnp.where(correction == 0, first, correction * jnp.where(is_first, 100.0, 8.0))

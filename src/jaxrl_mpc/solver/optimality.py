@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxrl_mpc.solver.program import Flag, Linearization, PerRow, Rows, Scalar, largest
+from jaxrl_mpc.solver.program import Flag, Linearization, PerRow, Rows, Scalar
+from jaxrl_mpc.solver.reductions import totals
 
 # Derivatives up to this size count as well scaled, as in IPOPT.
 WELL_SCALED = 100.0
@@ -39,16 +40,20 @@ def measure(rows: Rows, point: Linearization, y: PerRow) -> Optimality:
     """Scales come from the point itself, so that a far-off start cannot loosen the test."""
     r = point.rows
     row_unit = jnp.maximum(1.0, point.row_norms / WELL_SCALED)
-    dual_unit = jnp.maximum(1.0, largest(y * point.row_norms) / WELL_SCALED)
+    row_sum, force, violation = totals(
+        [r], [jnp.abs(y * point.row_norms), violations(rows, r) / row_unit]
+    )
+    dual_unit = jnp.maximum(1.0, force / WELL_SCALED)
     # A row on its limit may have any multiplier in [0, penalty]; off it, only the nearer end.
     excess = jnp.where(r > 0, jnp.where(rows.soft, rows.penalty - y, 0.0), y)
     gap = jnp.abs(r * excess) / jnp.maximum(1.0, jnp.abs(excess) * row_unit / dual_unit)
     wrong_sign = jnp.maximum(-y, y - rows.penalty) * point.row_norms
-    slackness = jnp.where(rows.present & ~rows.equality, jnp.maximum(gap, wrong_sign), 0.0)
-    total = point.objective + point.curvature + jnp.sum(point.gradient) + jnp.sum(r)
+    limited = rows.present & ~rows.equality
+    gap, wrong_sign = totals(maxima=[jnp.where(limited, own, 0.0) for own in (gap, wrong_sign)])
+    gradient_sum, stationarity = totals([point.gradient], [jnp.abs(point.gradient)])
     return Optimality(
-        violation=largest(violations(rows, r) / row_unit),
-        dual_error=jnp.maximum(largest(point.gradient), largest(slackness)) / dual_unit,
+        violation=violation,
+        dual_error=jnp.maximum(stationarity, jnp.maximum(gap, wrong_sign)) / dual_unit,
         dual_unit=dual_unit,
-        finite=jnp.isfinite(total),
+        finite=jnp.isfinite(point.objective + point.curvature + gradient_sum + row_sum),
     )

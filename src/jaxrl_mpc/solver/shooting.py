@@ -26,6 +26,7 @@ from jaxrl_mpc.solver.program import (
     flexibility,
     largest,
 )
+from jaxrl_mpc.solver.reductions import totals
 from jaxrl_mpc.solver.stage_derivatives import second_order
 
 
@@ -183,7 +184,7 @@ class ShootingProgram(Program):
             self._join(
                 1.0, flexible[:, nx:], flexible[:, nx:], _times(limits.jacobian**2, flexible)
             ),
-            jnp.maximum(largest(hessian), largest(dynamics.hessian)),
+            jnp.maximum(*totals(maxima=[jnp.abs(hessian), jnp.abs(dynamics.hessian)])),
             _Blocks(
                 riccati.Stages(
                     dynamics.jacobian, dynamics.hessian, hessian, moves.hessian[:, :nu, nu:]

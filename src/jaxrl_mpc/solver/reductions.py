@@ -1,0 +1,29 @@
+"""Several reductions in one loop. Compiling a solve costs about the same for each loop in it."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Tree = TypeVar("Tree")
+
+
+def totals(
+    sums: Sequence[Array] = (), maxima: Sequence[Array] = ()
+) -> tuple[Float[Array, ""], ...]:
+    """The sums, then the maxima, of arrays of one shape. XLA would give each three loops."""
+
+    def combine(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
+        pairs = enumerate(zip(left, right, strict=True))
+        return tuple(a + b if i < len(sums) else jax.lax.max(a, b) for i, (a, b) in pairs)
+
+    arrays = tuple(jnp.asarray(array, float) for array in (*sums, *maxima))
+    starts = (0.0,) * len(sums) + (-jnp.inf,) * len(maxima)
+    return jax.lax.reduce(arrays, starts, combine, range(arrays[0].ndim))
+
+
+def shared(values: Tree) -> Tree:
+    """Compute these once. XLA would repeat their cheap operations in every loop that uses them."""
+    return jax.lax.optimization_barrier(values)
