@@ -1,0 +1,31 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxrl_mpc.solver.linear_algebra import inverse_cholesky, symmetric_inverse
+
+
+def test_indefinite_inverse_and_inertia_match_numpy():
+    rng, compiled = np.random.default_rng(0), jax.jit(symmetric_inverse)
+    for _ in range(50):
+        root, scale = rng.normal(size=(8, 8)), 10 ** rng.uniform(-3, 3, 8)
+        matrix = root + root.T
+        matrix[4:, 4:] = 0  # as in a KKT matrix, which forces 2×2 pivots
+        matrix[np.diag_indices(8)] *= rng.random(8) < 0.5
+        inverse, positive, negative = compiled(scale[:, None] * matrix * scale, np.zeros(8, bool))
+        signs = np.linalg.eigvalsh(matrix) > 0
+        assert (positive, negative) == (signs.sum(), (~signs).sum())
+        np.testing.assert_allclose(
+            scale[:, None] * np.asarray(inverse) * scale @ matrix, np.eye(8), atol=1e-5
+        )
+
+
+@pytest.mark.parametrize("size", [1, 3, 10])
+def test_inverse_cholesky_matches_numpy_and_spots_indefinite(size):
+    root, compiled = np.random.default_rng(0).normal(size=(size, size)), jax.jit(inverse_cholesky)
+    matrix = root @ root.T + np.eye(size)
+    inverse, definite = compiled(matrix)
+    assert (
+        definite and not compiled(matrix - (np.linalg.eigvalsh(matrix)[0] + 0.1) * np.eye(size))[1]
+    )
+    np.testing.assert_allclose(inverse, np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-12)
