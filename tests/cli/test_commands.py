@@ -107,6 +107,8 @@ def test_simulate(cli, refused, case_name):
         dilution = flow / 6000
         a = dilution / (dilution + FORMING)
         np.testing.assert_allclose(found.iloc[row, 1:], [a, FORMING * a / (dilution + DECAY)], 1e-5)
+    cli(*command, "whole.csv", "--with-inputs")
+    assert list(pd.read_csv("whole.csv")["flow"]) == [60, 120, 120, 150]
     assert "inputs" in refused(*command, "log.csv")
     assert "is a folder" in refused(*command, "new")
     assert "cannot be written" in refused(*command, "log.csv/out.csv")

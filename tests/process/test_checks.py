@@ -27,6 +27,7 @@ FAULTS = {
     r"start is infeasible: a_out settles at 0.3333": {"outputs": LIMITED},
     r"interacts with block": {"states": APART},
     r"plant's dynamics returns the shape": {"plant": Plant(dynamics=lambda x, u, d, p: u)},
+    r"never read its parameter 'formign'": {"plant": Plant(parameters={"formign": 0.01})},
     r"flow starts outside its limits": {"inputs": [replace(FLOW, start=5)]},
     r"'flow' is taken twice": {"inputs": [FLOW, FLOW]},
     r"names 'flo', which is no input": {

@@ -38,7 +38,7 @@ def compare_and_report(
         "controllers": comparison.summary(),
         "seeds": list(seeds),
         "scenario": {"log": scenario_log, "steps": len(scenario)},
-        "warnings": [*warnings, *comparison_warnings(case, comparison)],
+        "warnings": [*warnings, *comparison_warnings(comparison)],
         "versions": library_versions(),
     }
     if training:

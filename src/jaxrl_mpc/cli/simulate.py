@@ -15,6 +15,9 @@ def simulate(
         Path, typer.Option("--log", metavar="LOG", help="The inputs and disturbances over time.")
     ],
     out: Annotated[Path, typer.Option(metavar="FILE.csv", help="Where the outputs go.")],
+    with_inputs: Annotated[
+        bool, typer.Option("--with-inputs", help="Also write the inputs and disturbances.")
+    ] = False,
     config: Config = None,
 ) -> None:
     """Drive the noise-free plant with a log, and write its outputs."""
@@ -29,5 +32,6 @@ def simulate(
     recorded = arguments.open_log(log, case, settings.log, ("inputs", "disturbances"))
     with console.progress("row", len(recorded)) as update:
         simulated = simulate_log(case, recorded, progress=update)
-    write_log(out, case, simulated, kinds=("outputs",))
+    kinds = ("inputs", "disturbances", "outputs") if with_inputs else ("outputs",)
+    write_log(out, case, simulated, kinds=kinds)
     console.say(f"the outputs are in {out}")

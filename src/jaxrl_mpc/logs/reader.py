@@ -131,7 +131,8 @@ def _report_absent(
         wanted = ", ".join(f"{name} ({tags[name]!r})" if tags[name] else name for name in required)
         raise LogError(
             f"no column for {wanted} among {listed(table.all_headings)}; set "
-            f'log.tags.{required[0]} to its "COLUMN", or to {{constant = VALUE}}'
+            f'log.tags.{required[0]} in the settings file (--config) to its "COLUMN", '
+            "or, for an input or disturbance, to {constant = VALUE}"
         )
     if absent:
         notes.append(f"no column for {', '.join(tags)}, so taken as not measured")

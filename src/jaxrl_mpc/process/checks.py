@@ -35,6 +35,7 @@ def check_case(case: Case) -> None:
     if case.plant is not None:
         _check_shapes(case.truth, "the plant's ")
         _check_shapes(case.oracle, "the plant's oracle_")
+        _check_plant_parameters(case)
         plant = _Linearized(case.oracle, "the plant")
         plant.check_range(plant.check_start())
 
@@ -52,6 +53,7 @@ def _check_shapes(case: Case, owner: str) -> None:
         calls.append(("terminal_cost", lambda x, y, u, d, p: terminal(x, d, p), (), "one number"))
     for name, function, shape, meaning in calls:
         where = f"{case.name}: {owner}{name}"
+        arguments = {"profit": "y, u, d", "terminal_cost": "x, d, p"}.get(name, "x, u, d, p")
         try:
             found = jax.eval_shape(
                 lambda *a, f=function: jnp.asarray(f(*a[:4], build(a[4]))), x, y, u, d, values
@@ -59,20 +61,39 @@ def _check_shapes(case: Case, owner: str) -> None:
             _check_indices(function, x, y, u, d, build(values))
         except jax.errors.JAXTypeError as error:
             raise ValueError(
-                f"{where} cannot be traced by JAX: use jax.numpy for math and NumPy, "
+                f"{where} cannot be traced by JAX: use jax.numpy in place of NumPy and math, "
                 "and jnp.where for `if`"
             ) from error
         except KeyError as error:
             known = ", ".join(values) or "none"
             raise ValueError(f"{where} reads the parameter {error}; declared: {known}") from error
         except Exception as error:
-            sizes = f"x has {x.size} entries, u {u.size}, d {d.size} and y {y.size}"
+            sizes = (
+                f"it gets {arguments}; x has {x.size} entries, u {u.size}, d {d.size}, y {y.size}"
+            )
             reason = str(error).partition("\n")[0]
             raise ValueError(
                 f"{where} raised {type(error).__name__}: {reason} ({sizes})"
             ) from error
         if found.shape != shape:
             raise ValueError(f"{where} returns the shape {found.shape}, not {shape}: {meaning}")
+
+
+def _check_plant_parameters(case: Case) -> None:
+    """A misspelt true value would silently leave the plant with the model's."""
+    truth = case.truth
+    point = (truth.start_state, truth.start_inputs, truth.start_disturbances)
+    for name in truth.parameters.keys() - case.parameters.keys():
+        others = {key: value for key, value in truth.model_parameters.start.items() if key != name}
+        try:
+            for equations in (truth.slope, truth.predict_outputs):
+                jax.eval_shape(equations, *point, others)
+        except KeyError:
+            continue
+        raise ValueError(
+            f"{case.name}: the plant's equations never read its parameter {name!r}; "
+            f"the model's are: {', '.join(case.parameters) or 'none'}"
+        )
 
 
 def _check_indices(function: Callable[..., Any], *arguments: Any) -> None:

@@ -42,7 +42,10 @@ class ModelParameters:
                 f"parameter {name!r}: its bounds must be numbers or have the shape {start.shape}"
             ) from None
         if not np.all(np.isfinite(start) & (lower <= start) & (start <= upper)):
-            raise ValueError(f"parameter {name!r}: its start must be finite and within its bounds")
+            raise ValueError(
+                f"parameter {name!r}: its start must be finite and within its bounds, "
+                f"but Parameter(start, lower, upper) got {start}, {lower}, {upper}"
+            )
         self.start[name], self.lower[name], self.upper[name] = start, lower, upper
 
     @property

@@ -51,7 +51,7 @@ def comparison_table(controllers: Mapping[str, Mapping[str, Any]]) -> page.Rows:
     return [list(rows[0]), *(list(row.values()) for row in rows)]
 
 
-def comparison_warnings(case: Case, comparison: Comparison) -> list[str]:
+def comparison_warnings(comparison: Comparison) -> list[str]:
     """What a reader of the table must not miss."""
     found = [
         f"{name}: {figures['failed_solves']} of {figures['solves']} solves failed in the comparison"
@@ -59,8 +59,13 @@ def comparison_warnings(case: Case, comparison: Comparison) -> list[str]:
         if figures["failed_solves"]
     ]
     if None in comparison.gap_closed("oracle"):
-        reason = ", as happens when nominal breaks a limit" if len(case.soft_limits) else ""
-        found.append(f"oracle earns no more than nominal{reason}, so there is no gap to close")
+        remark = "oracle earns no more than nominal, so there is no gap to close"
+        if (broken := comparison.summary()["nominal"]["settled_limit_violation"]) > 0:
+            remark += (
+                f": nominal earns its profit {broken:.3g} beyond a limit, "
+                "so judge the others by their violation and by oracle's profit"
+            )
+        found.append(remark)
     return found
 
 
