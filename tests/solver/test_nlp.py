@@ -129,7 +129,7 @@ def padded(problem):
 
 
 def part(place):
-    branches = [lambda x, f=padded(problem): f(x)[place] for problem in PROBLEMS.values()]
+    branches = [lambda x, p=problem: padded(p)(x)[place] for problem in PROBLEMS.values()]
     return lambda x, which: jax.lax.switch(which, branches, x)
 
 

@@ -43,7 +43,8 @@ class Comparison:
         width = max(len(repr(row.method)) for row in self.rows)
         lines = [f"{'method':{width}}    error  time (ms)  compile (s)"]
         lines += [
-            f"{row.method!r:{width}}  {row.error:7.1e}  {1e3 * row.seconds:9.3f}  {row.compile_seconds:11.1f}"
+            f"{row.method!r:{width}}  {row.error:7.1e}  {1e3 * row.seconds:9.3f}  "
+            f"{row.compile_seconds:11.1f}"
             for row in self.rows
         ]
         return "\n".join(lines)
@@ -62,14 +63,15 @@ def compare_sensitivities(
     The function hands `options` to its solves. By default all the shipped methods are compared.
     """
     if methods is None:
-        methods = [
+        shipped: list[Sensitivity] = [
             sensitivity.Lagrangian(),
             sensitivity.Structured(),
             sensitivity.Dense(),
             sensitivity.Smoothed(),
         ]
         if mode == "reverse" and importlib.util.find_spec("jaxopt"):
-            methods.append(sensitivity.Jaxopt())
+            shipped.append(sensitivity.Jaxopt())
+        methods = shipped
     if not methods:
         raise ValueError("there are no methods to compare")
 

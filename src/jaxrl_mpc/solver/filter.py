@@ -18,7 +18,7 @@ class Filter(NamedTuple):
 
     violations: Float[Array, " size"]
     merits: Float[Array, " size"]
-    count: Int[Array, ""]
+    added: Int[Array, ""]
 
     @staticmethod
     def empty() -> "Filter":
@@ -29,11 +29,11 @@ class Filter(NamedTuple):
         return jnp.all((violation <= self.violations) | (lenient <= self.merits))
 
     def adding(self, origin: "Origin") -> "Filter":
-        slot = jnp.arange(_SIZE) == self.count % _SIZE
+        slot = jnp.arange(_SIZE) == self.added % _SIZE
         return Filter(
             jnp.where(slot, (1 - _VIOLATION_MARGIN) * origin.violation, self.violations),
             jnp.where(slot, origin.merit - _MERIT_MARGIN * origin.violation, self.merits),
-            self.count + 1,
+            self.added + 1,
         )
 
 

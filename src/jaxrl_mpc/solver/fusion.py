@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
@@ -39,7 +40,8 @@ _INLINE_OPERATIONS = frozenset(
     reduce_max reduce_min reduce_or reduce_prod reduce_sum rem remat2 reshape rev round rsqrt scan
     select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
     square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
-    one_minus_square optimization_barrier reduce jaxrl_mpc_fused jaxrl_mpc_pointwise jaxrl_mpc_poison""".split()  # noqa: SIM905
+    one_minus_square optimization_barrier reduce
+    jaxrl_mpc_fused jaxrl_mpc_pointwise jaxrl_mpc_poison""".split()  # noqa: SIM905
 )
 
 

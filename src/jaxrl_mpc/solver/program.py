@@ -46,7 +46,7 @@ class Linearization(NamedTuple):
     rows: PerRow
     gradient: Variables  # of the Lagrangian
     row_norms: PerRow  # each row's largest derivative
-    compliance: PerRow  # how far each row moves per unit of its multiplier, from H's diagonal
+    compliance: PerRow  # how far each row moves per unit of multiplier, by H's diagonal
     curvature: Scalar  # the Hessian's largest entry
     blocks: Any
 

@@ -28,7 +28,7 @@ class Regularity(eqx.Module):
         texts = [
             (
                 self.licq,
-                "LICQ fails: the active constraints are dependent. Remove those that repeat others.",
+                "LICQ fails: the active constraints are dependent. Remove the redundant ones.",
             ),
             (
                 self.second_order,
@@ -37,7 +37,7 @@ class Regularity(eqx.Module):
             ),
             (
                 self.strict_complementarity,
-                "Strict complementarity fails: a constraint is on its limit without pressing, so the "
+                "Strict complementarity fails: a constraint touches without pressing, so the "
                 "solution has a kink here. The Smoothed sensitivity averages over it.",
             ),
         ]

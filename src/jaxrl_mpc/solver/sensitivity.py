@@ -29,7 +29,7 @@ class Sensitivity:
         return system.solve(point, target)
 
     def differentiate(self, system: KKTSystem) -> tuple[Point, Scalar]:
-        """The solution and the optimal value, as functions of the system that JAX can differentiate.
+        """The solution and the optimal value, as differentiable functions of the system.
 
         Only their derivatives are used. The numbers that a solve returns are always the solver's.
         """

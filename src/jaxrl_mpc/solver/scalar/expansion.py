@@ -6,9 +6,10 @@ Values that do not depend on the expanded arguments stay ordinary arrays, and ar
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -84,19 +85,13 @@ def _arranged(nodes: Sequence[Node], shape: Sequence[int]) -> np.ndarray:
 
 
 def _bind(equation: Any, values: Sequence[Any]) -> list[Any]:
-    jaxpr = core.Jaxpr(
-        (),
-        [v for v in dict.fromkeys(v for v in equation.invars if not isinstance(v, core.Literal))],
-        equation.outvars,
-        [equation],
-        equation.effects,
-        jax.make_jaxpr(lambda: ())().jaxpr.debug_info._replace(arg_names=None, result_paths=None),
+    """Run one equation as JAX would."""
+    pairs = zip(equation.invars, values, strict=True)
+    given = {variable: value for variable, value in pairs if not isinstance(variable, core.Literal)}
+    anonymous = jax.make_jaxpr(lambda: ())().jaxpr.debug_info._replace(
+        arg_names=None, result_paths=None
     )
-    given = {
-        v: x
-        for v, x in zip(equation.invars, values, strict=True)
-        if not isinstance(v, core.Literal)
-    }
+    jaxpr = core.Jaxpr((), list(given), equation.outvars, [equation], equation.effects, anonymous)
     return jax.core.eval_jaxpr(jaxpr, (), *given.values())
 
 
@@ -128,7 +123,7 @@ class Expansion:
 
         def read(variable: Any) -> Any:
             if isinstance(variable, core.Literal):
-                return np.asarray(variable.val, variable.aval.dtype)
+                return np.asarray(variable.val, cast(Any, variable.aval).dtype)
             return values[variable]
 
         for equation in jaxpr.eqns:
@@ -172,7 +167,7 @@ class Expansion:
         if name in _REDUCTIONS:
             return self._reduce(_REDUCTIONS[name], arrays[0], parameters["axes"], result)
         if name == "dot_general":
-            return self._dot(*arrays, parameters["dimension_numbers"], result)
+            return self._dot(arrays[0], arrays[1], parameters["dimension_numbers"], result)
         raise UnsupportedError(name)
 
     def _each(self, operation: Operation, dtype: Any, *arrays: np.ndarray) -> np.ndarray:
@@ -187,7 +182,9 @@ class Expansion:
     def _reduce(self, primitive: Any, array: np.ndarray, axes: Any, result: Any) -> np.ndarray:
         depth = math.prod(array.shape[axis] for axis in axes)
         rows = np.moveaxis(array, axes, range(-len(axes), 0)).reshape(result.size, depth)
-        return _arranged([self._fold(primitive, row, result.dtype) for row in rows], result.shape)
+        return _arranged(
+            [self._fold(primitive, list(row), result.dtype) for row in rows], result.shape
+        )
 
     def _dot(self, left: np.ndarray, right: np.ndarray, dimensions: Any, result: Any) -> np.ndarray:
         summed, batch = dimensions

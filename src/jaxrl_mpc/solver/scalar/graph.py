@@ -23,7 +23,8 @@ class Node:
     __slots__ = ("detail", "dtype", "in_loop", "kind", "operands")
 
     def __init__(self, kind: Kind, detail: Any, dtype: Any, operands: tuple["Node", ...]) -> None:
-        self.kind, self.detail, self.dtype, self.operands = kind, detail, dtype, operands
+        self.kind: Kind = kind
+        self.detail, self.dtype, self.operands = detail, dtype, operands
         self.in_loop = kind in ("carry", "item") or any(node.in_loop for node in operands)
 
     def equals(self, value: float) -> bool:
