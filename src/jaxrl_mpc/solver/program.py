@@ -68,7 +68,7 @@ class Program(eqx.Module):
         J dw − give · dy = −primal
     """
 
-    # The least give, relative to a row's compliance, that the factorization can bear on a general row.
+    # The least give, relative to compliance, that the factorization can bear on a general row.
     least_give: ClassVar[float]
 
     @abc.abstractmethod
