@@ -73,6 +73,8 @@ def spawn(tmp_path, tmp_path_factory):
     """Starts the toy command line as a process of its own."""
     started = []
     inherited = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
+    # Results are equal to the last bit only at one level of optimization.
+    inherited["JAX_DISABLE_MOST_OPTIMIZATIONS"] = os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"]
     inherited["XDG_CACHE_HOME"] = str(tmp_path_factory.getbasetemp() / "cache")
 
     def start(*arguments, devices=1, **variables):
