@@ -1,5 +1,6 @@
 """The gas-lift ENMPC in CasADi's SX, for IPOPT and Fatrop."""
 
+import contextlib
 import subprocess
 import time
 from pathlib import Path
@@ -26,13 +27,18 @@ IPOPT_OPTIONS = {
     "fast_step_computation": "yes",
     "min_refinement_steps": 0,
 }
-FATROP_OPTIONS = {
-    "tol": TOLERANCE,
-    "print_level": 0,
-    "mu_init": 1e-9,
-    "bound_push": 1e-9,
-    "bound_frac": 1e-9,
-}
+# Fatrop takes no multipliers, so the best starting barrier is found by trial.
+FATROP_TUNINGS = [
+    {
+        "tol": TOLERANCE,
+        "print_level": 0,
+        "max_iter": 50,
+        "mu_init": mu,
+        "bound_push": push,
+        "bound_frac": push,
+    }
+    for mu, push in ((1e-9, 1e-9), (1e-7, 1e-7), (1e-5, 1e-6), (1e-3, 1e-4), (1e-1, 1e-2))
+]
 
 
 def model(learnable=False):
@@ -139,7 +145,7 @@ def build(staged, symbol):
 class Peer:
     """IPOPT or Fatrop; with a `folder`, its functions are generated as C and compiled there."""
 
-    def __init__(self, plugin, folder=None, options=None):
+    def __init__(self, plugin, options, folder=None):
         # Generated C calls one SX stage in turn. Expanded, it is half a million lines, which run
         # slower than that loop and take minutes to compile.
         symbol = cs.SX.sym if folder is None else cs.MX.sym
@@ -149,7 +155,7 @@ class Peer:
         if plugin == "fatrop":
             equality = np.equal(self.problem.row_lower, self.problem.row_upper).tolist()
             settings |= {"structure_detection": "auto", "equality": equality}
-        settings[plugin] = options or (FATROP_OPTIONS if plugin == "fatrop" else IPOPT_OPTIONS)
+        settings[plugin] = options
         self.solver = cs.nlpsol("peer", plugin, nlp, settings)
         if folder is not None:
             settings["cache"] = self._compile(Path(folder), plugin)
@@ -188,3 +194,14 @@ class Peer:
         seconds, from_python, iterations = rows[1:, :3].mean(axis=0)
         figures = {"seconds": seconds, "from_python": from_python, "iterations": iterations}
         return figures, rows[:, 3], rows[:, 4:]
+
+
+def best_fatrop_options(situations):
+    """The tuning that solves every situation in the fewest iterations."""
+    iterations = {}
+    for index, options in enumerate(FATROP_TUNINGS):
+        with contextlib.suppress(RuntimeError):
+            iterations[index] = Peer("fatrop", options).run(situations)[0]["iterations"]
+    if not iterations:
+        raise RuntimeError("Fatrop fails under every tuning")
+    return FATROP_TUNINGS[min(iterations, key=iterations.get)]

@@ -17,7 +17,7 @@ import numpy as np
 jax.config.update("jax_enable_x64", True)
 
 import ours  # noqa: E402
-from casadi_peers import Peer  # noqa: E402
+from casadi_peers import IPOPT_OPTIONS, Peer, best_fatrop_options  # noqa: E402
 
 from jaxrl_mpc import load_case  # noqa: E402
 
@@ -35,9 +35,10 @@ def warm_solves(solves, table, generate_c):
     figures, values, inputs = solves.compiled()
     rows = {"jaxrl_mpc": figures | {"from_python": solves.from_python()}}
     with tempfile.TemporaryDirectory() as folder:
-        peers = {"ipopt": ("ipopt", None), "fatrop_sx": ("fatrop", None)}
+        ipopt, fatrop = ("ipopt", IPOPT_OPTIONS), ("fatrop", best_fatrop_options(table))
+        peers = {"ipopt": ipopt, "fatrop_sx": fatrop}
         if generate_c:
-            peers |= {"ipopt_c": ("ipopt", folder), "fatrop_c": ("fatrop", folder)}
+            peers |= {"ipopt_c": (*ipopt, folder), "fatrop_c": (*fatrop, folder)}
         for name, arguments in peers.items():
             peer = Peer(*arguments)
             runs = [peer.run(table) for _ in range(3)]
