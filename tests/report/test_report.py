@@ -73,11 +73,11 @@ def test_table_and_warnings(reactor):
     header, *rows = comparison_table(made_up(reactor).summary())
     assert header[:4] == ["controller", "profit", "vs nominal", "gap closed"]
     assert rows[2] == ["rto-rlmpc", "200.0600", "+0.0300 %", "0.750", "0", "0/120"]
-    assert not comparison_warnings(reactor, made_up(reactor))
+    assert not comparison_warnings(made_up(reactor))
 
     no_gap = made_up(reactor, {"nominal": 0.0, "oracle": -1.0}, failures=1)
     assert comparison_table(no_gap.summary())[2][2:4] == ["-1", "-"]
-    first, _, last = comparison_warnings(reactor, no_gap)
+    first, _, last = comparison_warnings(no_gap)
     assert "2 of 120 solves failed" in first and "no gap" in last
 
 
