@@ -11,7 +11,6 @@ from jaxrl_mpc import TrainingSettings, evaluate, initial_policy, load_case, sol
 from jaxrl_mpc.control.ekf import start_estimate, update_estimate
 from jaxrl_mpc.control.rto import Target
 from jaxrl_mpc.learning.training import Trainer
-from jaxrl_mpc.solver import fast_jit
 
 
 def best_time(function, repeats):
@@ -49,7 +48,7 @@ class Solves:
         self.first = jax.tree.map(lambda column: column[0], situations)
         self.rest = jax.device_put(jax.tree.map(lambda column: column[1:], situations))
         self.count = len(situations[0]) - 1
-        self.cold = fast_jit(lambda policy, row: self.solve(policy, None, row))(
+        self.cold = jax.jit(lambda policy, row: self.solve(policy, None, row))(
             self.policy, self.first
         )
 
@@ -58,22 +57,23 @@ class Solves:
         target = Target(aim, x, jnp.zeros(()), jnp.zeros_like(x), aim)
         return solve_enmpc(self.case, policy, x, last, d, target, action, warm_start=warm_start)
 
-    def _timed(self, step, repeats):
-        program = fast_jit(
+    def _scan(self, step):
+        program = jax.jit(
             lambda policy, warm, rows: jax.lax.scan(
                 lambda w, row: step(policy, w, row), warm, rows
             )[1]
         )
         arguments = (self.policy, self.cold.warm_start, self.rest)
-        wall, cpu = best_time(lambda: program(*arguments), repeats)
-        return wall / self.count, cpu / self.count, jax.device_get(program(*arguments))
+        return lambda: program(*arguments)
 
     def compiled(self, repeats=20):
         def step(policy, warm, row):
             plan = self.solve(policy, warm, row)
             return plan.warm_start, (plan.value, plan.inputs[0], plan.iterations, plan.success)
 
-        seconds, cpu, (values, inputs, iterations, success) = self._timed(step, repeats)
+        scan = self._scan(step)
+        seconds, cpu = np.array(best_time(scan, repeats)) / self.count
+        values, inputs, iterations, success = jax.device_get(scan())
         assert success.all()
         figures = {"seconds": seconds, "cpu_seconds": cpu, "iterations": float(iterations.mean())}
         return figures, np.append(self.cold.value, values), np.vstack([self.cold.inputs[0], inputs])
@@ -83,7 +83,7 @@ class Solves:
             plan = self.solve(policy, warm, row)
             return plan.warm_start, plan.inputs[0]
 
-        one, rows = fast_jit(one), list(zip(*jax.device_get(self.rest), strict=True))
+        one, rows = jax.jit(one), list(zip(*jax.device_get(self.rest), strict=True))
 
         def all_rows():
             warm = self.cold.warm_start
@@ -109,7 +109,10 @@ class Solves:
             )
             return warm, (value, by_theta)
 
-        return self._timed(with_gradient, 40)[0] / self._timed(value_only, 40)[0] - 1
+        # In turns, since the machine's speed drifts by as much as the share.
+        scans = self._scan(with_gradient), self._scan(value_only)
+        times = np.array([[best_time(scan, 3)[0] for scan in scans] for _ in range(30)])
+        return float(np.median(times[:, 0] / times[:, 1])) - 1
 
 
 def training_step_seconds(case, **settings):
