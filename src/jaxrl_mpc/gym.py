@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -19,7 +20,6 @@ from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.checks import check_case
 from jaxrl_mpc.process.scenarios import evaluation_scenario, random_scenario
 from jaxrl_mpc.process.simulation import noise_size, plant_outputs, sample_plant, settle_plant
-from jaxrl_mpc.solver import fast_jit
 
 try:
     import gymnasium
@@ -170,4 +170,4 @@ def train_on_env(
 @functools.lru_cache(maxsize=16)
 def _compiled(case: Case, retargets: bool) -> list[Callable[..., Any]]:
     steps = (start_loop, decide if retargets else update_plan, observe)
-    return [fast_jit(functools.partial(step, case)) for step in steps]
+    return [eqx.filter_jit(functools.partial(step, case)) for step in steps]

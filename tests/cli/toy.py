@@ -7,6 +7,7 @@ with TOY_PAUSE_AFTER=K, it holds still after episode K until TOY_GO_ON names an 
 import os
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 
 def toy_episode(learner, state, scenarios, keys, batch, device_axis=None):
@@ -56,13 +57,14 @@ def toy_comparison(case, policies, scenario, *, seeds):
 
 
 def install(setattr):
-    from jaxrl_mpc.cli import comparison
+    from jaxrl_mpc.cli import comparison, run_steps
     from jaxrl_mpc.learning import parallel, training
     from jaxrl_mpc.learning.progress import Progress
 
     setattr(parallel, "run_episode", toy_episode)
     setattr(Progress, "after_episode", lambda progress, *_, **__: progress)
-    setattr(training, "probe_targets", lambda *_: None)
+    setattr(training, "probe_program", lambda _: SimpleNamespace(prepare=lambda _: None))
+    setattr(run_steps, "prepare_comparison", lambda *_: None)
     setattr(comparison, "compare", toy_comparison)
     setattr(comparison, "comparison_report", lambda *_: "a page")
 

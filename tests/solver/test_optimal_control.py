@@ -155,14 +155,6 @@ def test_free_and_fixed_first_inputs_warm_start_each_other(cold):
     assert np.median(steps) <= 4
 
 
-def test_a_shifted_warm_start_is_one_stage_on(cold):
-    plan = by_riccati(draw(0), False, cold)[1]
-    shifted = plan.warm_start.shifted()
-    np.testing.assert_array_equal(shifted.variables[:-1, STATES:], plan.inputs[1:])
-    moved = draw(0) | {"x0": np.asarray(plan.states[0]), "last": np.asarray(plan.inputs[0])}
-    assert by_riccati(moved, False, shifted)[1].success
-
-
 def test_failures_are_named_and_have_no_derivative(cold):
     slopes, plan = by_riccati(draw(0) | {"reach": np.float64(-1)}, False, cold)
     assert plan.status == Status.INFEASIBLE and "input_limits[0, 0] by 1" in plan.message

@@ -13,6 +13,7 @@ from jaxrl_mpc.cli.comparison import compare_and_report
 from jaxrl_mpc.cli.hosts import Hosts
 from jaxrl_mpc.cli.interrupts import interruptibly, stop_requests
 from jaxrl_mpc.cli.run_plan import Plan, Request, check_same
+from jaxrl_mpc.learning.evaluation import prepare_comparison
 from jaxrl_mpc.learning.presets import LEARNED_CONTROLLERS
 from jaxrl_mpc.learning.records import EpisodeRecord
 from jaxrl_mpc.learning.training import Trainer
@@ -61,7 +62,7 @@ def carry_out(request: Request, out: Path, hosts: Hosts, *, resume: bool, overwr
             start = checkpoints.decode("process 0's checkpoint", shared, start.state)
 
         try:
-            end = _train(trainer, start, out, hosts)
+            end = _train(trainer, start, plan, out, hosts)
             hosts.leave()
             if hosts.leads:
                 with stop_requests(at_once=True):
@@ -104,7 +105,7 @@ def _episodes(checkpoint: Checkpoint) -> int:
     return int(np.max(checkpoint.state.learners.episode))
 
 
-def _train(trainer: Trainer, start: Checkpoint, out: Path, hosts: Hosts) -> Checkpoint:
+def _train(trainer: Trainer, start: Checkpoint, plan: Plan, out: Path, hosts: Hosts) -> Checkpoint:
     """Raises `KeyboardInterrupt` when asked to stop, once the last whole episode is saved."""
     latest, saved, due, total = start, start, 0.0, trainer.settings.episodes
     if trainer.finished(start.state):
@@ -123,6 +124,9 @@ def _train(trainer: Trainer, start: Checkpoint, out: Path, hosts: Hosts) -> Chec
         console.progress("episode", total, _episodes(start)) as update,
     ):
         try:
+            if hosts.count == 1:
+                first = trainer.policies(start.state)[_MAIN_CONTROLLER][0]
+                interruptibly(prepare_comparison, plan.case, first, plan.scenario)
             while not trainer.finished(latest.state):
                 state, records = interruptibly(trainer.advance, latest.state)
                 latest = Checkpoint(state, latest.history.extended(records))

@@ -1,6 +1,7 @@
 """How the command line sets JAX up. The library itself changes none of this."""
 
 import contextlib
+import gc
 import math
 import os
 import sys
@@ -16,6 +17,8 @@ def prepare() -> None:
     choose_defaults(os.environ)
     if jax := sys.modules.get("jax"):
         jax.config.update("jax_enable_x64", True)
+    # Tracing makes millions of objects that stay alive, which the collector need not keep visiting.
+    gc.set_threshold(100_000, 20, 20)
     # Without the cache a run only starts more slowly.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
@@ -30,6 +33,8 @@ def choose_defaults(environment: MutableMapping[str, str]) -> None:
         with contextlib.suppress(OSError, RuntimeError):
             environment["JAX_COMPILATION_CACHE_DIR"] = str(_own_cache(environment))
             environment.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
+    if (cache := environment.get("JAX_COMPILATION_CACHE_DIR")) and "://" not in cache:
+        environment.setdefault("JAXRL_MPC_TRACE_CACHE", str(Path(cache, "traces")))
 
 
 def usable_cores() -> int:

@@ -10,6 +10,7 @@ from jaxrl_mpc.control.policy import Policy, limit_modifier, profit_gradient, va
 from jaxrl_mpc.control.rto import Target
 from jaxrl_mpc.process.case import Case, Disturbances, Inputs, States
 from jaxrl_mpc.solver import ControlProblem, ControlSolution, SolverOptions, solve_control
+from jaxrl_mpc.solver.optimal_control import ControlWarmStart
 
 
 class _Given(NamedTuple):
@@ -76,6 +77,11 @@ def shifted_limits(
     return rows + policy.coupled * limit_modifier(policy, u)
 
 
+def cold_enmpc_start(case: Case, horizon: int) -> ControlWarmStart:
+    limits = len(case.soft_limits) + len(case.shared_limits)
+    return ControlWarmStart.cold(horizon, len(case.states), len(case.inputs), limits)
+
+
 def solve_enmpc(
     case: Case,
     policy: Policy,
@@ -107,6 +113,6 @@ def solve_enmpc(
         penalty=discounts[1:, None] * policy.limit_penalty[None],
         first_input=jnp.asarray(last_input if action is None else action, float),
         fix_first=jnp.asarray(action is not None and use_action),
-        warm_start=warm_start,
+        warm_start=warm_start or cold_enmpc_start(case, horizon),
         options=options or SolverOptions(),
     )

@@ -67,7 +67,7 @@ def _generic_policy(case: Case) -> Policy:
 def check_case_gradients(case: Case) -> CaseGradientReport:
     """Check at three points: an optimum clear of all limits, and a limit binding in each preset."""
     policy, limits = _generic_policy(case), case.soft_limits
-    spans = np.reshape([signal.span for signal in case.disturbances], (-1, 2))
+    spans = case.disturbance_ranges.T
     u, d = jnp.asarray(case.start_inputs), jnp.asarray(spans @ np.array([0.7, 0.3]))
     x = jax.jit(settle_model, static_argnums=0)(case, u, d, policy.parameters.model)
     loose = -3 * limit_spreads(case)

@@ -1,18 +1,20 @@
 """One closed-loop step as pure functions, for training, evaluation and the live controller."""
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrl_mpc.control.ekf import Correction, Estimate, start_estimate, update_estimate
-from jaxrl_mpc.control.enmpc import solve_enmpc
+from jaxrl_mpc.control.enmpc import cold_enmpc_start, solve_enmpc
 from jaxrl_mpc.control.policy import Policy
-from jaxrl_mpc.control.rto import Target, solve_rto
+from jaxrl_mpc.control.rto import Target, cold_rto_start, solve_rto
 from jaxrl_mpc.process.case import Case, Disturbances, Inputs, Outputs
-from jaxrl_mpc.solver import ControlSolution, Solution, fuse
+from jaxrl_mpc.solver import ControlSolution, Solution, SolverOptions, fuse, select
+from jaxrl_mpc.solver.sensitivity import ValueGradient
+
+# Learning differentiates only the ENMPC's value. All in the loop use these, and share one trace.
+PLANNING = SolverOptions(sensitivity=ValueGradient())
 
 
 class SolveCounts(NamedTuple):
@@ -51,30 +53,14 @@ class LoopState(NamedTuple):
     counts: SolveCounts
 
 
-def select(condition: Bool[Array, ""], chosen: Any, otherwise: Any) -> Any:
-    """`jnp.where` over pytrees."""
-    return jax.tree.map(functools.partial(jnp.where, condition), chosen, otherwise)
-
-
 def start_loop(case: Case, policy: Policy, u: Inputs, d: Disturbances) -> LoopState:
     """A controller that believes the plant to be at rest under `u` and `d`."""
     u = jnp.asarray(u, float)
     estimate = fuse(start_estimate)(case, policy, u, d)
     target = Target(u, estimate.state, jnp.zeros(()), jnp.zeros_like(estimate.state), u)
-    shapes = jax.eval_shape(_warm_starts(case), policy, target, d)
-    # All zeros is no valid warm start, so the first solves are cold.
-    rto_warm, enmpc_warm = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    rto_warm, enmpc_warm = cold_rto_start(case), cold_enmpc_start(case, policy.horizon)
     plan, no = jnp.tile(u, (policy.horizon, 1)), jnp.asarray(False)
     return LoopState(estimate, u, target, no, plan, no, rto_warm, enmpc_warm, SolveCounts.zero())
-
-
-@functools.lru_cache(maxsize=32)
-def _warm_starts(case: Case) -> Any:
-    def solve_both(policy: Policy, target: Target, d: Disturbances) -> tuple[Any, Any]:
-        plan = solve_enmpc(case, policy, target.state, target.inputs, d, target)
-        return solve_rto(case, policy, d)[1].warm_start, plan.warm_start
-
-    return jax.jit(solve_both)
 
 
 def update_target(case: Case, policy: Policy, loop: LoopState, d: Disturbances) -> LoopState:
@@ -103,6 +89,7 @@ def update_plan(case: Case, policy: Policy, loop: LoopState, d: Disturbances) ->
         d,
         loop.target,
         warm_start=loop.enmpc_warm_start,
+        options=PLANNING,
     )
     return adopt_plan(case, loop, solution)
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxrl_mpc.control.policy import Policy, limit_modifier, profit_gradient
 from jaxrl_mpc.process.case import Case, Disturbances, Inputs, States
 from jaxrl_mpc.solver import Solution, SolverOptions, solve_nlp
+from jaxrl_mpc.solver.nlp import WarmStart
 
 # The limits give way only where they cannot be met, so that a poor modifier still leaves a
 # target from which learning can go on.
@@ -24,6 +25,12 @@ class Target(eqx.Module):
     profit: Float[Array, ""]
     costate: States
     previous_inputs: Inputs
+
+
+def cold_rto_start(case: Case) -> WarmStart:
+    states, limits = len(case.states), len(case.soft_limits)
+    variables = states + len(case.inputs) + min(limits, 1)
+    return WarmStart.cold(variables, states + limits + len(case.shared_limits))
 
 
 def solve_rto(
@@ -71,7 +78,7 @@ def solve_rto(
         ineq=rows,
         lower=np.concatenate([-free, limits.lower, np.zeros(slacks)]),
         upper=np.concatenate([free, limits.upper, np.full(slacks, np.inf)]),
-        warm_start=warm_start,
+        warm_start=warm_start or cold_rto_start(case),
         options=options or SolverOptions(check_regularity=False),
     )
     x, u, _ = split(solution.x)

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxrl_mpc.control.ekf import Estimate, start_estimate, update_estimate
-from jaxrl_mpc.control.loop import LoopState, select, start_loop, update_target
+from jaxrl_mpc.control.loop import LoopState, start_loop, update_target
 from jaxrl_mpc.control.policy import Policy, initial_policy, limit_modifier
 from jaxrl_mpc.learning.coordinates import flatten, unflatten
 from jaxrl_mpc.learning.evaluation import Evaluation, Trajectory, evaluation_noise, summarize
@@ -20,7 +21,7 @@ from jaxrl_mpc.process.case import Case, Disturbances, Inputs, Outputs
 from jaxrl_mpc.process.scenarios import evaluation_scenario
 from jaxrl_mpc.process.signals import State
 from jaxrl_mpc.process.simulation import noise_size, sample_plant, settle_plant
-from jaxrl_mpc.solver import fast_jit
+from jaxrl_mpc.solver import select
 from jaxrl_mpc.solver.inverse import inverse
 
 
@@ -187,7 +188,7 @@ def _episode(baseline: Baseline) -> Callable[..., Any]:
         (_, policy, memory, loop), trajectory = jax.lax.scan(step, start, (scenario, noise))
         return policy, memory, trajectory, loop.counts
 
-    return fast_jit(run)
+    return eqx.filter_jit(run)
 
 
 def run_baseline(

@@ -14,15 +14,17 @@ from jaxrl_mpc.control.loop import LoopState, SolveCounts, advance, decide, obse
 from jaxrl_mpc.control.policy import Policy, expected_outputs, initial_policy
 from jaxrl_mpc.control.rto import Target
 from jaxrl_mpc.learning.presets import without_tracking
+from jaxrl_mpc.learning.programs import CompiledProgram
 from jaxrl_mpc.process.case import Case, States
+from jaxrl_mpc.process.digest import case_digest
 from jaxrl_mpc.process.scenarios import evaluation_scenario
 from jaxrl_mpc.process.simulation import PlantSample, noise_size, sample_plant, settle_plant
-from jaxrl_mpc.solver import fast_jit
 
 Scenario = Float[ArrayLike, "steps disturbances"]
 
 _NOISE_STREAM = 3  # Training draws from others.
 _STRETCH = 40  # steps
+_SHORT = 400  # steps, which run in less time than optimizing their code would take
 _ORACLE_MOVE_WEIGHT = 1e-3  # of the starting one
 
 
@@ -65,12 +67,15 @@ class Evaluation:
 
 
 @functools.lru_cache(maxsize=32)
-def _rollout(case: Case, model: Case) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _rollout(case: Case, model: Case, short: bool) -> tuple[CompiledProgram, CompiledProgram]:
+    """One program starts the loop, and one runs a stretch. The loop passes between them flat."""
+
+    @jax.jit
     def start(policy: Policy, d: Array) -> tuple[States, LoopState]:
         u = jnp.asarray(case.start_inputs)
         return settle_plant(case, u, d), start_loop(model, policy, u, d)
 
-    def run(policy: Policy, carry: Any, scenario: Array, noise: Array, oracle: Array) -> Any:
+    def run(policy: Policy, flat: list[Array], scenario: Array, noise: Array, oracle: Array) -> Any:
         def step(carry: tuple[States, LoopState], given: tuple[Array, Array]) -> tuple[Any, Any]:
             (plant, loop), (d, draws) = carry, given
             loop = decide(model, policy, loop, d)
@@ -86,31 +91,39 @@ def _rollout(case: Case, model: Case) -> tuple[Callable[..., Any], Callable[...,
             row = Trajectory.row(model, policy, target, u, d, sample)
             return (sample.state, loop), (row, loop.counts)
 
-        return jax.lax.scan(step, carry, (scenario, noise))
+        carry = jax.tree.structure(start.eval_shape(policy, scenario[0])).unflatten(flat)
+        return jax.tree.leaves(jax.lax.scan(step, carry, (scenario, noise)))
 
-    return fast_jit(start), fast_jit(run)
+    def identity(name: str) -> Any:
+        return lambda: (name, case_digest(case), model is case)
+
+    return (
+        CompiledProgram(
+            lambda *given: jax.tree.leaves(start(*given)), identity("start"), little_work=True
+        ),
+        CompiledProgram(run, identity("stretch"), little_work=short),
+    )
 
 
 def _oracle_model(case: Case) -> Case:
     return case if case.model_can_be_exact else case.oracle
 
 
-def roll_out(
+def _roll_out(
     case: Case, policy: Policy, scenario: np.ndarray, noise: np.ndarray, oracle: bool = False
 ) -> tuple[Trajectory, SolveCounts]:
     """The closed loop, in stretches of one length, so that every scenario shares compiled code."""
-    start, run = _rollout(case, _oracle_model(case) if oracle else case)
-    # Plain NumPy arrays, since a weakly typed leaf would compile anew.
-    policy, steps = jax.tree.map(np.asarray, policy), len(scenario)
-    carry, stretches = jax.device_get(start(policy, scenario[0])), []
+    start, run = _rollout(case, _oracle_model(case) if oracle else case, len(scenario) <= _SHORT)
+    steps, carry, stretches = len(scenario), start(policy, scenario[0]), []
     for first in range(0, steps, _STRETCH):
         rows = np.minimum(first + np.arange(_STRETCH), steps - 1)
-        carry, stretch = jax.device_get(
-            run(policy, carry, scenario[rows], noise[rows], np.array(oracle))
-        )
-        stretches.append(stretch)
-    trajectory, counts = jax.tree.map(lambda *parts: np.concatenate(parts)[:steps], *stretches)
-    return trajectory, jax.tree.map(lambda running: running[-1], counts)
+        results = run(policy, carry, scenario[rows], noise[rows], oracle)
+        carry = results[: len(carry)]
+        stretches.append(results[len(carry) :])
+    columns = [np.concatenate(parts)[:steps] for parts in zip(*stretches, strict=True)]
+    signals = len(Trajectory._fields)
+    counts: list[Any] = [running[-1] for running in columns[signals:]]
+    return Trajectory(*columns[:signals]), SolveCounts(*counts)
 
 
 def evaluation_noise(case: Case, steps: int, seed: int) -> Float[np.ndarray, "steps draws"]:
@@ -123,7 +136,7 @@ def _evaluate(
 ) -> Evaluation:
     scenario = evaluation_scenario(case, scenario)
     noise = evaluation_noise(case, len(scenario), seed)
-    return summarize(case, *roll_out(case, policy, scenario, noise, oracle))
+    return summarize(case, *_roll_out(case, policy, scenario, noise, oracle))
 
 
 def summarize(case: Case, trajectory: Trajectory, counts: SolveCounts) -> Evaluation:
@@ -159,12 +172,16 @@ def evaluate_oracle(
     case: Case, scenario: Scenario | None = None, *, seed: int = 0, **settings: Any
 ) -> Evaluation:
     """The ENMPC with the plant's own equations, true state and terminal value, free to move."""
+    return _evaluate(case, _oracle_policy(case, **settings), scenario, seed, oracle=True)
+
+
+@functools.lru_cache(maxsize=32)
+def _oracle_policy(case: Case, **settings: Any) -> Policy:
     policy = without_tracking(initial_policy(_oracle_model(case), coupled=True, **settings))
-    policy = policy.with_parameters(
+    return policy.with_parameters(
         model=case.oracle.model_parameters.start,
         move_weight=_ORACLE_MOVE_WEIGHT * np.asarray(initial_policy(case).parameters.move_weight),
     )
-    return _evaluate(case, policy, scenario, seed, oracle=True)
 
 
 @dataclass(frozen=True)
@@ -244,3 +261,13 @@ def compare(
     }
     evaluations["oracle"] = [evaluate_oracle(case, scenario, seed=s, **shared) for s in seeds]
     return Comparison(tuple(seeds), evaluations)
+
+
+def prepare_comparison(case: Case, policy: Policy, scenario: np.ndarray) -> None:
+    """Begin to compile, on other cores, what `compare` will need for policies like this one."""
+    oracle = _oracle_policy(case, horizon=policy.horizon, discount=float(policy.discount))
+    disturbances = np.zeros((_STRETCH, len(case.disturbances)))
+    for model, own in ((case, policy), (_oracle_model(case), oracle)):
+        start, run = _rollout(case, model, len(scenario) <= _SHORT)
+        carry = start.prepare(own, disturbances[0])
+        run.prepare(own, carry, disturbances, evaluation_noise(case, _STRETCH, 0), False)

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrl_mpc.control.loop import LoopState, select
+from jaxrl_mpc.control.loop import LoopState
 from jaxrl_mpc.control.policy import GROUPS, MODIFIERS, Parameters, Policy
 from jaxrl_mpc.learning.settings import Ingredient
 from jaxrl_mpc.learning.temporal_difference import Act, BellmanTerms, Transition
 from jaxrl_mpc.process.case import Case, Disturbances, Inputs
+from jaxrl_mpc.solver import select
 
 FAST_GROUPS = tuple(group for group in GROUPS if group not in MODIFIERS)
 SLOW_GROUPS = MODIFIERS

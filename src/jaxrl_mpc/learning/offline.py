@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrl_mpc.control.loop import LoopState, observe, select, start_loop, update_target
+from jaxrl_mpc.control.loop import LoopState, observe, start_loop, update_target
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.learning.learner import Evidence, Learner, LearnerState, checked_evidence
 from jaxrl_mpc.learning.online import compiled_learner
@@ -18,7 +19,7 @@ from jaxrl_mpc.learning.presets import Optimizers, make_learner, start_learner
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.learning.temporal_difference import Transition
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.solver import fast_jit
+from jaxrl_mpc.solver import select
 
 PASSES = 12
 
@@ -90,7 +91,7 @@ def _compiled(learner: Learner) -> tuple[Callable[..., Any], Callable[..., Any]]
 
         return jax.lax.scan(step, carry, rows)
 
-    return fast_jit(begin), fast_jit(replay)
+    return eqx.filter_jit(begin), eqx.filter_jit(replay)
 
 
 def _pass(

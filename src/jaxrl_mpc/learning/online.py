@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
@@ -14,7 +15,6 @@ from jaxrl_mpc.learning.presets import Optimizers, make_learner, start_learner
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.learning.temporal_difference import Transition
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.solver import fast_jit
 
 _EXPLORATION_STREAM = 4
 
@@ -30,8 +30,8 @@ class CompiledLearner:
         self.slow_update = jax.jit(learner.slow_update)
         self.plan_exploration = jax.jit(learner.plan_exploration)
         self.explore = jax.jit(learner.explore)
-        self.start_trace = fast_jit(learner.start_trace)
-        self.weigh = fast_jit(learner.weigh)
+        self.start_trace = eqx.filter_jit(learner.start_trace)
+        self.weigh = eqx.filter_jit(learner.weigh)
 
 
 compiled_learner = functools.lru_cache(maxsize=16)(CompiledLearner)

@@ -9,10 +9,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrl_mpc.control.loop import select
 from jaxrl_mpc.learning.episode import EpisodeSums, run_episode
 from jaxrl_mpc.learning.learner import Learner, LearnerState
-from jaxrl_mpc.solver import fast_jit
+from jaxrl_mpc.learning.programs import CompiledProgram
+from jaxrl_mpc.process.digest import case_digest
+from jaxrl_mpc.solver import select
 
 _AXIS = "devices"
 
@@ -48,16 +49,17 @@ def episode_program(
 
 
 @functools.lru_cache(maxsize=16)
-def _compiled(learner: Learner, vectorize: bool, mesh: Mesh, split_episodes: bool) -> Any:
-    if mesh.size == 1:
-        return fast_jit(episode_program(learner, vectorize))
-    program = episode_program(learner, vectorize, _AXIS if split_episodes else None)
+def _compiled(
+    learner: Learner, vectorize: bool, mesh: Mesh, split_episodes: bool
+) -> CompiledProgram:
+    shared = split_episodes and mesh.size > 1
+    program = episode_program(learner, vectorize, _AXIS if shared else None)
     # One host reads each device's learners where they are. XLA would abort the process if an idle
     # CPU device waited in a gather for as long as a large episode takes.
     gather = not split_episodes and jax.process_count() > 1
 
-    def on_device(*arguments: Any) -> Any:
-        results = program(*arguments)
+    def on_device(*arguments: Any) -> list[Array]:
+        results = jax.tree.leaves(program(*arguments))
         return jax.lax.all_gather(results, _AXIS, tiled=True) if gather else results
 
     sharded = jax.shard_map(
@@ -67,7 +69,18 @@ def _compiled(learner: Learner, vectorize: bool, mesh: Mesh, split_episodes: boo
         out_specs=PartitionSpec() if split_episodes or gather else PartitionSpec(_AXIS),
         check_vma=False,
     )
-    return fast_jit(sharded)
+
+    def identity() -> Any:
+        return learner_identity(learner), vectorize, mesh.size, split_episodes
+
+    # A user's optimizer is code that no identity describes.
+    return CompiledProgram(
+        sharded if mesh.size > 1 else on_device, None if learner.optimizers else identity
+    )
+
+
+def learner_identity(learner: Learner) -> Any:
+    return type(learner).__name__, vars(learner) | {"case": case_digest(learner.case)}
 
 
 def _specs(split_episodes: bool) -> tuple[PartitionSpec, ...]:
@@ -111,7 +124,8 @@ def run_parallel(
     vectorize = batching == "vmap" or (batching == "auto" and devices[0].platform != "cpu")
     results = _compiled(learner, vectorize, mesh, split_episodes)(*arguments)
     back = np.argsort(order)[-learners:]
-    return jax.tree.map(lambda x: np.asarray(x)[back], results)
+    structure = jax.tree.structure((states, jax.eval_shape(EpisodeSums.zero)))
+    return structure.unflatten([np.asarray(leaf)[back] for leaf in results])
 
 
 def _place(sharding: NamedSharding, value: np.ndarray) -> Array:

@@ -1,7 +1,7 @@
 """Whether learning has finished, and whether it is working."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrl_mpc.control.policy import Policy
-from jaxrl_mpc.learning.evaluation import roll_out
+from jaxrl_mpc.control.rto import cold_rto_start, solve_rto
 from jaxrl_mpc.learning.learner import Learner
+from jaxrl_mpc.learning.programs import CompiledProgram
 from jaxrl_mpc.learning.published import PublishedLearner
 from jaxrl_mpc.learning.records import EpisodeRecord
 from jaxrl_mpc.process.case import Case
+from jaxrl_mpc.process.digest import case_digest
 from jaxrl_mpc.process.scales import measure_scales
-from jaxrl_mpc.process.simulation import noise_size
 
 WINDOW = 20  # episodes
 _PROBES = 8
@@ -103,16 +104,26 @@ class Progress(NamedTuple):
 
 
 def _probe_disturbances(case: Case) -> Float[np.ndarray, "probes disturbances"]:
-    lower, upper = np.reshape([signal.span for signal in case.disturbances], (-1, 2)).T
+    lower, upper = case.disturbance_ranges
     probes = _PROBES if np.any(lower < upper) else 1
     return np.random.default_rng(0).uniform(lower, upper, (probes, len(lower)))
 
 
 def probe_targets(case: Case, policy: Policy) -> Float[np.ndarray, "probes inputs"]:
-    """The RTO's targets at fixed disturbances, from the evaluation loop's compiled solver."""
-    probes = _probe_disturbances(case)
-    quiet = np.zeros((len(probes), noise_size(case)))
-    return roll_out(case, policy, probes, quiet)[0].target_inputs
+    """The RTO's targets at fixed disturbances."""
+    return np.asarray(probe_program(case)(policy)[0])
+
+
+@functools.lru_cache(maxsize=32)
+def probe_program(case: Case) -> CompiledProgram:
+    def targets(policy: Policy) -> list[Array]:
+        def solve(warm_start: Any, d: Array) -> tuple[Any, Array]:
+            target, solution = solve_rto(case, policy, d, warm_start=warm_start)
+            return solution.warm_start, jnp.where(solution.success, target.inputs, jnp.nan)
+
+        return [jax.lax.scan(solve, cold_rto_start(case), _probe_disturbances(case))[1]]
+
+    return CompiledProgram(targets, lambda: ("probes", case_digest(case)), little_work=True)
 
 
 @functools.lru_cache(maxsize=32)

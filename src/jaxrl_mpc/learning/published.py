@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxrl_mpc.control.enmpc import shifted_limits
-from jaxrl_mpc.control.loop import LoopState, adopt_target, select
+from jaxrl_mpc.control.loop import LoopState, adopt_target
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.control.rto import solve_rto
 from jaxrl_mpc.learning.learner import (
@@ -26,6 +26,7 @@ from jaxrl_mpc.learning.learner import (
 )
 from jaxrl_mpc.learning.temporal_difference import Act, BellmanTerms, bellman_terms
 from jaxrl_mpc.process.case import Disturbances, Inputs
+from jaxrl_mpc.solver import select
 
 _DRAWS = 51  # one draw and up to 50 redraws
 _VIOLATION_COST = 0.01

@@ -10,10 +10,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrl_mpc.control.ekf import Correction
 from jaxrl_mpc.control.enmpc import solve_enmpc
-from jaxrl_mpc.control.loop import LoopState, adopt_plan, select
+from jaxrl_mpc.control.loop import PLANNING, LoopState, adopt_plan
 from jaxrl_mpc.control.policy import Parameters, Policy
 from jaxrl_mpc.control.rto import Target
 from jaxrl_mpc.process.case import Case, Disturbances, Outputs
+from jaxrl_mpc.solver import select
 
 _POLICY, _ACTION_VALUE, _NEXT_VALUE = range(3)
 
@@ -83,6 +84,7 @@ def bellman_terms(
             after.last_input,
             use_action=phase == _ACTION_VALUE,
             warm_start=warm,
+            options=PLANNING,
         )
         return plan.value, plan
 

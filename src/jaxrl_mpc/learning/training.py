@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from jaxrl_mpc.learning.episode import EpisodeSums
 from jaxrl_mpc.learning.learner import LearnerState
 from jaxrl_mpc.learning.parallel import run_parallel
 from jaxrl_mpc.learning.presets import Optimizers, make_learner, start_learner
-from jaxrl_mpc.learning.progress import Progress, probe_targets
+from jaxrl_mpc.learning.progress import Progress, probe_program
 from jaxrl_mpc.learning.records import EpisodeRecord, named_parameters
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.process.case import Case
@@ -71,7 +70,6 @@ class Trainer:
         self.case, self.settings, self._policy = case, settings, policy
         self.members = [(name, seed) for name in controllers for seed in settings.seed_values]
         self._learner = make_learner(case, settings, optimizers)
-        self._compiled = False
 
     def start(self) -> TrainingState:
         starts = {
@@ -107,12 +105,8 @@ class Trainer:
             for row in labels
         ]
         given = (active, np.array(scenarios), np.array(seeds), settings.batching)
-        with ThreadPoolExecutor(1) as beside:
-            if not self._compiled:
-                # The stopping rule's program compiles on another core meanwhile.
-                beside.submit(probe_targets, self.case, _row(state.learners.policy, 0))
-            learners, sums = run_parallel(self._learner, state.learners, *given)
-        self._compiled = True
+        probe_program(self.case).prepare(_row(state.learners.policy, 0))
+        learners, sums = run_parallel(self._learner, state.learners, *given)
 
         records, settled = [], state.settled.copy()
         progress = [_row(state.progress, index) for index in range(len(self.members))]

@@ -147,6 +147,11 @@ class Case:
     def start_disturbances(self) -> Float[np.ndarray, " disturbances"]:
         return np.array([signal.start for signal in self.disturbances], float)
 
+    @property
+    def disturbance_ranges(self) -> Float[np.ndarray, "2 disturbances"]:
+        """The lower and the upper ends of what training covers."""
+        return np.reshape([signal.span for signal in self.disturbances], (-1, 2)).T
+
     def slope(self, x: States, u: Inputs, d: Disturbances, model: ModelValues) -> States:
         """The model's dx/dt."""
         return jnp.asarray(self.dynamics(x, u, d, self.model_parameters.build(model)))

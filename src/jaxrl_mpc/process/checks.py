@@ -177,7 +177,7 @@ class _Linearized:
 
     def check_range(self, rest: np.ndarray) -> None:
         case, limits = self.case, self.case.input_limits
-        spans = np.reshape([signal.span for signal in case.disturbances], (-1, 2)).T
+        spans = case.disturbance_ranges
         lower, upper = np.append(limits.lower, spans[0]), np.append(limits.upper, spans[1])
         mixed = np.random.default_rng(0).random((_RANDOM_CORNERS, lower.size)) < 0.5
         start = np.append(case.start_inputs, case.start_disturbances)

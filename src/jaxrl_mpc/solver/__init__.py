@@ -1,10 +1,11 @@
 """A differentiable interior-point solver for nonlinear programs and optimal control."""
 
-from jaxrl_mpc.solver.fusion import fast_jit, fuse
+from jaxrl_mpc.solver.fusion import fuse
 from jaxrl_mpc.solver.gradient_check import GradientReport, check_gradients
 from jaxrl_mpc.solver.nlp import Solution, solve_nlp
 from jaxrl_mpc.solver.optimal_control import ControlProblem, ControlSolution, solve_control
 from jaxrl_mpc.solver.options import SolverOptions
+from jaxrl_mpc.solver.program import select
 from jaxrl_mpc.solver.status import Status
 
 __all__ = [
@@ -15,8 +16,8 @@ __all__ = [
     "SolverOptions",
     "Status",
     "check_gradients",
-    "fast_jit",
     "fuse",
+    "select",
     "solve_control",
     "solve_nlp",
 ]

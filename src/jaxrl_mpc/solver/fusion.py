@@ -11,7 +11,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
-import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -67,11 +66,6 @@ def kept_apart(value: Array) -> Array:
     all its solves. That runs no faster, and LLVM compiles it slowly and on one core.
     """
     return jax.lax.sort(jnp.stack([value, jnp.iinfo(value.dtype).max]))[0]
-
-
-def fast_jit(function: Callable[..., Any]) -> Any:
-    """`equinox.filter_jit`, for programs made of many small operations."""
-    return eqx.filter_jit(function)
 
 
 def obstacles(jaxpr: Any) -> set[str]:

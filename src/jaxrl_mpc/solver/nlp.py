@@ -26,6 +26,11 @@ class WarmStart(eqx.Module):
     multipliers: Float[Array, " rows"]
     valid: Bool[Array, ""]
 
+    @staticmethod
+    def cold(variables: int, constraints: int) -> "WarmStart":
+        rows = 2 * variables + constraints
+        return WarmStart(jnp.zeros(variables), jnp.zeros(rows), jnp.asarray(False))
+
 
 class Solution(eqx.Module):
     """Multipliers are shaped like what they belong to, with L = f + y·eq + z·ineq."""
@@ -115,9 +120,9 @@ def _solve(
     closure, _ = close(functions, start)
     counts = [sum(leaf.size for leaf in jax.tree.leaves(group)) for group in shapes]
     program = DenseProgram(closure, jax.lax.stop_gradient(start), lower, upper, *counts)
-    rows = 2 * start.size + sum(counts)
-    warm = warm_start or WarmStart(start, jnp.zeros(rows), jnp.asarray(False))
-    if (warm.variables.shape, warm.multipliers.shape) != (start.shape, (rows,)):
+    cold = WarmStart.cold(start.size, sum(counts))
+    warm = warm_start or cold
+    if (warm.variables.shape, warm.multipliers.shape) != (start.shape, cold.multipliers.shape):
         raise ValueError("the warm start comes from a problem of another size")
     begin = warm.variables, warm.multipliers, warm.valid
     w, y, value, result, regularity = solve_program(program, begin, options, assess_by_default=True)

@@ -50,14 +50,11 @@ class ControlWarmStart(eqx.Module):
     multipliers: tuple[Float[Array, "horizon _"], ...]
     valid: Bool[Array, ""]
 
-    def shifted(self) -> "ControlWarmStart":
-        """One stage on, with the last stage repeated."""
-
-        def shift(stages: Array) -> Array:
-            return jnp.concatenate([stages[..., 1:, :], stages[..., -1:, :]], axis=-2)
-
-        multipliers = tuple(map(shift, self.multipliers))
-        return ControlWarmStart(shift(self.variables), multipliers, self.valid)
+    @staticmethod
+    def cold(horizon: int, states: int, inputs: int, limits: int) -> "ControlWarmStart":
+        multipliers = tuple(jnp.zeros((horizon, n)) for n in (states, inputs, inputs, limits))
+        variables = jnp.zeros((horizon, states + inputs))
+        return ControlWarmStart(variables, multipliers, jnp.asarray(False))
 
 
 class ControlSolution(eqx.Module):
@@ -167,11 +164,8 @@ def _shooting_program(
 def _solve(problem: ControlProblem, params: PyTree, *given: Any) -> ControlSolution:
     *arrays, warm, options = given
     program = _shooting_program(problem, params, *arrays)
-    cold = ControlWarmStart(
-        jnp.zeros((problem.horizon, len(program.blocks))),
-        tuple(jnp.zeros((problem.horizon, width)) for width in program.row_widths),
-        jnp.asarray(False),
-    )
+    state_count, input_count, _, limit_count = program.row_widths
+    cold = ControlWarmStart.cold(problem.horizon, state_count, input_count, limit_count)
     warm = warm or cold
     if [a.shape for a in jax.tree.leaves(warm)] != [a.shape for a in jax.tree.leaves(cold)]:
         raise ValueError("the warm start comes from a problem of another size")

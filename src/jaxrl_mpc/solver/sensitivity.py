@@ -52,6 +52,17 @@ class Lagrangian(Sensitivity):
 
 
 @dataclasses.dataclass(frozen=True)
+class ValueGradient(Sensitivity):
+    """Only the value's first derivative, which spares tracing a solve that nothing reads.
+
+    The solution's derivative comes out as zero, so this is not for users.
+    """
+
+    def differentiate(self, system: KKTSystem) -> tuple[Point, Scalar]:
+        return system.point, _envelope(system, system.point)
+
+
+@dataclasses.dataclass(frozen=True)
 class Dense(Sensitivity):
     """The reference: the whole KKT matrix from JAX, and LU factorization."""
 

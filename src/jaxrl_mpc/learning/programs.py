@@ -1,0 +1,120 @@
+"""Large compiled programs, whose traces later processes can reuse.
+
+JAX's persistent cache saves compiling a program, but finds it only after tracing it again. If
+`JAXRL_MPC_TRACE_CACHE` names a folder, the lowered program is kept there too.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import uuid
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+_KEPT = 100  # programs, of about a megabyte each
+_LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optax", "numpy")
+_CHECKSUM = 32  # bytes
+_UNOPTIMIZED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+
+# Compiling overlaps with tracing the next program. Two compilations at once would add up to over
+# 2 GB, and two threads that trace only slow each other down.
+_COMPILER = ThreadPoolExecutor(1)
+
+
+class CompiledProgram:
+    """`jax.jit` for a function from pytrees of arrays to a list of arrays.
+
+    `identity` describes all else that the function depends on, or is None if nothing can. It is
+    called only if there is a cache. A program with `little_work` is not optimized on a CPU: it
+    compiles in less than half the time, and runs about ten times more slowly.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., list[Array]],
+        identity: Callable[[], Any] | None,
+        *,
+        little_work: bool = False,
+    ) -> None:
+        self._function, self._identity, self._little_work = function, identity, little_work
+        self._known: dict[Any, tuple[Any, Future[Any]]] = {}
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        leaves, structure = _flattened(arguments)
+        return self._begin(leaves, structure)[1].result()(*leaves)
+
+    def prepare(self, *arguments: Any) -> list[np.ndarray]:
+        """Trace now and compile on another core. Returns zeros in place of the results."""
+        shapes, _ = self._begin(*_flattened(arguments))
+        return [np.zeros(like.shape, like.dtype) for like in shapes]
+
+    def _begin(self, leaves: list[Any], structure: Any) -> tuple[Any, Future[Any]]:
+        signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        if signature not in self._known:
+            flat = jax.jit(lambda *leaves: self._function(*structure.unflatten(leaves)))
+            lowered = self._through_cache(flat, leaves, signature).lower(*leaves)
+            hasty = self._little_work and jax.default_backend() == "cpu"
+            compiling = _COMPILER.submit(lowered.compile, _UNOPTIMIZED if hasty else None)
+            self._known[signature] = lowered.out_info, compiling
+        return self._known[signature]
+
+    def _through_cache(self, flat: Any, leaves: list[Any], signature: Any) -> Any:
+        folder = os.environ.get("JAXRL_MPC_TRACE_CACHE")
+        enabled = jax.config.values["jax_enable_compilation_cache"] and jax.process_count() == 1
+        if not folder or not enabled or self._identity is None:
+            return flat
+        setting = sorted(jax.config.values.items()), jax.default_backend(), _code_digest()
+        key = hashlib.sha256(repr((self._identity(), signature, setting)).encode())
+        path = Path(folder, f"{key.hexdigest()}.trace")
+        if (content := _read(path)) is None:
+            try:
+                content = bytes(jax.export.export(flat)(*leaves).serialize())
+            except (NotImplementedError, ValueError):
+                return flat  # A callback cannot be stored; any other error shows again.
+            _write(path, content)
+        return jax.jit(jax.export.deserialize(bytearray(content)).call)
+
+
+def _flattened(arguments: Any) -> tuple[list[Any], Any]:
+    """Without weak types, which would trace differently."""
+    leaves, structure = jax.tree.flatten(arguments)
+    strong = [x if isinstance(x, jax.Array) and not x.weak_type else np.asarray(x) for x in leaves]
+    return strong, structure
+
+
+@functools.cache
+def _code_digest() -> str:
+    digest = hashlib.sha256(repr([version(name) for name in _LIBRARIES]).encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
+def _read(path: Path) -> bytes | None:
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[_CHECKSUM:]).digest() == stored[:_CHECKSUM]:
+            with contextlib.suppress(OSError):
+                path.touch()
+            return stored[_CHECKSUM:]
+    return None
+
+
+def _write(path: Path, content: bytes) -> None:
+    """Without the cache a run only starts more slowly, so no failure here is an error."""
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        draft = path.with_stem(uuid.uuid4().hex)
+        draft.write_bytes(hashlib.sha256(content).digest() + content)
+        draft.replace(path)
+        by_use = sorted(path.parent.glob("*.trace"), key=lambda file: file.stat().st_mtime)
+        for unused in by_use[:-_KEPT]:
+            unused.unlink()

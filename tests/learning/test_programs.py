@@ -1,0 +1,82 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxrl_mpc import TrainingSettings, initial_policy
+from jaxrl_mpc.learning.parallel import learner_identity
+from jaxrl_mpc.learning.presets import make_learner
+from jaxrl_mpc.learning.programs import CompiledProgram
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXRL_MPC_TRACE_CACHE", str(tmp_path / "traces"))
+    return tmp_path / "traces"
+
+
+def scaling(factor, traces, name="scaling"):
+    """A new program, as a new process would make it."""
+
+    def function(x):
+        traces.append(factor)
+        return [factor * x]
+
+    return CompiledProgram(function, name and (lambda: (name, factor)))
+
+
+def test_a_stored_trace_is_reused_only_for_the_same_program_and_shapes(cache):
+    traces, x = [], np.arange(3.0)
+    for factor, given in [(2, x), (2, x + 1), (3, x), (2, x[:2]), (3, x)]:
+        np.testing.assert_array_equal(scaling(factor, traces)(given)[0], factor * given)
+    assert traces == [2, 3, 2]
+
+
+def test_the_horizon_tells_traces_apart_although_it_is_no_array(cache, reactor):
+    for horizon in (4, 5):
+        program = CompiledProgram(lambda policy: [jnp.asarray(policy.horizon)], lambda: "same")
+        assert program(initial_policy(reactor, horizon=horizon))[0] == horizon
+
+
+def test_a_program_without_an_identity_is_not_stored(cache):
+    assert scaling(2, [], name=None)(1.0)[0] == 2
+    assert not cache.exists()
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[:-9], lambda b: b[:99] + b"?" + b[100:]])
+def test_a_damaged_trace_is_replaced(cache, damage):
+    traces = []
+    scaling(2, traces)(1.0)
+    [file] = cache.iterdir()
+    file.write_bytes(damage(file.read_bytes()))
+    assert [scaling(2, traces)(4.0)[0] for _ in range(2)] == [8, 8]
+    assert len(traces) == 2
+
+
+def test_a_cache_that_cannot_be_written_is_no_error(cache):
+    cache.write_text("a file where the folder should be")
+    assert scaling(2, [])(4.0)[0] == 8
+
+
+def test_a_program_with_a_callback_runs_without_the_cache(cache):
+    program = CompiledProgram(lambda x: [jax.pure_callback(np.sin, x, x)], lambda: "callback")
+    assert program(1.0)[0] == pytest.approx(np.sin(1.0))
+
+
+def test_preparing_gives_the_shapes_and_saves_the_later_trace(cache):
+    traces = []
+    program = scaling(2, traces)
+    assert program.prepare(np.ones(3))[0].shape == (3,)
+    assert program(np.ones(3))[0].sum() == 6
+    assert traces == [2]
+
+
+def test_each_learner_has_its_own_identity(reactor):
+    def identity(case=reactor, **settings):
+        return repr(learner_identity(make_learner(case, TrainingSettings(**settings), None)))
+
+    assert identity(seed=1) == identity(dataclasses.replace(reactor), seed=2)
+    slower = dataclasses.replace(reactor, sample_time=31.0)
+    assert len({identity(), identity(preset="paper"), identity(slower)}) == 3
