@@ -11,7 +11,7 @@ from jaxrl_mpc.learning import EpisodeRecord, TrainingSettings
 from jaxrl_mpc.learning.training import Trainer
 from jaxrl_mpc.storage import checkpoints
 from jaxrl_mpc.storage.checkpoints import Checkpoint, DamagedCheckpoint, decode, encode
-from jaxrl_mpc.storage.files import plain, to_json
+from jaxrl_mpc.storage.documents import plain, to_json
 from jaxrl_mpc.storage.folder import OutputFolder
 from jaxrl_mpc.storage.history import History
 

@@ -31,11 +31,11 @@ def calibrate(
 ) -> None:
     """Fit the model's parameters and noise levels to logs."""
     from jaxrl_mpc import logs
+    from jaxrl_mpc._files import write_file
     from jaxrl_mpc.cli.interrupts import interruptibly
     from jaxrl_mpc.cli.settings import read_settings
     from jaxrl_mpc.process.checks import check_case
     from jaxrl_mpc.report import calibration_report, estimates_table, fit_table
-    from jaxrl_mpc.storage.files import write_file
     from jaxrl_mpc.storage.folder import OutputFolder
 
     settings, case = read_settings(config), arguments.open_case(case_name)

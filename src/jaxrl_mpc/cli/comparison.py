@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxrl_mpc._files import write_file
 from jaxrl_mpc.cli import console
 from jaxrl_mpc.cli.interrupts import interruptibly
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.learning import TrainingSettings, compare
 from jaxrl_mpc.process import Case
 from jaxrl_mpc.report import comparison_report, comparison_table, comparison_warnings
-from jaxrl_mpc.storage.files import plain, to_json, write_file
+from jaxrl_mpc.storage.documents import plain, to_json
 from jaxrl_mpc.storage.folder import library_versions
 from jaxrl_mpc.storage.history import History
 

@@ -15,7 +15,7 @@ from jaxrl_mpc.logs import Calibration
 from jaxrl_mpc.process import Case
 from jaxrl_mpc.process.checks import check_case
 from jaxrl_mpc.process.scenarios import evaluation_scenario
-from jaxrl_mpc.storage.files import plain
+from jaxrl_mpc.storage.documents import plain
 from jaxrl_mpc.storage.fingerprint import differences, fingerprint
 
 _RECORDED = ("settings", "case", "calibration", "scenario")

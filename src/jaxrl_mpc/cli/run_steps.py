@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrl_mpc._files import write_file
 from jaxrl_mpc.cli import console
 from jaxrl_mpc.cli.comparison import compare_and_report
 from jaxrl_mpc.cli.hosts import Hosts
@@ -19,7 +20,6 @@ from jaxrl_mpc.learning.records import EpisodeRecord
 from jaxrl_mpc.learning.training import Trainer
 from jaxrl_mpc.storage import checkpoints, save_policy
 from jaxrl_mpc.storage.checkpoints import Checkpoint
-from jaxrl_mpc.storage.files import write_file
 from jaxrl_mpc.storage.fingerprint import differences
 from jaxrl_mpc.storage.folder import OutputFolder, library_versions
 from jaxrl_mpc.storage.history import History

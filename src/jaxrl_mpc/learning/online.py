@@ -72,7 +72,8 @@ class OnlineLearner:
         self._step = 0
 
     def restart(self, loop: LoopState, disturbance: ArrayLike) -> LoopState:
-        loop, self._trace = self._compiled.start_trace(self.state, loop, disturbance)
+        d: Any = np.asarray(disturbance, float)
+        loop, self._trace = self._compiled.start_trace(self.state, loop, d)
         return loop
 
     def explore(self, greedy: ArrayLike) -> np.ndarray:

@@ -121,7 +121,8 @@ def probe_program(case: Case) -> CompiledProgram:
             target, solution = solve_rto(case, policy, d, warm_start=warm_start)
             return solution.warm_start, jnp.where(solution.success, target.inputs, jnp.nan)
 
-        return [jax.lax.scan(solve, cold_rto_start(case), _probe_disturbances(case))[1]]
+        probes = jnp.asarray(_probe_disturbances(case))
+        return [jax.lax.scan(solve, cold_rto_start(case), probes)[1]]
 
     return CompiledProgram(targets, lambda: ("probes", case_digest(case)), little_work=True)
 

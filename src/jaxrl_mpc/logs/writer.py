@@ -2,13 +2,12 @@
 
 import csv
 import math
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from pathlib import Path
-from typing import TextIO
 
 import numpy as np
 
+from jaxrl_mpc._files import replacing
 from jaxrl_mpc.logs.log import KINDS, Kind, Log, check_signals
 from jaxrl_mpc.process.case import Case
 
@@ -31,25 +30,6 @@ def write_log(path: str | Path, case: Case, log: Log, *, kinds: Collection[Kind]
         for start in range(0, len(log), _BLOCK_ROWS):
             block = np.hstack([array[start : start + _BLOCK_ROWS] for array in arrays])
             writer.writerows(["" if math.isnan(x) else x for x in row] for row in block.tolist())
-
-
-@contextmanager
-def replacing(path: str | Path, encoding: str = "utf-8") -> Iterator[TextIO]:
-    """Open a text file that takes the place of `path` only once it is complete."""
-    target = Path(path)
-    if target.exists() and not target.is_file():  # such as /dev/stdout
-        with target.open("w", encoding=encoding, newline="") as file:
-            yield file
-        return
-    target = target.resolve()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{target.name}.part")
-    try:
-        with draft.open("w", encoding=encoding, newline="") as file:
-            yield file
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def as_text(name: str) -> str:

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrl_mpc.storage.files import document, parse_document, write_file
+from jaxrl_mpc._files import write_file
+from jaxrl_mpc.storage.documents import document, parse_document
 from jaxrl_mpc.storage.history import History
 from jaxrl_mpc.storage.trees import named_leaves, with_leaves
 

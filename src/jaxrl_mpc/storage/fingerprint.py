@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.storage.files import plain
+from jaxrl_mpc.storage.documents import plain
 
 _PROBES = 4
 _KINDS = ("states", "inputs", "disturbances", "outputs", "shared_limits")

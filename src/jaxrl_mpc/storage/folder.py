@@ -11,7 +11,8 @@ from typing import Any
 
 import filelock
 
-from jaxrl_mpc.storage.files import DRAFTS, document, parse_document, to_json, write_file
+from jaxrl_mpc._files import DRAFTS, write_file
+from jaxrl_mpc.storage.documents import document, parse_document, to_json
 
 FORMAT_VERSION = 1
 RECORD = "run.json"

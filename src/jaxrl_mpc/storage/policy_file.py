@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrl_mpc._files import write_file
 from jaxrl_mpc.control.policy import Policy, initial_policy
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.storage.files import document, parse_document, plain, to_json, write_file
+from jaxrl_mpc.storage.documents import document, parse_document, plain, to_json
 from jaxrl_mpc.storage.trees import named_leaves, with_leaves
 
 FORMAT_VERSION = 1

@@ -16,7 +16,7 @@ from pydantic import (
     ValidationError,
 )
 
-from jaxrl_mpc.logs.writer import replacing
+from jaxrl_mpc._files import write_file
 from jaxrl_mpc.process.case import Case, Plant
 from jaxrl_mpc.process.signals import Parameter
 
@@ -131,8 +131,7 @@ class Calibration(_Record):
 
     def save(self, path: str | Path) -> None:
         """Write a JSON file."""
-        with replacing(path) as file:
-            file.write(self.model_dump_json() + "\n")
+        write_file(path, self.model_dump_json() + "\n")
 
     @classmethod
     def load(cls, path: str | Path) -> Self:

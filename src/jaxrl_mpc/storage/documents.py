@@ -1,47 +1,9 @@
-"""Whole files or none, and JSON documents that say what they are."""
+"""JSON documents that say what they are."""
 
-import contextlib
 import json
 import math
-import os
-import uuid
 from pathlib import Path
 from typing import Any
-
-DRAFTS = ".*.jaxrl-mpc-draft"
-"""Matches what a killed `write_file` leaves behind."""
-
-
-def write_file(path: str | Path, content: bytes | str) -> None:
-    """Replace `path` in one step, once all of `content` is on the disk."""
-    content = content.encode() if isinstance(content, str) else content
-    try:
-        if Path(path).exists() and not Path(path).is_file():  # such as /dev/stdout
-            Path(path).write_bytes(content)
-        else:
-            _replace(Path(path).resolve(), content)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
-
-
-def _replace(target: Path, content: bytes) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(DRAFTS.replace("*", uuid.uuid4().hex[:12]))
-    try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
-    # Makes the new name outlast a power cut, where the system lets a folder be opened.
-    with contextlib.suppress(OSError):
-        folder = os.open(target.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
 
 
 def plain(value: Any) -> Any:
