@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import openpyxl
 import pytest
+import xlwt
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxrl_mpc.logs import Log, LogError, LogSettings, read_log, sources, write_log
@@ -249,6 +250,19 @@ def test_workbook(tmp_path, tank):
         read_log(path, tank)
     with pytest.raises(LogError, match="row 5, column 'liquid_1': 'oops'"):
         read_log(path, tank, LogSettings(sheet="run 1 copy"))
+
+
+def test_workbook_in_the_old_binary_format(tmp_path, tank):
+    book, dated = xlwt.Workbook(), xlwt.easyxf(num_format_str="DD.MM.YYYY hh:mm:ss")
+    sheet = book.add_sheet("Run 1")
+    for c, name in enumerate(HEADER):
+        sheet.write(0, c, name)
+    for r, (moment, values) in enumerate(zip(MOMENTS, VALUES.tolist(), strict=True), 1):
+        sheet.write(r, 0, moment, dated)
+        for c, value in enumerate(values[1:], 1):
+            sheet.write(r, c, value)
+    book.save(str(tmp_path / "LOG.XLS"))
+    assert_array_equal(table(read_log(tmp_path / "LOG.XLS", tank)), VALUES)
 
 
 def test_size_limits_and_missing_files(read, tmp_path, tank, monkeypatch):
