@@ -2,18 +2,19 @@
 
     python bench/hock_schittkowski.py [--json FILE] [HS71 ...]
 
-Each answer is checked against the KKT conditions here, with derivatives taken afresh. Importing
-`sif2jax` takes minutes, and every problem is compiled.
+Each answer is checked against the KKT conditions here, with derivatives taken afresh. IPOPT solves
+the same problems with its defaults. Importing `sif2jax` takes minutes, and every problem is
+compiled.
 """
 
 import argparse
 import json
-import re
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from ipopt_on_jax import solve_with_ipopt
 
 from jaxrl_mpc.solver import SolverOptions, Status, solve_nlp
 
@@ -49,6 +50,16 @@ def kkt_error(functions, lower, upper, solution):
     return float(np.concatenate(residuals).max())
 
 
+def outcome(converged, value, known):
+    if not converged:
+        return "no KKT point"
+    if known is None:
+        return "no known optimum"
+    if abs(value - float(known)) <= OPTIMUM_TOLERANCE * max(1.0, abs(float(known))):
+        return "at the optimum"
+    return "below the optimum" if value < known else "above the optimum"
+
+
 def solve(problem):
     def functions(x):
         eq, ineq = problem.constraint(x) if hasattr(problem, "constraint") else (None, None)
@@ -66,18 +77,10 @@ def solve(problem):
         options=SolverOptions(check_regularity=False),
     )
     error, value = kkt_error(functions, lower, upper, solution), float(solution.value)
-    verified, known = (
-        bool(solution.success) and error <= KKT_TOLERANCE,
-        problem.expected_objective_value,
+    known = problem.expected_objective_value
+    peer_converged, peer_value, peer_iterations = solve_with_ipopt(
+        functions, problem.y0, lower, upper
     )
-    if not verified:
-        outcome = "no KKT point"
-    elif known is None:
-        outcome = "no known optimum"
-    elif abs(value - float(known)) <= OPTIMUM_TOLERANCE * max(1.0, abs(float(known))):
-        outcome = "at the optimum"
-    else:
-        outcome = "below the optimum" if value < known else "above the optimum"
     return {
         "name": problem.name,
         "status": Status(int(solution.status)).name,
@@ -85,7 +88,10 @@ def solve(problem):
         "kkt_error": error,
         "value": value,
         "known": None if known is None else float(known),
-        "outcome": outcome,
+        "outcome": outcome(solution.success and error <= KKT_TOLERANCE, value, known),
+        "ipopt_iterations": peer_iterations,
+        "ipopt_value": peer_value,
+        "ipopt_outcome": outcome(peer_converged, peer_value, known),
     }
 
 
@@ -99,21 +105,25 @@ def main():
     jax.config.update("jax_disable_most_optimizations", True)
     import sif2jax
 
-    problems = {p.name: p for p in sif2jax.problems if re.fullmatch(r"HS\d+", p.name)}
-    if unknown := set(arguments.names) - set(problems):
+    problems = [p for p in sif2jax.constrained_minimisation_problems if p.name.startswith("HS")]
+    if unknown := set(arguments.names) - {problem.name for problem in problems}:
         parser.error(f"no such problem: {', '.join(sorted(unknown))}")
     results = []
-    for name in arguments.names or sorted(problems, key=lambda name: int(name[2:])):
-        results.append(solve(problems[name]))
-        line = "{name:6} {status:14} {iterations:3} {kkt_error:8.1e} {value:15.8g}  {outcome}"
+    for problem in problems:
+        if arguments.names and problem.name not in arguments.names:
+            continue
+        results.append(solve(problem))
+        line = "{name:8} {status:14} {iterations:3} {kkt_error:8.1e} {value:15.8g}  {outcome:17}"
+        line += "  IPOPT: {ipopt_value:15.8g}  {ipopt_outcome}"
         print(line.format(**results[-1]), flush=True)
         jax.clear_caches()
 
     known = sum(result["known"] is not None for result in results)
     print(f"\n{len(results)} problems, {known} with a known optimum")
-    for outcome in sorted({result["outcome"] for result in results}):
-        names = [result["name"] for result in results if result["outcome"] == outcome]
-        print(f"{outcome}: {len(names)}", *(names if outcome != "at the optimum" else ()))
+    for solver, key in (("jaxrl-mpc", "outcome"), ("IPOPT", "ipopt_outcome")):
+        for kind in sorted({result[key] for result in results}):
+            names = [result["name"] for result in results if result[key] == kind]
+            print(f"{solver}, {kind}: {len(names)}", *(names if kind != "at the optimum" else ()))
     if arguments.json:
         arguments.json.write_text(json.dumps(results, indent=1))
 
