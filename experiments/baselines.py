@@ -31,7 +31,7 @@ def tuned(candidates, episodes, steps):
     return max(candidates, key=merit)
 
 
-arguments = options(__doc__)
+arguments = options(__doc__, seeds=4)
 header(
     "Case", "Method", "`gap_closed`", "Settled profit", "Violation", "Loss per step while learning"
 )
