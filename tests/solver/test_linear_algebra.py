@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrl_mpc.solver.linear_algebra import inverse_cholesky, symmetric_inverse
+from jaxrl_mpc.solver.linear_algebra import inverse_cholesky, quadratic_form, symmetric_inverse
 
 
 def test_indefinite_inverse_and_inertia_match_numpy():
@@ -29,3 +29,11 @@ def test_inverse_cholesky_matches_numpy_and_spots_indefinite(size):
         definite and not compiled(matrix - (np.linalg.eigvalsh(matrix)[0] + 0.1) * np.eye(size))[1]
     )
     np.testing.assert_allclose(inverse, np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [3, 10])
+def test_quadratic_form_has_the_closed_form_hessian(size):
+    rng = np.random.default_rng(0)
+    matrix, vector = rng.normal(size=(size, size)), rng.normal(size=size)
+    assert quadratic_form(matrix, vector) == pytest.approx(vector @ matrix @ vector)
+    np.testing.assert_allclose(jax.hessian(quadratic_form, 1)(matrix, vector), matrix + matrix.T)

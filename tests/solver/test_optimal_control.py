@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 
 from jaxrl_mpc.solver import ControlProblem, SolverOptions, Status, solve_control, solve_nlp
+from jaxrl_mpc.solver.optimal_control import ControlWarmStart
 
 HORIZON, STATES, INPUTS = 4, 3, 2
 # Two blocks of unequal size: (x0, x1, u0) and (x2, u1).
@@ -184,6 +186,53 @@ def test_a_long_problem_without_limits_is_the_linear_quadratic_regulator():
     )
     cost_to_go = scipy.linalg.solve_discrete_are(plant, *[np.eye(size)] * 3)
     assert plan.value == pytest.approx(x0 @ cost_to_go @ x0 - x0 @ x0, rel=1e-9)
+
+
+def test_many_blocks_agree_with_least_squares_and_need_one_newton_step():
+    """Thirteen blocks of two sizes, coupled by their cost, take the sparse products."""
+    rng, horizon, count = np.random.default_rng(1), 3, 13
+    owners = rng.permutation(np.arange(2 * count - 1) % count)
+    plant = rng.normal(size=(owners.size,) * 2) * (owners[:, None] == owners[None]) / 2
+    drive = rng.normal(size=(owners.size, count)) * (owners[:, None] == np.arange(count)[None])
+    mix = rng.normal(size=(4, owners.size))
+    problem = ControlProblem(
+        horizon,
+        step=lambda x, u, cap: plant @ x + drive @ u,
+        stage_cost=lambda x, u, k, cap: x @ x,
+        input_cost=lambda u, last, k, cap: u @ u,
+        terminal_cost=lambda x, cap: jnp.sum((mix @ x) ** 2),
+        soft_limits=lambda x, u, cap: u[::-1] + u / 2 - cap,
+        input_limits=lambda u, cap: jnp.sum(u)[None] - 100.0,
+        state_blocks=tuple(owners),
+        input_blocks=tuple(range(count)),
+    )
+    free, price = np.full(count, np.inf), np.full((horizon, count), 1e3)
+
+    @jax.jit
+    def solve(x0, cap, warm):
+        limits = {"lower": -free, "upper": free, "penalty": price}
+        return solve_control(problem, cap, x0, np.zeros(count), **limits, warm_start=warm)
+
+    def residuals(inputs, x):
+        found = [inputs]
+        for u in inputs.reshape(horizon, count):
+            x = plant @ x + drive @ u
+            found.append(x)
+        return np.concatenate([*found, mix @ x])
+
+    x0, basis = rng.normal(size=owners.size), np.eye(horizon * count)
+    response = np.stack([residuals(unit, 0 * x0) for unit in basis], axis=1)
+    # The limited combinations of the inputs, in which the limits are bounds.
+    unmix = np.kron(np.eye(horizon), np.linalg.inv(np.eye(count)[::-1] + np.eye(count) / 2))
+    cold = ControlWarmStart.cold(horizon, owners.size, count, count + 1)
+    for cap, limited in ((50.0, False), (0.1, True)):
+        plan = solve(1.0001 * x0, cap, cold)
+        plan = solve(x0, cap, plan.warm_start)
+        best = scipy.optimize.lsq_linear(
+            response @ unmix, -residuals(0 * basis[0], x0), (-np.inf, cap), method="bvls"
+        )
+        assert best.active_mask.any() == limited and plan.success and plan.iterations == 1
+        np.testing.assert_allclose(plan.inputs.ravel(), unmix @ best.x, atol=1e-7)
 
 
 @pytest.mark.parametrize(

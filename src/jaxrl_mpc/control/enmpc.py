@@ -10,6 +10,7 @@ from jaxrl_mpc.control.policy import Policy, limit_modifier, profit_gradient, va
 from jaxrl_mpc.control.rto import Target
 from jaxrl_mpc.process.case import Case, Disturbances, Inputs, States
 from jaxrl_mpc.solver import ControlProblem, ControlSolution, SolverOptions, solve_control
+from jaxrl_mpc.solver.linear_algebra import quadratic_form
 from jaxrl_mpc.solver.optimal_control import ControlWarmStart
 
 
@@ -20,10 +21,6 @@ class _Given(NamedTuple):
     profit_gradient: Inputs
     terminal_constant: Float[Array, ""]
     discounts: Float[Array, " horizon+1"]
-
-
-def _quadratic(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, ""]:
-    return jnp.sum(vector[:, None] * matrix * vector[None, :])
 
 
 @functools.lru_cache(maxsize=32)
@@ -40,8 +37,8 @@ def _control_problem(case: Case, horizon: int) -> ControlProblem:
 
     def input_cost(u: Inputs, u_last: Inputs, k: Array, given: _Given) -> Array:
         theta, target = given.policy.parameters, given.target
-        cost = _quadratic(theta.move_weight, u - u_last)
-        cost += _quadratic(theta.target_weight, u - target.inputs - theta.target_offset)
+        cost = quadratic_form(theta.move_weight, u - u_last)
+        cost += quadratic_form(theta.target_weight, u - target.inputs - theta.target_offset)
         cost -= jnp.sum(given.profit_gradient * (u - target.previous_inputs))
         return given.discounts[k] * cost
 

@@ -17,6 +17,13 @@ def product(left: Float[Array, "k m"], right: Float[Array, "k n"]) -> Float[Arra
     return jnp.sum(left[:, :, None] * right[:, None, :], axis=0)
 
 
+def quadratic_form(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, ""]:
+    """A small one is written as a sum, whose Hessian would fill an array of n³ if it were large."""
+    if vector.size >= _LARGEST_UNROLLED:
+        return vector @ (matrix @ vector)
+    return jnp.sum(vector[:, None] * matrix * vector[None, :])
+
+
 def inverse_cholesky(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
     """L⁻¹ for matrix = L Lᵀ, and whether the matrix is positive definite."""
     size = matrix.shape[0]

@@ -156,7 +156,7 @@ def _shooting_program(
         penalty=penalty,
         fix_first=fix_first,
         hard_limits=counts[1],
-        blocks=(*problem.state_blocks, *problem.input_blocks),
+        blocks=tuple(map(int, (*problem.state_blocks, *problem.input_blocks))),
     )
 
 

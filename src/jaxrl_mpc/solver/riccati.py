@@ -8,9 +8,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxrl_mpc.solver.fusion import LIBRARY_REDUCTION
 from jaxrl_mpc.solver.linear_algebra import inverse_cholesky, product
+from jaxrl_mpc.solver.reductions import shared
+
+Blocks = Int[np.ndarray, " n"]
+"""The block of each state and input. A variable moves only the states of its own."""
+
+_LEAST_BLOCKS = 6
 
 
 class Stages(NamedTuple):
@@ -34,13 +42,33 @@ def _transition(dynamics: Float[Array, "states n"]) -> Float[Array, "n n"]:
     return jnp.concatenate([dynamics, jnp.eye(size)[states:]])
 
 
-def factor(stages: Stages) -> tuple[Factors, Bool[Array, ""]]:
+def _carried_back(
+    cost_to_go: Float[Array, "n n"], dynamics: Float[Array, "states n"], blocks: Blocks
+) -> Float[Array, "n n"]:
+    """The Hessian in v_k as one in (x_k, u_k). With many small blocks that costs n², not n³."""
+    states, size = dynamics.shape
+    moves = blocks[:, None] == blocks[None, :states]
+    width = moves.sum(axis=1).max()
+    if size**3 < LIBRARY_REDUCTION or width * _LEAST_BLOCKS > states:
+        transition = _transition(dynamics)
+        return product(transition, product(cost_to_go, transition))
+    # The states that each variable moves, filled up with others, on which its effect is zero.
+    moved, variables = np.argsort(~moves, axis=1, kind="stable")[:, :width], np.arange(size)
+
+    def through_transition(matrix: Array) -> Array:
+        of_inputs = jnp.where((variables >= states)[:, None], matrix, 0.0)
+        return sum((dynamics[own, variables][:, None] * matrix[own] for own in moved.T), of_inputs)
+
+    return through_transition(shared(through_transition(cost_to_go).T))
+
+
+def factor(stages: Stages, blocks: Blocks) -> tuple[Factors, Bool[Array, ""]]:
     """The factors, and whether the model is convex on the dynamics' null space."""
     _, states, size = stages.dynamics.shape
 
     def backward(later: Array, stage: Stages) -> tuple[Array, tuple[Factors, Array]]:
-        cost_to_go, transition = later + stage.hessian, _transition(stage.dynamics)
-        joint = product(transition, product(cost_to_go, transition)) + stage.dynamics_hessian
+        cost_to_go = later + stage.hessian
+        joint = _carried_back(cost_to_go, stage.dynamics, blocks) + stage.dynamics_hessian
         root, convex = inverse_cholesky(joint[states:, states:])
         gain = product(root.T, jnp.concatenate([joint[states:, :states], stage.coupling], axis=1))
         of_states = joint[:states, :states]

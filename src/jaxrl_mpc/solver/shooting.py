@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.solver import riccati
+from jaxrl_mpc.solver.fusion import LIBRARY_REDUCTION
 from jaxrl_mpc.solver.linear_algebra import product
 from jaxrl_mpc.solver.program import (
     LOOSE,
@@ -202,19 +203,36 @@ class ShootingProgram(Program):
         diagonal = (shift + self._pack(0.0, at_lower + at_upper)).reshape(self.horizon, 1, -1)
         hessian = hessian_weight * stages.hessian
         hessian += jnp.where(np.eye(diagonal.shape[2], dtype=bool)[None], diagonal, 0.0)
-        hessian += jax.lax.map(
-            lambda pair: product(*pair), (blocks.limits * at_limits[:, :, None], blocks.limits)
-        )
+        hessian += self._limit_curvature(blocks.limits, at_limits)
         factors, convex = riccati.factor(
             riccati.Stages(
                 stages.dynamics,
                 hessian_weight * stages.dynamics_hessian,
                 hessian,
                 hessian_weight * stages.coupling,
-            )
+            ),
+            np.array(self.blocks),
         )
         never: Flag = jnp.asarray(False)
         return Factorization((factors, give), convex, never)
+
+    def _limit_curvature(
+        self, limits: Float[Array, "horizon limits n"], weights: Float[Array, "horizon limits"]
+    ) -> Float[Array, "horizon n n"]:
+        """Jᵀ diag(weights) J at each stage."""
+
+        def of_rows(limits: Array, weights: Array) -> Array:
+            return jax.lax.map(lambda pair: product(*pair), (limits * weights[:, :, None], limits))
+
+        soft, size = self.penalty.shape[1], limits.shape[2]
+        if soft * size**2 < LIBRARY_REDUCTION:
+            return of_rows(limits, weights)
+        # On an active set, soft limits that no stage touches have no weight.
+        return jax.lax.cond(
+            jnp.any(weights[:, :soft] != 0),
+            lambda: of_rows(limits, weights),
+            lambda: of_rows(limits[:, soft:], weights[:, soft:]),
+        )
 
     def solve(
         self, blocks: _Blocks, factors: Any, dual: Variables, primal: PerRow
