@@ -21,6 +21,13 @@ import ours  # noqa: E402
 
 from jaxrl_mpc import load_case  # noqa: E402
 
+# A process inherits its parent's peak, so a small one has to start the run.
+_PEAK_MEMORY = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
 
 def size():
     """Seconds per solver iteration."""
@@ -48,10 +55,10 @@ def _run(folder, name, *flags):
     command = [sys.executable, "-m", "jaxrl_mpc", "run", "gas-lift", "--out", f"{folder}/{name}"]
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
     began = time.perf_counter()
-    process = subprocess.Popen([*command, *flags], env=environment, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    return {"seconds": time.perf_counter() - began, "megabytes": usage.ru_maxrss / 1024}
+    kilobytes = subprocess.check_output(
+        [sys.executable, "-c", _PEAK_MEMORY, *command, *flags], env=environment
+    )
+    return {"seconds": time.perf_counter() - began, "megabytes": int(kilobytes) * 1024 / 1e6}
 
 
 def startup():
