@@ -110,4 +110,4 @@ class SoftLimits:
         runs = np.split(columns, np.flatnonzero(np.diff(columns) != 1) + 1)
         # Slices, since a gather's transpose is a scatter, which XLA will not fuse.
         picked = jnp.concatenate([values[run[0] : run[-1] + 1] for run in runs])
-        return self.selection.sum(axis=1) * picked - self.offset
+        return picked * self.selection.sum(axis=1) - self.offset
