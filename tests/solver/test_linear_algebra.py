@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from jaxrl_mpc.solver.linear_algebra import inverse_cholesky, quadratic_form, symmetric_inverse
+from jaxrl_mpc.solver.reductions import sum_along
 
 
 def test_indefinite_inverse_and_inertia_match_numpy():
@@ -37,3 +38,9 @@ def test_quadratic_form_has_the_closed_form_hessian(size):
     matrix, vector = rng.normal(size=(size, size)), rng.normal(size=size)
     assert quadratic_form(matrix, vector) == pytest.approx(vector @ matrix @ vector)
     np.testing.assert_allclose(jax.hessian(quadratic_form, 1)(matrix, vector), matrix + matrix.T)
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_sums_of_large_arrays_match_numpy(axis):
+    values = np.random.default_rng(0).normal(size=(100, 13, 9))
+    np.testing.assert_allclose(sum_along(values, axis), values.sum(axis), atol=1e-12)

@@ -1,5 +1,6 @@
 """Several reductions in one loop. Compiling a solve costs about the same for each loop in it."""
 
+import functools
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -7,7 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrl_mpc.solver.fusion import LIBRARY_REDUCTION
+
 Tree = TypeVar("Tree")
+
+_LONGEST_UNROLLED = 16
 
 
 def totals(
@@ -22,6 +27,13 @@ def totals(
     arrays = tuple(jnp.asarray(array, float) for array in (*sums, *maxima))
     starts = (0.0,) * len(sums) + (-jnp.inf,) * len(maxima)
     return jax.lax.reduce(arrays, starts, combine, range(arrays[0].ndim))
+
+
+def sum_along(values: Array, axis: int) -> Array:
+    """A short axis of a large array is added up slice by slice: XLA would wake threads for it."""
+    if values.size < LIBRARY_REDUCTION or values.shape[axis] > _LONGEST_UNROLLED:
+        return jnp.sum(values, axis)
+    return functools.reduce(jnp.add, jnp.unstack(values, axis=axis))
 
 
 def shared(values: Tree) -> Tree:

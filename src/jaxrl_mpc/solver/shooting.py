@@ -27,7 +27,7 @@ from jaxrl_mpc.solver.program import (
     flexibility,
     largest,
 )
-from jaxrl_mpc.solver.reductions import totals
+from jaxrl_mpc.solver.reductions import sum_along, totals
 from jaxrl_mpc.solver.stage_derivatives import second_order
 
 
@@ -47,11 +47,11 @@ def _later(values: Array) -> Array:
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
-    return jnp.sum(matrices * vectors[:, None, :], axis=2)
+    return sum_along(matrices * vectors[:, None, :], 2)
 
 
 def _transposed_times(matrices: Array, vectors: Array) -> Array:
-    return jnp.sum(matrices * vectors[:, :, None], axis=1)
+    return sum_along(matrices * vectors[:, :, None], 1)
 
 
 class ShootingProgram(Program):
