@@ -8,6 +8,7 @@ import json
 import os
 import platform
 import tempfile
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -32,20 +33,24 @@ def machine():
 
 
 def warm_solves(solves, table, generate_c):
-    figures, values, inputs = solves.compiled()
-    rows = {"jaxrl_mpc": figures | {"from_python": solves.from_python()}}
+    _, values, inputs = solves.compiled()
     with tempfile.TemporaryDirectory() as folder:
         ipopt, fatrop = ("ipopt", IPOPT_OPTIONS), ("fatrop", best_fatrop_options(table))
         peers = {"ipopt": ipopt, "fatrop_sx": fatrop}
         if generate_c:
             peers |= {"ipopt_c": (*ipopt, folder), "fatrop_c": (*fatrop, folder)}
-        for name, arguments in peers.items():
-            peer = Peer(*arguments)
-            runs = [peer.run(table) for _ in range(3)]
-            figures, their_values, their_inputs = min(runs, key=lambda run: run[0]["seconds"])
-            np.testing.assert_allclose(their_values, values, rtol=1e-7, err_msg=name)
-            np.testing.assert_allclose(their_inputs, inputs, atol=1e-4, err_msg=name)
-            rows[name] = figures | {"largest_input_difference": np.abs(their_inputs - inputs).max()}
+        runners = {"jaxrl_mpc": solves.compiled}
+        runners |= {name: partial(Peer(*given).run, table) for name, given in peers.items()}
+        # In turns, since the machine's speed drifts.
+        turns = [{name: run() for name, run in runners.items()} for _ in range(5)]
+    rows = {}
+    for name in runners:
+        runs = [turn[name] for turn in turns]
+        figures, their_values, their_inputs = min(runs, key=lambda run: run[0]["seconds"])
+        np.testing.assert_allclose(their_values, values, rtol=1e-7, err_msg=name)
+        np.testing.assert_allclose(their_inputs, inputs, atol=1e-4, err_msg=name)
+        rows[name] = figures | {"largest_input_difference": np.abs(their_inputs - inputs).max()}
+    rows["jaxrl_mpc"]["from_python"] = solves.from_python()
     return rows
 
 

@@ -1,6 +1,7 @@
 """Timings of jaxrl-mpc on whatever device JAX offers."""
 
 import dataclasses
+import functools
 import time
 
 import jax
@@ -66,12 +67,16 @@ class Solves:
         arguments = (self.policy, self.cold.warm_start, self.rest)
         return lambda: program(*arguments)
 
-    def compiled(self, repeats=20):
+    @functools.cached_property
+    def _all_solves(self):
         def step(policy, warm, row):
             plan = self.solve(policy, warm, row)
             return plan.warm_start, (plan.value, plan.inputs[0], plan.iterations, plan.success)
 
-        scan = self._scan(step)
+        return self._scan(step)
+
+    def compiled(self, repeats=20):
+        scan = self._all_solves
         seconds, cpu = np.array(best_time(scan, repeats)) / self.count
         values, inputs, iterations, success = jax.device_get(scan())
         assert success.all()
@@ -126,7 +131,11 @@ def training_step_seconds(case, **settings):
     return seconds / (settings.steps * settings.parallel_episodes * settings.seeds)
 
 
-def seconds_per_iteration(wells, horizon):
-    case = load_case(f"gas-lift:{wells}") if wells != 3 else load_case("gas-lift")
-    figures, _, _ = Solves(case, decline(case)[0], horizon).compiled(repeats=5)
-    return figures["seconds"] / figures["iterations"]
+def seconds_per_iteration(sizes):
+    """For each pair of wells and horizon, timed in turns, since the machine's speed drifts."""
+    solves = []
+    for wells, horizon in sizes:
+        case = load_case(f"gas-lift:{wells}" if wells != 3 else "gas-lift")
+        solves.append(Solves(case, decline(case)[0], horizon))
+    turns = [[one.compiled(repeats=2)[0] for one in solves] for _ in range(20)]
+    return np.array([[found["seconds"] / found["iterations"] for found in turn] for turn in turns])

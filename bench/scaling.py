@@ -13,6 +13,7 @@ import time
 from pathlib import Path
 
 import jax
+import numpy as np
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", os.cpu_count())
@@ -31,11 +32,11 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 
 def size():
     """Seconds per solver iteration."""
-    base = ours.seconds_per_iteration(wells=3, horizon=10)
+    base, long, wide = ours.seconds_per_iteration([(3, 10), (3, 100), (30, 10)]).T
     return {
-        "base_seconds": base,
-        "horizon_100_ratio": ours.seconds_per_iteration(wells=3, horizon=100) / base,
-        "wells_30_ratio": ours.seconds_per_iteration(wells=30, horizon=10) / base,
+        "base_seconds": np.median(base),
+        "horizon_100_ratio": np.median(long / base),
+        "wells_30_ratio": np.median(wide / base),
     }
 
 
