@@ -26,7 +26,7 @@ Batches = tuple[tuple[int, tuple[bool, ...]], ...]
 
 # From these sizes on, XLA hands a reduction or a matrix product to a library.
 LIBRARY_REDUCTION = 4096
-_LIBRARY_PRODUCT = 8
+LIBRARY_PRODUCT = 8
 
 # What XLA can emit without its runtime. LAPACK, scatter, sort, callbacks and collectives are not.
 _INLINE_OPERATIONS = frozenset(
@@ -93,7 +93,7 @@ def _is_library_product(shapes: list[tuple[int, ...]], params: dict[str, Any]) -
     if min(rows, columns, depth) == 1:
         # These may turn into reductions.
         return shared * rows * columns >= LIBRARY_REDUCTION
-    return max(rows, columns, depth) >= _LIBRARY_PRODUCT
+    return max(rows, columns, depth) >= LIBRARY_PRODUCT
 
 
 def _vectorized(*args: Any, body: Any, batches: Batches) -> Sequence[Any]:

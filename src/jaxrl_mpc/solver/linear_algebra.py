@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrl_mpc.solver.fusion import LIBRARY_REDUCTION
+from jaxrl_mpc.solver.fusion import LIBRARY_PRODUCT, LIBRARY_REDUCTION
 
 _LARGEST_UNROLLED = 8
 _BUNCH_KAUFMAN = (1 + 17**0.5) / 8
@@ -19,7 +19,7 @@ def product(left: Float[Array, "k m"], right: Float[Array, "k n"]) -> Float[Arra
 
 def quadratic_form(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, ""]:
     """A small one is written as a sum, whose Hessian would fill an array of n³ if it were large."""
-    if vector.size >= _LARGEST_UNROLLED:
+    if vector.size >= LIBRARY_PRODUCT:
         return vector @ (matrix @ vector)
     return jnp.sum(vector[:, None] * matrix * vector[None, :])
 
