@@ -33,7 +33,6 @@ def machine():
 
 
 def warm_solves(solves, table, generate_c):
-    _, values, inputs = solves.compiled()
     with tempfile.TemporaryDirectory() as folder:
         ipopt, fatrop = ("ipopt", IPOPT_OPTIONS), ("fatrop", best_fatrop_options(table))
         peers = {"ipopt": ipopt, "fatrop_sx": fatrop}
@@ -43,6 +42,7 @@ def warm_solves(solves, table, generate_c):
         runners |= {name: partial(Peer(*given).run, table) for name, given in peers.items()}
         # In turns, since the machine's speed drifts.
         turns = [{name: run() for name, run in runners.items()} for _ in range(5)]
+    _, values, inputs = turns[0]["jaxrl_mpc"]
     rows = {}
     for name in runners:
         runs = [turn[name] for turn in turns]

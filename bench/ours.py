@@ -131,11 +131,12 @@ def training_step_seconds(case, **settings):
     return seconds / (settings.steps * settings.parallel_episodes * settings.seeds)
 
 
-def seconds_per_iteration(sizes):
-    """For each pair of wells and horizon, timed in turns, since the machine's speed drifts."""
+def seconds_per_iteration(horizons_by_wells):
+    """A column for each size, timed in turns, since the machine's speed drifts."""
     solves = []
-    for wells, horizon in sizes:
+    for wells, horizons in horizons_by_wells.items():
         case = load_case(f"gas-lift:{wells}" if wells != 3 else "gas-lift")
-        solves.append(Solves(case, decline(case)[0], horizon))
+        situations, _ = decline(case)
+        solves += [Solves(case, situations, horizon) for horizon in horizons]
     turns = [[one.compiled(repeats=2)[0] for one in solves] for _ in range(20)]
     return np.array([[found["seconds"] / found["iterations"] for found in turn] for turn in turns])

@@ -32,7 +32,7 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 
 def size():
     """Seconds per solver iteration."""
-    base, long, wide = ours.seconds_per_iteration([(3, 10), (3, 100), (30, 10)]).T
+    base, long, wide = ours.seconds_per_iteration({3: [10, 100], 30: [10]}).T
     return {
         "base_seconds": np.median(base),
         "horizon_100_ratio": np.median(long / base),
