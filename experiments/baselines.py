@@ -15,7 +15,7 @@ from jaxrl_mpc.control.design import design_of, policy_from
 from jaxrl_mpc.process.scales import limit_noise
 
 BASELINE_SEEDS = 3
-PROBES, DRIFTS = (0.03, 0.1, 0.2), (1e-4, 1e-3, 1e-2)
+PROBES, DRIFTS = (0.003, 0.01, 0.03, 0.1, 0.2), (1e-4, 1e-3, 1e-2)
 UNSEEN_FEEDS = (1.5, 2.2)  # kg/s
 
 
@@ -23,7 +23,7 @@ def tunings(case):
     hold = max(ModifierAdaptation().hold, design_of(case).hold)
     probing = [ModifierAdaptation(hold, probe) for probe in PROBES]
     fitting = [ParameterEstimation(drift) for drift in DRIFTS]
-    pairs = itertools.product(probing[:2], fitting[:2], (True, False))
+    pairs = itertools.product(probing[:4], fitting[:2], (True, False))
     return {
         "modifier adaptation": probing,
         "parameter estimation": fitting,
@@ -81,12 +81,19 @@ for name in arguments.cases:
     methods = {"`rto-rlmpc`": run.policies[: len(few)]}
     for method, candidates in tunings(case).items():
         baseline = tuned(case, judge, candidates)
-        results = [baseline.train(case, episodes=EPISODES, steps=judge.steps, seed=s) for s in few]
+        try:
+            results = [
+                baseline.train(case, episodes=EPISODES, steps=judge.steps, seed=s) for s in few
+            ]
+            comparison = compared(results, few)
+        except ValueError as error:
+            row(f"`{name}`", method, "", error, "", "", "")
+            continue
         losses = [
             np.mean(judge.best(seed, EPISODES) - judge.by_episode(result.training))
             for seed, result in zip(few, results, strict=True)
         ]
-        report(name, method, compared(results, few), losses)
+        report(name, method, comparison, losses)
         methods[method] = results
     if name.startswith("williams-otto"):
         for feed, (method, controllers) in itertools.product(UNSEEN_FEEDS, methods.items()):

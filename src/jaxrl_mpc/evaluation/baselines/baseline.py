@@ -12,11 +12,12 @@ from jaxtyping import Array, Bool
 
 from jaxrl_mpc.control.estimators.estimator import NoEstimator
 from jaxrl_mpc.control.exploration import Clock, Exploration
-from jaxrl_mpc.control.loop import Agent, start_loop
+from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, start_loop
 from jaxrl_mpc.control.policy import Policy, initial_policy
 from jaxrl_mpc.evaluation.rollout import (
     Evaluation,
     Scenario,
+    Trajectory,
     evaluation_noise,
     simulate_step,
     summarize,
@@ -26,7 +27,12 @@ from jaxrl_mpc.process.checks import check_case
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
 from jaxrl_mpc.process.scenarios import evaluation_scenario, training_scenario
 from jaxrl_mpc.process.simulation import noise_size, settle_plant
+from jaxrl_mpc.solver import select
 from jaxrl_mpc.solver.closure import numbers_as_arrays
+
+_Carry = tuple[tuple[States, LoopState], Policy, Any]
+
+_STRETCH = 240  # steps
 
 
 class Sample(NamedTuple):
@@ -139,41 +145,57 @@ class TrainedBaseline:
         return summarize(self.case, *_run(self.case, self.baseline, *given)[2:])
 
 
-def _run(case: Case, baseline: Baseline, *given: Any) -> Any:
-    # As arrays, other tunings share the compiled code.
-    return _program(case, numbers_as_arrays(baseline), *given)
-
-
-@eqx.filter_jit
-def _program(
+def _run(
     case: Case,
     baseline: Baseline,
     policy: Policy,
     memory: Any,
-    scenario: Array,
-    noise: Array,
-    learning: Array,
-) -> Any:
-    model = case.model
-    agent = Agent(model, NoEstimator(), baseline.exploration(), plans=False)
+    scenario: np.ndarray,
+    noise: np.ndarray,
+    learning: np.bool_,
+) -> tuple[Policy, Any, Trajectory, SolveCounts]:
+    """In stretches of one length and with numbers as arrays, so that all runs share their code."""
+    baseline, steps, stretches = numbers_as_arrays(baseline), len(scenario), []
+    carry = _start(case, baseline, policy, memory, scenario[0])
+    for first in range(0, steps, _STRETCH):
+        ticks = first + np.arange(_STRETCH)
+        rows = np.minimum(ticks, steps - 1)
+        given = ticks, ticks < steps, scenario[rows], noise[rows]
+        carry, stretch = _stretch(case, baseline, jax.device_get(carry), given, learning)
+        stretches.append(stretch)
+    (_, loop), policy, memory = carry
+    trajectory = jax.tree.map(lambda *parts: np.concatenate(parts)[:steps], *stretches)
+    return policy, memory, trajectory, loop.counts
 
-    def one(carry: tuple[Any, ...], given: tuple[Array, ...]) -> tuple[Any, Any]:
-        (closed, policy, memory), (k, d, draws) = carry, given
+
+def _agent(case: Case, baseline: Baseline) -> Agent:
+    return Agent(case.model, NoEstimator(), baseline.exploration(), plans=False)
+
+
+@eqx.filter_jit
+def _start(case: Case, baseline: Baseline, policy: Policy, memory: Any, d: Array) -> _Carry:
+    u = jnp.asarray(case.start_inputs)
+    loop = start_loop(_agent(case, baseline), policy, u, d)
+    memory = baseline.restart(case.model, policy, memory, loop.disturbances(case.model, d))
+    return (settle_plant(case, u, d), loop), policy, memory
+
+
+@eqx.filter_jit
+def _stretch(
+    case: Case, baseline: Baseline, start: _Carry, rows: tuple[Any, ...], learning: Any
+) -> tuple[_Carry, Trajectory]:
+    model, agent = case.model, _agent(case, baseline)
+
+    def one(carry: _Carry, given: tuple[Array, ...]) -> tuple[_Carry, Trajectory]:
+        (closed, policy, memory), (k, wanted, d, draws) = carry, given
         clock = Clock(0 * k, k, jax.random.key(0), jnp.zeros(len(model.inputs)), learning)
-        closed, row = simulate_step(case, agent, policy, closed, d, draws, clock)
-        plant, loop = closed
+        (plant, loop), row = simulate_step(case, agent, policy, closed, d, draws, clock)
         d = loop.disturbances(model, d)
         seen: Any = row.target_inputs, row.inputs, d, row.measured, k, learning
         policy, memory = baseline.update(model, policy, memory, Sample(*seen))
         if (state := baseline.state(memory)) is not None:
             state = state[: loop.estimate.state.size]
             loop = loop._replace(estimate=loop.estimate._replace(state=state))
-        return ((plant, loop), policy, memory), row
+        return select(wanted, ((plant, loop), policy, memory), carry), row
 
-    u, d = jnp.asarray(case.start_inputs), scenario[0]
-    closed = settle_plant(case, u, d), start_loop(agent, policy, u, d)
-    d = closed[1].disturbances(model, d)
-    start = closed, policy, baseline.restart(model, policy, memory, d)
-    rows = jnp.arange(len(scenario)), scenario, noise
-    ((_, loop), policy, memory), trajectory = jax.lax.scan(one, start, rows)
-    return policy, memory, trajectory, loop.counts
+    return jax.lax.scan(one, start, rows)
