@@ -106,7 +106,7 @@ class Acados:
             seconds, iterations = (
                 np.ravel(solver.get_stats(n))[0] for n in ("time_tot", "sqp_iter")
             )
-            yield seconds, outside, iterations, *(control + stiff * last[row])
+            yield seconds, outside, iterations, solver.get_cost(), *(control + stiff * last[row])
 
     def first_solve(self):
         next(self._solves())

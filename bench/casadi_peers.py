@@ -166,7 +166,7 @@ class Peer:
                 raise RuntimeError(stats["return_status"])
             warm = {"x0": found["x"], "lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
             first = self.first_input(found["x"]).full().ravel()
-            yield stats["t_wall_total"], outside, stats["iter_count"], *first
+            yield stats["t_wall_total"], outside, stats["iter_count"], float(found["f"]), *first
 
     def first_solve(self):
         next(self._solves(self.table[:1]))

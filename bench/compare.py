@@ -23,7 +23,7 @@ from pathlib import Path
 import numpy as np
 from problems import PROBLEMS, record
 
-PASSES = 9
+PASSES, SAME_VALUE = 9, 1e-7
 OURS = "jaxrl_mpc"
 ACADOS, CONDENSING = ("acados", "acados_hard"), ("partial", "full")
 _solver = None  # of a worker's process
@@ -67,10 +67,15 @@ def _one_pass():
 
 
 def _summary(passes, start, reference, problem):
-    seconds, from_python, iterations, inputs = zip(*passes, strict=True)
-    apart = np.max(np.abs(inputs[0] - reference) / (problem.upper - problem.lower))
+    seconds, from_python, iterations, results = zip(*passes, strict=True)
+    differences = np.abs(results[0] - reference)
+    apart = np.max(differences[:, 1:] / (problem.upper - problem.lower))
     if apart > PROBLEMS[problem.name][1]:
         return {"absent": f"its inputs differ by {apart:.1e} of their range"}
+    # Each solver discretizes a stiff model in its own way.
+    off = np.max(differences[:, 0] / np.abs(reference[:, 0]))
+    if problem.substeps and off > SAME_VALUE:
+        return {"absent": f"its optimal costs differ by {off:.1e} of their size"}
     row = {"iterations": iterations[0], "largest_input_difference": apart}
     for key, values in {"seconds": seconds, "from_python": from_python}.items():
         row |= {key: np.median(values), f"{key}_range": [min(values), max(values)]}
@@ -151,7 +156,7 @@ def learning():
     noisy = run.inputs[:-1] + 0.1 * np.random.default_rng(0).standard_normal(run.inputs[:-1].shape)
     actions = np.asarray(jax.vmap(case.input_limits.saturate)(noisy))
     seconds, first_value = learning_step_seconds(record("gas-lift"), actions, -run.profit[:-1])
-    np.testing.assert_allclose(first_value, solves.cold.value, rtol=1e-7)
+    np.testing.assert_allclose(first_value, solves.cold.value, rtol=SAME_VALUE)
     return solves.gradient_share(), {
         "mpcrl": seconds,
         OURS: ours.training_step_seconds(case, preset="paper"),
@@ -174,6 +179,7 @@ def main():
     if unknown := set(arguments.problems) - set(PROBLEMS):
         parser.error(f"unknown problem {unknown.pop()}")
     os.environ |= {"JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For all: the threads only slow them down.
     if (found := importlib.util.find_spec("acados")) and found.origin:
         libraries = Path(found.origin).with_name("install") / "lib"
         os.environ["LD_LIBRARY_PATH"] = f"{libraries}:{os.environ.get('LD_LIBRARY_PATH', '')}"

@@ -16,13 +16,13 @@ from jaxrl_mpc.learning.training import Trainer
 
 
 def best_time(function, repeats):
-    """Wall and CPU seconds of the fastest call, after one that compiles."""
+    """Seconds of the fastest call, after one that compiles."""
     jax.block_until_ready(function())
     times = []
     for _ in range(repeats):
-        wall, cpu = time.perf_counter(), time.process_time()
+        began = time.perf_counter()
         jax.block_until_ready(function())
-        times.append((time.perf_counter() - wall, time.process_time() - cpu))
+        times.append(time.perf_counter() - began)
     return min(times)
 
 
@@ -75,7 +75,8 @@ class Solves:
     def _all_solves(self):
         def step(policy, warm, row):
             plan = self.solve(policy, warm, row)
-            return plan.warm_start, (plan.inputs[0], plan.iterations, plan.success)
+            results = jnp.append(plan.value, plan.inputs[0])
+            return plan.warm_start, (results, plan.iterations, plan.success)
 
         return self._scan(step)
 
@@ -91,13 +92,13 @@ class Solves:
         jax.block_until_ready(self.cold)
 
     def compiled(self):
-        """Seconds per solve in one pass, the mean iterations, and the first inputs."""
+        """Seconds per solve in one pass, the mean iterations, and each value and first input."""
         began = time.perf_counter()
-        inputs, iterations, success = jax.device_get(self._all_solves())
+        results, iterations, success = jax.device_get(self._all_solves())
         seconds = time.perf_counter() - began
         if not success.all():
             raise RuntimeError("a solve failed")
-        return seconds / self.count, iterations.mean(), inputs
+        return seconds / self.count, iterations.mean(), results
 
     def from_python(self):
         rows, warm = list(zip(*jax.device_get(self.rest), strict=True)), self.cold.warm_start
@@ -108,8 +109,8 @@ class Solves:
         return (time.perf_counter() - began) / self.count
 
     def one_pass(self):
-        seconds, iterations, inputs = self.compiled()
-        return seconds, self.from_python(), iterations, inputs
+        seconds, iterations, results = self.compiled()
+        return seconds, self.from_python(), iterations, results
 
     def gradient_share(self):
         """What dQ/dθ for every parameter of the ENMPC adds to the time of solving for Q."""
@@ -129,7 +130,7 @@ class Solves:
 
         # In turns, since the machine's speed drifts by as much as the share.
         scans = self._scan(with_gradient), self._scan(value_only)
-        times = np.array([[best_time(scan, 3)[0] for scan in scans] for _ in range(30)])
+        times = np.array([[best_time(scan, 3) for scan in scans] for _ in range(30)])
         return float(np.median(times[:, 0] / times[:, 1])) - 1
 
 
@@ -140,7 +141,7 @@ def training_step_seconds(case, **settings):
     state = trainer.start()
     for _ in range(2):
         state, _ = trainer.advance(state)
-    seconds, _ = best_time(lambda: trainer.advance(state)[0], 3)
+    seconds = best_time(lambda: trainer.advance(state)[0], 3)
     return seconds / (trainer.settings.steps * settings.parallel_episodes * settings.seeds)
 
 

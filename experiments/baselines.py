@@ -12,6 +12,7 @@ from study import header, options, row, spread, trained
 from jaxrl_mpc import compare
 from jaxrl_mpc.baselines import Combined, ModifierAdaptation, ParameterEstimation
 from jaxrl_mpc.control.design import design_of, policy_from
+from jaxrl_mpc.evaluation.oracle import credited
 from jaxrl_mpc.process.scales import limit_noise
 
 BASELINE_SEEDS = 3
@@ -38,7 +39,8 @@ def tuned(case, judge, candidates):
         except ValueError:  # It wrecked the plant.
             return -np.inf, -np.inf
         tolerated = limit_noise(case).max(initial=0.0)
-        return -max(run.settled_limit_violation, tolerated), judge.oracle.credited(run).mean()
+        profit = credited(run, judge.oracle.design.limit_price).mean()
+        return -max(run.settled_limit_violation, tolerated), profit
 
     return max(candidates, key=merit)
 

@@ -17,6 +17,7 @@ from jaxrl_mpc.evaluation.comparison import prepare_comparison
 from jaxrl_mpc.evaluation.payback import LearningCurve, learning_curves
 from jaxrl_mpc.learning.presets import LEARNED_CONTROLLERS
 from jaxrl_mpc.learning.records import EpisodeRecord
+from jaxrl_mpc.learning.rules.least_squares import LeastSquares
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.learning.training import Trainer
 from jaxrl_mpc.storage import checkpoints, save_policy
@@ -163,7 +164,8 @@ def _train(trainer: Trainer, start: Checkpoint, plan: Plan, out: Path, hosts: Ho
 def _likely_end(trainer: Trainer) -> int | None:
     if not trainer.settings.early_stopping:
         return None
-    return _USUAL_EPISODES if trainer.algorithm.rule.tuned else trainer.settings.episodes
+    settles = isinstance(trainer.algorithm.rule, LeastSquares)
+    return _USUAL_EPISODES if settles else trainer.settings.episodes
 
 
 def _figures(records: list[EpisodeRecord]) -> str:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrl_mpc.control.policy import Policy, back_off, limit_modifier, profit_gradient, value_bias
@@ -18,8 +17,8 @@ from jaxrl_mpc.process.limits import InputBounds, bounds_as_floats
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, States
 from jaxrl_mpc.process.scales import solver_units
 from jaxrl_mpc.solver import ControlProblem, ControlSolution, SolverOptions, solve_control
-from jaxrl_mpc.solver.optimal_control import ControlWarmStart
-from jaxrl_mpc.xla.eager import as_floats, jit_unless_traced, traced
+from jaxrl_mpc.solver.optimal_control import ControlWarmStart, check_penalty
+from jaxrl_mpc.xla.eager import as_floats, jit_unless_traced
 from jaxrl_mpc.xla.linear_algebra import quadratic_form, times
 
 _DEFAULT_OPTIONS = SolverOptions()
@@ -170,8 +169,7 @@ def solve_enmpc(
         `.status`, `.message`, `.iterations` and `.warm_start`.
     """
     model, horizon, last = case.model, policy.horizon, as_floats(last_input)
-    if not traced(policy.limit_penalty) and np.any(np.asarray(policy.limit_penalty) < 0):
-        raise ValueError("a penalty cannot be negative")
+    check_penalty(policy.limit_penalty)  # Inside `_plan` it is traced.
     return _plan(
         model,
         options or _DEFAULT_OPTIONS,

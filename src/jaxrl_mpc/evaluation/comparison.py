@@ -12,7 +12,7 @@ from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.loop import Agent
 from jaxrl_mpc.control.policy import Policy, completed, initial_policy, without_tracking
 from jaxrl_mpc.evaluation.baselines.baseline import TrainedBaseline
-from jaxrl_mpc.evaluation.oracle import oracle_of
+from jaxrl_mpc.evaluation.oracle import credited, oracle_of
 from jaxrl_mpc.evaluation.rollout import Evaluation, Rollout, Scenario
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.scenarios import evaluation_scenario
@@ -44,9 +44,7 @@ class Comparison:
         runs, prices = self.evaluations[controller], self.limit_prices
         if prices is None:
             return [run.profit for run in runs]
-        return [
-            run.profit - float(run.trajectory.limit_violations.mean(0) @ prices) for run in runs
-        ]
+        return [float(credited(run, prices).mean()) for run in runs]
 
     def gap_closed(self, controller: str) -> list[float | None]:
         """Per seed, the credited profit's share of the way from `nominal` to `oracle`.

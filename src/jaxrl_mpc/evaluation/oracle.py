@@ -20,6 +20,11 @@ _SHORTFALL_RANGE = (1e-3, 1e-2)  # of the profit's spread
 _LEAST_CHECK, _CHECK_REACH = 120, 15.0  # samples, and time constants
 
 
+def credited(run: Evaluation, prices: Float[np.ndarray, " limits"]) -> Float[np.ndarray, " steps"]:
+    """The profit, less more than the broken limits can have earned."""
+    return run.trajectory.profit - run.trajectory.limit_violations @ prices
+
+
 @dataclass(frozen=True, eq=False)
 class Oracle:
     """The ENMPC with the plant's own equations and true state, designed for them."""
@@ -35,10 +40,6 @@ class Oracle:
         zeros = np.zeros(len(self.agent.model.soft_limits))
         return as_arrays(policy.with_tuning(back_off=zeros, uncertainty=np.zeros(())))
 
-    def credited(self, run: Evaluation) -> Float[np.ndarray, " steps"]:
-        """The profit, less more than the broken limits can have earned."""
-        return run.trajectory.profit - run.trajectory.limit_violations @ self.design.limit_price
-
     def shortfall(
         self, rollout: Rollout, policy: Policy, run: Evaluation
     ) -> tuple[float, float] | None:
@@ -51,7 +52,8 @@ class Oracle:
             steps = max(_LEAST_CHECK, round(_CHECK_REACH * self.design.time_constant))
             steps += round(2 * self.case.input_limits.travel_time)
             run = rollout(policy, 0, True, np.tile(scenario[-1], (steps, 1)))
-        settled, best = last_quarter(self.credited(run)).mean(), run.trajectory.target_profit[-1]
+        settled = last_quarter(credited(run, self.design.limit_price)).mean()
+        best = run.trajectory.target_profit[-1]
         limits = np.multiply(_SHORTFALL_RANGE, measure_scales(self.agent.model).profit)
         # What noise moves is no shortfall.
         noise = self.design.limit_multiplier @ self.design.limit_scatter

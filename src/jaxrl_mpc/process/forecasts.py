@@ -8,12 +8,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrl_mpc.process.model import Disturbances, Model
+from jaxrl_mpc.xla.eager import traced
 
 Forecast = Float[Array, "horizon-1 forecasts"]
 Series = Float[np.ndarray, " steps"]
@@ -159,7 +159,7 @@ def as_forecast(
     for name in names:
         if (values := series.get(name)) is None:
             raise ValueError(f"forecast: {name} is missing")
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        if not traced(values):
             values = checked_series(name, values, horizon)
         values = jnp.asarray(values, float)
         _check_length(name, values.shape, horizon)

@@ -12,6 +12,8 @@ from jaxtyping import Array, Float
 
 from jaxrl_mpc.process.newton import Root, find_root, held, refined
 from jaxrl_mpc.process.rk4 import integrate_rk4
+from jaxrl_mpc.xla.band import find_band
+from jaxrl_mpc.xla.fusion import fuse
 
 Vector = Float[Array, " n"]
 Rate = Callable[[Vector], Vector]
@@ -59,20 +61,28 @@ class Implicit:
     ) -> Vector:
         steps, start = _steps_in(share, self.steps), jax.lax.stop_gradient(state)
         span, held_rate = _GAMMA * seconds / steps, held(rate, state)
+        band = find_band(held_rate, start)
         # Each stage solves y = base + span · rate(y), and the next base lies on the same line.
         reaches = jnp.array(steps * [(1 - _GAMMA) / _GAMMA, 1.0])
 
         def search(carry: tuple[Vector, Root], reach: Array) -> tuple[tuple[Vector, Root], Root]:
             base, last = carry
-            root = find_root(lambda y: y - base - span * held_rate(y), last, typical)
+            root = find_root(lambda y: y - base - span * held_rate(y), last, typical, band)
             return (base + reach * (root.point - base), root), root
 
         def follow(base: Vector, stage: tuple[Array, Root]) -> tuple[Vector, None]:
             reach, root = stage
             return base + reach * (refined(lambda y: y - base - span * rate(y), root) - base), None
 
-        roots = jax.lax.scan(search, (start, Root.guessed(start)), reaches)[1]
-        return jax.lax.scan(follow, state, (reaches, roots))[0]
+        def roots() -> Root:
+            return jax.lax.scan(search, (start, Root.guessed(start)), reaches)[1]
+
+        stages = reaches, (roots if band is None else fuse(roots))()
+        if band is None or steps > 1:
+            return jax.lax.scan(follow, state, stages)[0]
+        for stage in range(2):  # A loop would copy each stage's derivatives in and out.
+            state = follow(state, jax.tree.map(lambda own, i=stage: own[i], stages))[0]
+        return state
 
     def __str__(self) -> str:
         return f"{self.steps} implicit step{'s' * (self.steps > 1)} per sample"

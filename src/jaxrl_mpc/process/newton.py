@@ -4,20 +4,24 @@ The search is not differentiated. From its result, each step with the Jacobian h
 derivative exact, and those steps are plain operations that the solver can fuse and batch.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.core
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrl_mpc.xla.inverse import inverse
+from jaxrl_mpc.xla.band import Band
+from jaxrl_mpc.xla.inverse import LARGEST_INLINE, inverse
 
 Vector = Float[Array, " n"]
 Residual = Callable[[Vector], Vector]
 
 _TOLERANCE = 1e-8  # of each unknown's size: the Newton step that is left
+_AIM_IF_LARGE = 1e-12  # since a derivative is then only as exact as the Jacobian at the root
 _MOST_JACOBIANS = 60
 _LEAST_DAMPING = 1e-9
 
@@ -43,8 +47,20 @@ def held(function: Callable[..., Any], *examples: Array) -> Callable[..., Any]:
     return lambda *given: jax.core.eval_jaxpr(traced.jaxpr, constants, *given)[0]
 
 
-def find_root(residual: Residual, guess: Root, typical: Float[ArrayLike, " n"]) -> Root:
+def _linearized(residual: Residual, point: Vector, band: Band | None) -> tuple[Root, Vector]:
+    if band is None:
+        jacobian, value = jax.jacfwd(lambda z: 2 * (residual(z),), has_aux=True)(point)
+        return Root(point, inverse(jacobian)), value
+    along = jax.vmap(lambda seed: jax.jvp(residual, (point,), (seed,)), out_axes=(None, 0))
+    value, changes = along(band.seeds)
+    return Root(point, band.inverse(band.rows(changes))), value
+
+
+def find_root(
+    residual: Residual, guess: Root, typical: Float[ArrayLike, " n"], band: Band | None = None
+) -> Root:
     """Damped Newton steps, which keep a Jacobian while it serves. `typical` floors each size."""
+    aim = _AIM_IF_LARGE if guess.point.size > LARGEST_INLINE else _TOLERANCE
 
     def length(step: Vector, point: Vector) -> Float[Array, ""]:
         return jnp.max(jnp.abs(step) / jnp.maximum(jnp.abs(point), typical))
@@ -59,22 +75,23 @@ def find_root(residual: Residual, guess: Root, typical: Float[ArrayLike, " n"]) 
             before, after = length(step, point), length(following, point)
             # Deuflhard's test, which no scaling of the residuals can fool.
             better = after < before
-            serves = (damping == 1) & (after < before / 4) & (after > _TOLERANCE / 10)
+            serves = (damping == 1) & (after < before / 4) & (after > aim / 10)
             return (
                 jnp.where(better, trial, point),
                 jnp.where(better, following, step),
-                jnp.where(better, 1.0 * serves, damping / 2),
+                jnp.where(better | (before < _TOLERANCE / 10), 1.0 * serves, damping / 2),
             )
 
         first = root.point, step, 1.0 * jnp.any(jnp.abs(step) > 0)
         point = jax.lax.while_loop(lambda s: s[2] > _LEAST_DAMPING, attempt, first)[0]
-        jacobian, value = jax.jacfwd(lambda z: 2 * (residual(z),), has_aux=True)(point)
-        root = Root(point, inverse(jacobian))
-        return root, root.step(value), count + 1
+        # Rounding may keep the aim out of reach, so one round within the tolerance is the last.
+        last = (count > 0) & (length(step, root.point) <= _TOLERANCE)
+        root, value = _linearized(residual, point, band)
+        return root, root.step(value), jnp.where(last, _MOST_JACOBIANS, count + 1)
 
     def unfinished(carry: tuple[Root, Vector, Array]) -> Array:
         root, step, count = carry
-        return (count == 0) | (length(step, root.point) > _TOLERANCE) & (count < _MOST_JACOBIANS)
+        return (count == 0) | (length(step, root.point) > aim) & (count < _MOST_JACOBIANS)
 
     start = guess, guess.step(residual(guess.point)), jnp.asarray(0)
     root, step, _ = jax.lax.while_loop(unfinished, with_new_jacobian, start)
@@ -85,8 +102,39 @@ def find_root(residual: Residual, guess: Root, typical: Float[ArrayLike, " n"]) 
 
 def refined(residual: Residual, root: Root) -> Vector:
     """The root, as a function of all that `residual` closes over."""
+    if root.point.size <= LARGEST_INLINE:
+        return _after_two_steps(residual, root)
+    traced = jax.make_jaxpr(residual)(root.point)
+    return _implicit_function(traced.jaxpr, root, list(traced.consts))
+
+
+def _after_two_steps(residual: Residual, root: Root) -> Vector:
     point = root.point - root.step(residual(root.point))
     return point - root.step(residual(point))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _implicit_function(jaxpr: Any, root: Root, constants: list[Array]) -> Vector:
+    """Its rule takes half as many products with the inverse as the derivatives of its steps."""
+    return _after_two_steps(lambda z: jax.core.eval_jaxpr(jaxpr, constants, z)[0], root)
+
+
+@functools.partial(_implicit_function.defjvp, symbolic_zeros=True)
+def _implicit_change(jaxpr: Any, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    (root, constants), point = primals, _implicit_function(jaxpr, *primals)
+    changes = {i: own for i, own in enumerate(tangents[1]) if not isinstance(own, SymbolicZero)}
+
+    def residual(z: Vector, varied: dict[int, Array]) -> Vector:
+        given = [varied.get(i, own) for i, own in enumerate(constants)]
+        return jax.core.eval_jaxpr(jaxpr, given, z)[0]
+
+    varied = {i: constants[i] for i in changes}
+    return point, -jax.lax.custom_linear_solve(
+        jax.linearize(lambda z: residual(z, {}), point)[1],
+        jax.jvp(functools.partial(residual, point), (varied,), (changes,))[1],
+        lambda _, right: root.step(right),
+        lambda _, left: left @ root.inverse,
+    )
 
 
 def solve_equations(residual: Residual, guess: Vector, typical: Float[ArrayLike, " n"]) -> Vector:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxrl_mpc.xla.band import Band, find_band
 from jaxrl_mpc.xla.inverse import inverse
 
 Slope = Callable[[Float[Array, " n"]], Float[Array, " n"]]
@@ -44,28 +45,42 @@ def _combine(weights: ArrayLike, vectors: Float[Array, "k n"]) -> Float[Array, "
     return jnp.sum(jnp.asarray(weights)[:, None] * vectors, axis=0)
 
 
-def _secant_jacobian(
-    slope: Slope, state: Float[Array, " n"], width: Float[Array, " n"]
-) -> Float[Array, "n n"]:
+def _secants(
+    slope: Slope, state: Float[Array, " n"], moves: Float[Array, "moves n"]
+) -> Float[Array, "moves n"]:
     """Central differences, or one-sided ones at the edge of the equations' domain.
 
     Beside a root's zero the exact Jacobian is so large that it would hold the state still, and
     hide that from the error estimate.
     """
-    size, moves = state.size, jnp.eye(state.size) * width[None]
+    size = len(moves)
     slopes = jax.vmap(slope)(state[None] + jnp.concatenate([moves, -moves, 0 * moves[:1]]))
     ahead, behind = slopes[:size] - slopes[-1:], slopes[-1:] - slopes[size:-1]
     change = jnp.where(jnp.isfinite(ahead), ahead, behind)
-    change += jnp.where(jnp.isfinite(behind), behind, ahead)
-    return change.T / (2 * width[None])
+    return (change + jnp.where(jnp.isfinite(behind), behind, ahead)) / 2
+
+
+def _resolvent(
+    slope: Slope, state: Float[Array, " n"], shift: Array, width: Array, band: Band | None
+) -> Float[Array, "n n"]:
+    """The inverse of `shift` less the Jacobian, whose secants have this `width`."""
+    if band is None:
+        identity = jnp.eye(state.size)
+        jacobian = _secants(slope, state, identity * width[None]).T / width[None]
+        return inverse(identity * shift - jacobian)
+    rows = band.rows(_secants(slope, state, band.seeds * width[None])) / band.by_column(width)
+    return band.inverse(band.diagonal * shift - rows)
 
 
 def _step(
-    slope: Slope, state: Float[Array, " n"], dt: Float[Array, ""], allowed: Float[Array, " n"]
+    slope: Slope,
+    state: Float[Array, " n"],
+    dt: Float[Array, ""],
+    allowed: Float[Array, " n"],
+    band: Band | None,
 ) -> tuple[Float[Array, " n"], Float[Array, ""], Float[Array, ""]]:
     """The next state, the time that it took, and its error as a multiple of what is `allowed`."""
-    jacobian = _secant_jacobian(slope, state, allowed)
-    resolvent = inverse(jnp.eye(state.size) / (_GAMMA * dt) - jacobian)
+    resolvent = _resolvent(slope, state, 1 / (_GAMMA * dt), allowed, band)
 
     def stage(i: Array, stages: Float[Array, "6 n"]) -> Float[Array, "6 n"]:
         right = slope(state + _combine(jnp.asarray(_A)[i], stages))
@@ -98,7 +113,8 @@ def integrate_stiff(
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, left, dt, count = carry
         dt = jnp.minimum(dt, left)
-        trial, taken, ratio = _step(slope, x, dt, _TOLERANCE * jnp.maximum(jnp.abs(x), typical))
+        allowed = _TOLERANCE * jnp.maximum(jnp.abs(x), typical)
+        trial, taken, ratio = _step(slope, x, dt, allowed, band)
         finite = jnp.all(jnp.isfinite(trial))
         accept = finite & (ratio <= 1)
         growth = jnp.where(finite, jnp.clip(0.9 / jnp.sqrt(jnp.sqrt(ratio)), 0.1, 10.0), 0.1)
@@ -109,7 +125,7 @@ def integrate_stiff(
             count + 1,
         )
 
-    duration = jnp.asarray(duration, state.dtype)
+    duration, band = jnp.asarray(duration, state.dtype), find_band(slope, state)
     spent = jnp.where(jnp.all(jnp.isfinite(state)), 0, _MAX_STEPS)
     state, left, _, _ = jax.lax.while_loop(
         unfinished, attempt, (state, duration, duration / 16, spent)

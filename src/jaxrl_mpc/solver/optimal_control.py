@@ -6,7 +6,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
@@ -18,6 +17,7 @@ from jaxrl_mpc.solver.derivatives.regularity import Regularity
 from jaxrl_mpc.solver.options import SolverOptions, require_float64
 from jaxrl_mpc.solver.solving import solve_program
 from jaxrl_mpc.solver.status import describe, require_single
+from jaxrl_mpc.xla.eager import traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,9 +122,13 @@ def solve_control(
     given = x0, previous_input, lower, upper, penalty, first_input
     arrays = [jnp.asarray(value, float) for value in given]
     fix_first = jnp.asarray(fix_first, bool)
-    if not isinstance(penalty, jax.core.Tracer) and np.any(np.asarray(penalty) < 0):
-        raise ValueError("a penalty cannot be negative")
+    check_penalty(penalty)
     return _solve(problem, numbers_as_arrays(params), *arrays, fix_first, warm_start, options)
+
+
+def check_penalty(penalty: ArrayLike) -> None:
+    if not traced(penalty) and np.any(np.asarray(penalty) < 0):
+        raise ValueError("a penalty cannot be negative")
 
 
 def require_shape(name: str, found: tuple[int, ...], expected: tuple[int, ...]) -> None:

@@ -28,6 +28,7 @@ _PLAIN_BODIES = tuple(
         (jax.__file__, "_src/numpy"),
         (jax.__file__, "_src/lax/other"),
         (Path(__file__).parent, "process/roots"),
+        (Path(__file__).parent, "process/newton"),
     ]
 )
 

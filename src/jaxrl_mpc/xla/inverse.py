@@ -5,13 +5,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 # Above this size LAPACK's speed outweighs the cost of leaving a fused CPU loop for it.
-_LARGEST_INLINE = 16
+LARGEST_INLINE = 16
 
 
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Invert by Gauss–Jordan elimination with row pivoting."""
     size = matrix.shape[0]
-    if size > _LARGEST_INLINE:
+    if size > LARGEST_INLINE:
         return jnp.linalg.inv(matrix)
     rows = jnp.arange(size)
 

@@ -6,10 +6,10 @@ import math
 from typing import Any, Generic, TypeVar
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrl_mpc.xla.eager import traced
 from jaxrl_mpc.xla.fusion import fuse
 
 Tree = TypeVar("Tree")
@@ -47,7 +47,7 @@ class Packed(Generic[Tree]):
     def tree(self) -> Tree:
         """With NumPy arrays, unless it is traced."""
         layout, (buffer, *others) = self._layout, self._parts
-        if isinstance(buffer, jax.core.Tracer):
+        if traced(buffer):
             return layout.structure.unflatten(fuse(layout.leaves)(buffer, others))
         return layout.structure.unflatten(layout.leaves(np.asarray(buffer), others))
 
@@ -60,7 +60,7 @@ def pack(tree: Tree) -> Packed[Tree]:
     leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
     layout = _layout(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
     inside = [leaf for leaf in leaves if leaf.dtype in _PACKED_TYPES]
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in inside):
+    if traced(inside):
         buffer = fuse(lambda: jnp.concatenate(inside, axis=None, dtype=float))()
     else:
         buffer = np.concatenate([(), *inside], axis=None, dtype=float)

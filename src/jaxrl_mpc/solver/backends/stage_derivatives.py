@@ -66,6 +66,8 @@ def second_order(
         found = scalarized(flat, (points, weights), constants, seeds, table)
     except Exception:
         # Whatever the expansion cannot do, plain JAX does. A fault of the function shows again.
+        if table.shape[1] == 1 and len(set(blocks)) == 1:
+            return jax.vmap(compressed, (0, 0, None, 0))(points, weights, seeds, constants)
         axes = 0, 0, None, *(0 for _ in constants)
         found = jax.vmap(flat, axes, 1)(points, weights, seeds, *constants)[table.ravel()]
     found = jnp.concatenate([found, jnp.zeros_like(found[:1])]).T

@@ -108,8 +108,11 @@ class Expansion:
             self._expanded[id(value)] = _arranged(nodes, value.shape)
         return self._expanded[id(value)]
 
-    def run(self, program: Any, arguments: Sequence[Any]) -> list[Any]:
-        jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    def run(
+        self, program: Any, arguments: Sequence[Any], constants: Sequence[Any] = ()
+    ) -> list[Any]:
+        jaxpr = getattr(program, "jaxpr", program)
+        constants = constants or getattr(program, "consts", ())
         values = dict(zip(jaxpr.constvars, constants, strict=True))
         values.update(zip(jaxpr.invars, arguments, strict=True))
 

@@ -1,0 +1,139 @@
+"""Jacobians whose nonzeros lie near the diagonal, once the variables are in a good order.
+
+Such are those of trays, of tanks in series and of a discretized tube. The pattern is read from the
+operations and not from values, so it holds in every branch.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrl_mpc.xla.fusion import fuse
+from jaxrl_mpc.xla.inverse import LARGEST_INLINE
+from jaxrl_mpc.xla.scalar.expansion import Expansion
+from jaxrl_mpc.xla.scalar.graph import Graph, Node, operands_first
+
+Vector = Float[Array, " n"]
+
+_MOST_OPERATIONS = 100_000
+
+
+class Band(NamedTuple):
+    """With rows and columns in this `order`, so many diagonals lie below and above the main one."""
+
+    order: Int[np.ndarray, " n"]
+    below: int
+    above: int
+
+    @property
+    def width(self) -> int:
+        return self.below + self.above + 1
+
+    @property
+    def seeds(self) -> Float[np.ndarray, "width n"]:
+        """Directions that each move many variables, of which no two reach the same row."""
+        return 1.0 * (np.arange(self.width)[:, None] == np.argsort(self.order)[None] % self.width)
+
+    def rows(self, changes: Float[Array, "width n"]) -> Float[Array, "n width"]:
+        """Each row's part of the band, from the changes along the `seeds`."""
+        return changes[self._columns % self.width, self.order[:, None]]
+
+    def by_column(self, values: Vector) -> Float[Array, "n width"]:
+        """The value of the variable that each entry of `rows` belongs to."""
+        return values[self.order[np.clip(self._columns, 0, self.order.size - 1)]]
+
+    @property
+    def diagonal(self) -> Float[np.ndarray, "1 width"]:
+        return np.eye(1, self.width, self.below)
+
+    @property
+    def _columns(self) -> Int[np.ndarray, "n width"]:
+        return np.arange(self.order.size)[:, None] + np.arange(-self.below, self.above + 1)
+
+    def inverse(self, rows: Float[Array, "n width"]) -> Float[Array, "n n"]:
+        """In the variables' own order, by elimination with row pivoting."""
+        return fuse(self._inverse)(rows)
+
+    def _inverse(self, rows: Float[Array, "n width"]) -> Float[Array, "n n"]:
+        size, below, width = self.order.size, self.below, self.width
+        waiting = np.arange(1, below + 1)[:, None]
+
+        def eliminate(earlier: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, Any]:
+            left, right = (jnp.concatenate([a, b[None]]) for a, b in zip(earlier, row, strict=True))
+            best = jnp.argmax(jnp.abs(left[:, 0]))
+            pivot_left, pivot_right = left[best] / left[best, 0], right[best] * (1 / left[best, 0])
+            left, right = (jnp.where(waiting == best, own[:1], own[1:]) for own in (left, right))
+            right -= left[:, :1] * pivot_right[None]
+            left = jnp.pad((left - left[:, :1] * pivot_left[None])[:, 1:], ((0, 0), (0, 1)))
+            return (left, right), (pivot_left[1:], pivot_right)
+
+        def substitute(later: list[Array], row: tuple[Array, Array]) -> tuple[list[Array], Array]:
+            found = row[1] - sum(row[0][j] * own for j, own in enumerate(later))
+            return [found, *later][:-1], found
+
+        # Rows of an identity come first and zeros last, so that all steps are alike.
+        first = jnp.eye(below, width), jnp.zeros((below, size))
+        given = (
+            jnp.pad(rows, ((0, below), (0, 0))),
+            np.eye(size + below, size)[:, np.argsort(self.order)],
+        )
+        left, right = jax.lax.scan(eliminate, first, given)[1]
+        zeros = (width - 1) * [jnp.zeros(size)]
+        found = jax.lax.scan(substitute, zeros, (left[below:], right[below:]), reverse=True)[1]
+        return found if np.all(np.diff(self.order) == 1) else found[np.argsort(self.order)]
+
+
+def find_band(function: Callable[[Vector], Vector], point: Vector) -> Band | None:
+    """The band of the function's Jacobian and its diagonal. None where a dense matrix is faster."""
+    if point.size <= LARGEST_INLINE or (pattern := _pattern(function, point)) is None:
+        return None
+    from scipy.sparse import csgraph, csr_array  # Slow to import, and seldom needed.
+
+    def in_order(order: np.ndarray) -> Band:
+        rows, columns = np.nonzero(pattern[np.ix_(order, order)])
+        reach = rows - columns
+        return Band(order, int(reach.max(initial=0)), int(-reach.min(initial=0)))
+
+    narrow = csgraph.reverse_cuthill_mckee(csr_array(pattern | pattern.T), symmetric_mode=True)
+    band = min(map(in_order, (np.arange(point.size), narrow)), key=lambda band: band.width)
+    return band if 2 * band.width <= point.size else None
+
+
+def _pattern(function: Callable[[Vector], Vector], point: Vector) -> Bool[np.ndarray, "n n"] | None:
+    traced, found = jax.make_jaxpr(function)(point), []
+
+    def expand(point: Vector, constants_too: bool) -> None:
+        expansion = Expansion(Graph(_MOST_OPERATIONS))
+        variables = expansion.expand(point)
+        constants = [
+            expansion.expand(own) if constants_too and isinstance(own, jax.core.Tracer) else own
+            for own in traced.consts
+        ]
+        with jax.ensure_compile_time_eval():
+            [results] = expansion.run(traced.jaxpr, [variables], constants)
+        found.append(_reached(list(expansion.expand(results)), list(variables)))
+
+    # With expanded parameters, a parameter times a matrix keeps the matrix's zeros. Without, the
+    # parameters may pass through any operation.
+    for constants_too in (True, False):
+        with contextlib.suppress(Exception):
+            jax.eval_shape(lambda point, too=constants_too: expand(point, too), point)
+            return found[0]
+    return None
+
+
+def _reached(results: list[Node], variables: list[Node]) -> Bool[np.ndarray, "n n"]:
+    none = np.zeros(len(variables), bool)
+    reached = dict(zip(variables, np.eye(len(variables), dtype=bool), strict=True))
+    for node in operands_first(results, lambda node: node.operands):
+        if node.kind in ("final", "stacked"):
+            reached[node] = ~none  # What a loop reads is not followed.
+        elif node not in reached:
+            reached[node] = np.any([none, *(reached[own] for own in node.operands)], axis=0)
+    return np.stack([reached[node] for node in results])
