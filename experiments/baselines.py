@@ -47,11 +47,13 @@ def tuned(case, judge, candidates):
 
 def report(name, method, comparison, losses, episodes=""):
     runs, gaps = comparison.evaluations["own"], comparison.gap_closed("own")
+    size = abs(comparison.evaluations["oracle"][0].settled_profit)
+    digits = max(2, 3 - int(np.floor(np.log10(size))))
     row(
         *(f"`{name}`", method, episodes, spread(gaps, 3)),
-        spread([run.settled_profit for run in runs]),
+        spread([run.settled_profit for run in runs], digits),
         f"{max(run.settled_limit_violation for run in runs):.4f}",
-        spread(losses),
+        spread(losses, digits),
     )
 
 

@@ -15,6 +15,7 @@ from jaxrl_mpc.control.policy import (
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
 from jaxrl_mpc.process.model_parameters import ModelValues
 from jaxrl_mpc.process.sparsity import find_sparsity
+from jaxrl_mpc.xla.inverse import LARGEST_INLINE
 from jaxrl_mpc.xla.linear_algebra import take_in_runs
 
 Affine = tuple[Float[Array, " signals"], Float[Array, "signals width"]]
@@ -84,6 +85,8 @@ class Predictor(eqx.Module):
 
     def _modifier(self, affine: Affine, rows: slice, u: Inputs) -> Array:
         reaches, away = find_sparsity(self.model).signal_inputs[rows], u - self.model.start_inputs
+        if reaches.all() and len(reaches) > LARGEST_INLINE:
+            return affine[0] + affine[1] @ away  # The derivatives of a sum would fill large arrays.
         if reaches.all():
             return affine[0] + jnp.sum(affine[1] * away[None], axis=1)
         # Each signal reads its own block's inputs alone, which keeps the derivatives sparse.

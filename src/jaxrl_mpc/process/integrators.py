@@ -61,7 +61,7 @@ class Implicit:
     ) -> Vector:
         steps, start = _steps_in(share, self.steps), jax.lax.stop_gradient(state)
         span, held_rate = _GAMMA * seconds / steps, held(rate, state)
-        band = find_band(held_rate, start)
+        band = find_band(rate, start)
         # Each stage solves y = base + span · rate(y), and the next base lies on the same line.
         reaches = jnp.array(steps * [(1 - _GAMMA) / _GAMMA, 1.0])
 

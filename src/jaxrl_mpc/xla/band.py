@@ -6,7 +6,7 @@ operations and not from values, so it holds in every branch.
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.core
@@ -20,6 +20,7 @@ from jaxrl_mpc.xla.scalar.expansion import Expansion
 from jaxrl_mpc.xla.scalar.graph import Graph, Node, operands_first
 
 Vector = Float[Array, " n"]
+_Row = tuple[Float[Array, " width"], Vector]  # of the matrix, and of the identity beside it
 
 _MOST_OPERATIONS = 100_000
 
@@ -62,31 +63,31 @@ class Band(NamedTuple):
 
     def _inverse(self, rows: Float[Array, "n width"]) -> Float[Array, "n n"]:
         size, below, width = self.order.size, self.below, self.width
-        waiting = np.arange(1, below + 1)[:, None]
 
-        def eliminate(earlier: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, Any]:
-            left, right = (jnp.concatenate([a, b[None]]) for a, b in zip(earlier, row, strict=True))
-            best = jnp.argmax(jnp.abs(left[:, 0]))
-            pivot_left, pivot_right = left[best] / left[best, 0], right[best] * (1 / left[best, 0])
-            left, right = (jnp.where(waiting == best, own[:1], own[1:]) for own in (left, right))
-            right -= left[:, :1] * pivot_right[None]
-            left = jnp.pad((left - left[:, :1] * pivot_left[None])[:, 1:], ((0, 0), (0, 1)))
-            return (left, right), (pivot_left[1:], pivot_right)
+        def eliminate(waiting: list[_Row], given: tuple[Array, Array]) -> tuple[list[_Row], _Row]:
+            pivot, *others = [*waiting, (given[0], 1.0 * (jnp.arange(size) == given[1]))]
+            for place, row in enumerate(others):
+                swap = jnp.abs(row[0][0]) > jnp.abs(pivot[0][0])
+                pivot, others[place] = _either(swap, row, pivot), _either(swap, pivot, row)
+            left, right = pivot[0][1:] / pivot[0][0], pivot[1] * (1 / pivot[0][0])
+            others = [(jnp.pad(a[1:] - a[0] * left, (0, 1)), b - a[0] * right) for a, b in others]
+            return others, (left, right)
 
-        def substitute(later: list[Array], row: tuple[Array, Array]) -> tuple[list[Array], Array]:
+        def substitute(later: list[Array], row: _Row) -> tuple[list[Array], Array]:
             found = row[1] - sum(row[0][j] * own for j, own in enumerate(later))
             return [found, *later][:-1], found
 
         # Rows of an identity come first and zeros last, so that all steps are alike.
-        first = jnp.eye(below, width), jnp.zeros((below, size))
-        given = (
-            jnp.pad(rows, ((0, below), (0, 0))),
-            np.eye(size + below, size)[:, np.argsort(self.order)],
-        )
+        first = [(row, jnp.zeros(size)) for row in jnp.eye(below, width)]
+        given = jnp.pad(rows, ((0, below), (0, 0))), np.append(self.order, np.full(below, size))
         left, right = jax.lax.scan(eliminate, first, given)[1]
         zeros = (width - 1) * [jnp.zeros(size)]
         found = jax.lax.scan(substitute, zeros, (left[below:], right[below:]), reverse=True)[1]
         return found if np.all(np.diff(self.order) == 1) else found[np.argsort(self.order)]
+
+
+def _either(first: Array, one: _Row, other: _Row) -> _Row:
+    return jnp.where(first, one[0], other[0]), jnp.where(first, one[1], other[1])
 
 
 def find_band(function: Callable[[Vector], Vector], point: Vector) -> Band | None:

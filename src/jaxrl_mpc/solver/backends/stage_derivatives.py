@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrl_mpc.solver.closure import recomputing
+from jaxrl_mpc.xla.large_arrays import FOR_LARGE_ARRAYS
+from jaxrl_mpc.xla.rewriting import call_rewritten
 from jaxrl_mpc.xla.scalar.lanes import scalarized
 
 
@@ -67,7 +69,8 @@ def second_order(
     except Exception:
         # Whatever the expansion cannot do, plain JAX does. A fault of the function shows again.
         if table.shape[1] == 1 and len(set(blocks)) == 1:
-            return jax.vmap(compressed, (0, 0, None, 0))(points, weights, seeds, constants)
+            whole = jax.vmap(compressed, (0, 0, None, 0))
+            return call_rewritten(whole, [FOR_LARGE_ARRAYS], points, weights, seeds, constants)
         axes = 0, 0, None, *(0 for _ in constants)
         found = jax.vmap(flat, axes, 1)(points, weights, seeds, *constants)[table.ravel()]
     found = jnp.concatenate([found, jnp.zeros_like(found[:1])]).T
