@@ -22,7 +22,7 @@ def check_gradients(
     case = arguments.open_case(case_name)
     check_case(case)
     console.say("compiling and checking")
-    report = interruptibly(lambda: check_case_gradients(case, full=full))
+    report = interruptibly(check_case_gradients, case, full=full)
     typer.echo(report)
     if not report.agrees:
         raise ValueError(f"{case.name}: the derivatives do not agree with central differences")

@@ -1,14 +1,12 @@
 """dQ/dθ and du*/dθ of a case against central differences."""
 
-import functools
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxrl_mpc.control.design import tuned_policy
 from jaxrl_mpc.control.enmpc import solve_enmpc
@@ -27,8 +25,9 @@ from jaxrl_mpc.control.rto import solve_rto
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.forecasts import forecast_columns
 from jaxrl_mpc.process.scales import limit_spreads, measure_scales
-from jaxrl_mpc.solver import SolverOptions, check_gradients
-from jaxrl_mpc.solver.derivatives.gradient_check import GradientReport
+from jaxrl_mpc.solver import SolverOptions
+from jaxrl_mpc.solver.derivatives.gradient_check import GradientReport, RowByRow
+from jaxrl_mpc.xla.programs import CompiledProgram
 
 # Differences divide the solver's error by a small step.
 _TIGHT = SolverOptions(tolerance=1e-11, check_regularity=False)
@@ -144,8 +143,7 @@ def check_case_gradients(case: Case, *, full: bool = False) -> CaseGradientRepor
             profit_gradient=theta.profit_gradient + tilt,
         )
 
-    @jax.jit
-    def rows_at_rest_and_optimum() -> tuple[Array, Array, Array]:
+    def rows_at_rest_and_optimum(x: Array) -> list[Array]:
         free = at(centre, loose, 0.0, 0.0, policy.coupled)
         best = solve_rto(case, free, d)[0]
 
@@ -153,9 +151,10 @@ def check_case_gradients(case: Case, *, full: bool = False) -> CaseGradientRepor
             own = Predictor(case, policy, d).limits(x, u)
             return own + limit_modifier(policy, u) + back_off(policy)
 
-        return rows(x, u), rows(best.state, best.inputs), best.inputs
+        return [rows(x, u), rows(best.state, best.inputs), best.inputs]
 
-    rest, optimum, best_inputs = jax.device_get(rows_at_rest_and_optimum())
+    once = CompiledProgram(rows_at_rest_and_optimum, None, little_work=True)
+    rest, optimum, best_inputs = jax.device_get(once(x))
     # Move the limit that the optimum approaches most to halfway there.
     binding = loose.copy()
     if len(limits):
@@ -182,25 +181,27 @@ def check_case_gradients(case: Case, *, full: bool = False) -> CaseGradientRepor
         1:, forecast_columns(case)
     ]
 
-    def action_values(theta: Parameters) -> Float[Array, " points"]:
-        def one(point: Any) -> Array:
+    def action_values_and_targets(theta: Parameters) -> tuple[Array, Array]:
+        def one(point: Any) -> tuple[Array, Array]:
             tuned = at(theta, *point)
             target, solution = solve_rto(case, tuned, d, options=_TIGHT)
             plan = solve_enmpc(case, tuned, x, u, d, target, action, forecast=ahead, options=_TIGHT)
-            return jnp.where(plan.success & solution.success, plan.value, jnp.nan)
+            return (
+                jnp.where(plan.success & solution.success, plan.value, jnp.nan),
+                jnp.where(solution.success, target.inputs / case.input_limits.width, jnp.nan),
+            )
 
-        return jax.lax.map(one, points)
+        values, targets = jax.lax.map(one, points)
+        return values, targets[:-1]  # The last point differs only for the ENMPC.
 
-    def targets(groups: dict[str, Any]) -> Float[Array, "points inputs"]:
-        def one(point: Any) -> Array:
-            tuned = at(replace(centre, **groups), *point)
-            target, solution = solve_rto(case, tuned, d, options=_TIGHT)
-            return jnp.where(solution.success, target.inputs / case.input_limits.width, jnp.nan)
+    # One program serves both tables, since most of the time goes to compiling.
+    count, directions = len(points[0]), None if full else _DIRECTIONS
+    both = RowByRow(action_values_and_targets, centre, count + (count - 1) * u.size)
+    return CaseGradientReport(
+        both.check(directions=directions, rows=slice(count)),
+        both.check(directions=directions, rows=slice(count, None), wanted=_moves_the_target),
+    )
 
-        return jax.lax.map(one, jax.tree.map(lambda column: column[:2], points))
 
-    in_rto = {name: getattr(centre, name) for name in ("model", *MODIFIERS)}
-    check = functools.partial(check_gradients, directions=None if full else _DIRECTIONS)
-    with ThreadPoolExecutor(1) as beside:  # Most of the time goes to compiling the two.
-        of_targets = beside.submit(check, targets, in_rto)
-        return CaseGradientReport(check(action_values, centre), of_targets.result())
+def _moves_the_target(name: str) -> bool:
+    return name.partition(".")[0] in ("model", *MODIFIERS)

@@ -112,23 +112,32 @@ class Differentiated:
             return values, values
 
         differentiate = jax.jacrev if mode == "reverse" else jax.jacfwd
-        self.compiled = jax.jit(differentiate(twice, has_aux=True))
+        self._twice, self.compiled = twice, jax.jit(differentiate(twice, has_aux=True))
+
+    def _values(self, point: np.ndarray) -> np.ndarray:
+        return np.asarray(self.compiled(point)[1])
+
+    def _jacobian(self, rows: slice) -> np.ndarray:
+        return np.asarray(self.compiled(self.centre)[0])[rows]
 
     def check(
         self,
         tolerance: float = _TOLERANCE,
         steps: Sequence[float] = _STEPS,
         directions: int | None = None,
+        rows: slice = slice(None),
+        wanted: Callable[[str], bool] = lambda name: True,
     ) -> GradientReport:
-        groups, start = [], 0
-        jacobian, values = map(np.asarray, self.compiled(self.centre))
+        """Of these `rows` of the results, by the arrays whose names are `wanted`."""
+        groups, start, jacobian = [], 0, self._jacobian(rows)
+        size = np.abs(self._values(self.centre)[rows]).max()
         for path, leaf in jax.tree.leaves_with_path(self.varied):
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "point"
             places, start = np.arange(start, start + leaf.size), start + leaf.size
             tried: list[GroupCheck] = []
             along = _directions(leaf.size, directions)
-            for step in steps if leaf.size else ():
-                found = self._compare(name, places, along, step, tolerance, jacobian, values)
+            for step in steps if leaf.size and wanted(name) else ():
+                found = self._compare(name, places, along, step, tolerance, jacobian, rows, size)
                 # A finer step drowns more in rounding, which must not excuse a mismatch.
                 if found.verdict != "zero" or not tried:
                     tried.append(found)
@@ -145,24 +154,51 @@ class Differentiated:
         relative_step: float,
         tolerance: float,
         jacobian: np.ndarray,
-        values: np.ndarray,
+        rows: slice,
+        size: float,
     ) -> GroupCheck:
         step = relative_step * (np.abs(self.centre[places]).max() or 1.0)
 
         def moved(by: np.ndarray) -> np.ndarray:
             point = self.centre.copy()
             point[places] += by
-            return np.asarray(self.compiled(point)[1])
+            return self._values(point)[rows]
 
         measured = np.stack([moved(step * e) - moved(-step * e) for e in along], 1) / (2 * step)
         claimed = jacobian[:, places] @ along.T
         magnitude = float(np.max(np.abs([measured, claimed])))
-        if magnitude <= _ROUNDING * np.abs(values).max() / step:
+        if magnitude <= _ROUNDING * size / step:
             return GroupCheck(name, places.size, magnitude, 0.0, "zero")
         error = float(np.abs(measured - claimed).max() / magnitude)
         return GroupCheck(
             name, places.size, magnitude, error, "ok" if error <= tolerance else "mismatch"
         )
+
+
+class RowByRow(Differentiated):
+    """In reverse mode, for a function of so many `results` that is checked in several parts.
+
+    A call gives one row of the Jacobian, so a difference does not pay for them all. The parts share
+    their differences.
+    """
+
+    def __init__(self, function: Callable[[Any], PyTree], point: PyTree, results: int) -> None:
+        super().__init__(function, point, "reverse")
+
+        def row(vector: Array, weights: Array) -> tuple[Array, Array]:
+            _, pull_back, values = jax.vjp(self._twice, vector, has_aux=True)
+            return pull_back(weights)[0], values
+
+        self._row, self._weights = jax.jit(row), np.eye(results)
+        self._known: dict[bytes, np.ndarray] = {}
+
+    def _values(self, point: np.ndarray) -> np.ndarray:
+        if (key := point.tobytes()) not in self._known:
+            self._known[key] = np.asarray(self._row(point, self._weights[0])[1])
+        return self._known[key]
+
+    def _jacobian(self, rows: slice) -> np.ndarray:
+        return np.stack([self._row(self.centre, own)[0] for own in self._weights[rows]])
 
 
 def _directions(size: int, count: int | None) -> np.ndarray:
