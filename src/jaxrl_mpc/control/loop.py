@@ -257,15 +257,19 @@ def observe(
     applied: Inputs,
     d: Disturbances,
     measured: Outputs,
+    estimate: Estimate | None = None,
 ) -> LoopState:
-    """Take in the measurement that ends a sample. An estimate that is not finite is dropped."""
+    """Take in the measurement that ends a sample. An estimate that is not finite is dropped.
+
+    A caller that has the estimator's result already gives it as `estimate`.
+    """
     d = loop.disturbances(agent.model, d)
 
     def update() -> Estimate:
         predictor = observer_of(agent.model, policy, d)
         return agent.estimator.update(predictor, loop.estimate, applied, measured)
 
-    estimate = fuse(update)()
+    estimate = fuse(update)() if estimate is None else estimate
     finite = jnp.isfinite(jnp.sum(estimate.state) + jnp.sum(estimate.covariance))
     solve = agent.estimator.last_solve(estimate)
     estimate, present = select(finite, estimate, loop.estimate), loop.present

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxrl_mpc.control.estimators.ekf import kalman_step
+from jaxrl_mpc.control.estimators.ekf import EKF, kalman_step
 from jaxrl_mpc.control.exploration import Clock
 from jaxrl_mpc.control.loop import Agent, LoopState, decide, observe, start_loop
 from jaxrl_mpc.control.observer import observer_of
@@ -35,9 +35,10 @@ class CompiledLoop:
         def observe_and_compare(
             policy: Policy, loop: LoopState, u: Array, d: Array, y: Array
         ) -> Any:
-            predictor = observer_of(agent.model, policy, d)
-            correction = fuse(lambda: kalman_step(predictor, loop.estimate, u, y)[1])()
-            return observe(agent, policy, loop, u, d, y), correction
+            predictor = observer_of(agent.model, policy, loop.disturbances(agent.model, d))
+            estimate, correction = fuse(lambda: kalman_step(predictor, loop.estimate, u, y))()
+            known = estimate if type(agent.estimator) is EKF else None
+            return observe(agent, policy, loop, u, d, y, known), correction
 
         def advance(policy: Packed[Policy], loop: Packed[LoopState], given: Packed[Any]) -> Any:
             (fresh, u, last_d, y), d, changes = given.tree
@@ -46,7 +47,7 @@ class CompiledLoop:
             return pack(decide(agent, policy.tree, seen, d)), pack(correction[:2])
 
         self.advance = jax.jit(advance)
-        """Both halves in one call. The first is skipped unless the measurement is `fresh`."""
+        """Both halves in one call. The first counts only if the measurement is `fresh`."""
         self.observe_and_compare = jax.jit(observe_and_compare)
         """Also says how far each reading is from what the estimate predicts."""
         self.saturate = jax.jit(agent.model.input_limits.saturate)
