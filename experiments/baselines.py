@@ -1,6 +1,7 @@
 """The default learner beside its untrained start and the classical methods.
 
-Each baseline takes the best of its tunings on seed 0.
+Each baseline takes the tuning that keeps the limits and earns most on seed 0, both in the second
+half of a short training and after it. Either alone would favour probes too large or too small.
 """
 
 import itertools
@@ -35,11 +36,13 @@ def tunings(case):
 def tuned(case, judge, candidates):
     def merit(baseline):
         try:
-            run = baseline.train(case, episodes=EPISODES // 4, steps=judge.steps).evaluate()
+            result = baseline.train(case, episodes=EPISODES // 4, steps=judge.steps)
+            run = result.evaluate()
         except ValueError:  # It wrecked the plant.
             return -np.inf, -np.inf
-        tolerated = limit_noise(case).max(initial=0.0)
-        profit = credited(run, judge.oracle.design.limit_price).mean()
+        tolerated, price = limit_noise(case).max(initial=0.0), judge.oracle.design.limit_price
+        late = np.array_split(credited(result.training, price), 2)[1]
+        profit = late.mean() + credited(run, price).mean()
         return -max(run.settled_limit_violation, tolerated), profit
 
     return max(candidates, key=merit)

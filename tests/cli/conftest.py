@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from jaxrl_mpc.cases import loading
+from jaxrl_mpc.cli import console
 from jaxrl_mpc.cli.app import execute
 from jaxrl_mpc.learning import parallel
 
@@ -41,8 +42,9 @@ def cli(capsys, monkeypatch, reactor, tmp_path):
 
 
 @pytest.fixture
-def refused(cli, tmp_path):
+def refused(cli, tmp_path, monkeypatch):
     """Returns the one line of a command that must fail and leave every file as it was."""
+    monkeypatch.setattr(console, "_PATIENCE", 3600)  # A busy machine must not add a line.
 
     def files():
         paths = (path for path in tmp_path.rglob("*") if "__pycache__" not in path.parts)

@@ -117,8 +117,9 @@ class Differentiated:
     def _values(self, point: np.ndarray) -> np.ndarray:
         return np.asarray(self.compiled(point)[1])
 
-    def _jacobian(self, rows: slice) -> np.ndarray:
-        return np.asarray(self.compiled(self.centre)[0])[rows]
+    def _jacobian_and_values(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        jacobian, values = map(np.asarray, self.compiled(self.centre))
+        return jacobian[rows], values[rows]
 
     def check(
         self,
@@ -129,8 +130,8 @@ class Differentiated:
         wanted: Callable[[str], bool] = lambda name: True,
     ) -> GradientReport:
         """Of these `rows` of the results, by the arrays whose names are `wanted`."""
-        groups, start, jacobian = [], 0, self._jacobian(rows)
-        size = np.abs(self._values(self.centre)[rows]).max()
+        jacobian, values = self._jacobian_and_values(rows)
+        groups, start, size = [], 0, np.abs(values).max()
         for path, leaf in jax.tree.leaves_with_path(self.varied):
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "point"
             places, start = np.arange(start, start + leaf.size), start + leaf.size
@@ -197,8 +198,9 @@ class RowByRow(Differentiated):
             self._known[key] = np.asarray(self._row(point, self._weights[0])[1])
         return self._known[key]
 
-    def _jacobian(self, rows: slice) -> np.ndarray:
-        return np.stack([self._row(self.centre, own)[0] for own in self._weights[rows]])
+    def _jacobian_and_values(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        jacobian = np.stack([self._row(self.centre, own)[0] for own in self._weights[rows]])
+        return jacobian, self._values(self.centre)[rows]
 
 
 def _directions(size: int, count: int | None) -> np.ndarray:
