@@ -257,11 +257,11 @@ def observe(
     applied: Inputs,
     d: Disturbances,
     measured: Outputs,
-    estimate: Estimate | None = None,
+    updated: Estimate | None = None,
 ) -> LoopState:
     """Take in the measurement that ends a sample. An estimate that is not finite is dropped.
 
-    A caller that has the estimator's result already gives it as `estimate`.
+    A caller that has the estimator's result already gives it as `updated`.
     """
     d = loop.disturbances(agent.model, d)
 
@@ -269,7 +269,7 @@ def observe(
         predictor = observer_of(agent.model, policy, d)
         return agent.estimator.update(predictor, loop.estimate, applied, measured)
 
-    estimate = fuse(update)() if estimate is None else estimate
+    estimate = fuse(update)() if updated is None else updated
     finite = jnp.isfinite(jnp.sum(estimate.state) + jnp.sum(estimate.covariance))
     solve = agent.estimator.last_solve(estimate)
     estimate, present = select(finite, estimate, loop.estimate), loop.present

@@ -68,8 +68,8 @@ def _resolvent(
         identity = jnp.eye(state.size)
         jacobian = _secants(slope, state, identity * width[None]).T / width[None]
         return inverse(identity * shift - jacobian)
-    rows = band.rows(_secants(slope, state, band.seeds * width[None])) / band.by_column(width)
-    return band.inverse(band.diagonal * shift - rows)
+    rows = band.rows(_secants(slope, state, width[None] * band.seeds)) / band.by_column(width)
+    return band.inverse(shift * band.diagonal - rows)
 
 
 def _step(

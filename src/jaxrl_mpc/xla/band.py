@@ -79,7 +79,7 @@ class Band(NamedTuple):
 
         # Rows of an identity come first and zeros last, so that all steps are alike.
         first = [(row, jnp.zeros(size)) for row in jnp.eye(below, width)]
-        given = jnp.pad(rows, ((0, below), (0, 0))), np.append(self.order, np.full(below, size))
+        given = jnp.pad(rows, ((0, below), (0, 0))), jnp.array([*self.order, *below * [size]])
         left, right = jax.lax.scan(eliminate, first, given)[1]
         zeros = (width - 1) * [jnp.zeros(size)]
         found = jax.lax.scan(substitute, zeros, (left[below:], right[below:]), reverse=True)[1]
