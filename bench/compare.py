@@ -23,7 +23,8 @@ from pathlib import Path
 import numpy as np
 from problems import PROBLEMS, record
 
-PASSES, SAME_VALUE = 9, 1e-7
+PASSES = 9
+SAME_VALUE = 1e-6  # Limits may give by the tolerance, and their penalty multiplies that.
 OURS = "jaxrl_mpc"
 ACADOS, CONDENSING = ("acados", "acados_hard"), ("partial", "full")
 _solver = None  # of a worker's process
@@ -156,7 +157,7 @@ def learning():
     noisy = run.inputs[:-1] + 0.1 * np.random.default_rng(0).standard_normal(run.inputs[:-1].shape)
     actions = np.asarray(jax.vmap(case.input_limits.saturate)(noisy))
     seconds, first_value = learning_step_seconds(record("gas-lift"), actions, -run.profit[:-1])
-    np.testing.assert_allclose(first_value, solves.cold.value, rtol=SAME_VALUE)
+    np.testing.assert_allclose(first_value, solves.cold.value, rtol=1e-7)
     return solves.gradient_share(), {
         "mpcrl": seconds,
         OURS: ours.training_step_seconds(case, preset="paper"),
