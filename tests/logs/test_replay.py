@@ -49,3 +49,13 @@ def test_scenario_averages_and_holds_through_gaps(tank):
     assert_allclose(log_scenario(tank, log), [[0.3, 1], [0.4, 1], [0.4, 1], [0.6, 1.2]])
     with pytest.raises(LogError, match="no gas_1"):
         simulate_log(tank, log)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_outputs_that_a_driving_log_holds_are_never_read(tank):
+    # What `np.empty` may hold: infinities, huge numbers and signalling NaN.
+    signalling = np.array(0x7FF0000000000001).view(float)
+    junk = np.array([[np.inf, 1e308], [np.inf, -1e308], [signalling, 0.0]])
+    log = Log(np.array([0.0, 7, 20]), np.full((3, 1), 2.0), np.ones((3, 2)), junk)
+    assert_allclose(simulate_log(tank, log).outputs, [[6, 16]] * 3, rtol=1e-4)
+    assert_allclose(log_scenario(tank, log), np.ones((3, 2)))

@@ -131,7 +131,8 @@ def log_scenario(case: Case, log: Log) -> Float[np.ndarray, "steps disturbances"
 
 
 def _complete(case: Case, log: Log, *kinds: str) -> Log:
-    log = as_driven(log, case).filled()
+    # The outputs drive nothing, and may be a placeholder such as `np.empty`.
+    log = as_driven(replace(log, outputs=np.full(log.outputs.shape, np.nan)), case).filled()
     for kind in kinds:
         for signal, first in zip(getattr(case, kind), getattr(log, kind)[0], strict=True):
             if np.isnan(first):

@@ -52,5 +52,6 @@ def first_reports(
     model: Model, outputs: Float[np.ndarray, "rows outputs"]
 ) -> Float[np.ndarray, "rows outputs"]:
     """With NaN wherever a lab value only repeats the row before, as a held one does."""
-    repeated = np.diff(outputs, axis=0, prepend=np.nan) == 0
+    repeated = np.zeros(outputs.shape, bool)
+    repeated[1:] = outputs[1:] == outputs[:-1]
     return np.where(repeated & sampled_outputs(model)[None], np.nan, outputs)
