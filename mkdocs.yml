@@ -6,7 +6,7 @@ validation:
   unrecognized_links: warn
 exclude_docs: /scripts/
 hooks: [docs/scripts/pages.py]
-watch: [README.md, examples, src]
+watch: [README.md, examples, jaxrl_mpc]
 
 theme:
   name: material
@@ -23,7 +23,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          paths: [src]
+          paths: [.]
           options:
             docstring_style: google
             # The signature shows types and shapes, and a class's fields are its attributes.
