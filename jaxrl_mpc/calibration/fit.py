@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 
 from jaxrl_mpc.calibration.rollout import Model, Trajectory
 from jaxrl_mpc.calibration.stretches import Stretch
+from jaxrl_mpc.process.scales import sensor_noise
 
 _ROUNDS = 4
 _MOST_WIDENINGS = 12
@@ -39,7 +40,7 @@ class Fit:
 
 def fit_model(model: Model, stretches: Sequence[Stretch], state_scale: np.ndarray) -> Fit:
     """Minimize the residuals, weighing each output by its own RMS residual."""
-    noise = np.array([output.noise for output in model.case.outputs])
+    noise = sensor_noise(model.case)
     problem = _Problem(model, model.start, model.lower < model.upper, stretches, state_scale, noise)
     converged = problem.solve()
     for _ in range(_ROUNDS - 1):

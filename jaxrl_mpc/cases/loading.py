@@ -6,7 +6,7 @@ import sys
 import traceback
 from pathlib import Path
 
-from jaxrl_mpc.cases import gas_lift, williams_otto
+from jaxrl_mpc.cases import gas_lift, noisy, williams_otto
 from jaxrl_mpc.cases.textbook import TEXTBOOK
 from jaxrl_mpc.process import Case
 
@@ -19,6 +19,8 @@ _BUILT_IN = _WITH_WELLS | {
     "williams-otto": williams_otto.williams_otto,
     "williams-otto-constrained": williams_otto.williams_otto_constrained,
     **TEXTBOOK,
+    "lti": noisy.lti,
+    "evaporator-noisy": noisy.evaporator_noisy,
 }
 CASE_NAMES = tuple(_BUILT_IN)
 

@@ -24,7 +24,7 @@ from jaxrl_mpc.control.policy import (
 from jaxrl_mpc.control.riccati_design import limit_scatter, stabilize
 from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.process.response import time_constant
-from jaxrl_mpc.process.scales import limit_spreads, measure_scales
+from jaxrl_mpc.process.scales import limit_spreads, measure_scales, sensor_noise
 from jaxrl_mpc.process.sensors import input_lag, reading_lag
 from jaxrl_mpc.process.stiffness import LARGE
 
@@ -62,7 +62,7 @@ class Design:
     limit_multiplier: Vector
     limit_penalty: Vector
     limit_price: Vector
-    """What a verdict charges per unit of violation: more than breaking the limit can earn."""
+    """What a verdict charges per unit of violation: the user's penalty, or more than it earns."""
     limit_scatter: Vector
     process_noise: Vector
     profit_noise: float
@@ -102,7 +102,7 @@ def design_for(model: Model, values: dict[str, np.ndarray], given_share: float =
     usual = np.maximum(usual, arbitrage_multiplier(model, optimum, hold))
     process_noise = given_or(model.states, "noise", 1e-3 * scales.states * min(1, 5 / slowest))
     scatter = limit_scatter(model, optimum, process_noise)
-    sensors = np.array([signal.noise for signal in model.outputs])
+    sensors = sensor_noise(model)
     sensor = np.abs(limits.selection[:, n:]) @ sensors
     error = _PARAMETER_ERROR * optimum.step_error + _STRUCTURAL_ERROR * scales.states / slowest
     # A freer filter would explain wrong outputs by states that the plant never has.
@@ -144,7 +144,9 @@ def design_for(model: Model, values: dict[str, np.ndarray], given_share: float =
         limit_penalty=given_or(
             limits.signals, "penalty", np.maximum(5 * usual, _PENALTY_MARGIN * multiplier)
         ),
-        limit_price=np.maximum(usual, _PRICE_MARGIN * multiplier),
+        limit_price=given_or(
+            limits.signals, "penalty", np.maximum(usual, _PRICE_MARGIN * multiplier)
+        ),
         limit_scatter=scatter,
         process_noise=process_noise,
         profit_noise=profit_noise,

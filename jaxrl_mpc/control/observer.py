@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
-from jaxrl_mpc.process.scales import measure_scales
+from jaxrl_mpc.process.scales import measure_scales, sensor_noise
 from jaxrl_mpc.process.sensors import late_outputs, output_lines, readings_under_way
 from jaxrl_mpc.process.unmeasured import doubt_about, unmeasured, with_estimates
 
@@ -79,8 +78,7 @@ class Observer(Predictor):
 
     @property
     def process_noise(self) -> Float[Array, " states"]:
-        sensors = np.array([signal.noise for signal in self.model.outputs])
-        remembered = _CERTAIN * sensors[output_lines(self.model).owners]
+        remembered = _CERTAIN * sensor_noise(self.model)[output_lines(self.model).owners]
         return jnp.concatenate(
             [self.plain.process_noise, remembered, doubt_about(self.model).drift]
         )

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model
 from jaxrl_mpc.process.model_parameters import ModelValues
-from jaxrl_mpc.process.scales import limit_spreads, measure_scales
+from jaxrl_mpc.process.scales import limit_spreads, measure_scales, sensor_noise
 from jaxrl_mpc.process.sensors import input_lag
 from jaxrl_mpc.solver.options import require_float64
 
@@ -178,7 +178,7 @@ def initial_policy(
         "discount": np.float64(discount),
         "limit_penalty": given_or(limits.signals, "penalty", penalty),
         "process_noise": given_or(model.states, "noise", 1e-3 * scales.states),
-        "measurement_noise": np.array([signal.noise for signal in model.outputs], float),
+        "measurement_noise": sensor_noise(model),
     }
     return as_arrays(Policy(Parameters(**parameters), **settings, horizon=horizon))
 

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from jaxrl_mpc.control.optimum import Optimum
 from jaxrl_mpc.process.model import Model
-from jaxrl_mpc.process.scales import limit_spreads, measure_scales
+from jaxrl_mpc.process.scales import limit_spreads, measure_scales, sensor_noise
 
 Vector = Float[np.ndarray, " _"]
 Matrix = Float[np.ndarray, "_ _"]
@@ -101,7 +101,7 @@ def limit_scatter(model: Model, optimum: Optimum, process_noise: Vector) -> Vect
     states' own where the case states one, and the sensors' as the Kalman filter passes it on.
     """
     n, unit = len(model.states), measure_scales(model).states
-    sensors = np.array([signal.noise for signal in model.outputs])
+    sensors = sensor_noise(model)
     actuators = np.array([signal.noise for signal in model.inputs])
     stated = np.array([signal.noise or 0.0 for signal in model.states]) / unit
     # Slightly damped, for an integrator that nothing measures.

@@ -149,7 +149,8 @@ def compare(
         name: [run(*pair) for pair in zip(given, seeds, strict=True)]
         for name, given in ({"nominal": [_nominal(case, first)] * len(seeds)} | per_seed).items()
     }
-    informed, best = Rollout(case, oracle.agent, scenario), oracle.policy(first.horizon)
+    informed = Rollout(case, oracle.agent, scenario)
+    best = oracle.backed_off(informed, oracle.policy(first.horizon))
     evaluations["oracle"] = [informed(best, seed, True) for seed in seeds]
     shortfall = oracle.shortfall(informed, best, evaluations["oracle"][0])
     return Comparison(tuple(seeds), evaluations, oracle.design.limit_price, shortfall)

@@ -2,9 +2,13 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from scipy.optimize import minimize_scalar
 
 from jaxrl_mpc.control.design import Design, design_for, policy_from
 from jaxrl_mpc.control.estimators.estimator import NoEstimator
@@ -15,13 +19,15 @@ from jaxrl_mpc.evaluation.rollout import Evaluation, Rollout, last_quarter
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.scales import measure_scales
 
+_TUNING_SEED = 2**31  # above those that users can give
+_DRAWS = 2**16
 _SHORTFALL = 0.005  # of the steady optimum
 _SHORTFALL_RANGE = (1e-3, 1e-2)  # of the profit's spread
 _LEAST_CHECK, _CHECK_REACH = 120, 15.0  # samples, and time constants
 
 
 def credited(run: Evaluation, prices: Float[np.ndarray, " limits"]) -> Float[np.ndarray, " steps"]:
-    """The profit, less more than the broken limits can have earned."""
+    """The profit, less the price of the broken limits."""
     return run.trajectory.profit - run.trajectory.limit_violations @ prices
 
 
@@ -40,6 +46,30 @@ class Oracle:
         zeros = np.zeros(len(self.agent.model.soft_limits))
         return as_arrays(policy.with_tuning(back_off=zeros, uncertainty=np.zeros(())))
 
+    def backed_off(self, rollout: Rollout, policy: Policy) -> Policy:
+        """Under process noise: with its mean, and the best constant back-off on other draws."""
+        if (noise := self.case.process_noise) is None:
+            return policy
+        keys = jax.random.split(jax.random.key(0), _DRAWS)
+        mean = np.mean(jax.vmap(lambda key: jnp.asarray(noise(key)))(keys), axis=0)
+        modifier = np.array(policy.parameters.state_modifier)
+        modifier[: mean.size, 0] = mean
+        policy = as_arrays(policy.with_parameters(state_modifier=modifier))
+        # From the second half: the start may be outside a limit.
+        violations = rollout(policy, _TUNING_SEED, True).trajectory.limit_violations
+        reach = violations[len(violations) // 2 :].max(axis=0)
+        if reach.shape != (len(self.agent.model.soft_limits),) or not reach.any():
+            return policy
+
+        def at(share: float) -> Policy:
+            return as_arrays(policy.with_tuning(back_off=share * reach))
+
+        def loss(share: float) -> float:
+            return -credited(rollout(at(share), _TUNING_SEED, True), self.design.limit_price).mean()
+
+        best: Any = minimize_scalar(loss, bounds=(0, 1.2), options={"xatol": 0.02})
+        return at(best.x)
+
     def shortfall(
         self, rollout: Rollout, policy: Policy, run: Evaluation
     ) -> tuple[float, float] | None:
@@ -47,6 +77,8 @@ class Oracle:
 
         Unless the scenario ends at rest, that takes a run of its own, at the last disturbances.
         """
+        if self.case.process_noise is not None:
+            return None  # No controller holds such a plant at its steady optimum.
         scenario = rollout.scenario
         if np.ptp(scenario[len(scenario) // 2 :], axis=0).any():
             steps = max(_LEAST_CHECK, round(_CHECK_REACH * self.design.time_constant))

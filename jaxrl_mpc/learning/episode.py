@@ -15,6 +15,7 @@ from jaxrl_mpc.control.exploration import Clock
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, foreseeing, start_loop, step
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.learning.algorithm import Algorithm, Lesson
+from jaxrl_mpc.learning.denoising import Denoised
 from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.forecasts import read_ahead
@@ -30,8 +31,6 @@ from jaxrl_mpc.solver import select
 
 Batch = Callable[[Callable[..., Any]], Callable[..., Any]]
 """Maps a function over the first axis of its arguments, like `jax.vmap`."""
-
-_SMOOTHING = 0.2  # keeps most of the sensors' noise from counting as a violation
 
 
 class EpisodeSums(NamedTuple):
@@ -93,8 +92,7 @@ class _Trajectory(NamedTuple):
     plant: States
     loop: LoopState
     trace: Any
-    limits: Float[Array, " limits"]
-    """The soft limits' rows as measured, smoothed."""
+    limits: Denoised
 
 
 class _Draws(NamedTuple):
@@ -132,7 +130,7 @@ def run_episode(
         )
         loop = loop._replace(estimate=start.estimate, last_input=start.last_input)
         loop, trace = algorithm.begin(learner, loop, d)
-        trajectory = _Trajectory(start.plant, loop, trace, jnp.zeros(len(case.soft_limits)))
+        trajectory = _Trajectory(start.plant, loop, trace, Denoised.start(case))
         return trajectory, _Draws(scenario, noise, jax.random.fold_in(key, 1))
 
     def take_step(learner: Learner, draws: _Draws, now: _Trajectory, k: Array) -> tuple[Any, Any]:
@@ -152,8 +150,8 @@ def run_episode(
         lesson, trace = _only_if(learning, algorithm.study, *given)
         lesson = lesson._replace(valid=lesson.valid & (k < steps))
         rows = case.soft_limits.rows(after.estimate.state, after.readings(sample.measured))
-        limits = now.limits + _SMOOTHING * jnp.nan_to_num(rows - now.limits)
-        sums = _sums_of(case, before, after, d, sample, lesson, limits)
+        limits, rows = now.limits.updated(case, rows)
+        sums = _sums_of(case, before, after, d, sample, lesson, rows)
         sums = jax.tree.map(lambda x: jnp.where(k < steps, x, jnp.zeros_like(x)), sums)
         return _Trajectory(sample.state, after, trace, limits), (lesson, sums)
 

@@ -132,10 +132,10 @@ class Transition(Situation):
 
     @property
     def cost(self) -> Float[Array, ""]:
-        """Less the measured profit, with broken limits charged as the ENMPC charges them."""
+        """Less the measured profit, plus the penalty of the broken limits."""
         rows = self.model.soft_limits.rows(self.next_state, self.outputs)
         penalty = jnp.sum(self.policy.limit_penalty * jnp.maximum(rows, 0))
-        return self.policy.discount * penalty - self.profit
+        return penalty - self.profit
 
     def _target_of(self, theta: Parameters) -> Target:
         return self.target(theta) if self.retargeted else self.before.target

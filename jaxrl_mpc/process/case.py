@@ -8,7 +8,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxrl_mpc.process.dead_time import with_input_delays
 from jaxrl_mpc.process.integrators import Explicit, Implicit
@@ -30,6 +30,8 @@ class Plant:
         oracle_dynamics: A simpler version of `dynamics` on the same states, for the `oracle`
             controller to optimize.
         oracle_measure: The outputs that go with it.
+        process_noise: `process_noise(key)` is added to the plant's state after each sample, before
+            it is measured. It gets a new JAX random key each time.
     """
 
     parameters: Mapping[str, Any] = field(default_factory=dict)
@@ -39,6 +41,7 @@ class Plant:
     states: Sequence[State] | None = None
     oracle_dynamics: Equations | None = None
     oracle_measure: Equations | None = None
+    process_noise: Callable[[PRNGKeyArray], Any] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -136,6 +139,11 @@ class Case(Model):
         )
         object.__setattr__(oracle, "_is_oracle", True)
         return oracle
+
+    @property
+    def process_noise(self) -> Callable[[PRNGKeyArray], Any] | None:
+        """The plant's, if it has any."""
+        return self.plant and self.plant.process_noise
 
     @property
     def model_can_be_exact(self) -> bool:

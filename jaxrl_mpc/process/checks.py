@@ -33,6 +33,7 @@ def check_case(case: Case) -> None:
     if case.plant is not None:
         _check_shapes(case.truth, "the plant's ")
         _check_shapes(case.oracle, "the plant's oracle_")
+        _check_process_noise(case)
     _Equations(case.undelayed, "the model").check()
     doubt_about(case.model)
     if case.scenario is not None:
@@ -81,6 +82,21 @@ def _check_shapes(case: Case, owner: str) -> None:
             ) from error
         if found.shape != shape:
             raise ValueError(f"{where} returns the shape {found.shape}, not {shape}: {meaning}")
+
+
+def _check_process_noise(case: Case) -> None:
+    if (noise := case.process_noise) is None:
+        return
+    where, states = f"{case.name}: the plant's process_noise", len(case.truth.states)
+    try:
+        draw = jax.jit(lambda key: jnp.asarray(noise(key)))(jax.random.key(0))
+    except Exception as error:
+        reason = str(error).partition("\n")[0]
+        raise ValueError(
+            f"{where} must be a function of a key that draws with jax.random: {reason}"
+        ) from error
+    if draw.shape != (states,) or not np.isfinite(draw).all():
+        raise ValueError(f"{where} must return {states} finite numbers, one per state, not {draw}")
 
 
 def _check_plant_parameters(case: Case) -> None:

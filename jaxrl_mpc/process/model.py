@@ -114,7 +114,9 @@ class Model:
                 found.append(f"disturbance {signal.name} has a forecast, so it must be measured")
             if signal.drift is not None and (signal.measured or not 0 < signal.drift < np.inf):
                 found.append(f"the drift of {signal.name} must be above 0, with measured=False")
-        found += [f"output {s.name} needs a noise above 0" for s in self.outputs if not s.noise > 0]
+        for signal in self.outputs:
+            if not 0 <= signal.noise < np.inf:
+                found.append(f"output {signal.name} needs a finite noise, or 0 if it is exact")
         starts = {signal.name: signal.start for signal in self.inputs}
         for limit in self.shared_limits:
             if unknown := sorted(set(limit.weights) - set(starts)):

@@ -12,6 +12,7 @@ from jaxrl_mpc.process.response import find_rest, integrating_modes, response_of
 _TRANSIENT_SHARE = 0.1
 _LEAST_WINDOW = 10  # samples
 _ORDINARY = 256.0
+_EXACT = 1e-5  # of an output's spread: far below any process noise, and far above rounding
 
 
 class Scales(NamedTuple):
@@ -76,9 +77,18 @@ def limit_spreads(model: Model) -> Float[np.ndarray, " limits"]:
     )
 
 
+def sensor_noise(model: Model) -> Float[np.ndarray, " outputs"]:
+    """As estimators assume it. They divide by it, so an exact sensor gets a trace of noise."""
+    stated = np.array([signal.noise for signal in model.outputs], float)
+    return (
+        stated if stated.all() else np.where(stated, stated, _EXACT * measure_scales(model).outputs)
+    )
+
+
 def limit_noise(model: Model) -> Float[np.ndarray, " limits"]:
-    """The sensor's noise for each soft limit. For a state, a thousandth of its spread stands in."""
-    noise = np.append(1e-3 * measure_scales(model).states, [s.noise for s in model.outputs])
+    """The sensor's noise for each soft limit. Without one, a thousandth of the spread stands in."""
+    scales, stated = measure_scales(model), [signal.noise for signal in model.outputs]
+    noise = np.append(1e-3 * scales.states, np.where(stated, stated, 1e-3 * scales.outputs))
     return np.abs(model.model.soft_limits.selection) @ noise
 
 

@@ -28,7 +28,8 @@ class Limited(Signal):
     Attributes:
         lower: A soft limit, in the signal's unit.
         upper: Likewise.
-        penalty: The profit lost per sample and unit of violation; by default from the model.
+        penalty: The profit lost per sample and unit of violation. Learner and verdict charge
+            exactly that. By default it is more than breaking the limit can earn.
     """
 
     _: KW_ONLY
@@ -62,7 +63,7 @@ class Output(Limited):
     """A measurement.
 
     Attributes:
-        noise: The standard deviation of a reading, in the output's unit.
+        noise: The standard deviation of a reading, in the output's unit; 0 for an exact sensor.
         delay: A reading shows the process as it was so many seconds earlier.
         every: Seconds between readings, for a lab sample or an analyser.
     """

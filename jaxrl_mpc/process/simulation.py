@@ -7,6 +7,7 @@ samples, the count of samples so far.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -69,7 +70,8 @@ def start_plant(case: Case) -> tuple[States, float]:
     """The plant's own first state, and the seconds for which it then settles, if it does."""
     if (rest := find_rest(case.oracle.undelayed)).attracts:
         return jnp.asarray(case.truth.start_state), _SAMPLES_TO_SETTLE * case.sample_time
-    return jnp.asarray(rest.state), 0.0
+    # A plant that is shaken is never at rest.
+    return jnp.asarray(case.truth.start_state if case.process_noise else rest.state), 0.0
 
 
 def settle_plant(case: Case, u: Inputs, d: Disturbances) -> States:
@@ -108,7 +110,7 @@ def true_estimate(case: Case, x: States, d: Disturbances) -> States:
 
 def noise_size(case: Case) -> int:
     """How many standard normal draws `sample_plant` takes."""
-    return len(case.inputs) + len(case.outputs)
+    return len(case.inputs) + len(case.outputs) + (case.process_noise is not None)
 
 
 def reports_due(case: Case, now: ArrayLike, last: ArrayLike) -> Array:
@@ -118,9 +120,9 @@ def reports_due(case: Case, now: ArrayLike, last: ArrayLike) -> Array:
 
 
 def sample_plant(
-    case: Case, x: States, u: Inputs, d: Disturbances, noise: Float[Array, " inputs+outputs"]
+    case: Case, x: States, u: Inputs, d: Disturbances, noise: Float[Array, " draws"]
 ) -> PlantSample:
-    """Run the plant for one sample, with noisy actuators and sensors."""
+    """Run the plant for one sample, with the noise of its actuators, states and sensors."""
     delivered = u + np.array([signal.noise for signal in case.inputs]) * noise[: u.size]
     plant, lines, given = (
         _simulated(case),
@@ -129,6 +131,11 @@ def sample_plant(
     )
     before, past, count = jnp.split(x, np.cumsum([len(plant.states), len(lines)]).tolist())
     x = plant.predict_state(before, *given)
+    if case.process_noise is not None:
+        # The bits of the last draw are as random as a key needs to be.
+        bits = jax.lax.bitcast_convert_type(jnp.asarray(noise)[-1], jnp.uint32)
+        key = jax.random.wrap_key_data(jnp.resize(bits, 2), impl="threefry2x32")
+        x = x.at[: len(case.truth.states)].add(jnp.asarray(case.process_noise(key)))
     outputs = plant.predict_outputs(x, *given)
 
     def outputs_at(share: float) -> Outputs:
@@ -138,7 +145,8 @@ def sample_plant(
 
     past = readings_under_way(case.model, past, outputs_at)
     measured = lines.oldest(past, outputs) if len(lines) else outputs
-    measured += np.array([signal.noise for signal in case.outputs]) * noise[u.size :]
+    sensors = np.array([signal.noise for signal in case.outputs])
+    measured += sensors * noise[u.size : u.size + sensors.size]
     if count.size:
         measured = jnp.where(reports_due(case, count[0] + 1, count[0]), measured, jnp.nan)
     violation = jnp.maximum(case.truth.soft_limits.rows(x, outputs), 0.0)

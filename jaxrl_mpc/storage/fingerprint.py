@@ -37,6 +37,8 @@ def fingerprint(case: Case, source: Path | None) -> dict[str, Any]:
         for name, start in known.start.items()
     }
     found["plant"] = {"parameters": case.truth.model_parameters.start}
+    if case.process_noise is not None:
+        found["plant"]["process_noise"] = jnp.asarray(case.process_noise(jax.random.key(0)))
     found["equations"] = {
         "model": _probe(case),
         "plant": _probe(case.truth),

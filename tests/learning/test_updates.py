@@ -133,8 +133,7 @@ def test_the_published_noise_never_breaks_the_gas_limits():
     policy, greedy = initial_policy(case), np.array([2.5, 1.0, 4.0])
 
     def explore(noise):
-        action = scheme.action(case.model, policy, greedy, Clock(0, 0, None, noise, True))
-        return case.input_limits.saturate(action)
+        return scheme.action(case.model, policy, greedy, Clock(0, 0, None, noise, True))
 
     draws = np.random.default_rng(0).normal(size=(2000, scheme.draws(case.model)))
     actions = np.asarray(jax.jit(jax.vmap(explore))(draws))

@@ -22,28 +22,34 @@ HOLDUP, VAPOUR_CAPACITY, SEPARATOR = 20.0, 4.0, 20.0  # kg, kg/kPa, kg/m
 SETPOINT, GAIN, RESET_TIME = 1.0, 5.0, 20.0  # m, kg/min per m, min
 
 
-def _flows(x: Vector, u: Vector, p: Values) -> tuple[Array, Array, Array, Array]:
+def _supplies(d: Vector) -> tuple[Any, ...]:
+    """F₁, T₁ and T₂₀₀. They follow X₁ in `d` where they vary."""
+    return tuple(d[1:]) or (FEED, FEED_TEMPERATURE, WATER_TEMPERATURE)
+
+
+def _flows(x: Vector, u: Vector, d: Vector, p: Values) -> tuple[Array, Array, Array, Array]:
     """Steam used, vapour boiled off, vapour condensed and product drawn, in kg/min."""
-    solids, pressure = x[0], x[1]
+    solids, pressure, (feed, feed_temperature, water_temperature) = x[0], x[1], _supplies(d)
     boiling = 0.5616 * pressure + 0.3126 * solids + 48.43
-    heating = p["heater"] * (FEED + RECYCLE) * (0.1538 * u[0] + 90.0 - boiling)
-    vapour = (heating - FEED * CP * (boiling - FEED_TEMPERATURE)) / LATENT
+    heating = p["heater"] * (feed + RECYCLE) * (0.1538 * u[0] + 90.0 - boiling)
+    vapour = (heating - feed * CP * (boiling - feed_temperature)) / LATENT
     conductance = p["condenser"] / (1 + p["condenser"] / (2 * CP * u[1]))
-    cooling = conductance * (0.507 * pressure + 55.0 - WATER_TEMPERATURE)
-    product = FEED - vapour if len(x) == 2 else x[3] + GAIN * (x[2] - SETPOINT)
+    cooling = conductance * (0.507 * pressure + 55.0 - water_temperature)
+    product = feed - vapour if len(x) == 2 else x[3] + GAIN * (x[2] - SETPOINT)
     return heating / STEAM_LATENT, vapour, cooling / LATENT, product
 
 
 def dynamics(x: Vector, u: Vector, d: Vector, p: Values) -> Vector:
-    _, vapour, condensate, product = _flows(x, u, p)
-    per_minute = [(FEED * d[0] - product * x[0]) / HOLDUP, (vapour - condensate) / VAPOUR_CAPACITY]
+    _, vapour, condensate, product = _flows(x, u, d, p)
+    feed = _supplies(d)[0]
+    per_minute = [(feed * d[0] - product * x[0]) / HOLDUP, (vapour - condensate) / VAPOUR_CAPACITY]
     if len(x) > 2:
-        per_minute += [(FEED - vapour - product) / SEPARATOR, GAIN * (x[2] - SETPOINT) / RESET_TIME]
+        per_minute += [(feed - vapour - product) / SEPARATOR, GAIN * (x[2] - SETPOINT) / RESET_TIME]
     return jnp.array(per_minute) / 60
 
 
 def measure(x: Vector, u: Vector, d: Vector, p: Values) -> Vector:
-    steam, _, _, product = _flows(x, u, p)
+    steam, _, _, product = _flows(x, u, d, p)
     return jnp.array([x[0], x[1], steam, product, *x[2:3]])
 
 
