@@ -58,6 +58,12 @@ def rig_files():
     return files
 
 
+def pytest_terminal_summary(terminalreporter):
+    for report in terminalreporter.stats.get("skipped", []):
+        if "NOT TESTED" in (reason := report.longrepr[2]):
+            terminalreporter.write_sep("!", reason.removeprefix("Skipped: "), red=True)
+
+
 def pytest_configure(config):
     # Compilation is most of the suite's time, so workers and subprocesses share what they compile.
     folder = Path(config.rootpath, ".pytest_cache", "jax")

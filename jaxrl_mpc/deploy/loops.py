@@ -17,6 +17,11 @@ _SINGLE = float(np.finfo(np.float32).eps)
 _NOISE_SAMPLES = 20
 _LEAST_EXCESS = 2e-4  # of what a shared limit's sum spans
 
+TAKEN = (Fault.MANUAL, Fault.DISABLED)
+"""A loop's switches say that it is not ours."""
+IN_DOUBT = (Fault.STALE, Fault.BAD_QUALITY)
+"""They cannot be believed."""
+
 
 class Strain(NamedTuple):
     """How one loop stands to the shared limits."""
@@ -37,7 +42,8 @@ class Loop:
 
     Attributes:
         value: Where the input really is; NaN until that is known.
-        setpoint: What its setpoint's node holds, or else what was last written, or NaN.
+        measured: Whether `value` was read at this sample.
+        setpoint: What its node holds; if that has never been readable, what was last written.
         fault: Why it is not free.
         resolution: The least move that the control system is sure to notice.
         count: What one count of its setpoint's node is worth; zero in floating point.
@@ -57,14 +63,15 @@ class Loop:
         self._strain = Strain()
         self.value = self.setpoint = self._anchor = math.nan
         self.fault: Fault | None = None
-        self._measured = self._transferring = False
+        self.measured = self._transferring = self._taken_over = False
+        self._readable = self._lost = False
         self._side, self._position, self._probe, self._probed_at = 0.0, math.nan, math.nan, math.nan
         self.forget()
 
     @property
     def remote(self) -> bool:
         """Whether the operator has given the loop to the controller."""
-        return self.fault not in (Fault.MANUAL, Fault.DISABLED)
+        return self.fault not in (*TAKEN, *IN_DOUBT)
 
     @property
     def resting(self) -> float:
@@ -78,10 +85,29 @@ class Loop:
         return self.setpoint if in_force else self.resting
 
     @property
+    def obstacle(self) -> Fault | None:
+        """Why no setpoint is known to be within both the limits and a move of the plant's own."""
+        if self._lost and self.fault not in TAKEN:
+            return Fault.MISSING
+        if math.isnan(self.value) or (self._transferring and not self.measured):
+            return Fault.MISSING
+        nearest = min(max(self.origin, self.signal.lower), self.signal.upper)
+        return Fault.EXCEEDED if self.remote and not self._is_move(nearest, self.origin) else None
+
+    def _is_move(self, to: float, start: float) -> bool:
+        return not abs(to - start) > (self.signal.max_move or math.inf) * (1 + 1e-9)
+
+    def may_write(self, value: float, held: float) -> bool:
+        """Just before a write, with what the setpoint's node now holds."""
+        if math.isnan(held):
+            return not self._readable
+        return self._transferring or self._is_move(value, held)
+
+    @property
     def deviation(self) -> float:
         """How far a free input is beyond its last command."""
         deviation = self.value - self._command
-        return deviation if self._measured and not self.fault and math.isfinite(deviation) else 0.0
+        return deviation if self.measured and not self.fault and math.isfinite(deviation) else 0.0
 
     def forget(self) -> None:
         """No command is outstanding any more."""
@@ -92,12 +118,15 @@ class Loop:
     def read(self, value: float, setpoint: float) -> None:
         low, high = self._plausible
         last_written = self._command if self._taken else self.setpoint
-        self.setpoint = setpoint if low <= setpoint <= high else last_written
-        self._measured = low <= value <= high
-        if self._measured:
+        shown, self.measured = low <= setpoint <= high, low <= value <= high
+        self._readable |= shown
+        # What was last written is no guide: the control system may have restarted.
+        self._lost = not shown and (self._readable or not self.measured)
+        self.setpoint = setpoint if shown else math.nan if self._lost else last_written
+        if self.measured:
             self.value = value
-        elif self.fault is None and not self._waited and not math.isnan(self._command):
-            self.value = self._command
+        elif self.fault is None and not self._waited and shown and not math.isnan(self.value):
+            self.value = setpoint
 
     def wrote(self, command: float, answer: Fault | None = None, taken: bool = True) -> None:
         """`answer` says what the server objected, and `taken` if it stored a value all the same."""
@@ -105,8 +134,12 @@ class Loop:
 
     def judge(self, withheld: Fault | None, strain: Strain) -> None:
         """Once per sample, after `read`. `withheld` is what the mode and enable tags say."""
-        self._transferring, self._strain = not self.remote and withheld is None, strain
-        if withheld or self._transferring:
+        self._transferring, self._strain = self._taken_over and withheld is None, strain
+        # Without a readback to start from, a transfer waits.
+        self._taken_over = withheld in TAKEN or (
+            self._taken_over and bool(withheld or self.obstacle)
+        )
+        if withheld or self._transferring or not self.remote:
             self.forget()
             self.fault, self._anchor = withheld, self.value
         elif self._answer:
@@ -125,7 +158,7 @@ class Loop:
 
     def _is_stuck(self) -> bool:
         stuck, gap = self.fault is Fault.NOT_FOLLOWING, self._command - self.value
-        if not self._measured:
+        if not self.measured:
             return stuck
         progress = np.sign(gap) * (self.value - self._anchor) / self.tolerance
         if not abs(gap) > self.tolerance or progress > (1 if stuck else 0.5):
@@ -167,7 +200,10 @@ class Loop:
             move = math.floor(move / self.count + 1e-9) * self.count
         else:
             move = max(move - _SINGLE * self._magnitude, 0.0)
-        low, high = np.clip([self.origin - move, self.origin + move], signal.lower, signal.upper)
+        starts = [self.origin]
+        if self._taken and not self._answer and abs(self._command - self.origin) <= 1.01 * move:
+            starts.append(self._command)  # The node may be slow to show it.
+        low, high = np.clip([max(starts) - move, min(starts) + move], signal.lower, signal.upper)
         return float(low), float(high)
 
     def goal(self, planned: float) -> float:

@@ -163,7 +163,7 @@ class Screen:
         if not isinstance(age, Mapping):
             age = {signal.name: age for signal in signals[len(case.inputs) :]}
         _check_names("age", list(age), signals)
-        oldest = self._settings.max_age or 2 * case.sample_time
+        oldest = self._settings.oldest(case.sample_time)
         # A reading is as old as its dead time, and nobody reads an unmeasured disturbance.
         grace = {signal.name: signal.delay for signal in case.outputs}
         ages = {name: _number(seconds) - grace.get(name, 0) for name, seconds in age.items()}

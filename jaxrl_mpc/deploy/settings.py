@@ -52,6 +52,10 @@ class FaultSettings(BaseModel):
                 raise ValueError(f"plausible.{name} must be [lowest, highest]")
         return self
 
+    def oldest(self, sample_time: float) -> float:
+        """`max_age`, or its default for a case with this `sample_time`."""
+        return self.max_age or 2 * sample_time
+
 
 class LiveTag(Tag):
     """A signal on an OPC UA server. `name` is a node id; for an input, that of its setpoint."""

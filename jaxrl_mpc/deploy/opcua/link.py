@@ -15,6 +15,7 @@ from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 
 from jaxrl_mpc.deploy.opcua.freshness import Freshness
+from jaxrl_mpc.deploy.opcua.loop_tags import LoopTags
 from jaxrl_mpc.deploy.opcua.security import Credentials
 from jaxrl_mpc.deploy.opcua.session import (
     NUMBERS,
@@ -25,7 +26,7 @@ from jaxrl_mpc.deploy.opcua.session import (
     standard_node,
 )
 from jaxrl_mpc.deploy.opcua.tags import Channel, Node, Switch, TagMap
-from jaxrl_mpc.deploy.rounding import Inputs
+from jaxrl_mpc.deploy.rounding import Inputs, round_inside
 from jaxrl_mpc.deploy.screening import Fault
 from jaxrl_mpc.deploy.settings import ServeSettings
 from jaxrl_mpc.process.case import Case
@@ -37,14 +38,23 @@ SERVER_TIME = standard_node(ObjectIds.Server_ServerStatus_CurrentTime)
 _SESSION_MILLISECONDS = 60_000  # Servers allow few sessions, so a lost one should end soon.
 _SECOND_LOOK = 1.0  # seconds
 _ARRIVING = -2  # as an answer, makes a rehearsal plant wait from the first sample on
+_LOGIN_ERRORS = ("BadUserAccessDenied", "BadIdentityTokenRejected", "BadIdentityTokenInvalid")
 _Type = ua.VariantType
 
 
+class LoginRefused(ValueError):
+    """The server did not let a session begin."""
+
+
 class Consent(NamedTuple):
-    """Whether the operator has enabled the controller, and why each loop is withheld, if it is."""
+    """Whether the operator has enabled the controller, and why each loop is withheld, if it is.
+
+    A switch that is `stale` or of `bad_quality` withholds too. `doubt` says so of the controller's.
+    """
 
     enabled: bool
     withheld: list[Fault | None]
+    doubt: Fault | None = None
 
 
 class Sample(NamedTuple):
@@ -56,6 +66,7 @@ class Sample(NamedTuple):
     not_due: set[str]
     """Outputs that are between two reports."""
     setpoints: list[float]
+    """NaN if stale, too."""
     consent: Consent
     forecasts: Mapping[str, list[float] | float | Fault] = MappingProxyType({})
     """What each forecast's node holds, or why that cannot be used. A constant has a number."""
@@ -63,14 +74,27 @@ class Sample(NamedTuple):
 
 @contextlib.asynccontextmanager
 async def connect(
-    case: Case, settings: ServeSettings, tags: TagMap, credentials: Credentials, write: bool
+    case: Case,
+    settings: ServeSettings,
+    tags: TagMap,
+    credentials: Credentials,
+    loop_tags: LoopTags,
+    write: bool,
 ) -> AsyncIterator["Link"]:
     client = Client(settings.url, settings.timeout, watchdog_intervall=settings.timeout)
     client.name = client.description = "jaxrl-mpc"
     client.session_timeout = _SESSION_MILLISECONDS
     await credentials.apply(client)
-    async with client:
-        link = Link(Session(client), case, settings, tags)
+    async with contextlib.AsyncExitStack() as cleanup:
+        try:
+            await cleanup.enter_async_context(client)
+        except ua.UaStatusCodeError as error:
+            if (name := type(error).__name__) not in _LOGIN_ERRORS:
+                raise
+            raise LoginRefused(
+                f"the server refused the login ({name}); check the user, password and certificate"
+            ) from None
+        link = Link(Session(client), case, settings, tags, loop_tags)
         await link.find_nodes(write)
         await link.first_look()
         if write:
@@ -81,9 +105,11 @@ async def connect(
 class Link:
     """Raises `ValueError` if the tags do not fit the server."""
 
-    def __init__(self, session: Session, case: Case, settings: ServeSettings, tags: TagMap) -> None:
-        self._session, self._case, self._tags = session, case, tags
-        self._max_age = settings.faults.max_age or 2 * case.sample_time
+    def __init__(
+        self, session: Session, case: Case, settings: ServeSettings, tags: TagMap, loops: LoopTags
+    ) -> None:
+        self._session, self._case, self._tags, self._loop_tags = session, case, tags, loops
+        self._max_age = settings.faults.oldest(case.sample_time)
         self._freshness = {
             signal.name: Freshness(
                 self._max_age,
@@ -118,11 +144,24 @@ class Link:
             switch.check_type((await session.variable(switch.node)).type, [*NUMBERS])
         if write:
             self._setpoints = [await session.writable(n, [*NUMBERS]) for n in tags.setpoints]
+            await self._check_types()
             if tags.heartbeat:
                 self._heartbeat = await session.writable(tags.heartbeat, [*NUMBERS, _Type.Boolean])
         if REHEARSAL_NAMESPACE in namespaces:
             self._clock_namespace = namespaces.index(REHEARSAL_NAMESPACE)
             self.speed = await self._clock("speed").read_value()
+
+    async def _check_types(self) -> None:
+        for channel, setpoint in zip(self._tags.channels, self._setpoints, strict=False):
+            assert channel.source is not None
+            for variable in (setpoint, await self._session.variable(channel.source)):
+                kind, written = variable.type, variable is setpoint
+                if kind in NUMBERS and (problem := channel.misfit(kind, NUMBERS[kind], written)):
+                    raise ValueError(f"{variable.node} {problem}; change its type or its scale")
+            held = setpoint.held_type
+            if held in NUMBERS and channel.misfit(held, NUMBERS[held], True):
+                setpoint.held_type = setpoint.type  # It is no type to fall back on.
+        round_inside(self._case.input_limits, self._case.start_inputs, self.rounded)
 
     async def first_look(self) -> None:
         """A timestamp that looks old may come from a clock that is off. Give it time to move."""
@@ -156,11 +195,14 @@ class Link:
         ]
         found = await self._read(nodes, SERVER_TIME)
         clock = content(found[SERVER_TIME]) or datetime.datetime.now(datetime.UTC)
+        self._loop_tags.take(tags, found, elapsed)
         sample = Sample({}, {}, set(), set(), self._held(found), self._consent(found))
         for channel in tags.channels:
             name, data = channel.signal.name, channel.source and found[channel.source.id]
             value = _number(channel, channel.tag.constant if data is None else content(data))
             sample.values[name] = value
+            if channel.source in self._loop_tags.stale:
+                sample.ages[name] = self._loop_tags.stale[channel.source]
             if data is not None and not is_good(data):
                 sample.bad_quality.add(name)
             if data is not None and name in self._freshness and not math.isnan(value):
@@ -199,19 +241,26 @@ class Link:
 
     def _held(self, found: Mapping[ua.NodeId, ua.DataValue]) -> list[float]:
         pairs = zip(self._tags.channels, self._setpoints, strict=False)
-        return [_number(channel, content(found[v.node.id])) for channel, v in pairs]
+        stale = self._loop_tags.stale
+        return [
+            _number(c, None if v.node in stale else content(found[v.node.id])) for c, v in pairs
+        ]
 
     def _consent(self, found: Mapping[ua.NodeId, ua.DataValue]) -> Consent:
-        def is_on(switch: Switch | None) -> bool:
-            return switch is None or switch.is_on(content(found[switch.node.id]))
+        def against(switch: Switch | None) -> Fault | None:
+            if switch is None:
+                return None
+            if (value := content(found[switch.node.id])) is None:
+                return Fault.BAD_QUALITY
+            if switch.node in self._loop_tags.stale:
+                return Fault.STALE
+            return (
+                None if switch.is_on(value) else Fault.MANUAL if switch.is_mode else Fault.DISABLED
+            )
 
-        def withheld(channel: Channel) -> Fault | None:
-            if not (is_on(self._tags.enable) and is_on(channel.enable)):
-                return Fault.DISABLED
-            return None if is_on(channel.mode) else Fault.MANUAL
-
-        inputs = self._tags.channels[: len(self._case.inputs)]
-        return Consent(is_on(self._tags.enable), [withheld(channel) for channel in inputs])
+        off, inputs = against(self._tags.enable), self._tags.channels[: len(self._case.inputs)]
+        withheld = [off or against(channel.enable) or against(channel.mode) for channel in inputs]
+        return Consent(not off, withheld, None if off is Fault.DISABLED else off)
 
     @property
     def steps(self) -> list[float]:
@@ -230,7 +279,13 @@ class Link:
         """Write setpoints, by the index of their input."""
         channels = self._tags.channels
         values = [(self._setpoints[i], channels[i].conversion.to_tag(u)) for i, u in inputs.items()]
-        return dict(zip(inputs, await self._session.write(values), strict=True))
+        codes = await self._session.write(values)
+        for (variable, value), code in zip(values, codes, strict=True):
+            if code.is_good():
+                # What a clamp has stored is not known.
+                stored = variable.nearest(value) if code.name == "Good" else None
+                self._loop_tags.wrote(variable.node, stored)
+        return dict(zip(inputs, codes, strict=True))
 
     async def beat(self, count: int) -> ua.StatusCode:
         """Write the heartbeat: a count that fits a 16-bit or an 8-bit register, or a toggle."""

@@ -11,7 +11,8 @@ from dataclasses import replace
 from typing import Any
 
 from jaxrl_mpc.deploy.controller import Controller, Decision, Status
-from jaxrl_mpc.deploy.opcua.link import Link, Sample, connect
+from jaxrl_mpc.deploy.opcua.link import Link, LoginRefused, Sample, connect
+from jaxrl_mpc.deploy.opcua.loop_tags import LoopTags
 from jaxrl_mpc.deploy.opcua.security import Credentials
 from jaxrl_mpc.deploy.opcua.tags import TagMap
 from jaxrl_mpc.deploy.opcua.timing import SampleClock, pause
@@ -28,7 +29,6 @@ _logger = logging.getLogger(__name__)
 
 _SHORTEST_RETRY, _LONGEST_RETRY = 0.25, 5.0  # seconds
 _LOGIN_RETRY = 60.0  # Trying a refused password more often can lock the account.
-_LOGIN_ERRORS = ("BadUserAccessDenied", "BadIdentityTokenRejected", "BadIdentityTokenInvalid")
 
 
 class Service:
@@ -38,6 +38,9 @@ class Service:
         self._case, self._settings = case, settings
         self._tags, self._credentials = TagMap.of(case, settings), Credentials(settings)
         self._problems = Problems()
+        self._loop_tags = LoopTags(
+            self._tags, settings.faults.oldest(case.sample_time), case.sample_time
+        )
         self._writer = Writer(case, settings, self._problems) if write else None
         self._last_sample, self._has_connected = -1, False
         self.statuses: collections.Counter[Status] = collections.Counter()
@@ -58,11 +61,10 @@ class Service:
         """Serve until `stop` is set. Only a failure to connect for the first time raises."""
         settings, clock, retry = self._settings, SampleClock(stop), _SHORTEST_RETRY
         give_up = time.monotonic() + settings.start_timeout
+        plant = self._case, settings, self._tags, self._credentials, self._loop_tags
         while not stop.is_set():
             try:
-                async with connect(
-                    self._case, settings, self._tags, self._credentials, self._writer is not None
-                ) as link:
+                async with connect(*plant, write=self._writer is not None) as link:
                     self._has_connected = True
                     self._problems.clear("connection")
                     _logger.info("connected to %s", settings.url)
@@ -85,7 +87,7 @@ class Service:
                 if not self._has_connected and not may_appear:
                     raise ValueError(problem) from None
                 self._problems.report("connection", f"{problem}; trying again")
-                await pause(stop, _LOGIN_RETRY if type(error).__name__ in _LOGIN_ERRORS else retry)
+                await pause(stop, _LOGIN_RETRY if isinstance(error, LoginRefused) else retry)
                 retry = min(2 * retry, _LONGEST_RETRY)
 
     async def _is_due(self, link: Link, clock: SampleClock, stop: asyncio.Event) -> bool:
@@ -106,6 +108,7 @@ class Service:
     ) -> Row:
         moment, started = datetime.datetime.now(datetime.UTC), time.monotonic()
         sample = await link.read(passed)
+        self._note_stale_tags()
         if self._writer:
             self._writer.take(sample)
         # In a thread, so that the session stays alive through a slow solve.
@@ -119,12 +122,22 @@ class Service:
                 decision = await self._writer.apply(link, decision, time.monotonic() - started)
                 if decision.status not in (Status.HOLD, Status.STANDBY):
                     values |= zip(applied, decision.inputs.tolist(), strict=True)
+        except Exception:
+            faults = decision.faults | {"connection": Fault.FAILED}
+            decision = replace(decision, status=Status.HOLD, faults=faults)
+            raise
         finally:
             row = Row(number, moment, values, decision)
             self.statuses[decision.status] += 1
             if recorder is not None:
                 self._record(recorder, row, applied)
         return row
+
+    def _note_stale_tags(self) -> None:
+        if stale := ", ".join(map(str, self._loop_tags.stale)):
+            self._problems.report("tags", f"no sign of life from {stale}")
+        else:
+            self._problems.clear("tags", "the loops' tags are fresh again")
 
     def _decide(self, controller: Controller, sample: Sample, number: int) -> Decision:
         case, elapsed = self._case, number - self._last_sample if self._last_sample >= 0 else 1
@@ -172,10 +185,6 @@ class Service:
 
     def _explain(self, error: Exception) -> str:
         name = type(error).__name__
-        if name in _LOGIN_ERRORS:
-            return (
-                f"the server refused the login ({name}); check the user, password and certificate"
-            )
         if isinstance(error, ConnectionRefusedError):
             return "no server is listening"
         if "No matching endpoints" in str(error):

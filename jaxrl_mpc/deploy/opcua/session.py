@@ -101,10 +101,19 @@ class Session:
         return await self._in_batches("read", request, items)
 
     async def write(self, values: Sequence[tuple[Variable, float]]) -> list[ua.StatusCode]:
-        def request(items: list[tuple[Variable, float]]) -> Awaitable[list[ua.StatusCode]]:
+        """A request that is refused as a whole counts as refused for each of its nodes."""
+
+        async def request(items: list[tuple[Variable, float]]) -> list[ua.StatusCode]:
             # Without timestamps, which many servers refuse.
             data = [ua.DataValue(ua.Variant(v.nearest(x), v.type)) for v, x in items]
-            return self.client.uaclient.write_attributes([v.node.id for v, _ in items], data)
+            nodes = [variable.node.id for variable, _ in items]
+            try:
+                return await self.client.uaclient.write_attributes(nodes, data)
+            except ua.UaStatusCodeError as error:
+                if error.code == StatusCodes.BadTooManyOperations and len(items) > 1:
+                    raise
+                # If the session is lost, the next read shows it.
+                return [ua.StatusCode(error.code)] * len(items)
 
         codes = await self._in_batches("write", request, list(values))
         for (variable, _), code in zip(values, codes, strict=True):

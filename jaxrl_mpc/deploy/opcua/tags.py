@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 from urllib.parse import unquote
 
+import numpy as np
 from asyncua import ua
 
 from jaxrl_mpc.deploy.outlook import forecast_key
@@ -65,7 +66,6 @@ class Switch:
     is_mode: bool = False
 
     def is_on(self, value: Any) -> bool:
-        """A value of bad quality, which is None, counts as off."""
         value = value.Text if isinstance(value, ua.LocalizedText) else value
         if self.values:
             return _folded(value) in map(_folded, self.values)
@@ -98,6 +98,28 @@ class Channel:
     enable: Switch | None = None
     mode: Switch | None = None
     forecast: Node | None = None
+
+    def misfit(self, kind: ua.VariantType, number: Any, written: bool) -> str | None:
+        """Why a node of this `kind`, whose NumPy type is `number`, cannot hold this input."""
+        signal, scale = self.signal, abs(self.conversion.scale)
+        assert isinstance(signal, Input)
+        low, high = sorted(map(self.conversion.to_tag, (signal.lower, signal.upper)))
+        if whole := issubclass(number, np.integer):
+            span = np.iinfo(number)
+            if round(low) < span.min or round(high) > span.max:
+                return (
+                    f"holds {kind.name} values, from {span.min} to {span.max}, and the range of "
+                    f"{signal.name} needs {low:g} to {high:g}"
+                )
+        count = scale * (1.0 if whole else float(np.spacing(number(max(-low, high)))))
+        most = min(signal.max_move or np.inf, signal.upper - signal.lower)
+        if written and count > most * (1 + 1e-9):
+            what = "max_move" if most == signal.max_move else "range"
+            return (
+                f"holds {kind.name} values, so {signal.name} cannot move: one count is {count:g}, "
+                f"which is more than its {what} of {most:g}"
+            )
+        return None
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from asyncua import ua
 from asyncua.ua.status_codes import StatusCodes
 
 from jaxrl_mpc.deploy.controller import Decision, Status
-from jaxrl_mpc.deploy.loops import LimitWatch, Loop
+from jaxrl_mpc.deploy.loops import TAKEN, LimitWatch, Loop
 from jaxrl_mpc.deploy.opcua.link import Consent, Link, Sample
 from jaxrl_mpc.deploy.problems import Problems
 from jaxrl_mpc.deploy.rounding import Inputs, round_inside
@@ -25,6 +25,12 @@ _EXPLANATIONS = {
     Fault.DISABLED: "is not enabled; the plan takes it as it is",
     Fault.CLAMPED: "is clamped by the control system; the plan stays within that",
     Fault.NOT_FOLLOWING: "does not follow its setpoint; the plan no longer counts on it",
+    Fault.STALE: "has a stale mode or enable tag, so it is not written",
+    Fault.BAD_QUALITY: "has a mode or enable tag of bad quality, so it is not written",
+}
+_OBSTACLES = {
+    Fault.MISSING: "does not show where it is",
+    Fault.EXCEEDED: "is further outside its limits than its max_move: bring it back by hand",
 }
 
 
@@ -40,20 +46,19 @@ class Writer:
         self._waiting = np.zeros(len(case.inputs), int)
 
     def reconnected(self, link: Link) -> None:
-        for loop, step in zip(self._loops, link.steps, strict=True):
-            loop.resolution, loop.count = max(loop.resolution, step), step
-            if (loop.signal.max_move or math.inf) < step:
-                raise ValueError(
-                    f"{loop.signal.name} cannot move: one count of its node is {step:g}, which is "
-                    f"more than its max_move of {loop.signal.max_move:g}"
-                )
+        self._note_types(link)
         self._beat_tried = False
         self._forget_commands()
+
+    def _note_types(self, link: Link) -> None:
+        for loop, step in zip(self._loops, link.steps, strict=True):
+            loop.resolution, loop.count = max(loop.resolution, step), step
 
     def take(self, sample: Sample) -> None:
         loops, self._consent = self._loops, sample.consent
         for loop, setpoint in zip(loops, sample.setpoints, strict=True):
-            loop.read(sample.values[loop.signal.name], setpoint)
+            name = loop.signal.name  # An input has an age only if it is stale.
+            loop.read(math.nan if name in sample.ages else sample.values[name], setpoint)
         self._exceeded, strains = self._watch.judge(loops)
         for loop, withheld, strain in zip(loops, sample.consent.withheld, strains, strict=True):
             loop.judge(withheld, strain)
@@ -82,6 +87,9 @@ class Writer:
         if self._consent.enabled:
             faults |= {loop.signal.name: loop.fault for loop in self._loops if loop.fault}
             faults |= dict.fromkeys(self._exceeded, Fault.EXCEEDED)
+        elif self._consent.doubt:
+            faults["enable"] = self._consent.doubt
+        self._note_types(link)  # The server may have insisted on another.
         inputs = await self._write(link, decision, delay, faults)
         status, faults = decision.status, faults | decision.faults
         if inputs is None:
@@ -102,7 +110,13 @@ class Writer:
         self, link: Link, decision: Decision, delay: float, faults: dict[str, Fault]
     ) -> Inputs | None:
         """The inputs that the plant now has, or None if nothing may be written."""
-        if decision.status is Status.HOLD or any(math.isnan(loop.value) for loop in self._loops):
+        for name, obstacle in ((loop.signal.name, loop.obstacle) for loop in self._loops):
+            if obstacle:
+                faults[name], message = obstacle, f"{name} {_OBSTACLES[obstacle]}"
+                self._problems.report(f"start {name}", f"{message}; nothing is written")
+            else:
+                self._problems.clear(f"start {name}", f"{name} can be moved again")
+        if decision.status is Status.HOLD or any(loop.obstacle for loop in self._loops):
             return None
         if delay > max(self._case.sample_time, self._settings.timeout):
             faults["decision"] = Fault.LATE
@@ -115,7 +129,7 @@ class Writer:
         if (recovering or not self._beat_tried) and not await self._beat(link, recovering, faults):
             return None
         inputs = await self._move(link, decision.inputs, faults)
-        if not recovering and Fault.REFUSED not in faults.values():
+        if inputs is not None and not recovering and Fault.REFUSED not in faults.values():
             await self._beat(link, True, faults)
         return inputs
 
@@ -131,11 +145,13 @@ class Writer:
             self._problems.clear("heartbeat", "the heartbeat is accepted again")
         return not self._beat_refused
 
-    async def _move(self, link: Link, planned: Inputs, faults: dict[str, Fault]) -> Inputs:
+    async def _move(self, link: Link, planned: Inputs, faults: dict[str, Fault]) -> Inputs | None:
         loops = self._loops
         # The operator may have taken a loop while the decision was computed.
         withheld = (await link.read_consent()).withheld
         ours = np.array([loop.remote and not w for loop, w in zip(loops, withheld, strict=True)])
+        if self._consent.enabled:
+            faults |= {loop.signal.name: w for loop, w in zip(loops, withheld, strict=True) if w}
         await self._track(link, withheld)
         real = np.array([loop.value for loop in loops])
         if not ours.any():
@@ -145,6 +161,11 @@ class Writer:
             # The heartbeat has stopped, so only the probes go on.
             ours &= [loop.fault is Fault.REFUSED for loop in loops]
         goal = self._rounded_goal(link, np.where(ours, goal, real), ours)
+        # Likewise, a setpoint may have been changed or reset.
+        for index, held in enumerate(await link.read_setpoints()):
+            if ours[index] and not loops[index].may_write(goal[index], held):
+                faults[loops[index].signal.name] = Fault.NOT_FOLLOWING
+                return None
         written = await self._approach(link, goal, ours, faults)
         self._note_waiting(np.where(ours, goal - written, 0.0))
         free = ours & [loop.signal.name not in faults for loop in loops]
@@ -155,7 +176,7 @@ class Writer:
         tracked = {
             index: min(max(loop.value, loop.signal.lower), loop.signal.upper)
             for index, loop in enumerate(self._loops)
-            if loop.tracks and not loop.remote and withheld[index]
+            if loop.tracks and loop.measured and loop.fault in TAKEN and withheld[index] in TAKEN
         }
         for index, code in (await link.write(tracked)).items():
             name = self._loops[index].signal.name
