@@ -29,7 +29,11 @@ def explain_choices(model: Model, settings: TrainingSettings, policy: Policy) ->
         why("discount", float(policy.discount), "near enough to 1 not to move the steady state"),
         why("steps", settings.steps, "an episode has room for every probe"),
     ]
-    if model.dynamics and model.integrator != Explicit(model.substeps or PLAIN_STEPS):
+    if (
+        model.dynamics
+        and not model.solver
+        and model.integrator != Explicit(model.substeps or PLAIN_STEPS)
+    ):
         lines.append(f"the model is stiff, so it takes {model.integrator} (substeps, in the case)")
     if settings.hold:
         lines.append(why("hold", settings.hold, "the plant settles after each probe"))

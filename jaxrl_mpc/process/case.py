@@ -65,7 +65,8 @@ class Case(Model):
         parameters: By name, a `Parameter` or an Equinox module.
         shared_limits: Each a `SharedLimit`.
         terminal_cost: `terminal_cost(x, d, p)` is added at the end of the horizon.
-        substeps: RK4 steps per sample. By default the method and its steps follow from the model.
+        substeps: Integration steps per sample. By default they follow from the model.
+        solver: The Diffrax solver that takes them. By default RK4, unless the model is stiff.
         plant: The simulated truth.
         scenario: The disturbances for evaluation, one row per sample.
         log_readers: By file suffix, a function that returns a log's columns by signal name.

@@ -2,10 +2,9 @@
 
 import contextlib
 import functools
-import math
 import warnings
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +17,9 @@ from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.process.response import find_rest, response_of
 from jaxrl_mpc.process.roots import as_written
 from jaxrl_mpc.process.scenarios import evaluation_scenario
-from jaxrl_mpc.process.stiffness import RK4_ADVISED, RK4_STABLE, excursions, rates_at, steady_points
+from jaxrl_mpc.process.stiffness import advised, excursions, rates_at, steady_points
 from jaxrl_mpc.process.unmeasured import doubt_about
+from jaxrl_mpc.solver.integration import stability_limit
 from jaxrl_mpc.solver.options import require_float64
 
 _BALANCED = 1e-5
@@ -206,18 +206,22 @@ class _Equations:
         for u, d, _ in excursions(self.case):
             self.check_finite(rest, u, d, "narrow the inputs' limits or change the equations")
             self.check_blocks(rest, u, d)
-        if self.case.given_steps and self.case.dynamics:
+        if (self.case.given_steps or self.case.solver) and self.case.dynamics:
             self.check_steps()
 
     def check_steps(self) -> None:
         case, (points, centre) = self.case, steady_points(self.case)
-        for x, u, d in points if isinstance(case.integrator, Explicit) else ():
+        if not isinstance(case.integrator, Explicit):
+            return
+        steps, solver = case.integrator.steps, case.integrator.solver
+        for x, u, d in points:
             fastest = np.abs(rates_at(case, x, u, d, centre)).max(initial=0.0)
-            if fastest > RK4_STABLE * (steps := cast(Explicit, case.integrator).steps):
+            if fastest > stability_limit(solver) * steps:
                 raise self.fault(
-                    f"an RK4 step of {case.sample_time / steps:g} s is too long for {self.label}'s "
-                    f"time constant of {case.sample_time / fastest:.3g} s at {self.point(u, d)}: "
-                    f"set substeps={math.ceil(fastest / RK4_ADVISED)}, or leave substeps out"
+                    f"the {type(solver).__name__} step of {case.sample_time / steps:g} s is too "
+                    f"long for {self.label}'s time constant of {case.sample_time / fastest:.3g} s "
+                    f"at {self.point(u, d)}: set substeps={advised(fastest, solver)}, "
+                    "or leave substeps out"
                 )
 
     def check_blocks(self, x: np.ndarray, u: np.ndarray, d: np.ndarray) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrl_mpc.process.newton import Root, find_root, held, refined
-from jaxrl_mpc.process.rk4 import integrate_rk4
+from jaxrl_mpc.solver.integration import RK4, Solver, integrate
 from jaxrl_mpc.xla.band import find_band
 from jaxrl_mpc.xla.fusion import fuse
 
@@ -37,29 +37,37 @@ def _steps_in(share: float, steps: int) -> int:
 
 @dataclass(frozen=True)
 class Explicit:
-    """RK4, in so many `steps` per sample."""
+    """So many `steps` per sample of an explicit Diffrax solver."""
 
     steps: int
+    solver: Solver = RK4()  # noqa: RUF009 (immutable)
 
     def __call__(
         self, rate: Rate, state: Vector, seconds: float, share: float, typical: Sizes
     ) -> Vector:
-        return integrate_rk4(rate, state, seconds, _steps_in(share, self.steps))
+        return integrate(rate, state, seconds, _steps_in(share, self.steps), self.solver)
 
     def __str__(self) -> str:
-        return f"{self.steps} RK4 steps per sample"
+        return f"{self.steps} {type(self.solver).__name__} steps per sample"
 
 
 @dataclass(frozen=True)
 class Implicit:
-    """Alexander's two-stage, L-stable SDIRK method (1977), in so many `steps` per sample."""
+    """So many `steps` per sample of an implicit Diffrax solver.
+
+    Without one it is Alexander's two-stage, L-stable SDIRK method (1977). That works within the
+    Jacobian's band, and its derivatives need no further factorization.
+    """
 
     steps: int
+    solver: Solver | None = None
 
     def __call__(
         self, rate: Rate, state: Vector, seconds: float, share: float, typical: Sizes
     ) -> Vector:
         steps, start = _steps_in(share, self.steps), jax.lax.stop_gradient(state)
+        if self.solver is not None:
+            return integrate(rate, state, seconds, steps, self.solver)
         span, held_rate = _GAMMA * seconds / steps, held(rate, state)
         band = find_band(rate, start)
         # Each stage solves y = base + span · rate(y), and the next base lies on the same line.
@@ -85,4 +93,5 @@ class Implicit:
         return state
 
     def __str__(self) -> str:
-        return f"{self.steps} implicit step{'s' * (self.steps > 1)} per sample"
+        name = "implicit" if self.solver is None else type(self.solver).__name__
+        return f"{self.steps} {name} step{'s' * (self.steps > 1)} per sample"

@@ -13,11 +13,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.process.algebraic import consistent, typical_sizes
-from jaxrl_mpc.process.integrators import Explicit, Integrator
+from jaxrl_mpc.process.integrators import Explicit, Implicit, Integrator
 from jaxrl_mpc.process.limits import InputLimits, SoftLimits
 from jaxrl_mpc.process.model_parameters import ModelParameters, ModelValues
 from jaxrl_mpc.process.roots import FiniteRoots, as_written
 from jaxrl_mpc.process.signals import Disturbance, Input, Output, Parameter, SharedLimit, State
+from jaxrl_mpc.solver.integration import RK4, Solver, is_implicit, solver_fault
 
 States = Float[Array, " states"]
 Inputs = Float[Array, " inputs"]
@@ -54,6 +55,7 @@ class Model:
     shared_limits: Sequence[SharedLimit] = ()
     terminal_cost: Callable[[States, Disturbances, dict[str, Any]], Any] | None = None
     substeps: int | None = _NotGiven(PLAIN_STEPS)
+    solver: Solver | None = None
 
     def __post_init__(self) -> None:
         kinds = {
@@ -88,6 +90,8 @@ class Model:
             found.append("substeps must be a whole number from 1")
         if (self.dynamics is None) == (self.step is None):
             found.append("give either dynamics, for dx/dt, or step, for the next sample's state")
+        if self.solver is not None and (fault := solver_fault(self.solver)):
+            found.append(fault)
         found += self._timing_problems()
         logged = [s.name for s in (*self.inputs, *self.disturbances, *self.outputs)]
         for names in (["time", *logged], [s.name for s in self.states]):
@@ -194,7 +198,8 @@ class Model:
 
     @property
     def integrator(self) -> Integrator:
-        return Explicit(self.substeps or PLAIN_STEPS)
+        kind = Implicit if is_implicit(self.solver) else Explicit
+        return kind(self.substeps or PLAIN_STEPS, self.solver or RK4())
 
     def with_past(self, x: States, u: Inputs) -> States:
         """The user's own states, followed by any others as they are after a long time at `u`."""

@@ -1,11 +1,12 @@
-"""An adaptive, L-stable integrator for stiff plants.
+"""The simulated plant's adaptive steps: RODAS of Hairer and Wanner, as a Diffrax solver.
 
-The method is RODAS of Hairer and Wanner. Diffrax's implicit solvers iterate on LAPACK
-factorizations, which keeps XLA from fusing an episode's loop; this one needs no iteration.
+It is L-stable like Diffrax's own implicit solvers, and faster, since it needs no iteration.
 """
 
 from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -101,33 +102,77 @@ def _step(
     )
 
 
+class _Error(NamedTuple):
+    """What a step tells the controller."""
+
+    ratio: Float[Array, ""]  # to the error allowed
+    taken: Float[Array, ""]  # the time, of which Euler's step takes only a share
+
+
+class Rodas(diffrax.AbstractSolver):
+    """For equations that do not depend on time. `args` floors each state's size."""
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
+    ) -> Any:
+        def slope(state: Float[Array, " n"]) -> Float[Array, " n"]:
+            return terms.vf(t0, state, args)
+
+        allowed = _TOLERANCE * jnp.maximum(jnp.abs(y0), args)
+        y1, taken, ratio = _step(slope, y0, t1 - t0, allowed, find_band(slope, y0))
+        error = _Error(jnp.where(jnp.all(jnp.isfinite(y1)), ratio, jnp.inf), taken)
+        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+class _Controller(diffrax.AbstractStepSizeController):
+    """An integral controller, which lets a step end early."""
+
+    first: Float[Array, ""]
+
+    def wrap(self, direction: Any) -> "_Controller":
+        return self
+
+    def init(self, terms: Any, t0: Any, *_: Any, **__: Any) -> tuple[Array, None]:
+        return t0 + self.first, None
+
+    def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: _Error, *_: Any
+    ) -> Any:
+        accept, span = error.ratio <= 1, t1 - t0
+        growth = jnp.clip(0.9 / jnp.sqrt(jnp.sqrt(error.ratio)), 0.1, 10.0)
+        start = jnp.where(accept, jnp.where(error.taken < span, t0 + error.taken, t1), t0)
+        return accept, start, start + span * growth, False, None, diffrax.RESULTS.successful
+
+
 def integrate_stiff(
     slope: Slope, state: Float[Array, " n"], duration: ArrayLike, typical: Float[ArrayLike, " n"]
 ) -> Float[Array, " n"]:
     """Integrate for `duration`; all NaN if that fails. `typical` floors each state's size."""
-
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        _, left, _, count = carry
-        return (left > 0) & (count < _MAX_STEPS)
-
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, left, dt, count = carry
-        dt = jnp.minimum(dt, left)
-        allowed = _TOLERANCE * jnp.maximum(jnp.abs(x), typical)
-        trial, taken, ratio = _step(slope, x, dt, allowed, band)
-        finite = jnp.all(jnp.isfinite(trial))
-        accept = finite & (ratio <= 1)
-        growth = jnp.where(finite, jnp.clip(0.9 / jnp.sqrt(jnp.sqrt(ratio)), 0.1, 10.0), 0.1)
-        return (
-            jnp.where(accept, trial, x),
-            jnp.where(accept, left - taken, left),
-            dt * growth,
-            count + 1,
-        )
-
-    duration, band = jnp.asarray(duration, state.dtype), find_band(slope, state)
-    spent = jnp.where(jnp.all(jnp.isfinite(state)), 0, _MAX_STEPS)
-    state, left, _, _ = jax.lax.while_loop(
-        unfinished, attempt, (state, duration, duration / 16, spent)
+    duration = jnp.where(jnp.all(jnp.isfinite(state)), jnp.asarray(duration, state.dtype), 0.0)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda _, x, __: slope(x)),
+        Rodas(),
+        t0=0.0,
+        t1=duration,
+        dt0=None,
+        y0=state,
+        args=jnp.asarray(typical, state.dtype),
+        stepsize_controller=_Controller(duration / 16),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=_MAX_STEPS,
+        throw=False,
     )
-    return jnp.where(left > 0, jnp.nan, state)
+    assert solution.ys is not None
+    return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys[0], jnp.nan)

@@ -11,9 +11,10 @@ from jaxtyping import Float
 from jaxrl_mpc.process.integrators import Explicit, Implicit
 from jaxrl_mpc.process.model import PLAIN_STEPS, Model
 from jaxrl_mpc.process.response import Path, Vector, find_rest, response_of
+from jaxrl_mpc.solver.integration import Solver, is_implicit, stability_limit
 
-RK4_STABLE = 2.78  # largest |eigenvalue| · step on the negative real axis
-RK4_ADVISED = 1.5
+_RK4_STABLE = 2.78  # largest |eigenvalue| · step on the negative real axis
+_RK4_ADVISED = 1.5
 
 _RANDOM_CORNERS = 4
 _POINTS = 40  # of each path, at which the rates are taken
@@ -97,17 +98,26 @@ def _rates_met(model: Model, ways: list[Excursion]) -> Float[np.ndarray, " rates
     return np.concatenate([rates_at(model, *point, centre) for point in points])
 
 
+def advised(fastest: float, solver: Solver) -> int:
+    """An explicit solver's steps per sample, well within its stability at this rate per sample."""
+    return math.ceil(fastest / (_RK4_ADVISED * (stability_limit(solver) / _RK4_STABLE)))
+
+
 def choose_integrator(
     versions: Sequence[Model], given: int | None = None, *, only_if_stable: bool = False
 ) -> Explicit | Implicit:
-    """RK4 wherever it serves.
+    """The user's solver, or else RK4 wherever it serves.
 
     Args:
         versions: The same equations, with each set of parameters that they must work for.
-        given: The RK4 steps that the user asked for.
+        given: The steps that the user asked for.
         only_if_stable: Whether to choose afresh if those are too few.
     """
-    large = len(versions[0].states) > LARGE
+    large, solver = len(versions[0].states) > LARGE, versions[0].solver
+    if is_implicit(solver):
+        return Implicit(given or PLAIN_STEPS, solver)
+    if solver is not None and given and not only_if_stable:
+        return Explicit(given, solver)
     most = _MOST_STEPS_IF_LARGE if large else _MOST_STEPS
     if given and not only_if_stable and (not large or given <= most):
         return Explicit(given)
@@ -115,15 +125,24 @@ def choose_integrator(
     if np.any(np.real(rates) > _RUNAWAY):
         rates = np.concatenate([rates, *(_rates_met(own, _crossings(own)) for own in versions)])
     fastest, steps = np.abs(rates).max(initial=0.0), given or PLAIN_STEPS
+    if solver is not None:
+        steps = steps if fastest <= stability_limit(solver) * steps else advised(fastest, solver)
+        if steps <= max(_MOST_STEPS_IF_GROWING, given or 0):
+            return Explicit(steps, solver)
+        if not only_if_stable:
+            raise ValueError(
+                f"{versions[0].name} is too stiff for {type(solver).__name__}, which would take "
+                f"{steps} steps per sample: leave solver out, or choose an implicit one"
+            )
     fast = rates[np.abs(rates) > _GROWING]
     if np.any(np.real(fast) > -0.2 * np.abs(fast)):
         most = _MOST_STEPS_IF_GROWING
     implicit = Implicit(_IMPLICIT_STEPS_IF_LARGE if large else _IMPLICIT_STEPS)
-    if large and most < steps < 2 * fastest / RK4_STABLE:
+    if large and most < steps < 2 * fastest / _RK4_STABLE:
         return implicit  # So many steps were given for stability, and not for accuracy.
-    if fastest <= RK4_STABLE * steps or (given and not only_if_stable):
+    if fastest <= _RK4_STABLE * steps or (given and not only_if_stable):
         return Explicit(steps)
-    if fastest > RK4_STABLE * most:
+    if fastest > _RK4_STABLE * most:
         return implicit
-    steps = math.ceil(min(fastest / RK4_ADVISED, max(fastest / _AT_A_PEAK, _MOST_STEPS + 1)))
+    steps = math.ceil(min(fastest / _RK4_ADVISED, max(fastest / _AT_A_PEAK, _MOST_STEPS + 1)))
     return Explicit(min(steps, most)) if steps <= most or most > _MOST_STEPS else implicit

@@ -29,6 +29,8 @@ def fingerprint(case: Case, source: Path | None) -> dict[str, Any]:
     """
     substeps = case.given_steps or PLAIN_STEPS
     found = {"name": case.name, "sample_time": case.sample_time, "substeps": substeps}
+    if case.solver is not None:
+        found["solver"] = type(case.solver).__name__
     for kind in _KINDS:
         found[kind] = {signal.name: _described(signal) for signal in getattr(case, kind)}
     known = case.model_parameters

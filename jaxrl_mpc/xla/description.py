@@ -17,7 +17,7 @@ import numpy as np
 from jax.extend import core
 
 # Code that the key of a stored program covers, by a version or by its source.
-_KNOWN_PACKAGES = ("jaxrl_mpc", "jax", "jaxlib", "equinox", "optax", "numpy")
+_KNOWN_PACKAGES = ("jaxrl_mpc", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy")
 
 
 class UndescribedError(Exception):

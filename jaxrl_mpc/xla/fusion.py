@@ -39,7 +39,7 @@ _INLINE_OPERATIONS = frozenset(
     reduce_max reduce_min reduce_or reduce_prod reduce_sum rem remat2 reshape rev round rsqrt scan
     select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
     square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
-    one_minus_square optimization_barrier reduce
+    one_minus_square optimization_barrier reduce unvmap_any nonbatchable select_if_vmap
     jaxrl_mpc_fused jaxrl_mpc_opaque jaxrl_mpc_pointwise jaxrl_mpc_nan_unless_zero""".split()  # noqa: SIM905
 )
 

@@ -24,7 +24,7 @@ from jaxtyping import Array
 from jaxrl_mpc.xla.description import UndescribedError, describe
 
 _KEPT = 100  # programs, of about a megabyte each
-_LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy")
+_LIBRARIES = ("jax", "jaxlib", "diffrax", "optimistix", "equinox", "optax", "numpy", "scipy")
 _CHECKSUM = 32  # bytes
 _UNOPTIMIZED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -117,6 +118,15 @@ def test_rk4_stays_where_it_serves_and_given_steps_are_taken(reactor, tank):
     assert replace(tank, sample_time=590.0).integrator == Explicit(20)  # 590 s / 20 s / 1.5
 
 
+def test_a_given_solver_takes_the_steps_that_it_needs(tank):
+    euler, slow = diffrax.Euler(), replace(tank, sample_time=590.0)
+    case = replace(tank, solver=euler, substeps=2)
+    found = case.model.predict_state(jnp.ones(1), [2.5], [0.8], {"gain": 2, "lag": 20, "heat": 0})
+    assert found[0] == pytest.approx(4 - 3 * (1 - 5 / 20) ** 2)
+    assert replace(slow, solver=euler).integrator == Explicit(28, euler)  # 590 s / 20 s / 1.08
+    assert str(replace(slow, solver=diffrax.Kvaerno3()).integrator) == "4 Kvaerno3 steps per sample"
+
+
 def test_a_stiff_plant_needs_no_oracle_dynamics(tank):
     plant = Plant(
         states=[State("level", start=4.0), State("valve", start=2.5)],
@@ -143,6 +153,9 @@ FAULTS = {
     },
     "the delay of y is more than 500 samples": {"outputs": [Output("y", noise=1, delay=1e5)]},
     "`every` of y must be a positive": {"outputs": [Output("y", noise=1, every=0)]},
+    "solver must be a Diffrax solver": {"solver": "rk45"},
+    "KenCarp3 needs equations in several terms": {"solver": diffrax.KenCarp3()},
+    "too stiff for Heun": {"solver": diffrax.Heun(), "sample_time": 1e5},
     "give either dynamics": {"step": lambda x, u, d, p: x},
     r"step returns the shape \(2,\)": {"dynamics": None, "step": lambda x, u, d, p: d},
     "algebraic state pressure, so the system is not of index 1": {

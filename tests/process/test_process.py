@@ -4,29 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.linalg import expm
 
 from jaxrl_mpc import Input, SharedLimit, load_case
 from jaxrl_mpc.process.limits import InputLimits
 from jaxrl_mpc.process.model_parameters import ModelParameters
-from jaxrl_mpc.process.rk4 import integrate_rk4
 from jaxrl_mpc.process.rosenbrock import integrate_stiff
 from jaxrl_mpc.process.scenarios import random_scenario
 from jaxrl_mpc.xla.inverse import inverse
-
-
-def test_rk4_has_order_four():
-    matrix, start = np.array([[-1.0, 2.0], [-2.0, -0.5]]), jnp.array([1.0, 0.5])
-    errors = [
-        np.linalg.norm(integrate_rk4(lambda x: matrix @ x, start, 1.0, n) - expm(matrix) @ start)
-        for n in (16, 32)
-    ]
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.1)
-
-
-def test_an_rk4_step_of_a_linear_model_is_the_taylor_polynomial():
-    found = integrate_rk4(lambda x: -0.7 * x, jnp.array([2.0]), 1.0, 1)
-    assert found[0] == pytest.approx(2 * np.polyval([1 / 24, 1 / 6, 1 / 2, 1, 1], -0.7), rel=1e-14)
 
 
 def test_stiff_integrator_matches_radau_on_robertsons_problem():

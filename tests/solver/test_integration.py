@@ -1,0 +1,55 @@
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+from jaxrl_mpc.solver.integration import RK4, integrate, stability_limit
+
+
+def rate(x, k):
+    return jnp.array([-k * x[0] * x[1], jnp.log(x[0]) - x[1]])
+
+
+def test_rk4_has_order_four():
+    matrix, start = np.array([[-1.0, 2.0], [-2.0, -0.5]]), jnp.array([1.0, 0.5])
+    errors = [
+        np.linalg.norm(integrate(lambda x: matrix @ x, start, 1.0, n) - expm(matrix) @ start)
+        for n in (16, 32)
+    ]
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.1)
+
+
+def test_an_rk4_step_of_a_linear_model_is_the_taylor_polynomial():
+    found = integrate(lambda x: -0.7 * x, jnp.array([2.0]), 1.0, 1)
+    assert found[0] == pytest.approx(2 * np.polyval([1 / 24, 1 / 6, 1 / 2, 1, 1], -0.7), rel=1e-14)
+
+
+@pytest.mark.parametrize("solver", [RK4(), diffrax.Tsit5()])
+def test_a_step_that_is_written_out_is_that_of_diffeqsolve(solver):
+    start, term = jnp.array([1.0, 2.0]), diffrax.ODETerm(lambda _, x, k: rate(x, k))
+    found = integrate(lambda x: rate(x, 0.7), start, 1.5, 3, solver)
+    expected = diffrax.diffeqsolve(term, solver, 0.0, 1.5, 0.5, start, 0.7).ys[0]
+    np.testing.assert_allclose(found, expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize("solver", [diffrax.Euler(), diffrax.ImplicitEuler()])
+def test_second_derivatives_match_differences_and_a_failure_stays_with_its_member(solver):
+    def total(z):
+        return integrate(lambda x: rate(x, z[2]), z[:2], 1.0, 4, solver).sum()
+
+    z, way = np.array([1.0, 2.0, 0.7]), np.array([0.3, -0.5, 1.0])
+    points = np.stack([z, z + 1e-5 * way, z - 1e-5 * way, -z])
+    curved = jax.vmap(lambda z: jax.jvp(jax.value_and_grad(total), (z,), (way,)))
+    values, derivatives = jax.jit(curved)(points)
+    for value, derivative in zip(values, derivatives, strict=True):
+        np.testing.assert_allclose(derivative[0], (value[1] - value[2]) / 2e-5, rtol=1e-6)
+    assert np.isnan(values[0][3])
+
+
+@pytest.mark.parametrize("solver", [RK4(), diffrax.Tsit5()])
+def test_a_decay_grows_just_beyond_the_stability_limit(solver):
+    spans = stability_limit(solver) + np.array([0.0, 0.01])
+    within, beyond = np.abs(integrate(lambda x: -spans * x, jnp.ones(2), 1.0, 1, solver))
+    assert within <= 1 < beyond
