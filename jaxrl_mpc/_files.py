@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import stat
 import sys
 import time
 import uuid
@@ -44,6 +45,7 @@ def replacing(path: str | Path, encoding: str | None = None) -> Iterator[IO[Any]
         draft = target.with_name(DRAFTS.replace("*", uuid.uuid4().hex[:12]))
         try:
             with opened(draft, "x") as file:
+                keep_access(target, draft)
                 yield file
                 file.flush()
                 _flush_to_disk(file.fileno())
@@ -53,6 +55,18 @@ def replacing(path: str | Path, encoding: str | None = None) -> Iterator[IO[Any]
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     _flush_folder(target.parent)
+
+
+def keep_access(old: Path, new: Path) -> None:
+    """Give a file the permissions, and if allowed the owners, of the one that it replaces."""
+    if sys.platform == "win32" or not old.exists():
+        return
+    known = old.stat()
+    for owners in ((-1, known.st_gid), (known.st_uid, -1)):
+        with contextlib.suppress(OSError):
+            os.chown(new, *owners)
+    with contextlib.suppress(OSError):  # Some file systems have no modes.
+        new.chmod(stat.S_IMODE(known.st_mode))
 
 
 def move(source: Path, target: Path) -> None:

@@ -19,7 +19,7 @@ from jaxrl_mpc.learning.online import OnlineLearner, compiled_loop
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules.optimizers import Optimizers
 from jaxrl_mpc.learning.rules.rule import Rule
-from jaxrl_mpc.learning.settings import TrainingSettings
+from jaxrl_mpc.learning.settings import MOST_STEPS, TrainingSettings
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.checks import check_case
 from jaxrl_mpc.process.forecasts import as_forecast, continued, forecast_columns, forecast_names
@@ -103,6 +103,9 @@ class CaseEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     ) -> None:
         if render_mode is not None:
             raise ValueError(f"a CaseEnv draws nothing: pass render_mode=None, not {render_mode!r}")
+        for name, count in {"steps": steps, "forecast_samples": forecast_samples or 0}.items():
+            if isinstance(count, int | np.integer) and count > MOST_STEPS:
+                raise ValueError(f"{name} is {count:,}, and the limit is {MOST_STEPS:,}")
         self.case, self._steps, self.render_mode = case, steps, render_mode
         self.action_space = Box(-1.0, 1.0, (len(case.inputs),), np.float64)
         self._foreseen, self._ahead = forecast_columns(case), forecast_samples or 0
@@ -183,6 +186,8 @@ class CaseEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """Run the plant for one sample under `action`, which holds a number for each input."""
         self._refuse_fork()
+        if not hasattr(self, "_shown"):
+            raise gymnasium.error.ResetNeeded("call reset before the first step")
         action, last = np.asarray(action, float), len(self._scenario) - 1
         if action.shape != self.action_space.shape or not np.isfinite(action).all():
             raise ValueError(f"an action is {len(self.case.inputs)} finite numbers, not {action}")

@@ -112,6 +112,11 @@ def test_with_a_mapping_it_learns_from_what_the_plant_got(reactor, env):
     assert plant.step(np.array([200.0]))[0] == pytest.approx([155.0])
 
 
+def test_a_step_needs_a_reset_first(reactor):
+    with pytest.raises(gymnasium.error.ResetNeeded, match="call reset"):
+        CaseEnv(reactor).step(np.zeros(1))
+
+
 def test_there_is_nothing_to_render(reactor, env):
     assert env.render_mode is None
     with pytest.raises(ValueError, match="render_mode=None"):

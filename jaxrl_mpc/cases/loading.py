@@ -44,8 +44,8 @@ def _built_in(name: str) -> Case:
         return _BUILT_IN[name]()
     family, _, wells = name.partition(":")
     if family in _WITH_WELLS:
-        if not wells.isdecimal():
-            raise ValueError(f"{name!r}: the number of wells must be a whole number")
+        if not wells.isdecimal() or int(wells) > 1000:
+            raise ValueError(f"{name!r}: the number of wells must be a whole number up to 1000")
         return _WITH_WELLS[family](int(wells))
     raise ValueError(f"unknown case {name!r}: use {', '.join(CASE_NAMES)} or FILE.py:NAME")
 

@@ -61,8 +61,8 @@ def execute(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    runtime.prepare()
     console.prepare()
+    runtime.prepare()
     code = execute(sys.argv[1:])
     if code == INTERRUPTED or runtime.must_skip_shutdown():
         # All is saved. An orderly exit would wait for a computation that cannot be cancelled.

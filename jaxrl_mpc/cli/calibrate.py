@@ -59,8 +59,9 @@ def calibrate(
     if folder:
         with folder.locked():
             folder.begin(_FILES, {"logs": list(map(str, log_files))}, overwrite=overwrite)
-            result.save(folder.path / "calibration.json")
-            write_file(folder.path / "report.html", calibration_report(case, result))
+            result.save(folder.work / "calibration.json")
+            write_file(folder.work / "report.html", calibration_report(case, result))
+            folder.finish()
     console.show_table(estimates_table(result), text=[4])
     print(f"\nRMSE on means over {result.mean_over:g} s, before -> after")
     console.show_table(fit_table(result))

@@ -1,7 +1,6 @@
 """What `run` and `evaluate` end with: the table, the report and the summary."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from jaxrl_mpc.learning import TrainingSettings
 from jaxrl_mpc.process import Case
 from jaxrl_mpc.report import comparison_report, comparison_table, learning_lines
 from jaxrl_mpc.storage.documents import plain, to_json
-from jaxrl_mpc.storage.folder import library_versions
+from jaxrl_mpc.storage.folder import OutputFolder, library_versions
 from jaxrl_mpc.storage.history import History
 
 SUMMARY_VERSION = 1
@@ -57,7 +56,7 @@ def compare_and_report(
     policies: Mapping[str, Policy | Sequence[Policy]],
     scenario: np.ndarray,
     seeds: Sequence[int],
-    out: Path | None,
+    out: OutputFolder | None,
     *,
     scenario_log: str | None,
     estimator: Estimator,
@@ -81,12 +80,13 @@ def compare_and_report(
     if out is not None:
         trained = training and (training.history.table(), training.curves)
         page = comparison_report(case, comparison, summary, trained)
-        write_file(out / "report.html", page)
-        write_file(out / "summary.json", to_json(summary) + "\n")
+        write_file(out.work / "report.html", page)
+        write_file(out.work / "summary.json", to_json(summary) + "\n")
+        out.finish()
     for verdict in verdicts:
         print(verdict, flush=True)
     console.show_table(comparison_table(summary["controllers"]))
     console.notes(learning_lines(summary.get("learning", {})), "training")
     console.notes(warnings, "warning")
     if out is not None:
-        console.say(f"the report is in {out / 'report.html'}")
+        console.say(f"the report is in {out.path / 'report.html'}")

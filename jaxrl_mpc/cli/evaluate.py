@@ -28,16 +28,23 @@ def evaluate(
 ) -> None:
     """Compare saved policies on the simulated plant."""
     from jaxrl_mpc.cli.comparison import compare_and_report
-    from jaxrl_mpc.cli.settings import read_settings
+    from jaxrl_mpc.cli.settings import read_settings, with_flags
+    from jaxrl_mpc.learning.settings import MOST_SAMPLES, TrainingSettings
     from jaxrl_mpc.process.checks import check_case
     from jaxrl_mpc.storage import load_policy
     from jaxrl_mpc.storage.folder import OutputFolder
 
+    with_flags(TrainingSettings(), {"seed": seed, "seeds": seeds})  # The same limits hold.
     settings, case = read_settings(config), arguments.open_case(case_name, calibration)
     folder = out and OutputFolder(out, "evaluate")
     if folder:
         folder.check(_FILES, overwrite=overwrite)
     disturbances = arguments.open_scenario(scenario, case, settings.log)
+    if seeds * len(disturbances) > MOST_SAMPLES:
+        raise ValueError(
+            f"--seeds × the scenario's samples is {seeds * len(disturbances):,}, and the limit is "
+            f"{MOST_SAMPLES:,}"
+        )
     _ = case.truth  # Fails now if there is no plant to run on.
     check_case(case)
     files = [path / "policy.json" if path.is_dir() else path for path in policy_files]
@@ -52,7 +59,7 @@ def evaluate(
             policies,
             disturbances,
             noise,
-            out,
+            folder,
             scenario_log=log,
             estimator=settings.training.chosen_estimator,
         )

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pydantic
 
 from jaxrl_mpc.calibration import Calibration
 from jaxrl_mpc.cases import load_case
@@ -50,8 +51,8 @@ class Plan:
     @staticmethod
     def of(request: Request, earlier: dict[str, Any] | None) -> "Plan":
         """What the request leaves unsaid is as in the `earlier` record, if there is one."""
-        if earlier and (missing := [k for k in (*_RECORDED, "scenario_log") if k not in earlier]):
-            raise ValueError(f"run.json is damaged: it lacks {missing[0]}")
+        if earlier:
+            _check_record(earlier)
         file, saved = read_settings(request.config), earlier or {}
         stated = with_flags(file.training, request.flags).model_dump(exclude_unset=True)
         settings = with_flags(TrainingSettings(), saved.get("settings", {}) | stated)
@@ -90,6 +91,30 @@ class Plan:
             "scenario": self.scenario,
         }
         return plain(record)
+
+
+class _Named(pydantic.BaseModel):
+    name: pydantic.StrictStr
+
+
+class _Record(pydantic.BaseModel):
+    """What a resumed run relies on."""
+
+    settings: TrainingSettings
+    case: _Named
+    calibration: Calibration | None
+    scenario: list[list[pydantic.FiniteFloat]]
+    scenario_log: str | None
+
+
+def _check_record(record: dict[str, Any]) -> None:
+    try:
+        _Record.model_validate(record)
+    except pydantic.ValidationError as error:
+        first = error.errors()[0]
+        place = ".".join(map(str, first["loc"]))
+        problem = f"it lacks {place}" if first["type"] == "missing" else f"{place} is not valid"
+        raise ValueError(f"run.json is damaged: {problem}") from None
 
 
 def check_same(earlier: dict[str, Any], record: dict[str, Any], refusal: str) -> None:

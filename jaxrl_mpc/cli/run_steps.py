@@ -68,18 +68,22 @@ def carry_out(request: Request, out: Path, hosts: Hosts, *, resume: bool, overwr
 
         try:
             console.notes(trainer.choices(), "from the model")
-            end = _train(trainer, start, plan, out, hosts)
+            end = _train(trainer, start, plan, folder.work, hosts)
             with stop_requests(at_once=True), console.if_slow(_REPLAYING):
                 curves = interruptibly(learning_curves, trainer, end.state, end.history.table())
             hosts.leave()
             if hosts.leads:
                 with stop_requests(at_once=True):
-                    _conclude(plan, trainer, end, curves, out)
+                    _conclude(plan, trainer, end, curves, folder)
         except KeyboardInterrupt:
             console.say(f"stopped; the run is saved in {out}, and --resume goes on from there")
             raise
         except OSError as error:
             raise OSError(f"{console.explain(error)}; mend that, then give --resume") from error
+        except Exception:
+            if hosts.leads and not (folder.work / checkpoints.FILES[0]).exists():
+                folder.abandon()  # --resume then still means the earlier run.
+            raise
 
 
 def _policy_files(plan: Plan) -> dict[tuple[str, int], str]:
@@ -106,7 +110,7 @@ def _reopen(
     changes = differences(earlier.get("versions"), library_versions())
     console.notes(f"{change}, so the last digits may differ" for change in changes)
     samples = settings.steps * settings.parallel_episodes
-    checkpoint, damage = checkpoints.load_checkpoint(folder.path, start.state, samples)
+    checkpoint, damage = checkpoints.load_checkpoint(folder.work, start.state, samples)
     console.notes(damage)
     console.say(f"resuming after episode {_episodes(checkpoint)}")
     return checkpoint
@@ -174,9 +178,13 @@ def _figures(records: list[EpisodeRecord]) -> str:
 
 
 def _conclude(
-    plan: Plan, trainer: Trainer, end: Checkpoint, curves: dict[str, LearningCurve], out: Path
+    plan: Plan,
+    trainer: Trainer,
+    end: Checkpoint,
+    curves: dict[str, LearningCurve],
+    folder: OutputFolder,
 ) -> None:
-    policies = trainer.policies(end.state)
+    policies, out = trainer.policies(end.state), folder.work
     if not checkpoints.save_episodes(out, end.history):
         console.say(
             f"warning: {out / 'episodes.csv'} is open in another program, so it may lack the last "
@@ -189,7 +197,7 @@ def _conclude(
         policies,
         plan.scenario,
         plan.settings.seed_values,
-        out,
+        folder,
         scenario_log=plan.scenario_log,
         estimator=plan.settings.chosen_estimator,
         training=TrainingResult(
@@ -201,4 +209,4 @@ def _conclude(
             trainer.warnings(end.state),
         ),
     )
-    console.say(f"the policy is in {out / 'policy.json'}")
+    console.say(f"the policy is in {folder.path / 'policy.json'}")

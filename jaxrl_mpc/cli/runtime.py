@@ -5,11 +5,10 @@ import gc
 import math
 import os
 import sys
-import warnings
 from collections.abc import MutableMapping
 from pathlib import Path
 
-_CACHE_BYTES = 2_000_000_000
+from jaxrl_mpc.cli import cache
 
 
 def prepare() -> None:
@@ -19,8 +18,7 @@ def prepare() -> None:
         jax.config.update("jax_enable_x64", True)
     # Tracing makes millions of objects that stay alive, which the collector need not keep visiting.
     gc.set_threshold(100_000, 20, 20)
-    # Without the cache a run only starts more slowly.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    cache.mend_on_warning(os.environ.get("JAX_COMPILATION_CACHE_DIR"))
 
 
 def choose_defaults(environment: MutableMapping[str, str]) -> None:
@@ -31,12 +29,7 @@ def choose_defaults(environment: MutableMapping[str, str]) -> None:
     # The matrices are small, and OpenBLAS's idle threads spin on the cores that the learners need.
     environment.setdefault("OPENBLAS_NUM_THREADS", "1")
     environment.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    if "JAX_COMPILATION_CACHE_DIR" not in environment:
-        with contextlib.suppress(OSError, RuntimeError):
-            environment["JAX_COMPILATION_CACHE_DIR"] = str(_own_cache(environment))
-            environment.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
-    if (cache := environment.get("JAX_COMPILATION_CACHE_DIR")) and "://" not in cache:
-        environment.setdefault("JAXRL_MPC_TRACE_CACHE", str(Path(cache, "traces")))
+    cache.choose(environment)
 
 
 def usable_cores() -> int:
@@ -46,22 +39,6 @@ def usable_cores() -> int:
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
         cores = min(cores, math.ceil(quota / period))
     return max(cores, 1)
-
-
-def _own_cache(environment: MutableMapping[str, str]) -> Path:
-    base = environment.get("XDG_CACHE_HOME") or environment.get("LOCALAPPDATA")
-    usual = "Library/Caches" if sys.platform == "darwin" else ".cache"
-    folder = (Path(base) if base else Path.home() / usual) / "jaxrl-mpc"
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    if not os.access(folder, os.W_OK):
-        raise PermissionError(folder)
-    # JAX writes an entry and then its time stamp. Killed in between, it would never mend the
-    # entry, and would fail to add any other.
-    for entry in folder.glob("*-cache"):
-        stamp = entry.with_name(entry.name.removesuffix("-cache") + "-atime")
-        if not stamp.exists():
-            entry.unlink(missing_ok=True)
-    return folder
 
 
 def must_skip_shutdown() -> bool:

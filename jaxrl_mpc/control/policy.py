@@ -15,7 +15,7 @@ from jaxrl_mpc.process.scales import limit_spreads, measure_scales, sensor_noise
 from jaxrl_mpc.process.sensors import input_lag
 from jaxrl_mpc.solver.options import require_float64
 
-HORIZON = 10
+HORIZON, LONGEST_HORIZON = 10, 5_000
 DISCOUNT = 0.99
 
 # Polynomial degrees in each disturbance. The value only has to absorb offsets, so it can afford
@@ -147,8 +147,8 @@ def initial_policy(
     """
     require_float64()
     horizon = HORIZON + input_lag(case) if horizon is None else horizon
-    if horizon < 1 or not 0 < discount < 1:
-        raise ValueError("the horizon must be at least 1, and the discount between 0 and 1")
+    if not 1 <= horizon <= LONGEST_HORIZON or not 0 < discount < 1:
+        raise ValueError(f"the horizon must be 1 to {LONGEST_HORIZON}, and the discount in (0, 1)")
     for signal in case.inputs:
         if signal.delay >= horizon * case.sample_time:
             raise ValueError(

@@ -7,7 +7,7 @@ import pydantic
 from jaxrl_mpc.control.estimators.ekf import EKF
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.estimators.moving_horizon import MovingHorizon
-from jaxrl_mpc.control.policy import DISCOUNT, GROUPS, HORIZON
+from jaxrl_mpc.control.policy import DISCOUNT, GROUPS, HORIZON, LONGEST_HORIZON
 
 Ingredient = Literal[
     "coupling",
@@ -30,6 +30,10 @@ def check_group(name: str) -> str:
 
 Group = Annotated[str, pydantic.AfterValidator(check_group)]
 Count = Annotated[int, pydantic.Field(ge=1, strict=True)]
+# Far above real use. Beyond them, compiling or one episode's arrays would use up the memory.
+MOST_STEPS, MOST_RUNS, MOST_SAMPLES = 10_000_000, 10_000, 200_000_000
+Steps = Annotated[Count, pydantic.Field(le=MOST_STEPS)]
+Runs = Annotated[Count, pydantic.Field(le=MOST_RUNS)]
 Size = Annotated[float, pydantic.Field(ge=0, allow_inf_nan=False)]
 
 
@@ -67,13 +71,13 @@ class TrainingSettings(pydantic.BaseModel):
     rule: Literal["least-squares", "policy-gradient"] = "least-squares"
     estimator: Literal["ekf", "moving-horizon"] = "ekf"
     episodes: Count = 200
-    steps: Count = 1200
+    steps: Steps = 1200
     seed: Annotated[int, pydantic.Field(ge=0, lt=2**31, strict=True)] = 0
-    seeds: Count = 1
-    parallel_episodes: Count = 1
-    horizon: Count = HORIZON
+    seeds: Runs = 1
+    parallel_episodes: Runs = 1
+    horizon: Annotated[Count, pydantic.Field(le=LONGEST_HORIZON)] = HORIZON
     discount: Annotated[float, pydantic.Field(gt=0, lt=1)] = DISCOUNT
-    hold: Count | None = None
+    hold: Steps | None = None
     back_off: dict[str, Size] = {}
     exploration: Size = 1.0
     early_stopping: bool = True
@@ -89,6 +93,18 @@ class TrainingSettings(pydantic.BaseModel):
             raise ValueError("the preset paper has its own rule: give one of the two")
         if self.without and (self.preset, self.rule) != ("default", "least-squares"):
             raise ValueError("`without` applies to the default preset only, with its default rule")
+        return self
+
+    @pydantic.model_validator(mode="after")
+    def _check_size(self) -> "TrainingSettings":
+        runs = self.seeds * self.parallel_episodes
+        for name, size, most in (
+            ("seeds × parallel_episodes", runs, MOST_RUNS),
+            ("steps × seeds × parallel_episodes", runs * self.steps, MOST_SAMPLES),
+            ("horizon × seeds × parallel_episodes", runs * self.horizon, 100 * MOST_RUNS),
+        ):
+            if size > most:
+                raise ValueError(f"{name} is {size:,}, and the limit is {most:,}")
         return self
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from jaxrl_mpc.logs.layout.header import Header, moved_signal
 from jaxrl_mpc.logs.log import LogError
 from jaxrl_mpc.logs.numbers import is_number, is_value
-from jaxrl_mpc.logs.rows import Row, UnalignedRow, listed
+from jaxrl_mpc.logs.rows import Row, UnalignedRow, is_section, listed
 from jaxrl_mpc.logs.settings import LogSettings
 from jaxrl_mpc.logs.timestamps import is_time
 from jaxrl_mpc.process.signals import Signal
@@ -29,8 +29,8 @@ def data_blocks(
     timed = list(dict.fromkeys(source.time for source in header.sources.values() if source.time))
     times = [column.index for column in timed]
     values = [source.value.index for source in header.sources.values()]
-    text_rows, short_rows, untimed_rows, empty_rows = [], [], [], []
-    unaligned, started = None, False
+    text_rows, short_rows, untimed_rows, empty_rows, other_rows = [], [], [], [], []
+    unaligned, started, elsewhere = None, False, False
 
     def holds_data(row: Row) -> bool:
         for index in times:
@@ -42,7 +42,11 @@ def data_blocks(
     while block := list(islice(rows, _BLOCK_ROWS)):
         numbers, data = [], []
         for number, row in enumerate(block, next_number):
-            if holds_data(row):
+            if header.in_section and started and (elsewhere or is_section(row)):
+                # A later section that repeats the header goes on with the table.
+                elsewhere = [x.strip() for x in row] != [x.strip() for x in header.cells]
+                other_rows += [number] * any(row)
+            elif holds_data(row):
                 if untimed_rows:
                     raise LogError(
                         f"row {untimed_rows[0]}, column {timed[0].heading!r}: the row has values "
@@ -80,6 +84,7 @@ def data_blocks(
             yield np.array(numbers), data
     for numbers, remark in (
         (text_rows, "left out for holding no data"),
+        (other_rows, "left out for standing in another section than the table"),
         (untimed_rows, "left out below the data for having no time"),
         (short_rows, "shorter than the header; the cells at the end count as missing"),
     ):

@@ -16,6 +16,7 @@ KINDS: tuple[Kind, ...] = ("inputs", "disturbances", "outputs")
 
 MAX_ROWS = 16_000_000  # five years of 10-second samples
 MAX_BYTES = 4_000_000_000
+MAX_COLUMNS = 16_384  # as in a spreadsheet
 
 
 class LogError(ValueError):

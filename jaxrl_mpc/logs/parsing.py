@@ -3,17 +3,17 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain
 
 import numpy as np
 
 from jaxrl_mpc.logs.data_rows import data_blocks
-from jaxrl_mpc.logs.layout.header import Header, Source, find_header
+from jaxrl_mpc.logs.layout.header import Header, Source, find_header, read_head
 from jaxrl_mpc.logs.layout.headings import QUALITY_WORDS, Column, matches
 from jaxrl_mpc.logs.layout.quality_columns import says_bad
 from jaxrl_mpc.logs.log import LogError
 from jaxrl_mpc.logs.numbers import NumberColumn, decimal_mark, is_number
-from jaxrl_mpc.logs.rows import HEAD_ROWS, Row, listed
+from jaxrl_mpc.logs.rows import Row, listed
 from jaxrl_mpc.logs.settings import LogSettings
 from jaxrl_mpc.logs.table import Origin, Table
 from jaxrl_mpc.logs.timestamps import Timestamps, is_time, is_timestamp, with_colons
@@ -22,13 +22,14 @@ from jaxrl_mpc.process.signals import Signal
 Blocks = Iterator[tuple[np.ndarray, list[Row]]]
 
 _TIME = Signal("time", "s")
+_DAY = 86400.0
 
 
 def read_tables(
     rows: Iterator[Row], signals: Sequence[Signal], settings: LogSettings, notes: list[str]
 ) -> tuple[list[Table], list[str]]:
     """Return a table for each column of times, or for each tag, and the headings not used."""
-    head = list(islice(rows, HEAD_ROWS))
+    head = read_head(rows, signals, settings)
     header = find_header(head, signals, settings, notes)
     blocks = data_blocks(chain(head[header.index + 1 :], rows), header, signals, settings, notes)
     first = next(blocks, None)
@@ -209,7 +210,7 @@ class _TableParser:
     def table(self, stamped: np.ndarray | None, known_good: set[str], notes: list[str]) -> Table:
         rows = np.concatenate(self._rows)
         if self._seconds:
-            time = self._seconds.values(notes)
+            time = _past_midnight(self._seconds.values(notes), self.time_heading, notes)
         elif stamped is None:
             spacing = self._settings.row_spacing or 0.0
             time = spacing * np.arange(len(rows))
@@ -295,12 +296,34 @@ class _Values:
             table.leave_out(name, rows, "bad quality")
 
 
+def _past_midnight(time: np.ndarray, heading: str, notes: list[str]) -> np.ndarray:
+    """A time of day that is written as a number starts again at midnight."""
+    steps = np.abs(np.diff(time))
+    wraps = steps > _DAY / 2
+    if not wraps.any() or wraps.all() or not np.all((time >= 0) & (time <= _DAY)):
+        return time
+    # A counter that was reset would not fit the spacing of the rows.
+    fits = np.all(_DAY - steps[wraps] <= 3.5 * np.median(steps[~wraps]))
+    forward = np.sign(np.median(np.diff(time)[~wraps]))
+    if np.all(forward * np.diff(time)[wraps] < 0) and (fits or "midnight" in heading.casefold()):
+        notes.append(f"{heading!r} is a time of day, and passes midnight")
+        return np.unwrap(time, period=_DAY)
+    return time
+
+
 def _check_seconds(table: Table) -> None:
     """Refuse plain numbers that look like dates in another unit than seconds."""
     time = table.time
     step = np.median(np.abs(np.diff(time))) if len(time) > 1 else 0.0
     if 30_000 < time[0] < 80_000 and 0 < step < 0.05:
         guess = 'a spreadsheet\'s count of days; set log.tags.time.unit to "d"'
+    elif (
+        time.min() >= 0
+        and time.max() <= 1
+        and step < 0.05
+        and np.abs(np.diff(time)).max(initial=0) > 0.9
+    ):
+        guess = 'a fraction of the day; set log.tags.time.unit to "d"'
     elif time[0] > 1e11:
         guess = 'milliseconds or a packed date; set log.time_format, or log.tags.time.unit to "ms"'
     else:

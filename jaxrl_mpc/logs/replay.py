@@ -25,6 +25,8 @@ from jaxrl_mpc.solver.options import require_float64
 # Rows go to the device in blocks of one size, so any log reuses the compiled code.
 _BLOCK_ROWS = 512
 _SAME_MOMENT = 1e-7  # samples
+_MOST_IN_GAPS = 100_000  # samples, unless the rest of the log has more
+_MOST_SCENARIO_SAMPLES = 4_000_000  # over a year of 10-second samples
 
 
 def simulate_log(case: Case, log: Log, *, progress: Callable[[int], None] | None = None) -> Log:
@@ -127,10 +129,29 @@ def log_scenario(case: Case, log: Log) -> Float[np.ndarray, "steps disturbances"
     """
     if not case.disturbances:
         raise LogError(f"{log.name}: the case {case.name} has no disturbances for it to drive")
-    return _complete(case, log, "disturbances").resample(case.sample_time).disturbances
+    log = _complete(case, log, "disturbances")
+    if (samples := np.ptp(log.time) / case.sample_time) > _MOST_SCENARIO_SAMPLES:
+        raise LogError(
+            f"{log.name}: it spans {samples:,.0f} samples, and the limit for a scenario is "
+            f"{_MOST_SCENARIO_SAMPLES:,}; check log.tags.time.unit, or split the log"
+        )
+    return log.resample(case.sample_time).disturbances
+
+
+def _check_gaps(case: Case, log: Log) -> None:
+    """A wrong date would otherwise be simulated for hours."""
+    spans = np.diff(log.time) / case.sample_time
+    gaps = spans * log.gaps[:-1]
+    if gaps.sum() > max(_MOST_IN_GAPS, (spans - gaps).sum()):
+        raise LogError(
+            f"{log.name}: its gaps span {gaps.sum():,.0f} samples, and the limit is "
+            f"{_MOST_IN_GAPS:,}; the longest follows time {log.time[gaps.argmax()]:.12g} s. Correct "
+            "the times or split the log, or set log.max_gap above it if the values did hold"
+        )
 
 
 def _complete(case: Case, log: Log, *kinds: str) -> Log:
+    _check_gaps(case, log)
     # The outputs drive nothing, and may be a placeholder such as `np.empty`.
     log = as_driven(replace(log, outputs=np.full(log.outputs.shape, np.nan)), case).filled()
     for kind in kinds:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 Row = Sequence[str]
 
 HEAD_ROWS = 200  # the layout is worked out from this many rows
+PREAMBLE_ROWS = 10_000  # may stand above them
 
 
 class UnalignedRow(list[str]):
@@ -39,6 +40,11 @@ def cell_text(cell: object) -> str:
 def cells_in(rows: Sequence[Row], index: int) -> list[str]:
     """The cells of one column that are not empty."""
     return [cell for row in rows if index < len(row) and (cell := row[index].strip())]
+
+
+def is_section(row: Row) -> bool:
+    """Whether a row opens a section, as `[Data]` does."""
+    return bool(row) and row[0][:1] + row[0].rstrip()[-1:] == "[]" and not any(row[1:])
 
 
 def listed(cells: Row, most: int = 16) -> str:

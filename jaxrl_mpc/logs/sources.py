@@ -11,9 +11,9 @@ from pathlib import Path
 from jaxrl_mpc.logs.formats import labview, parquet, workbook
 from jaxrl_mpc.logs.formats.blank_separated import blank_separated_rows, with_spaced_header
 from jaxrl_mpc.logs.layout.header import is_data
-from jaxrl_mpc.logs.log import MAX_BYTES, MAX_ROWS, LogError
+from jaxrl_mpc.logs.log import MAX_BYTES, MAX_COLUMNS, MAX_ROWS, LogError
 from jaxrl_mpc.logs.numbers import is_number
-from jaxrl_mpc.logs.rows import HEAD_ROWS, Row
+from jaxrl_mpc.logs.rows import HEAD_ROWS, PREAMBLE_ROWS, Row
 from jaxrl_mpc.logs.settings import LogSettings
 
 # Rates the first rows of a table: about how many of the wanted signals their header names.
@@ -41,6 +41,11 @@ def check_size(size: int) -> None:
         )
 
 
+def _check_width(columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise LogError(f"it has more than the limit of {MAX_COLUMNS:,} columns; export fewer tags")
+
+
 def read_rows(
     path: Path, score: Score, settings: LogSettings, notes: list[str]
 ) -> Generator[Row, None, None]:
@@ -55,6 +60,7 @@ def read_rows(
     else:
         rows = _text_rows(path, head, score, settings, notes)
     first = list(islice(rows, 1))
+    _check_width(len(first[0]) if first else 0)
     if first and first[0] and first[0][0].strip() == labview.SIGNATURE:
         yield from labview.labview_rows(chain(first, rows), notes)
     else:
@@ -70,16 +76,21 @@ def _text_rows(
     if texts[encodings[0]][:256].count("\0") > 4 or head.startswith(_OTHER_SIGNATURES):
         raise LogError("it is neither a text table (CSV, TSV) nor a workbook or a Parquet file")
     _check_row_count(path, b"\n" if b"\n" in head else b"\r")
+    for line in texts[encodings[0]].splitlines():
+        if len(line) > MAX_COLUMNS:
+            _check_width(
+                1 + (max(map(line.count, "\t;|")) or line.count(",") or len(line.split()) - 1)
+            )
 
-    def merit(choice: tuple[str, str]) -> tuple[bool, float, int, int]:
+    def merit(choice: tuple[str, str], count: int) -> tuple[bool, float, int, int]:
         encoding, delimiter = choice
         rows: list[Row] = []
         with contextlib.suppress(LogError):  # It is raised again if this delimiter wins.
             lines = io.StringIO(texts[encoding], newline="")
-            rows.extend(islice(_split_lines(lines, delimiter), HEAD_ROWS))
+            rows.extend(islice(_split_lines(lines, delimiter), count))
         named = score(rows)
         # Without a header, the delimiter that finds most numbers gives the best error message.
-        numbers = 0 if named else sum(is_number(cell) for row in rows for cell in row)
+        numbers = 0 if named else sum(is_number(x) for row in rows[:HEAD_ROWS] for x in row)
         # A header that was typed by hand may have another delimiter than the data.
         splits = any(len(row) > 1 and is_data(row) for row in rows)
         return (
@@ -89,7 +100,11 @@ def _text_rows(
             0 if named or delimiter == " " else sum(map(len, rows)),
         )
 
-    encoding, delimiter = max(((e, d) for e in encodings for d in _DELIMITERS), key=merit)
+    choices = [(encoding, delimiter) for encoding in encodings for delimiter in _DELIMITERS]
+    merits = {choice: merit(choice, HEAD_ROWS) for choice in choices}
+    if not max(merits.values())[0]:
+        merits = {choice: merit(choice, PREAMBLE_ROWS + HEAD_ROWS) for choice in choices}
+    encoding, delimiter = max(choices, key=merits.__getitem__)
     if len(encodings) > 1:
         notes.append(f"not UTF-8, so read as {encoding}; set log.encoding if that is wrong")
     # A byte that does not decode can stand in a comment. In a number it is refused later.
@@ -98,6 +113,8 @@ def _text_rows(
 
 
 def _split_lines(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
+    # A logger that appends to its file may write a byte-order mark each time.
+    lines = (line.replace("\ufeff", "") for line in lines)
     if delimiter == " ":
         return blank_separated_rows(lines)
     return with_spaced_header(_csv_rows(lines, delimiter))

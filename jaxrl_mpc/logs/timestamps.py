@@ -26,6 +26,12 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+|[a-z]{3}.*\d{4}|\d[- ][a-z]{3}[- ]\d", re.IGNORECASE)
+# A date and a time of day without colons, as in a file's name.
+_COLONLESS = re.compile(
+    r"(\s*(?:\d+(?P<mark>[-/._])\w+?(?P=mark)\d+|(?:19|20)\d{6}))[-_T ]+"
+    r"([0-2]?\d)(?:[-_.h]|(?<=\d\d))([0-5]\d)(?:[-_.m]?([0-5]\d)(?:[-_.,](\d+))?)?s?"
+    r"(\s*(?:Z|UTC|[AP]M|\+\d{4})?\s*)"
+)
 _DAYS = re.compile(r"\s*(\d+) days?,? ")
 _UNREADABLE = 'is not a time; correct it, or give log.time_format, such as "%d.%m.%Y %H.%M.%S"'
 
@@ -37,7 +43,15 @@ def is_time(cell: str) -> bool:
 
 def is_timestamp(cell: str) -> bool:
     """Whether a time cell holds a date or a clock time, not a plain number."""
-    return ":" in cell or _DATE.search(cell) is not None
+    return ":" in cell or _DATE.search(cell) is not None or ":" in with_clock(cell)
+
+
+def with_clock(cell: str) -> str:
+    """A timestamp such as 2025-03-17-23-50-00, with colons in its time of day."""
+    if ":" in cell or not (parts := _COLONLESS.fullmatch(cell)):
+        return cell
+    date, _, hours, minutes, seconds, fraction, rest = parts.groups()
+    return f"{date} {hours}:{minutes}:{seconds or '00'}.{fraction or 0}{rest}"
 
 
 def is_clock(cell: str) -> bool:
@@ -47,7 +61,7 @@ def is_clock(cell: str) -> bool:
 
 def with_colons(clock: str) -> str:
     """A time of day such as 18.00.00, which beside a date can be nothing else."""
-    return clock.replace(".", ":", 2) if ":" not in clock and clock.count(".") > 1 else clock
+    return re.sub(r"^(\s*\d\d?)([.-])(\d\d)\2(?=\d\d(?!\d))", r"\1:\3:", clock)
 
 
 class Timestamps:
@@ -148,6 +162,8 @@ class Timestamps:
         if not fitting:
             index = max(days.index(None) for days in readings.values())
             problem = "is not a date like those above; correct it, or set log.date_order"
+            if not index and not any(_day(dates[0], order) for order in ("dmy", "mdy", "ymd")):
+                problem = _UNREADABLE
             raise _error(self._first_places[index], dates[index], problem)
         # Only differences matter, so a log within one day is never ambiguous.
         spans = [np.array(days, dtype=float) - (days[0] or 0) for days in fitting]
@@ -164,7 +180,7 @@ def _error(place: str, cell: str, problem: str) -> LogError:
 
 def _split(cell: str) -> tuple[str, float, float]:
     """A timestamp's date as text, its seconds after midnight and its UTC offset (or NaN)."""
-    clock = _CLOCK_START.search(cell)
+    clock = _CLOCK_START.search(cell := with_clock(cell))
     if clock is None:
         # Spreadsheets leave out the clock at midnight.
         if not is_timestamp(cell):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrl_mpc._files import move, write_file
+from jaxrl_mpc._files import keep_access, move, write_file
 from jaxrl_mpc.storage.documents import document, parse_document
 from jaxrl_mpc.storage.history import History
 from jaxrl_mpc.storage.migration import from_version_1
@@ -86,6 +86,7 @@ def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     if latest.exists() and _is_whole(latest):
         move(latest, previous)
     write_file(latest, content)
+    keep_access(previous, latest)
     save_episodes(folder, checkpoint.history)
 
 

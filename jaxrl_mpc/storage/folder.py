@@ -5,18 +5,20 @@ import fnmatch
 import importlib.metadata
 import os
 import platform
+import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import filelock
 
-from jaxrl_mpc._files import DRAFTS, write_file
+from jaxrl_mpc._files import DRAFTS, keep_access, move, write_file
 from jaxrl_mpc.storage.documents import document, parse_document, to_json
 
 FORMAT_VERSION = 1
 RECORD = "run.json"
 _LOCK = ".jaxrl-mpc-lock"
+_REPLACEMENT = ".jaxrl-mpc-replacement"
 _LIBRARIES = ("jaxrl-mpc", "jax", "jaxlib", "equinox", "optax", "numpy", "scipy")
 
 
@@ -31,14 +33,24 @@ def library_versions() -> dict[str, str | None]:
 
 
 class OutputFolder:
-    """Its `run.json` names the command that fills it and the files which that command writes."""
+    """Its `run.json` names the command that fills it and the files which that command writes.
+
+    Results that replace earlier ones grow in a folder inside it, until `finish` moves them up.
+    """
 
     def __init__(self, path: Path, command: str) -> None:
         self.path, self.command = path, command
 
-    def record(self) -> dict[str, Any] | None:
-        """What `begin` stored, or None if it has not been called for this folder."""
-        file = self.path / RECORD
+    @property
+    def work(self) -> Path:
+        """Where the command writes."""
+        return (
+            self.path / _REPLACEMENT if (self.path / _REPLACEMENT / RECORD).exists() else self.path
+        )
+
+    def record(self, folder: Path | None = None) -> dict[str, Any] | None:
+        """What `begin` last stored, or None if it has not been called for this folder."""
+        file = (folder or self.work) / RECORD
         if not file.is_file():
             return None
         record = parse_document(file, file.read_bytes(), "run record", FORMAT_VERSION)
@@ -70,7 +82,7 @@ class OutputFolder:
                 f"{self.path} exists and holds an earlier run: give {resume}--overwrite to replace "
                 "it, or another --out"
             )
-        ours = set(self._existing(record["files"] if record else ()))
+        ours = set(self._existing([*self._files(self.path), *self._files(self.work)]))
         for path in self._existing(files):
             if path not in ours:
                 raise ValueError(
@@ -98,16 +110,36 @@ class OutputFolder:
             lock.release()
 
     def begin(self, files: Sequence[str], details: dict[str, Any], *, overwrite: bool) -> None:
-        """Delete an earlier run's files and claim `files`. Hold the lock."""
+        """Claim `files`. Hold the lock."""
         self.check(files, overwrite=overwrite)
-        # The old record goes last, so that its files are still known after a crash.
-        old = self.record()
-        for path in self._existing(old["files"] if old else ()):
-            path.unlink()
+        self.abandon()
+        work = self.path / _REPLACEMENT if self.record() else self.path
         self.remove_drafts(files)
         content = {"command": self.command, "files": files, "versions": library_versions()}
         record = document("run record", FORMAT_VERSION, content | details)
-        write_file(self.path / RECORD, to_json(record, levels=3) + "\n")
+        write_file(work / RECORD, to_json(record, levels=3) + "\n")
+
+    def finish(self) -> None:
+        """Put whole results in the place of the earlier ones. Hold the lock."""
+        if (work := self.work) == self.path:
+            return
+        new = [name for name in self._files(work) if (work / name).exists()]
+        obsolete = self._existing([name for name in self._files(self.path) if name not in new])
+        # The checkpoints and the record go last, so that a run killed in between still resumes.
+        for name in [*new, RECORD]:
+            for path in obsolete if name == RECORD else ():
+                path.unlink()
+            (self.path / name).parent.mkdir(exist_ok=True)
+            keep_access(self.path / name, work / name)
+            move(work / name, self.path / name)
+        self.abandon()
+
+    def abandon(self) -> None:
+        """Give up an unfinished replacement. Hold the lock."""
+        shutil.rmtree(self.path / _REPLACEMENT, ignore_errors=True)
+
+    def _files(self, folder: Path) -> list[str]:
+        return record["files"] if (record := self.record(folder)) else []
 
     def remove_drafts(self, files: Sequence[str]) -> None:
         """Clear away what a killed process had half written. Hold the lock."""

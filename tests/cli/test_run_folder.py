@@ -30,6 +30,9 @@ def unbroken(cli, run, results):
     ("arguments", "code", "message"),
     [
         (["--episodes", 0], 1, "--episodes: it should be greater than or equal to 1"),
+        (["--steps", 10**9], 1, "--steps: it should be less than or equal to 10000000"),
+        (["--seeds", 10**5], 1, "--seeds: it should be less than or equal to 10000"),
+        (["--parallel-episodes", 9000], 1, "seeds × parallel_episodes is 18,000"),
         (["--episodes", "many"], 2, "--episodes"),
         (["--preset", "best"], 1, "--preset: it should be 'default' or 'paper'"),
         (["--episode", 3], 2, "--episode"),
@@ -190,3 +193,36 @@ def test_real_signals_and_a_second_writer(cli, refused, run, unbroken, results, 
 
     assert "resuming after episode 4" in cli(*run, "--out", "out", "--resume").err
     assert results("out") == unbroken
+
+
+def test_an_earlier_run_stays_until_its_replacement_is_whole(
+    cli, run, unbroken, results, monkeypatch
+):
+    cli(*run, "--out", "out", "--seed", 7)
+    Path("out/policy.json").chmod(0o600)
+    earlier, advance = results("out"), Trainer.advance
+
+    for episode, error in ((0, MemoryError), (3, KeyboardInterrupt)):
+
+        def fails(trainer, state, episode=episode, error=error):
+            if state.learners.episode.max() == episode:
+                raise error
+            return advance(trainer, state)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Trainer, "advance", fails)
+            cli(*run, "--out", "out", "--overwrite", expect=130 if episode else 1)
+        assert all(Path("out", name).read_bytes() == kept for name, kept in earlier.items())
+    assert "resuming after episode 3" in cli(*run[:2], "--out", "out", "--resume").err
+    assert results("out") == unbroken
+    assert os.name != "posix" or Path("out/policy.json").stat().st_mode & 0o777 == 0o600
+
+
+def test_no_wrong_type_in_the_record_ends_in_a_traceback(cli, refused, run):
+    cli(*run, "--out", "out")
+    record = json.loads(Path("out/run.json").read_text())
+    for key in ("command", "files", "settings", "case", "calibration", "scenario", "scenario_log"):
+        for wrong in (3, [[{}]], {"name": [], "steps": "many"}):
+            Path("out/run.json").write_text(json.dumps(record | {key: wrong}))
+            line = refused(*run, "--out", "out", "--resume")
+            assert "damaged" in line or key == "command"

@@ -1,7 +1,10 @@
 import io
+import os
 import re
 import subprocess
 import sys
+
+import pytest
 
 from jaxrl_mpc import TrainingSettings
 from jaxrl_mpc.cli import console, runtime
@@ -47,6 +50,33 @@ def test_half_written_cache_entries_are_dropped(tmp_path):
         (tmp_path / "jaxrl-mpc" / name).write_bytes(bytes(8))
     runtime.choose_defaults({"XDG_CACHE_HOME": str(tmp_path)})
     assert sorted(p.name for p in tmp_path.glob("*/*")) == ["whole-atime", "whole-cache"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sets POSIX modes")
+def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, capsys):
+    for mode, used in ((0o755, True), (0o777, False)):
+        tmp_path.chmod(mode)
+        runtime.choose_defaults(environment := {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)})
+        assert ("JAX_ENABLE_COMPILATION_CACHE" not in environment) == used
+        assert ("others can write" not in capsys.readouterr().err) == used
+
+
+def test_a_cut_cache_entry_is_written_anew(tmp_path):
+    program = """
+from jaxrl_mpc.cli import runtime
+runtime.prepare()
+import jax, pathlib, sys
+for cut in (100, 0, None):
+    jax.clear_caches()
+    jax.jit(lambda x: 2 * x)(1.0)
+    (entry,) = pathlib.Path(sys.argv[1]).glob("*/*lambda*-cache")
+    assert len(entry.read_bytes()) > 100
+    entry.write_bytes(entry.read_bytes()[:cut])
+"""
+    own = {name: value for name, value in os.environ.items() if not name.startswith("JAX")}
+    own["XDG_CACHE_HOME"] = str(tmp_path)
+    done = subprocess.run([sys.executable, "-c", program, tmp_path], env=own, capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
 
 
 def test_time_left_leaves_compilation_out():

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import chain, islice, pairwise
 
 from jaxrl_mpc.logs.numbers import is_value
-from jaxrl_mpc.logs.rows import HEAD_ROWS, Row, UnalignedRow
+from jaxrl_mpc.logs.rows import HEAD_ROWS, PREAMBLE_ROWS, Row, UnalignedRow
 from jaxrl_mpc.logs.timestamps import is_time, is_timestamp
 from jaxrl_mpc.logs.units import is_unit
 
@@ -21,6 +21,10 @@ _REMARKS = ("comment", "comments", "note", "notes", "remark", "remarks", "event"
 def blank_separated_rows(lines: Iterator[str]) -> Iterator[Row]:
     """Yield a row for each line. One that cannot be cut like the data is an `UnalignedRow`."""
     head = list(islice(lines, HEAD_ROWS))
+    while len(head) <= PREAMBLE_ROWS and not all(map(is_time, head[-10:])):
+        if not (more := list(islice(lines, HEAD_ROWS))):
+            break
+        head += more
     widths = Counter(len(cells) for cells in map(_data_cells, head) if _is_data(cells))
     width = max(widths, key=lambda width: (widths[width], width), default=0)
     for line in chain(head, lines):

@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice, pairwise, takewhile
 from typing import NamedTuple
 
 from jaxrl_mpc.logs.layout import long_format
@@ -23,7 +24,15 @@ from jaxrl_mpc.logs.layout.time_columns import TimeColumns
 from jaxrl_mpc.logs.layout.unit_rows import stated_units
 from jaxrl_mpc.logs.log import LogError
 from jaxrl_mpc.logs.numbers import is_number, is_value
-from jaxrl_mpc.logs.rows import Row, UnalignedRow, cells_in, listed
+from jaxrl_mpc.logs.rows import (
+    HEAD_ROWS,
+    PREAMBLE_ROWS,
+    Row,
+    UnalignedRow,
+    cells_in,
+    is_section,
+    listed,
+)
 from jaxrl_mpc.logs.settings import LogSettings
 from jaxrl_mpc.logs.timestamps import is_time, is_timestamp
 from jaxrl_mpc.process.signals import Output, Signal
@@ -46,16 +55,46 @@ class Header:
     """Its position among the rows (−1 if the settings supply it), and each signal's columns.
 
     In the long format all signals share one entry of `sources`, and `long` tells their rows apart.
+    A table `in_section` stands under a line such as `[Data]`, and ends at the next one.
     """
 
     index: int
     cells: Row
     sources: dict[str, Source]
     long: LongColumns | None = None
+    in_section: bool = False
+
+
+def read_head(rows: Iterator[Row], signals: Sequence[Signal], settings: LogSettings) -> list[Row]:
+    """The rows that show the layout. Those of a long preamble are there, but empty."""
+    head, start, best = list(islice(rows, HEAD_ROWS)), 0, 0.0
+    while len(window := head[start:]) > HEAD_ROWS / 2 or (start and window):
+        if not start or any(len(row) > 1 and not is_time(row[0]) for row in window):
+            score, index, long = _best_row(window, signals, settings)
+            below = window[index + 1 :][:_LONG_HEADER_ROWS]
+            if score and (long or index < 0 or _is_table(below, window[index])):
+                above = max(start + index - _LONG_HEADER_ROWS, 0) if start and score > best else 0
+                more = islice(rows, max(index, 0) if index > HEAD_ROWS / 2 else 0)
+                return [*[()] * above, *head[above:], *more]
+            best = max(best, score)
+        if start >= PREAMBLE_ROWS:
+            break
+        start += HEAD_ROWS // 2
+        head += islice(rows, HEAD_ROWS // 2)
+    return head
+
+
+def _is_table(rows: Sequence[Row], header: Row) -> bool:
+    """Whether these rows, which follow a header, begin its table."""
+    for row in rows:
+        if is_section(row) or (is_data(row) and len(row) >= len(header) / 2):
+            return not is_section(row)
+    return False
 
 
 def header_score(head: Sequence[Row], signals: Sequence[Signal], settings: LogSettings) -> float:
     """About how many signals the first rows of a table name."""
+    head = read_head(iter(head), signals, settings) if len(head) > HEAD_ROWS else head
     score, index, _ = _best_row(head, signals, settings)
     # Tabs that only line headings up leave empty ones, and push the last beyond the data.
     cells = head[index] if score and index >= 0 else ()
@@ -71,6 +110,8 @@ def find_header(
     if not score:
         raise _no_header(head, signals, settings)
     below = head[index + 1 :]
+    if in_section := any(map(is_section, head[: max(index, 0)][-_LONG_HEADER_ROWS:])):
+        below = list(takewhile(lambda row: not is_section(row), below)) or below
     first = next((k for k, row in enumerate(below) if is_data(row)), len(below))
     data = [row for row in below[first:] if is_data(row)]
     if not any(map(listed, below)):
@@ -119,7 +160,7 @@ def find_header(
             time and finder.date_for(time),
             long.quality if long else quality,
         )
-    return Header(index, cells, sources, long)
+    return Header(index, cells, sources, long, in_section)
 
 
 def is_data(row: Row) -> bool:
@@ -159,7 +200,11 @@ def _best_row(
     head: Sequence[Row], signals: Sequence[Signal], settings: LogSettings
 ) -> tuple[float, int, LongColumns | None]:
     """The header's score and position, and its columns if it is of the long format."""
-    scores = [_score(row, signals, settings) for row in head]
+    # Far down, a row that starts with a time is data.
+    far = [k >= HEAD_ROWS and bool(row) and is_time(row[0]) for k, row in enumerate(head)]
+    scores = [
+        0 if skip else _score(row, signals, settings) for row, skip in zip(head, far, strict=True)
+    ]
     score = max(scores, default=0)
     index, long = scores.index(score) if score else 0, None
     for later in range(index + 1, len(head)):  # Of equal rows, that next to the data counts.
@@ -190,7 +235,9 @@ def _best_row(
 
 def _score(row: Row, signals: Sequence[Signal], settings: LogSettings) -> float:
     """The signals that a row names. The fractions put a header above a remark that names them."""
-    cells = [_without_mark(row[0]), *row[1:]] if row else row
+    if not row:
+        return 0
+    cells = [_without_mark(row[0]), *row[1:]]
     found = (_columns_of(cells, signal, settings) for signal in signals)
     count = len({columns[0].index for columns in found if columns})
     if not count or (count == 1 and _is_record(cells)):  # a row of the long format
@@ -270,7 +317,11 @@ def _with_roles(names: Row, roles: Row) -> list[str]:
 
 
 def _no_header(head: Sequence[Row], signals: Sequence[Signal], settings: LogSettings) -> LogError:
-    widest = max(head, key=lambda row: sum(bool(cell.strip()) for cell in row), default=())
+    # After a preamble, the row above the last run of data is likelier than the first wide one.
+    above_data = [row for row, below in pairwise(head) if is_data(below) and not is_data(row)]
+    widest = max(
+        [*above_data[-1:], *head], key=lambda row: sum(bool(x.strip()) for x in row), default=()
+    )
     if not listed(widest):
         return LogError("it is empty")
     names = [settings.tag(signal.name).name or signal.name for signal in signals]

@@ -20,7 +20,7 @@ from jaxrl_mpc.logs.layout.headings import (
 from jaxrl_mpc.logs.log import LogError
 from jaxrl_mpc.logs.rows import Row, cells_in, listed
 from jaxrl_mpc.logs.settings import LogSettings
-from jaxrl_mpc.logs.timestamps import is_clock, is_time, is_timestamp, with_colons
+from jaxrl_mpc.logs.timestamps import is_clock, is_time, is_timestamp, with_clock, with_colons
 from jaxrl_mpc.logs.units import converts
 
 _TIME_UNITS = ("seconds", "secs", "sec", "minutes", "hours")
@@ -29,6 +29,17 @@ _ALSO_TEMPERATURES = ("t", "temps")
 _UNIT_IN_CELL = re.compile(r"\s*[a-z]+$")
 _RATES = re.compile("qual|stat|comment")
 _SPEAKS_OF_TIME = re.compile("time|zeit|elapsed")
+_NAMELESS = re.compile(r"(unnamed\d*|index|ts|.*(epoch|unix|posix|utc).*)?")
+_EPOCH_UNITS = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_EPOCH_SECONDS = 6e8, 4e9  # the years 1989 to 2096
+_UNIT_WORDS = {
+    "d": r"day\W?fraction|(fraction(al)?|decimal)( of)?( a| the)?\W?day|day\W?of\W?year|\bdays\b",
+    "h": r"\bhours\b|decimal hour",
+    "min": r"\bminutes\b",
+    "ms": r"\bmilliseconds\b",
+    "s": r"\bseconds\b",
+}
+_COUNTS_TIME = re.compile("since|midnight|fraction|decimal|ofyear")
 
 
 class TimeColumns:
@@ -48,19 +59,24 @@ class TimeColumns:
         times: dict[str, Column | None] = {}
         for name, column in columns.items():
             own = self._own(column, named[0] if len(named) == 1 else None, taken)
-            times[name] = own or (self._nearest(shared, column) if shared else None)
+            time = own or (self._nearest(shared, column) if shared else None)
+            times[name] = time and _with_spelled_unit(time)
         if None in times.values() and (self._settings.row_spacing is None or any(times.values())):
             remedy = "give the seconds from row to row as log.row_spacing"
             among = f" among {listed(self._cells)}" if listed(self._cells) else ""
             if among:
                 remedy = f'name it with log.tags.time = "COLUMN", or {remedy}'
+            unnamed = [k for k, x in enumerate(self._cells) if not x.strip() and k not in taken]
+            if rising := [k for k in unnamed if self._advances(k)]:
+                remedy = f'if column {rising[0] + 1} is, head it "time"; else {remedy}'
             place = f"row {self._header_index + 1}" if self._header_index >= 0 else "log.columns"
             raise LogError(f"{place} has no time column{among}; {remedy}")
         used = {time for time in times.values() if time}
         if not named and len(used) == 1:
             (time,) = used
             if split_unit(time.heading)[0] != "t" and not self._holds_stamps(time.index):
-                notes.append(f"took {time.heading!r} for the time; log.tags.time names another")
+                taken_for = repr(time.heading) if time.heading else f"column {time.index + 1}"
+                notes.append(f"took {taken_for} for the time; log.tags.time names another")
         return times
 
     def date_for(self, time: Column) -> Column | None:
@@ -127,7 +143,17 @@ class TimeColumns:
             return certain
         if len(likely) == 1 and self._settings.row_spacing is None:
             return likely
+        if epochs := [column for index in free if (column := self._as_epoch(index))]:
+            return epochs[:1]
         return next((found[:1] for w in _DATE_WORDS if (found := matches(self._cells, w, "s"))), [])
+
+    def _as_epoch(self, index: int) -> Column | None:
+        """A column without a telling name, if it counts from 1970."""
+        if not (_NAMELESS.fullmatch(key(self._cells[index])) and self._advances(index)):
+            return None
+        (low, high), first = _EPOCH_SECONDS, self._numbers(index)[0]
+        units = [unit for unit, count in _EPOCH_UNITS.items() if low < first / count < high]
+        return replace(column_at(self._cells, index), unit=units[0]) if units else None
 
     def _is_no_temperature(self, column: Column) -> bool:
         if column.unit is not None:
@@ -192,7 +218,7 @@ class TimeColumns:
         return [cell for cell in cells_in(self._data, index) if is_time(cell)]
 
     def _holds_stamps(self, index: int) -> bool:
-        return any(re.search(r"\d:\d\d", cell) for cell in self._times(index)[:10])
+        return any(re.search(r"\d:\d\d", with_clock(cell)) for cell in self._times(index)[:10])
 
     def _holds_dates(self, index: int) -> bool:
         cells = self._times(index)[:10]
@@ -212,12 +238,30 @@ class TimeColumns:
 
     def _advances(self, index: int) -> bool:
         steps = np.diff(self._numbers(index))
+        if _counts_time(self._cells[index]) and len(steps) > 2:  # It may pass midnight.
+            steps = steps[np.sign(steps) == np.sign(np.median(steps))]
         return bool(steps.any() and (steps.min() >= 0 or steps.max() <= 0) and self._varies(index))
 
 
 def _speaks_of_time(column: Column) -> bool:
     is_first_and_timed = column.index == 0 and converts(column.unit or "", "s")
-    return is_first_and_timed or _SPEAKS_OF_TIME.search(key(column.heading)) is not None
+    speaks = _SPEAKS_OF_TIME.search(key(column.heading)) is not None
+    return is_first_and_timed or speaks or (column.index == 0 and _counts_time(column.heading))
+
+
+def _counts_time(heading: str) -> bool:
+    """As `Seconds since midnight` does."""
+    return bool(_spelled_unit(heading) and _COUNTS_TIME.search(key(heading)))
+
+
+def _spelled_unit(heading: str) -> str | None:
+    words = heading.casefold().replace("_", " ")
+    units = [unit for unit, pattern in _UNIT_WORDS.items() if re.search(pattern, words)]
+    return units[0] if len(units) == 1 else None
+
+
+def _with_spelled_unit(column: Column) -> Column:
+    return replace(column, unit=column.unit or _spelled_unit(column.heading))
 
 
 def _with_unit_suffix(column: Column) -> Column:
