@@ -145,8 +145,8 @@ def _check_gaps(case: Case, log: Log) -> None:
     if gaps.sum() > max(_MOST_IN_GAPS, (spans - gaps).sum()):
         raise LogError(
             f"{log.name}: its gaps span {gaps.sum():,.0f} samples, and the limit is "
-            f"{_MOST_IN_GAPS:,}; the longest follows time {log.time[gaps.argmax()]:.12g} s. Correct "
-            "the times or split the log, or set log.max_gap above it if the values did hold"
+            f"{_MOST_IN_GAPS:,}; the longest follows time {log.time[gaps.argmax()]:.12g} s. "
+            "Correct the times or split the log, or set log.max_gap above it if the values held"
         )
 
 
