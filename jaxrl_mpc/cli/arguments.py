@@ -39,6 +39,26 @@ RuleName = Annotated[
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
 
 
+def _choose_kernels(context: typer.Context, kernels: str | None) -> None:
+    """For every thread and every program of this command."""
+    if kernels is not None:
+        from jaxrl_mpc.xla.kernels import VARIABLE, check_kernels
+
+        check_kernels(kernels, "--kernels")
+        before, os.environ[VARIABLE] = os.environ.get(VARIABLE, ""), kernels
+        context.call_on_close(lambda: os.environ.update({VARIABLE: before}))
+
+
+Kernels = Annotated[
+    str | None,
+    typer.Option(
+        metavar="auto|cpu|portable",
+        callback=_choose_kernels,
+        help="With portable, a CPU runs the program that a GPU runs.",
+    ),
+]
+
+
 def open_case(name: str, calibration: Path | None = None) -> "Case":
     from jaxrl_mpc.calibration import Calibration
     from jaxrl_mpc.cases import load_case

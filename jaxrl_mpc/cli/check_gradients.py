@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from jaxrl_mpc.cli import arguments, console
-from jaxrl_mpc.cli.arguments import CaseName
+from jaxrl_mpc.cli.arguments import CaseName, Kernels
 
 
 def check_gradients(
@@ -13,6 +13,7 @@ def check_gradients(
     full: Annotated[
         bool, typer.Option("--full", help="Check every parameter, not a few random directions.")
     ] = False,
+    kernels: Kernels = None,
 ) -> None:
     """Check the derivatives for learning against central differences."""
     from jaxrl_mpc.cli.interrupts import interruptibly

@@ -141,9 +141,10 @@ def progress(
     if sys.stderr.isatty():
         with _bar() as bar:
             task = bar.add_task(label, total=total, completed=done, status="compiling")
-            yield lambda done, detail="": bar.update(
-                task, completed=done, status=status(done, detail)
-            )
+            with _naming_programs(lambda line: bar.update(task, status=line), 1):
+                yield lambda done, detail="": bar.update(
+                    task, completed=done, status=status(done, detail)
+                )
         return
 
     due = time.monotonic()
@@ -156,7 +157,26 @@ def progress(
             due = time.monotonic() + _SECONDS_BETWEEN_LINES
 
     say(f"{label} {done}/{total}  compiling")
-    yield update
+    with _naming_programs(say, _SECONDS_BETWEEN_LINES):
+        yield update
+
+
+@contextlib.contextmanager
+def _naming_programs(show: Callable[[str], object], every: float) -> Iterator[None]:
+    """At these intervals, show which programs are slow to compile, and for how long so far."""
+    from jaxrl_mpc.xla.programs import programs_at_work
+
+    def watch() -> None:
+        while not done.wait(every):
+            if slow := [f"{n} ({duration(t)})" for n, t in programs_at_work() if t > _PATIENCE]:
+                show(f"compiling {', '.join(slow)}")
+
+    done = threading.Event()
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
 
 
 def _bar() -> Any:

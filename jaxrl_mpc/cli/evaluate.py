@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from jaxrl_mpc.cli import arguments
-from jaxrl_mpc.cli.arguments import CalibrationFile, CaseName, Config, Overwrite, Scenario
+from jaxrl_mpc.cli.arguments import CalibrationFile, CaseName, Config, Kernels, Overwrite, Scenario
 
 _FILES = ("summary.json", "report.html")
 
@@ -25,6 +25,7 @@ def evaluate(
     config: Config = None,
     calibration: CalibrationFile = None,
     overwrite: Overwrite = False,
+    kernels: Kernels = None,
 ) -> None:
     """Compare saved policies on the simulated plant."""
     from jaxrl_mpc.cli.comparison import compare_and_report

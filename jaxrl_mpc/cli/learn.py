@@ -10,6 +10,7 @@ from jaxrl_mpc.cli.arguments import (
     CalibrationFile,
     CaseName,
     Config,
+    Kernels,
     Logs,
     Overwrite,
     Preset,
@@ -30,6 +31,7 @@ def learn(
     config: Config = None,
     calibration: CalibrationFile = None,
     overwrite: Overwrite = False,
+    kernels: Kernels = None,
 ) -> None:
     """Learn a policy from logs alone, with no simulator."""
     from jaxrl_mpc import learning

@@ -9,6 +9,7 @@ from jaxrl_mpc.cli.arguments import (
     CalibrationFile,
     CaseName,
     Config,
+    Kernels,
     Overwrite,
     Preset,
     RuleName,
@@ -44,6 +45,7 @@ def run(
         bool, typer.Option("--resume", help="Go on from the last checkpoint in DIR.")
     ] = False,
     overwrite: Overwrite = False,
+    kernels: Kernels = None,
     coordinator: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Several hosts: where process 0 is.")
     ] = None,

@@ -59,6 +59,7 @@ def serve(
     from jaxrl_mpc.deploy.recorder import Recorder
     from jaxrl_mpc.deploy.settings import check_url
     from jaxrl_mpc.storage import load_policy
+    from jaxrl_mpc.xla.eager import dispatch_inline
 
     if explore and not (learn and write):
         raise ValueError("--explore needs both --learn and --write")
@@ -70,6 +71,7 @@ def serve(
     serving = settings.serve.relative_to(config.parent) if config else settings.serve
     if url is not None:
         serving = serving.model_copy(update={"url": check_url(url)})
+    dispatch_inline()
     case = open_case(case_name)
     service, policy = Service(case, serving, write=write), load_policy(policy_file, case)
 

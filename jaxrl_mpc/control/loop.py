@@ -26,7 +26,6 @@ from jaxrl_mpc.process.unmeasured import unmeasured, with_estimates
 from jaxrl_mpc.solver import SolverOptions, select
 from jaxrl_mpc.solver.derivatives.sensitivity import ValueGradient
 from jaxrl_mpc.xla.cache_key import ComparedByFields
-from jaxrl_mpc.xla.fusion import fuse
 
 Outcome = TypeVar("Outcome")
 
@@ -125,7 +124,7 @@ def start_loop(agent: Agent, policy: Policy, u: Inputs, d: Disturbances) -> Loop
     """A controller that believes the plant to be at rest under `u` and `d`."""
     model, u = agent.model, jnp.asarray(u, float)
     d = with_estimates(model, d, model.start_disturbances[unmeasured(model)])
-    estimate = fuse(lambda: agent.estimator.start(observer_of(model, policy, d), u))()
+    estimate = agent.estimator.start(observer_of(model, policy, d), u)
     x, still, no = estimate.state[: len(model.states)], jnp.zeros_like(u), jnp.asarray(False)
     return LoopState(
         estimate=estimate,
@@ -269,7 +268,7 @@ def observe(
         predictor = observer_of(agent.model, policy, d)
         return agent.estimator.update(predictor, loop.estimate, applied, measured)
 
-    estimate = fuse(update)() if updated is None else updated
+    estimate = update() if updated is None else updated
     finite = jnp.isfinite(jnp.sum(estimate.state) + jnp.sum(estimate.covariance))
     solve = agent.estimator.last_solve(estimate)
     estimate, present = select(finite, estimate, loop.estimate), loop.present

@@ -58,6 +58,7 @@ def _program(model: Model) -> CompiledProgram:
     return CompiledProgram(
         lambda policy: list(_optimum(model, policy)),
         lambda: ("optimum", case_digest(model)),
+        name="a steady optimum",
         little_work=True,
     )
 

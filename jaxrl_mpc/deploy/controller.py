@@ -29,6 +29,7 @@ from jaxrl_mpc.process.checks import require_float64
 from jaxrl_mpc.process.response import find_rest
 from jaxrl_mpc.process.unmeasured import unmeasured
 from jaxrl_mpc.storage import load_policy
+from jaxrl_mpc.xla.eager import dispatch_inline
 from jaxrl_mpc.xla.packing import Packed, pack
 
 Loop = TypeVar("Loop")
@@ -102,6 +103,7 @@ class Controller:
         rule: Rule | None = None,
     ) -> None:
         require_float64()
+        dispatch_inline()
         if explore and not learn:
             raise ValueError("exploring is of no use without learning: pass learn=True")
         if rule and not learn:

@@ -156,9 +156,12 @@ def _programs(case: Case, agent: Agent, short: bool) -> tuple[CompiledProgram, C
 
     return (
         CompiledProgram(
-            lambda *given: jax.tree.leaves(start(*given)), identity("start"), little_work=True
+            lambda *given: jax.tree.leaves(start(*given)),
+            identity("start"),
+            name="a start",
+            little_work=True,
         ),
-        CompiledProgram(run, identity("stretch"), little_work=short),
+        CompiledProgram(run, identity("stretch"), name="a closed loop", little_work=short),
     )
 
 

@@ -18,7 +18,6 @@ from jaxrl_mpc.learning.algorithm import Algorithm, Lesson
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.solver import select
-from jaxrl_mpc.xla.fusion import fuse
 from jaxrl_mpc.xla.packing import Packed, pack
 
 _EXPLORATION_STREAM = 4
@@ -36,7 +35,7 @@ class CompiledLoop:
             policy: Policy, loop: LoopState, u: Array, d: Array, y: Array
         ) -> Any:
             predictor = observer_of(agent.model, policy, loop.disturbances(agent.model, d))
-            estimate, correction = fuse(lambda: kalman_step(predictor, loop.estimate, u, y))()
+            estimate, correction = kalman_step(predictor, loop.estimate, u, y)
             known = estimate if type(agent.estimator) is EKF else None
             return observe(agent, policy, loop, u, d, y, known), correction
 

@@ -15,6 +15,7 @@ from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.digest import case_digest
 from jaxrl_mpc.solver import select
+from jaxrl_mpc.xla.kernels import Kernels, portable, using
 from jaxrl_mpc.xla.programs import CompiledProgram
 
 Outcome = tuple[Learner, EpisodeSums, Ending]
@@ -52,9 +53,15 @@ def episode_program(
                 else jax.lax.cond(active, run, lambda: idle)
             )
 
-        return batch(one)(learners, active, courses)
+        with using(_kernels(algorithm)):
+            return batch(one)(learners, active, courses)
 
     return program
+
+
+def _kernels(algorithm: Algorithm) -> Kernels:
+    """The solver's choice holds for the plant, the estimator and the rule too."""
+    return algorithm.agent.options.kernels if algorithm.agent.options else "auto"
 
 
 def algorithm_identity(case: Case, algorithm: Algorithm) -> Any:
@@ -87,7 +94,7 @@ def _compiled(
     def identity() -> Any:
         return algorithm_identity(case, algorithm), vectorize, mesh.size, split_episodes
 
-    return CompiledProgram(sharded if mesh.size > 1 else on_device, identity)
+    return CompiledProgram(sharded if mesh.size > 1 else on_device, identity, name="the episode")
 
 
 def _specs(split_episodes: bool) -> tuple[PartitionSpec, ...]:
@@ -140,7 +147,8 @@ def run_parallel(
             jax.tree.map(functools.partial(_place, NamedSharding(mesh, spec)), argument)
             for argument, spec in zip(arguments, _specs(split_episodes), strict=True)
         ]
-    vectorize = batching == "vmap" or (batching == "auto" and devices[0].platform != "cpu")
+    with using(_kernels(algorithm)):
+        vectorize = batching == "vmap" or (batching == "auto" and portable())
     program = _compiled(case, algorithm, vectorize, mesh, split_episodes)
     results = (program.prepare if only_compile else program)(*arguments)
     back = np.argsort(order)[-count:]

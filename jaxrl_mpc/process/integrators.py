@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 from jaxrl_mpc.process.newton import Root, find_root, held, refined
 from jaxrl_mpc.solver.integration import RK4, Solver, integrate
 from jaxrl_mpc.xla.band import find_band
-from jaxrl_mpc.xla.fusion import fuse
 
 Vector = Float[Array, " n"]
 Rate = Callable[[Vector], Vector]
@@ -82,10 +81,7 @@ class Implicit:
             reach, root = stage
             return base + reach * (refined(lambda y: y - base - span * rate(y), root) - base), None
 
-        def roots() -> Root:
-            return jax.lax.scan(search, (start, Root.guessed(start)), reaches)[1]
-
-        stages = reaches, (roots if band is None else fuse(roots))()
+        stages = reaches, jax.lax.scan(search, (start, Root.guessed(start)), reaches)[1]
         if band is None or steps > 1:
             return jax.lax.scan(follow, state, stages)[0]
         for stage in range(2):  # A loop would copy each stage's derivatives in and out.

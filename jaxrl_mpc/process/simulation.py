@@ -22,7 +22,6 @@ from jaxrl_mpc.process.response import find_rest
 from jaxrl_mpc.process.rosenbrock import integrate_stiff
 from jaxrl_mpc.process.sensors import output_lines, readings_under_way, sampled_outputs
 from jaxrl_mpc.process.unmeasured import unmeasured
-from jaxrl_mpc.xla.fusion import fuse
 
 _SAMPLES_TO_SETTLE = 1e5
 
@@ -47,7 +46,7 @@ def true_values(case: Case) -> ModelValues:
 def _adaptive(
     rate: Rate, state: States, seconds: ArrayLike, share: float, typical: Sizes
 ) -> States:
-    return fuse(integrate_stiff)(rate, state, seconds, typical)
+    return integrate_stiff(rate, state, seconds, typical)
 
 
 @functools.lru_cache(maxsize=32)

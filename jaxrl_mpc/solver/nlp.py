@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxrl_mpc.solver.backends.dense import DenseProgram
 from jaxrl_mpc.solver.closure import as_scalar, as_vector, close, from_vector, numbers_as_arrays
 from jaxrl_mpc.solver.derivatives.regularity import Regularity
-from jaxrl_mpc.solver.options import SolverOptions, require_float64
+from jaxrl_mpc.solver.options import SolverOptions, require_float64, with_kernels
 from jaxrl_mpc.solver.solving import solve_program
 from jaxrl_mpc.solver.status import describe, require_single
 
@@ -126,6 +126,7 @@ def _bound(bound: PyTree, x0: PyTree, default: float, name: str) -> Array:
         raise ValueError(f"{name} must be a number or be shaped like x0, {shapes}") from error
 
 
+@with_kernels
 @eqx.filter_jit
 def _solve(
     objective: Function,

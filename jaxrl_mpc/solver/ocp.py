@@ -20,7 +20,7 @@ from jaxrl_mpc.solver.optimal_control import (
     require_shape,
     solve_shooting,
 )
-from jaxrl_mpc.solver.options import SolverOptions, require_float64
+from jaxrl_mpc.solver.options import SolverOptions, require_float64, with_kernels
 
 
 class _Functions(NamedTuple):
@@ -106,6 +106,7 @@ def solve_ocp(
     )
 
 
+@with_kernels
 @eqx.filter_jit
 def _solve(
     functions: _Functions,

@@ -14,7 +14,7 @@ from jaxrl_mpc.solver.backends.link import Link
 from jaxrl_mpc.solver.backends.shooting import ShootingProgram
 from jaxrl_mpc.solver.closure import as_scalar, as_vector, close, numbers_as_arrays
 from jaxrl_mpc.solver.derivatives.regularity import Regularity
-from jaxrl_mpc.solver.options import SolverOptions, require_float64
+from jaxrl_mpc.solver.options import SolverOptions, require_float64, with_kernels
 from jaxrl_mpc.solver.solving import solve_program
 from jaxrl_mpc.solver.status import describe, require_single
 from jaxrl_mpc.xla.eager import traced
@@ -197,6 +197,7 @@ def _shooting_program(
     )
 
 
+@with_kernels
 @eqx.filter_jit
 def _solve(problem: ControlProblem, params: PyTree, *given: Any) -> ControlSolution:
     *arrays, warm, options = given

@@ -1,11 +1,15 @@
 """What a user can set about a solve."""
 
 import dataclasses
+import functools
 import math
+from typing import Any, cast
 
 import jax
 
 from jaxrl_mpc.solver.derivatives.sensitivity import Lagrangian, Sensitivity
+from jaxrl_mpc.xla.eager import Function
+from jaxrl_mpc.xla.kernels import Kernels, check_kernels, using
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,14 +23,19 @@ class SolverOptions:
         sensitivity: How the solution is differentiated; see `jaxrl_mpc.sensitivities`.
         check_regularity: Whether to fill in the solution's `regularity`. By default it is on for
             `solve_nlp`, and off over a horizon, where its cost would not be linear.
+        kernels: "cpu" is shaped for XLA's CPU back end, where it solves a batch's members in turn.
+            "portable" is the plain, batched JAX that a GPU runs. "auto" goes by the device, unless
+            the variable `JAXRL_MPC_KERNELS` names one.
     """
 
     tolerance: float = 1e-8
     max_iterations: int = 500
     sensitivity: Sensitivity = dataclasses.field(default_factory=Lagrangian)
     check_regularity: bool | None = None
+    kernels: Kernels = "auto"
 
     def __post_init__(self) -> None:
+        check_kernels(self.kernels)
         if not 0 < self.tolerance < math.inf:
             raise ValueError(f"tolerance must be a positive number, not {self.tolerance}")
         if self.max_iterations < 0:
@@ -35,6 +44,17 @@ class SolverOptions:
             raise ValueError(
                 f"sensitivity must be a method such as Dense(), not {self.sensitivity!r}"
             )
+
+
+def with_kernels(solve: Function) -> Function:
+    """Trace a solve, and the problem's functions, with the kernels that its options name."""
+
+    @functools.wraps(solve)
+    def run(*arguments: Any) -> Any:
+        with using(next(own for own in arguments if isinstance(own, SolverOptions)).kernels):
+            return solve(*arguments)
+
+    return cast(Function, run)
 
 
 def require_float64() -> None:

@@ -15,7 +15,7 @@ from jaxrl_mpc.solver.iteration.optimality import reported_violations
 from jaxrl_mpc.solver.iteration.scaling import unscaled
 from jaxrl_mpc.solver.options import SolverOptions
 from jaxrl_mpc.solver.program import Flag, PerRow, Program, Scalar, Variables
-from jaxrl_mpc.xla.fusion import fuse, fusion_boundary
+from jaxrl_mpc.xla.batching import batched
 
 
 class Solved(NamedTuple):
@@ -36,10 +36,13 @@ def solve_program(
     options: SolverOptions,
     assess_by_default: bool,
 ) -> Solved:
-    termination = Termination(options.tolerance, options.max_iterations)
+    termination = Termination(options.tolerance, options.max_iterations, kernels=options.kernels)
     constant, warm = jax.lax.stop_gradient((program, warm))
 
-    def solve() -> tuple[Result, tuple[Variables, PerRow], Scalar]:
+    @batched
+    def solve(
+        constant: Program, warm: tuple[Variables, PerRow, Flag]
+    ) -> tuple[Result, tuple[Variables, PerRow], Scalar]:
         result = iterate(constant, *warm, termination)
         rows = constant.in_units(result.units).rows()
         # The Lagrangian's error is of second order in the residuals; the objective's is of first.
@@ -49,8 +52,7 @@ def solve_program(
         value *= 1.0 if result.units is None else result.units.objective
         return result, unscaled(constant, result.units, result.w, result.y), value
 
-    result, start, value = fuse(solve)()
-    result = result._replace(status=fusion_boundary(result.status))
+    result, start, value = solve(constant, warm)
     success, point = result.success, jnp.concatenate(start)
     data = zero_tangent_on_failure(success, program)
     system = KKTSystem(data, point, result.active, result.units, termination)

@@ -1,1 +1,1 @@
-"""All that exists only for XLA: fusion, scalar expansion, small algebra, the compile cache."""
+"""All that exists only for XLA: the CPU's kernels, batching, small algebra, the compile cache."""

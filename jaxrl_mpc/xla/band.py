@@ -4,7 +4,6 @@ Such are those of trays, of tanks in series and of a discretized tube. The patte
 operations and not from values, so it holds in every branch.
 """
 
-import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrl_mpc.xla.fusion import fuse
 from jaxrl_mpc.xla.inverse import LARGEST_INLINE
+from jaxrl_mpc.xla.kernels import try_cpu_kernel
 from jaxrl_mpc.xla.scalar.expansion import Expansion
-from jaxrl_mpc.xla.scalar.graph import Graph, Node, operands_first
+from jaxrl_mpc.xla.scalar.graph import Graph, Node, UnsupportedError, operands_first
 
 Vector = Float[Array, " n"]
 _Row = tuple[Float[Array, " width"], Vector]  # of the matrix, and of the identity beside it
@@ -59,9 +58,6 @@ class Band(NamedTuple):
 
     def inverse(self, rows: Float[Array, "n width"]) -> Float[Array, "n n"]:
         """In the variables' own order, by elimination with row pivoting."""
-        return fuse(self._inverse)(rows)
-
-    def _inverse(self, rows: Float[Array, "n width"]) -> Float[Array, "n n"]:
         size, below, width = self.order.size, self.below, self.width
 
         def eliminate(waiting: list[_Row], given: tuple[Array, Array]) -> tuple[list[_Row], _Row]:
@@ -92,7 +88,9 @@ def _either(first: Array, one: _Row, other: _Row) -> _Row:
 
 def find_band(function: Callable[[Vector], Vector], point: Vector) -> Band | None:
     """The band of the function's Jacobian and its diagonal. None where a dense matrix is faster."""
-    if point.size <= LARGEST_INLINE or (pattern := _pattern(function, point)) is None:
+    if point.size <= LARGEST_INLINE:
+        return None
+    if (pattern := try_cpu_kernel(lambda: _pattern(function, point))) is None:
         return None
     from scipy.sparse import csgraph, csr_array  # Slow to import, and seldom needed.
 
@@ -106,7 +104,7 @@ def find_band(function: Callable[[Vector], Vector], point: Vector) -> Band | Non
     return band if 2 * band.width <= point.size else None
 
 
-def _pattern(function: Callable[[Vector], Vector], point: Vector) -> Bool[np.ndarray, "n n"] | None:
+def _pattern(function: Callable[[Vector], Vector], point: Vector) -> Bool[np.ndarray, "n n"]:
     traced, found = jax.make_jaxpr(function)(point), []
 
     def expand(point: Vector, constants_too: bool) -> None:
@@ -122,11 +120,11 @@ def _pattern(function: Callable[[Vector], Vector], point: Vector) -> Bool[np.nda
 
     # With expanded parameters, a parameter times a matrix keeps the matrix's zeros. Without, the
     # parameters may pass through any operation.
-    for constants_too in (True, False):
-        with contextlib.suppress(Exception):
-            jax.eval_shape(lambda point, too=constants_too: expand(point, too), point)
-            return found[0]
-    return None
+    try:
+        jax.eval_shape(lambda point: expand(point, True), point)
+    except UnsupportedError:
+        jax.eval_shape(lambda point: expand(point, False), point)
+    return found[0]
 
 
 def _reached(results: list[Node], variables: list[Node]) -> Bool[np.ndarray, "n n"]:

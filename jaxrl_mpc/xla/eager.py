@@ -16,6 +16,14 @@ def traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def dispatch_inline() -> None:
+    """Run compiled calls on the calling thread, which about halves the time of a small one.
+
+    JAX reads this once, before its first computation.
+    """
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+
+
 def as_floats(values: Any) -> Any:
     """NumPy values stay on the host: `jit` takes them in much faster than `jnp.asarray` does."""
     if isinstance(values, np.ndarray):

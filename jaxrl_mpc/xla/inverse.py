@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrl_mpc.xla.kernels import portable
+
 # Above this size LAPACK's speed outweighs the cost of leaving a fused CPU loop for it.
 LARGEST_INLINE = 16
 
@@ -11,7 +13,7 @@ LARGEST_INLINE = 16
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Invert by Gauss–Jordan elimination with row pivoting."""
     size = matrix.shape[0]
-    if size > LARGEST_INLINE:
+    if size > LARGEST_INLINE or portable():
         return jnp.linalg.inv(matrix)
     rows = jnp.arange(size)
 

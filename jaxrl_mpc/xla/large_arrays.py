@@ -10,8 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrl_mpc.xla.fusion import LIBRARY_REDUCTION
-from jaxrl_mpc.xla.reductions import shared
+from jaxrl_mpc.xla.reductions import LIBRARY_REDUCTION, shared
 from jaxrl_mpc.xla.rewriting import Rewrite, as_equation, run_equation
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrl_mpc.xla.fusion import LIBRARY_PRODUCT, LIBRARY_REDUCTION
+from jaxrl_mpc.xla.reductions import LIBRARY_PRODUCT, LIBRARY_REDUCTION
 
 
 def transposed_dot(left: Float[Array, "k m"], right: Float[Array, "k n"]) -> Float[Array, "m n"]:

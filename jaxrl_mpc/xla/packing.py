@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrl_mpc.xla.eager import traced
-from jaxrl_mpc.xla.fusion import fuse
 
 Tree = TypeVar("Tree")
 
@@ -47,9 +46,8 @@ class Packed(Generic[Tree]):
     def tree(self) -> Tree:
         """With NumPy arrays, unless it is traced."""
         layout, (buffer, *others) = self._layout, self._parts
-        if traced(buffer):
-            return layout.structure.unflatten(fuse(layout.leaves)(buffer, others))
-        return layout.structure.unflatten(layout.leaves(np.asarray(buffer), others))
+        buffer = buffer if traced(buffer) else np.asarray(buffer)
+        return layout.structure.unflatten(layout.leaves(buffer, others))
 
 
 jax.tree_util.register_pytree_node(Packed, lambda own: (own._parts, own._layout), Packed)
@@ -61,7 +59,7 @@ def pack(tree: Tree) -> Packed[Tree]:
     layout = _layout(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
     inside = [leaf for leaf in leaves if leaf.dtype in _PACKED_TYPES]
     if traced(inside):
-        buffer = fuse(lambda: jnp.concatenate(inside, axis=None, dtype=float))()
+        buffer = jnp.concatenate(inside, axis=None, dtype=float)
     else:
         buffer = np.concatenate([(), *inside], axis=None, dtype=float)
     return Packed(layout, (buffer, *(leaf for leaf in leaves if leaf.dtype not in _PACKED_TYPES)))

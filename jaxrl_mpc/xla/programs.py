@@ -10,6 +10,7 @@ import hashlib
 import os
 import platform
 import sys
+import time
 import uuid
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -22,15 +23,22 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrl_mpc.xla.description import UndescribedError, describe
+from jaxrl_mpc.xla.kernels import portable
 
 _KEPT = 100  # programs, of about a megabyte each
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "optimistix", "equinox", "optax", "numpy", "scipy")
 _CHECKSUM = 32  # bytes
-_UNOPTIMIZED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+_LEVEL = "xla_backend_optimization_level"
 
 # Compiling overlaps with tracing the next program. Each compilation takes about a gigabyte, and two
 # threads that trace only slow each other down.
 _COMPILER = ThreadPoolExecutor(2)
+_at_work: dict[object, tuple[str, float]] = {}
+
+
+def programs_at_work() -> list[tuple[str, float]]:
+    """The name of each program that is being traced or compiled, and its seconds so far."""
+    return [(name, time.monotonic() - began) for name, began in list(_at_work.values())]
 
 
 class CompiledProgram:
@@ -49,9 +57,11 @@ class CompiledProgram:
         function: Callable[..., list[Array]],
         identity: Callable[[], Any] | None,
         *,
+        name: str = "a program",
         little_work: bool = False,
     ) -> None:
         self._function, self._identity, self._little_work = function, identity, little_work
+        self._name = name
         self._known: dict[Any, tuple[Any, Future[Any]]] = {}
 
     def __call__(self, *arguments: Any) -> list[Array]:
@@ -67,11 +77,23 @@ class CompiledProgram:
         signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         if signature not in self._known:
             flat = jax.jit(lambda *leaves: self._function(*structure.unflatten(leaves)))
-            lowered = self._through_cache(flat, leaves, structure).lower(*leaves)
-            hasty = self._little_work and jax.default_backend() == "cpu"
-            compiling = _COMPILER.submit(lowered.compile, _UNOPTIMIZED if hasty else None)
+            _at_work[job := object()] = self._name, time.monotonic()
+            try:
+                lowered = self._through_cache(flat, leaves, structure).lower(*leaves)
+            except BaseException:
+                del _at_work[job]
+                raise
+            compiling = _COMPILER.submit(lowered.compile, self._options())
+            compiling.add_done_callback(lambda _: _at_work.pop(job))
             self._known[signature] = lowered.out_info, compiling
         return self._known[signature]
+
+    def _options(self) -> dict[str, Any] | None:
+        """On a CPU, level 1 compiles sooner than the default and runs as fast."""
+        if jax.default_backend() != "cpu" or _LEVEL in os.environ.get("XLA_FLAGS", ""):
+            return None
+        hasty = self._little_work or jax.config.values["jax_disable_most_optimizations"]
+        return {_LEVEL: 0 if hasty else 1}
 
     def _through_cache(self, flat: Any, leaves: list[Any], structure: Any) -> Any:
         folder = os.environ.get("JAXRL_MPC_TRACE_CACHE")
@@ -103,7 +125,7 @@ def _flattened(arguments: Any) -> tuple[list[Any], Any]:
 
 def _environment() -> Any:
     devices = [(device.platform, device.device_kind) for device in jax.devices()]
-    machine = sys.version, platform.machine(), devices, os.environ.get("XLA_FLAGS")
+    machine = sys.version, platform.machine(), devices, os.environ.get("XLA_FLAGS"), portable()
     return sorted(jax.config.values.items()), machine, _code_digest()
 
 

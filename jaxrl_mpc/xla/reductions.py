@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrl_mpc.xla.fusion import LIBRARY_REDUCTION
+from jaxrl_mpc.xla.kernels import portable
 
 Tree = TypeVar("Tree")
 
+# From these sizes on, XLA's CPU back end hands a reduction or a matrix product to a library.
+LIBRARY_REDUCTION, LIBRARY_PRODUCT = 4096, 8
 _LONGEST_UNROLLED = 16
 
 
@@ -38,4 +40,4 @@ def sum_along(values: Array, axis: int) -> Array:
 
 def shared(values: Tree) -> Tree:
     """Compute these once. XLA would repeat their cheap operations in every loop that uses them."""
-    return jax.lax.optimization_barrier(values)
+    return values if portable() else jax.lax.optimization_barrier(values)

@@ -11,7 +11,6 @@ from jaxrl_mpc import Case, Input, Output, State, initial_policy, solve_enmpc, s
 from jaxrl_mpc.process.checks import check_case
 from jaxrl_mpc.solver.backends.stage_derivatives import second_order
 from jaxrl_mpc.solver.closure import close
-from jaxrl_mpc.xla.fusion import fuse
 
 GRID, MATRIX = np.linspace(-3, 3, 7), np.array([[2, -1, 0], [1, 3, 1], [0, 1, 2]])
 
@@ -134,7 +133,7 @@ def agrees_with_plain_jax(names, seed):
 
     rng = np.random.default_rng(seed)
     given = rng.uniform(-1, 1, (2, 4)), rng.normal(size=(2, 3))
-    found, expected = jax.jit(fuse(fast))(*given), jax.jit(jax.vmap(plain))(*given)
+    found, expected = jax.jit(fast)(*given), jax.jit(jax.vmap(plain))(*given)
     for own, wanted in zip(found, expected, strict=True):
         assert np.isfinite(wanted).all()
         np.testing.assert_allclose(own, wanted, rtol=1e-7, atol=1e-9, err_msg=str(names))

@@ -23,7 +23,6 @@ from jaxrl_mpc.learning.transition import Bellman, Situation, Transition
 from jaxrl_mpc.process.model import Disturbances, Model, Outputs, States
 from jaxrl_mpc.process.scales import measure_scales
 from jaxrl_mpc.solver import select
-from jaxrl_mpc.xla.fusion import fuse
 
 MODEL_GROUPS = ("model", "model_schedule", "state_modifier", "output_modifier")
 RTO_GROUPS = ("profit_gradient", "gradient_schedule")
@@ -188,7 +187,7 @@ class PredictionError(Residual):
             filtered = kalman_step(observer_of(model, policy, d), before, u, transition.measured)
             return filtered, jax.jacrev(predict, (0, 1))(x, groups)
 
-        (estimate, correction), jacobians = fuse(linearized)()
+        (estimate, correction), jacobians = linearized()
         of_state, of_outputs = (
             by_state @ trace.sensitivity + jax.vmap(coordinates.gradient)(by_groups)
             for by_state, by_groups in jacobians

@@ -4,7 +4,9 @@ Stage k owns v_k = (x_{k+1}, u_k). That pair is also the recursion's state, whic
 successive inputs.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +14,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrl_mpc.solver.backends.factorizations import inverse_cholesky
-from jaxrl_mpc.xla.fusion import LIBRARY_REDUCTION
 from jaxrl_mpc.xla.linear_algebra import transposed_dot
-from jaxrl_mpc.xla.reductions import shared
+from jaxrl_mpc.xla.reductions import LIBRARY_REDUCTION, shared
 
 Blocks = Int[np.ndarray, " n"]
 """The block of each state and input. A variable moves only the states of its own."""
@@ -37,7 +38,7 @@ class Factors(NamedTuple):
     gain: Float[Array, "horizon inputs n"]  # L⁻¹ times the mixed Hessian in u_k and v_{k−1}
 
 
-def _transition(dynamics: Float[Array, "states n"]) -> Float[Array, "n n"]:
+def transition(dynamics: Float[Array, "states n"]) -> Float[Array, "n n"]:
     """∂v_k/∂(x_k, u_k)."""
     states, size = dynamics.shape
     return jnp.concatenate([dynamics, jnp.eye(size)[states:]])
@@ -51,8 +52,8 @@ def _carried_back(
     moves = blocks[:, None] == blocks[None, :states]
     width = moves.sum(axis=1).max()
     if size**3 < LIBRARY_REDUCTION or width * _LEAST_BLOCKS > states:
-        transition = _transition(dynamics)
-        return transposed_dot(transition, transposed_dot(cost_to_go, transition))
+        whole = transition(dynamics)
+        return transposed_dot(whole, transposed_dot(cost_to_go, whole))
     # The states that each variable moves, filled up with others, on which its effect is zero.
     moved, variables = np.argsort(~moves, axis=1, kind="stable")[:, :width], np.arange(size)
 
@@ -63,24 +64,24 @@ def _carried_back(
     return through_transition(shared(through_transition(cost_to_go).T))
 
 
+def factor_stage(
+    blocks: Blocks, later: Float[Array, "n n"], stage: Stages
+) -> tuple[Float[Array, "n n"], tuple[Factors, Bool[Array, ""]]]:
+    """From the later stages' Hessian in v_k to that in v_{k−1}, with this stage's too."""
+    states, size = stage.dynamics.shape
+    cost_to_go = later + stage.hessian
+    joint = _carried_back(cost_to_go, stage.dynamics, blocks) + stage.dynamics_hessian
+    root, convex = inverse_cholesky(joint[states:, states:])
+    mixed = jnp.concatenate([joint[states:, :states], stage.coupling], axis=1)
+    gain, of_states = transposed_dot(root.T, mixed), joint[:states, :states]
+    earlier = jnp.pad((of_states + of_states.T) / 2, (0, size - states))
+    return earlier - transposed_dot(gain, gain), (Factors(cost_to_go, root, gain), convex)
+
+
 def factor(stages: Stages, blocks: Blocks) -> tuple[Factors, Bool[Array, ""]]:
     """The factors, and whether the model is convex on the dynamics' null space."""
-    _, states, size = stages.dynamics.shape
-
-    def backward(later: Array, stage: Stages) -> tuple[Array, tuple[Factors, Array]]:
-        cost_to_go = later + stage.hessian
-        joint = _carried_back(cost_to_go, stage.dynamics, blocks) + stage.dynamics_hessian
-        root, convex = inverse_cholesky(joint[states:, states:])
-        gain = transposed_dot(
-            root.T, jnp.concatenate([joint[states:, :states], stage.coupling], axis=1)
-        )
-        of_states = joint[:states, :states]
-        earlier = jnp.pad((of_states + of_states.T) / 2, (0, size - states)) - transposed_dot(
-            gain, gain
-        )
-        return earlier, (Factors(cost_to_go, root, gain), convex)
-
-    _, (factors, convex) = jax.lax.scan(backward, jnp.zeros((size, size)), stages, reverse=True)
+    backward, last = functools.partial(factor_stage, blocks), jnp.zeros(stages.hessian.shape[1:])
+    _, (factors, convex) = jax.lax.scan(backward, last, stages, reverse=True)
     return factors, jnp.all(convex)
 
 
@@ -89,6 +90,7 @@ def solve(
     factors: Factors,
     gradient: Float[Array, "horizon n"],
     defects: Float[Array, "horizon states"],
+    scan: Callable[..., Any] = jax.lax.scan,
 ) -> tuple[Float[Array, "horizon n"], Float[Array, "horizon states"]]:
     """The step in each v_k, and in the multipliers of the dynamics."""
     _, states, size = dynamics.shape
@@ -109,5 +111,5 @@ def solve(
         return dv, (dv, factors.cost_to_go[:states] @ dv + cost_gradient[:states])
 
     zeros = jnp.zeros(size)
-    _, sweep = jax.lax.scan(backward, zeros, (dynamics, factors, gradient, defects), reverse=True)
-    return jax.lax.scan(forward, zeros, (dynamics, factors, *sweep, defects))[1]
+    _, sweep = scan(backward, zeros, (dynamics, factors, gradient, defects), reverse=True)
+    return scan(forward, zeros, (dynamics, factors, *sweep, defects))[1]

@@ -32,9 +32,8 @@ from jaxrl_mpc.solver.program import (
     larger_bound,
     largest,
 )
-from jaxrl_mpc.xla.fusion import LIBRARY_REDUCTION
 from jaxrl_mpc.xla.linear_algebra import transposed_dot
-from jaxrl_mpc.xla.reductions import totals
+from jaxrl_mpc.xla.reductions import LIBRARY_REDUCTION, totals
 
 
 class _Blocks(NamedTuple):

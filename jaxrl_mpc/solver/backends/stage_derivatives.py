@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrl_mpc.solver.closure import recomputing
+from jaxrl_mpc.xla.kernels import portable, try_cpu_kernel
 from jaxrl_mpc.xla.large_arrays import FOR_LARGE_ARRAYS
 from jaxrl_mpc.xla.rewriting import call_rewritten
 from jaxrl_mpc.xla.scalar.lanes import scalarized
@@ -36,7 +37,7 @@ def second_order(
     Variables in different `blocks` do not interact, so one direction serves one variable of each.
     A function with blocks has either one result, or `result_blocks`.
     """
-    if blocks is not None:
+    if blocks is not None and not portable():
         function = recomputing(function)
     sizes = [argument.shape[1] for argument in arguments]
     colours = np.arange(sum(sizes)) if blocks is None else _places_in_block(blocks)
@@ -54,9 +55,9 @@ def second_order(
         )(seeds)
         return SecondOrder(value, jacobian, gradient, hessian)
 
-    points = jnp.concatenate(arguments, axis=1)
+    points, whole = jnp.concatenate(arguments, axis=1), jax.vmap(compressed, (0, 0, None, 0))
     if blocks is None:
-        return jax.vmap(compressed, (0, 0, None, 0))(points, weights, seeds, constants)
+        return whole(points, weights, seeds, constants)
 
     table, places = _sparsity(blocks, result_blocks)
 
@@ -64,13 +65,11 @@ def second_order(
         parts = compressed(point, weight, seeds, constants)
         return jnp.concatenate([part.ravel() for part in parts[2 * (weight.ndim == 0) :]])
 
-    try:
-        found = scalarized(flat, (points, weights), constants, seeds, table)
-    except Exception:
-        # Whatever the expansion cannot do, plain JAX does. A fault of the function shows again.
-        if table.shape[1] == 1 and len(set(blocks)) == 1:
-            whole = jax.vmap(compressed, (0, 0, None, 0))
-            return call_rewritten(whole, [FOR_LARGE_ARRAYS], points, weights, seeds, constants)
+    found = try_cpu_kernel(lambda: scalarized(flat, (points, weights), constants, seeds, table))
+    if found is None and len(set(blocks)) == 1:
+        rewrites = [] if portable() else [FOR_LARGE_ARRAYS]
+        return call_rewritten(whole, rewrites, points, weights, seeds, constants)
+    if found is None:
         axes = 0, 0, None, *(0 for _ in constants)
         found = jax.vmap(flat, axes, 1)(points, weights, seeds, *constants)[table.ravel()]
     found = jnp.concatenate([found, jnp.zeros_like(found[:1])]).T

@@ -21,7 +21,7 @@ from jaxrl_mpc.solver.program import (
     Variables,
     least_dual_shift,
 )
-from jaxrl_mpc.xla.fusion import fuse
+from jaxrl_mpc.xla.kernels import using
 
 Point = Float[Array, " variables+rows"]
 
@@ -63,7 +63,8 @@ class KKTSystem(eqx.Module):
 
     def solve(self, point: Point, target: Point) -> Point:
         """Solve for the right-hand side `target` at `point`, by the solver's own factorization."""
-        return fuse(KKTSystem._solve)(self, point, target)
+        with using(self.termination.kernels):
+            return self._solve(point, target)
 
     def scales(self) -> Point:
         """Multiplied into its rows and columns, these equilibrate the KKT matrix."""
@@ -78,7 +79,7 @@ class KKTSystem(eqx.Module):
         """The same problem with logarithmic barriers of weight `barrier` for its inequalities."""
         termination, w = self.termination._replace(barrier=barrier), self.split(self.point)[0]
         program, y = jax.lax.stop_gradient(self.program), jnp.zeros(self.active.shape)
-        found = fuse(lambda: iterate(program, w, y, jnp.asarray(True), termination, self.units))()
+        found = iterate(program, w, y, jnp.asarray(True), termination, self.units)
         point = jnp.where(
             found.success,
             jnp.concatenate(unscaled(program, found.units, found.w, found.y)),

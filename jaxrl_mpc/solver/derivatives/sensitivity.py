@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jaxrl_mpc.solver.derivatives.kkt import KKTSystem, Point
 from jaxrl_mpc.solver.derivatives.tangents import varied
 from jaxrl_mpc.solver.program import Scalar
-from jaxrl_mpc.xla.fusion import fuse
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,7 +150,7 @@ def _envelope_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     """The point's own derivative enters only at second order."""
     system, point = primals
     values, changes, rebuild = varied(system, tangents[0])
-    gradients = fuse(jax.grad(lambda values: rebuild(values).lagrangian(point)))(values)
+    gradients = jax.grad(lambda values: rebuild(values).lagrangian(point))(values)
     terms = (
         jnp.sum(gradient * change) for gradient, change in zip(gradients, changes, strict=True)
     )

@@ -38,6 +38,7 @@ from jaxrl_mpc.solver.program import (
     select,
 )
 from jaxrl_mpc.solver.status import RUNNING, Status
+from jaxrl_mpc.xla.kernels import Kernels
 from jaxrl_mpc.xla.reductions import shared, totals
 
 Count = Int[Array, ""]
@@ -60,6 +61,7 @@ class Termination(NamedTuple):
     max_iterations: int
     barrier: float = 0.0
     objective_unit: float | Scalar = 1.0
+    kernels: Kernels = "auto"  # for the derivatives, which are traced later
 
     @property
     def final_mu(self) -> float | Scalar:

@@ -138,7 +138,7 @@ class Expansion:
             return _REARRANGEMENTS[name](*map(np.asarray, operands), **parameters)
         if known and name == "convert_element_type":
             return np.asarray(operands[0], parameters["new_dtype"])
-        if known and all(v.aval.dtype.kind in "biu" for v in equation.outvars):
+        if known and all(getattr(v.aval.dtype, "kind", "key") in "biu" for v in equation.outvars):
             with jax.ensure_compile_time_eval():  # indices
                 return run_equation(equation, operands)
         if not any(map(_is_expanded, operands)):

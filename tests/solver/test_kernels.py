@@ -1,0 +1,90 @@
+"""The portable kernels against the CPU's. CI also runs the solver's other tests on them."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxrl_mpc import SolverOptions, solve_ocp
+from jaxrl_mpc.solver.backends import stage_derivatives
+from jaxrl_mpc.xla import kernels
+from jaxrl_mpc.xla.batching import branch
+
+STARTS = np.array([[0.5, 0.0], [np.nan, 0.0], [3.0, -1.0], [0.0, 0.01]])
+
+
+def step(x, u, stiffness):
+    return x + 0.2 * jnp.array([x[1], u[0] - stiffness * jnp.sin(x[0])])
+
+
+def cost(x, u, k, _):
+    return x @ x + 0.1 * u @ u
+
+
+def batch(options):
+    def solve(x, stiffness):
+        bounds = {"horizon": 7, "inputs": 1, "lower": -1, "upper": 1}
+        plan = solve_ocp(step, cost, x, params=stiffness, **bounds, options=options)
+        return plan.value + plan.states[-1, 0], (plan.inputs, plan.success)
+
+    return jax.jit(jax.vmap(jax.value_and_grad(solve, 1, has_aux=True), (0, None)))
+
+
+def test_a_batch_has_the_cpus_plans_and_gradients_whatever_its_other_members_do():
+    portable = batch(SolverOptions(kernels="portable"))
+    found, expected = portable(STARTS, 2.0), batch(SolverOptions(kernels="cpu"))(STARTS, 2.0)
+    assert found[0][1][1].tolist() == [True, False, True, True]
+    without = portable(np.nan_to_num(STARTS), 2.0)
+    for own, cpu, alone in zip(*map(jax.tree.leaves, (found, expected, without)), strict=True):
+        own, cpu, alone = (np.delete(values, 1, axis=0) for values in (own, cpu, alone))
+        np.testing.assert_allclose(own, cpu, rtol=1e-7, atol=1e-7)
+        np.testing.assert_array_equal(own, alone)
+
+
+def test_only_the_cpus_kernels_have_its_tricks():
+    def tricks(name):
+        traced = batch(SolverOptions(kernels=name)).trace(STARTS, 2.0)
+        pattern = r"jaxrl_mpc_pointwise|optimization_barrier|\bsort\b"
+        return set(re.findall(pattern, str(traced.jaxpr)))
+
+    assert tricks("portable") == set()
+    assert tricks("cpu") == {"jaxrl_mpc_pointwise", "optimization_barrier"}
+
+
+def test_a_batch_pays_for_a_branch_only_if_a_member_takes_it():
+    calls = []
+
+    def rare(x):
+        jax.debug.callback(lambda: calls.append(None))
+        return -x
+
+    with kernels.using("portable"):
+        absolute = jax.jit(jax.vmap(jax.vmap(lambda x: branch(x < 0, rare, lambda x: x, x))))
+        for values, paid in (([[1.0, 2.0]], False), ([[1.0, -2.0]], True)):
+            np.testing.assert_array_equal(absolute(np.array(values)), [[1, 2]])
+            jax.effects_barrier()
+            assert bool(calls) == paid
+
+
+def test_a_trick_that_breaks_gives_way_with_a_warning(monkeypatch):
+    def broken(*_):
+        raise TypeError("a new JAX")
+
+    monkeypatch.setattr(stage_derivatives, "scalarized", broken)
+    x, blocks = np.array([[2.0]]), np.zeros(1, int)
+    with kernels.using("cpu"), pytest.warns(RuntimeWarning, match="portable.*a new JAX"):
+        found = stage_derivatives.second_order(lambda x: x**3, (x,), (), x / 2, blocks, blocks)
+    assert found.hessian.item() == 12
+
+    monkeypatch.setattr(kernels, "pointwise", lambda _, arrays: 2 * arrays)  # wrong numbers
+    monkeypatch.setattr(kernels, "_cpu_kernels_work", kernels._cpu_kernels_work.__wrapped__)
+    monkeypatch.delenv(kernels.VARIABLE, raising=False)
+    with pytest.warns(RuntimeWarning, match="portable"):
+        assert kernels.portable()
+
+
+def test_unknown_kernels_are_refused():
+    with pytest.raises(ValueError, match="auto, cpu or portable, not 'gpu'"):
+        SolverOptions(kernels="gpu")
