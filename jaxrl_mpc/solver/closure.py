@@ -68,6 +68,12 @@ def as_scalar(value: Any, name: str) -> Array:
     return value.reshape(())
 
 
+def with_default(given: Any, default: float) -> Array:
+    """An array, in which `None` stands for the default, also within lists."""
+    filled = jax.tree.map(lambda x: default if x is None else x, given, is_leaf=lambda x: x is None)
+    return jnp.asarray(filled, float)
+
+
 def as_vector(tree: Any) -> Array:
     """All the numbers of a pytree."""
     leaves = [jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)]

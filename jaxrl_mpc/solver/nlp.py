@@ -9,9 +9,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxrl_mpc.solver.backends.dense import DenseProgram
-from jaxrl_mpc.solver.closure import as_scalar, as_vector, close, from_vector, numbers_as_arrays
+from jaxrl_mpc.solver.closure import (
+    as_scalar,
+    as_vector,
+    close,
+    from_vector,
+    numbers_as_arrays,
+    with_default,
+)
 from jaxrl_mpc.solver.derivatives.regularity import Regularity
 from jaxrl_mpc.solver.options import SolverOptions, require_float64, with_kernels
+from jaxrl_mpc.solver.program import as_bound, as_limits
 from jaxrl_mpc.solver.solving import solve_program
 from jaxrl_mpc.solver.status import describe, require_single
 
@@ -94,7 +102,7 @@ def solve_nlp(
         params: Any pytree, which the functions get as their second argument.
         eq: `eq(x, params)` gives an array or a pytree of arrays.
         ineq: Likewise.
-        lower: A number, or shaped like `x0`.
+        lower: A number, or shaped like `x0`. `None`, infinity and 1e19 or more mean no bound.
         upper: Likewise. Equal bounds pin a variable.
         warm_start: The `.warm_start` of an earlier solution.
         options: The tolerance, the most iterations and the sensitivity.
@@ -114,7 +122,7 @@ def _is_number_list(value: Any) -> bool:
 
 def _bound(bound: PyTree, x0: PyTree, default: float, name: str) -> Array:
     def broadcast(limit: Any, part: PyTree) -> PyTree:
-        limit = jnp.asarray(default if limit is None else limit, float)
+        limit = with_default(limit, default)
         return jax.tree.map(lambda leaf: jnp.broadcast_to(limit, leaf.shape), part)
 
     try:
@@ -139,13 +147,14 @@ def _solve(
     warm_start: WarmStart | None,
     options: SolverOptions,
 ) -> Solution:
-    start, shapes = as_vector(x0), []
+    start, shapes, lower, upper = as_vector(x0), [], as_bound(lower), as_bound(upper)
 
     def functions(w: Array) -> tuple[Array, Array]:
         x = from_vector(w, x0)
         groups = [jnp.zeros(0) if rows is None else rows(x, params) for rows in (eq, ineq)]
         shapes[:] = jax.eval_shape(lambda: groups)
-        return as_scalar(objective(x, params), "the objective"), as_vector(groups)
+        rows = jnp.concatenate([as_vector(groups[0]), as_limits(as_vector(groups[1]))])
+        return as_scalar(objective(x, params), "the objective"), rows
 
     closure, _ = close(functions, start)
     counts = [sum(leaf.size for leaf in jax.tree.leaves(group)) for group in shapes]

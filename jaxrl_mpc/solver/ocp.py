@@ -1,5 +1,6 @@
 """A differentiable MPC layer from plain functions."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Callable
@@ -11,165 +12,337 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxrl_mpc.solver.backends.link import Link
-from jaxrl_mpc.solver.backends.shooting import ShootingProgram
-from jaxrl_mpc.solver.closure import as_scalar, as_vector, close, from_vector, numbers_as_arrays
-from jaxrl_mpc.solver.optimal_control import (
+from jaxrl_mpc.solver.backends.stages import earlier
+from jaxrl_mpc.solver.closure import (
+    as_scalar,
+    as_vector,
+    from_vector,
+    numbers_as_arrays,
+    with_default,
+)
+from jaxrl_mpc.solver.integration import Solver, integrate, solver_fault
+from jaxrl_mpc.solver.options import SolverOptions, require_float64, with_kernels
+from jaxrl_mpc.solver.program import as_bound, as_limits
+from jaxrl_mpc.solver.transcription import (
+    Constraint,
     ControlSolution,
     ControlWarmStart,
+    Stages,
     require_shape,
-    solve_shooting,
+    solve_stages,
+    with_first_input,
 )
-from jaxrl_mpc.solver.options import SolverOptions, require_float64, with_kernels
+from jaxrl_mpc.xla.eager import traced
+
+Function = Callable[..., Any]
 
 
 class _Functions(NamedTuple):
-    step: Callable[[Array, Array, Any], Any]
-    stage_cost: Callable[[Array, Array, Array, Any], Any]
-    terminal_cost: Callable[[Array, Any], Any] | None
-    ineq: Callable[[Array, Array, Any], PyTree] | None
-    terminal_ineq: Callable[[Array, Any], PyTree] | None
+    """Those of a stage all take (x, u, k, params) if they are `time_varying`."""
+
+    step: Function
+    stage_cost: Function
+    terminal_cost: Function | None
+    move_cost: Function | None
+    ineq: Function | None
+    eq: Function | None
+    soft_ineq: Function | None
+    terminal_ineq: Function | None
+    terminal_eq: Function | None
+    time_varying: bool
+    solver: Solver | None
+    substeps: int
+
+
+class _Data(NamedTuple):
+    params: PyTree
+    sample_time: Float[Array, " horizon"] | None
+    guess: Float[Array, "horizon inputs"]
+    bounds: tuple[Array, Array]
+    state_bounds: tuple[Array, Array] | None
+    soft_l1: Array | dict[str, Array] | None
+    soft_l2: Array | dict[str, Array] | None
+    previous_input: Float[Array, " inputs"] | None
+    first_input: Float[Array, " inputs"] | None
+    warm_start: ControlWarmStart | None
 
 
 def solve_ocp(
-    step: Callable[[Array, Array, Any], Any],
-    stage_cost: Callable[[Array, Array, Array, Any], Any],
+    step: Function,
+    stage_cost: Function,
     x0: Float[ArrayLike, " states"],
     params: PyTree = None,
     *,
     horizon: int,
     inputs: int,
-    terminal_cost: Callable[[Array, Any], Any] | None = None,
-    lower: ArrayLike | None = None,
-    upper: ArrayLike | None = None,
-    ineq: Callable[[Array, Array, Any], PyTree] | None = None,
-    terminal_ineq: Callable[[Array, Any], PyTree] | None = None,
+    sample_time: ArrayLike | None = None,
+    solver: Solver | None = None,
+    substeps: int = 1,
+    terminal_cost: Function | None = None,
+    move_cost: Function | None = None,
+    previous_input: ArrayLike | None = None,
+    lower: Any = None,
+    upper: Any = None,
+    state_lower: Any = None,
+    state_upper: Any = None,
+    ineq: Function | None = None,
+    terminal_ineq: Function | None = None,
+    eq: Function | None = None,
+    terminal_eq: Function | None = None,
+    soft_ineq: Function | None = None,
+    soft_l1: Any = None,
+    soft_l2: Any = None,
+    first_input: ArrayLike | None = None,
+    time_varying: bool = False,
+    gain: bool = False,
     guess: ArrayLike | None = None,
     warm_start: ControlWarmStart | None = None,
     options: SolverOptions = SolverOptions(),  # noqa: B008 (frozen)
 ) -> ControlSolution:
-    """Solve a discrete-time optimal-control problem, in time linear in the horizon N.
+    """Solve an optimal-control problem, in time linear in the horizon N.
 
         minimize    Σ stage_cost(x_k, u_k, k) + terminal_cost(x_N),    k = 0 … N − 1
-        subject to  x_{k+1} = step(x_k, u_k),  lower ≤ u_k ≤ upper,  ineq(x_k, u_k) ≤ 0
+        subject to  x_{k+1} = step(x_k, u_k),  the bounds and the constraints
 
-    It works under `jit` and `vmap`. The plan and its value can be differentiated with respect to
-    `x0`, `params`, the bounds and whatever the functions close over. Any consistent units will do.
+    It works under `jit` and `vmap`. The plan, its value, multipliers and slacks can be
+    differentiated with respect to every array given and whatever the functions close over. Any
+    consistent units will do. `None`, infinity and 1e19 or more all mean no limit.
 
     Args:
-        step: `step(x, u, params)` gives the next state, of shape (states,).
+        step: `step(x, u, params)` gives the next state, or with a `sample_time` dx/dt.
         stage_cost: `stage_cost(x, u, k, params)` gives one number. `k` is a traced integer.
         x0: The present state, of shape (states,).
         params: Any pytree. New values of its arrays and floats do not compile again.
         horizon: The number of stages, N.
         inputs: The number of inputs; `u` has the shape (inputs,).
+        sample_time: A number, or one for each stage. The inputs hold for that long.
+        solver: The Diffrax solver that integrates over a sample. By default the classic RK4.
+        substeps: How many equal steps it takes in a sample.
         terminal_cost: `terminal_cost(x, params)` gives one number.
-        lower: A number, or of shape (inputs,) or (horizon, inputs). By default there is no bound.
+        move_cost: `move_cost(u, u_before, k, params)` gives one number, added at each stage.
+        previous_input: The input before u_0. Without it the first move is free.
+        lower: On the inputs: a number, or of shape (inputs,) or (horizon, inputs).
         upper: Likewise.
-        ineq: `ineq(x, u, params)` gives an array or a pytree of them. It holds from x_0 to x_{N−1},
-            so an `x0` that breaks it whatever the input makes the problem infeasible.
+        state_lower: On x_1 … x_N: a number, or of shape (states,) or (horizon, states).
+        state_upper: Likewise.
+        ineq: `ineq(x, u, params)` ≤ 0 holds from x_0 to x_{N−1}. It gives an array or a pytree.
         terminal_ineq: `terminal_ineq(x, params)` ≤ 0 holds for x_N.
+        eq: `eq(x, u, params)` = 0 holds from x_0 to x_{N−1}.
+        terminal_eq: `terminal_eq(x, params)` = 0 holds for x_N.
+        soft_ineq: Like `ineq`, but a row may be broken by s, at the cost soft_l1·s + soft_l2·s².
+        soft_l1: A number, of shape (rows,) or (horizon, rows), or a dict like that of `soft_ineq`.
+        soft_l2: Likewise.
+        first_input: Fixes u_0, whatever its bounds. The value is then Q(x0, first_input).
+        time_varying: Whether `step`, `ineq`, `eq` and `soft_ineq` take `k` before `params`.
+        gain: Whether to give the feedback gain du_0/dx_0.
         guess: The inputs of a cold start, shaped like a bound. By default zeros, within the bounds.
-        warm_start: The `.warm_start` of an earlier solution.
+        warm_start: The `.warm_start` of an earlier solution, or its `.shifted()`.
         options: The tolerance, the iteration limit and the sensitivity method.
 
     Returns:
-        The plan: `.inputs` u_0 … u_{N−1}, `.states` x_1 … x_N, `.value`, `.success`, `.status`,
-        `.message` and `.warm_start`.
+        The plan: `.inputs` u_0 … u_{N−1}, `.states` x_1 … x_N, `.value`, `.multipliers`, `.slacks`,
+        `.gain`, `.success`, `.status`, `.message` and `.warm_start`.
     """
     require_float64()
-    for name, count in (("horizon", horizon), ("inputs", inputs)):
+    for name, count in (("horizon", horizon), ("inputs", inputs), ("substeps", substeps)):
         if not isinstance(count, numbers.Integral) or count < 1:
             raise ValueError(f"{name} must be a whole number from 1, not {count!r}")
     x0, shape = jnp.asarray(x0, float), (int(horizon), int(inputs))
     if x0.ndim != 1 or not x0.size:
         raise ValueError(f"x0 must be a vector, not of shape {x0.shape}: use jax.vmap for a batch")
+    if (soft_ineq is None) != (soft_l1 is None and soft_l2 is None):
+        raise ValueError("soft_ineq and its weights, soft_l1 or soft_l2 or both, go together")
+    if sample_time is None and (solver is not None or substeps != 1):
+        raise ValueError("solver and substeps are for continuous dynamics: give a sample_time")
+    if solver is not None and (fault := solver_fault(solver)):
+        raise ValueError(fault)
 
-    def per_stage(name: str, given: ArrayLike | None, default: float) -> Array:
-        values = jnp.asarray(default if given is None else given, float)
-        try:
-            return jnp.broadcast_to(values, shape)
-        except ValueError:
-            raise ValueError(
-                f"{name} must be a number or have shape {shape[1:]} or {shape}, not {values.shape}"
-            ) from None
+    def box(prefix: str, lower: Any, upper: Any, width: int) -> tuple[Array, Array]:
+        return (
+            _broadcast(prefix + "lower", with_default(lower, -math.inf), (shape[0], width)),
+            _broadcast(prefix + "upper", with_default(upper, math.inf), (shape[0], width)),
+        )
 
-    return _solve(
-        _Functions(step, stage_cost, terminal_cost, ineq, terminal_ineq),
-        x0,
+    def one_input(name: str, given: ArrayLike | None) -> Array | None:
+        return None if given is None else _broadcast(name, jnp.asarray(given, float), shape[1:])
+
+    free = state_lower is None and state_upper is None
+    data = _Data(
         numbers_as_arrays(params),
-        per_stage("lower", lower, -math.inf),
-        per_stage("upper", upper, math.inf),
-        per_stage("guess", guess, 0.0),
+        None if sample_time is None else _as_durations(sample_time, shape[0]),
+        _broadcast("guess", with_default(guess, 0.0), shape),
+        box("", lower, upper, shape[1]),
+        None if free else box("state_", state_lower, state_upper, x0.size),
+        _as_weights("soft_l1", soft_l1),
+        _as_weights("soft_l2", soft_l2),
+        one_input("previous_input", previous_input),
+        one_input("first_input", first_input),
         warm_start,
-        options,
     )
+    functions = _Functions(
+        *(step, stage_cost, terminal_cost, move_cost),
+        *(ineq, eq, soft_ineq, terminal_ineq, terminal_eq),
+        *(bool(time_varying), solver, int(substeps)),
+    )
+    return _solve(functions, x0, data, bool(gain), options)
+
+
+def _broadcast(name: str, values: Array, shape: tuple[int, ...]) -> Array:
+    try:
+        return jnp.broadcast_to(values, shape)
+    except ValueError:
+        shapes = " or ".join(map(str, dict.fromkeys([shape[-1:], shape])))
+        raise ValueError(
+            f"{name} must be a number or have shape {shapes}, not {values.shape}"
+        ) from None
+
+
+def _as_durations(given: Any, horizon: int) -> Float[Array, " horizon"]:
+    leaves = [leaf for leaf in jax.tree.leaves(given) if not traced(leaf)]
+    if not all(np.all(np.isfinite(leaf) & (np.asarray(leaf) > 0)) for leaf in leaves):
+        raise ValueError(f"sample_time must be positive, not {given}")
+    return _broadcast("sample_time", jnp.asarray(given, float), (horizon,))
+
+
+def _as_weights(name: str, given: Any) -> Any:
+    if isinstance(given, dict):
+        return {key: _as_weights(name, own) for key, own in given.items()}
+    leaves = [leaf for leaf in jax.tree.leaves(given) if not traced(leaf)]
+    if not all(np.all(np.asarray(leaf) >= 0) for leaf in leaves):
+        raise ValueError(f"{name} cannot be negative or NaN")
+    return None if given is None else jnp.asarray(given, float)
+
+
+def _per_row(name: str, weights: Any, rows: PyTree, horizon: int) -> Float[Array, "horizon rows"]:
+    if isinstance(weights, dict):
+        if not isinstance(rows, dict) or set(rows) != set(weights):
+            raise ValueError(f"{name} must have the keys of the result of soft_ineq")
+        return jnp.hstack(
+            [_per_row(name, weights[key], rows[key], horizon) for key in sorted(rows)]
+        )
+    count = sum(leaf.size for leaf in jax.tree.leaves(rows))
+    return _broadcast(name, with_default(weights, 0.0), (horizon, count))
 
 
 @with_kernels
 @eqx.filter_jit
 def _solve(
-    functions: _Functions,
-    x0: Array,
-    params: PyTree,
-    lower: Array,
-    upper: Array,
-    guess: Array,
-    warm_start: ControlWarmStart | None,
-    options: SolverOptions,
+    functions: _Functions, x0: Array, data: _Data, gain: bool, options: SolverOptions
 ) -> ControlSolution:
-    step, stage_cost, terminal_cost, ineq, terminal_ineq = functions
-    horizon, u, k, shapes = len(guess), guess[0], jnp.zeros((), int), {}
+    def policy(x0: Array) -> tuple[Array, ControlSolution]:
+        plan = _plan(functions, x0, data, options)
+        return plan.inputs[0], plan
 
-    def rows(name: str, function: Callable[..., PyTree] | None, *arguments: Array) -> Array:
-        found = jnp.zeros(0) if function is None else function(*arguments, params)
-        shapes[name] = jax.eval_shape(lambda: found)
-        return as_vector(found)
+    if not gain:
+        return policy(x0)[1]
+    slopes, plan = jax.jacrev(policy, has_aux=True)(x0)
+    return dataclasses.replace(plan, gain=slopes)
 
-    def stage(before: Array, u: Array, k: Array) -> Array:
-        cost = as_scalar(stage_cost(before[: x0.size], u, k, params), "stage_cost")
-        return jnp.append(cost, rows("ineq", ineq, before[: x0.size], u))
 
-    def at_end(x: Array) -> Array:
-        cost = 0.0 if terminal_cost is None else terminal_cost(x, params)
-        return as_scalar(cost, "terminal_cost")
+def _plan(given: _Functions, x0: Array, data: _Data, options: SolverOptions) -> ControlSolution:
+    """With `soft_l2` the slacks are further inputs. An L1 penalty alone needs no variables."""
+    (horizon, inputs), params, bounds = data.guess.shape, data.params, data.bounds
 
-    def end_rows(x: Array, _: Array, k: Array) -> Array:
-        return rows("terminal_ineq", terminal_ineq, x)
+    def call(function: Function | None, *arguments: Array) -> PyTree:
+        return jnp.zeros(0) if function is None else function(*arguments, params)
 
-    advance, reached = close(lambda x, u, _: jnp.asarray(step(x, u, params), float), x0, u, k)
-    require_shape("the result of step", reached.shape, x0.shape)
-    link, results = close(stage, jnp.append(x0, u), u, k)
-    limits, terminal_rows = close(end_rows, x0, u, k)
-    applies = np.ones((horizon, terminal_rows.size + results.size - 1), bool)
-    applies[:-1, : terminal_rows.size] = False
-    no_cost = (
-        close(lambda *_: jnp.zeros(()), x0, u, k)[0],
-        close(lambda *_: jnp.zeros(()), u, u, k)[0],
+    def at_stage(function: Function | None) -> Callable[[Array, Array, Array], PyTree]:
+        return lambda x, u, k: call(function, x, u[:inputs], *([k] if given.time_varying else []))
+
+    def step(x: Array, u: Array, k: Array) -> Array:
+        def model(x: Array) -> Array:
+            result = jnp.asarray(at_stage(given.step)(x, u, k), float)
+            require_shape("the result of step", result.shape, x.shape)
+            return result
+
+        if data.sample_time is None:
+            return model(x)
+        return integrate(model, x, data.sample_time[k], given.substeps, given.solver)
+
+    def limited(rows: PyTree) -> PyTree:
+        return from_vector(as_limits(as_vector(rows)), jax.eval_shape(lambda: rows))
+
+    soft = at_stage(given.soft_ineq)
+    soft_rows = jax.eval_shape(soft, x0, data.guess[0], 0)
+    l1 = _per_row("soft_l1", data.soft_l1, soft_rows, horizon)
+    l2 = _per_row("soft_l2", data.soft_l2, soft_rows, horizon)
+    slacks, penalty = 0, l1
+    if data.first_input is not None:
+        bounds = with_first_input(bounds, data.first_input, True)
+    if data.soft_l2 is not None:
+        # A slack with no L1 weight needs no bound, on which it would rest without pressing.
+        slacks, priced = l2.shape[1], (l1 > 0) | (l2 > 0)
+        least, most = jnp.where(priced & (l1 == 0), -jnp.inf, 0.0), jnp.where(priced, jnp.inf, 0.0)
+        bounds = jnp.hstack([bounds[0], least]), jnp.hstack([bounds[1], most])
+        penalty = jnp.where(priced, jnp.inf, 0.0)
+    if data.state_bounds is not None:
+        bounds = tuple(map(jnp.hstack, zip(data.state_bounds, bounds, strict=True)))
+    bounds = as_bound(bounds[0]), as_bound(bounds[1])
+
+    def stage_cost(x: Array, u: Array, k: Array) -> Array:
+        cost, slack = as_scalar(call(given.stage_cost, x, u[:inputs], k), "stage_cost"), u[inputs:]
+        if not slacks:
+            return cost
+        return cost + jnp.sum(slack * (l1[k] + l2[k] * slack))
+
+    def move_cost(u: Array, before: Array, k: Array) -> Array:
+        cost = as_scalar(call(given.move_cost, u[:inputs], before[:inputs], k), "move_cost")
+        return jnp.where((k == 0) & (data.previous_input is None), 0.0, cost)
+
+    def terminal_cost(x: Array) -> Array:
+        cost = 0.0 if given.terminal_cost is None else given.terminal_cost(x, params)
+        # Traced weights cannot raise an error.
+        return as_scalar(cost, "terminal_cost") + jnp.where(
+            jnp.all((l1 >= 0) & (l2 >= 0)), 0, jnp.nan
+        )
+
+    def softened(x: Array, u: Array, k: Array) -> PyTree:
+        rows = as_limits(as_vector(soft(x, u, k)))
+        return from_vector(rows - u[inputs:] if slacks else rows, soft_rows)
+
+    at_end = np.where(np.arange(horizon) == horizon - 1, np.inf, 0.0)[:, None]
+    constraints = {
+        "terminal_ineq": Constraint(
+            lambda x, *_: limited(call(given.terminal_ineq, x)), "next state", at_end
+        ),
+        "terminal_eq": Constraint(
+            lambda x, *_: call(given.terminal_eq, x), "next state", at_end, equality=True
+        ),
+        "ineq": Constraint(lambda *args: limited(at_stage(given.ineq)(*args)), "state"),
+        "eq": Constraint(at_stage(given.eq), "state", equality=True),
+        "soft_ineq": Constraint(softened, "state", penalty),
+    }
+    stages = Stages(
+        step,
+        constraints,
+        blocks=(0,) * (x0.size + inputs + slacks),
+        stage_cost=stage_cost,
+        move_cost=given.move_cost and move_cost,
+        terminal_cost=terminal_cost,
     )
-    program = ShootingProgram(
-        step=advance,
-        stage_cost=no_cost[0],
-        input_cost=no_cost[1],
-        terminal_cost=close(at_end, x0)[0],
-        limits=limits,
-        link=Link(link, results.size - 1, x0.size + u.size),
-        first_state=x0,
-        previous_input=jnp.zeros_like(u),
-        guess=jax.lax.stop_gradient(guess),
-        lower=lower,
-        upper=upper,
-        penalty=jnp.zeros((horizon, 0)),
-        applies=jnp.asarray(applies),
-        blocks=(0,) * (x0.size + u.size),
-        well_scaled=False,
-    )
+    previous = jnp.zeros(inputs) if data.previous_input is None else data.previous_input
+    previous, guess = jnp.pad(previous, (0, slacks)), jnp.pad(data.guess, ((0, 0), (0, slacks)))
+    plan = solve_stages(stages, x0, previous, guess, bounds, data.warm_start, options)
 
-    def named(violations: Array) -> dict[str, PyTree]:
-        at_end, at_stages = jnp.split(violations, [terminal_rows.size], axis=1)
-        return {
-            "ineq": jax.vmap(lambda own: from_vector(own, shapes["ineq"]))(at_stages),
-            "terminal_ineq": from_vector(at_end[-1], shapes["terminal_ineq"]),
+    def for_user(found: dict[str, PyTree]) -> dict[str, PyTree]:
+        """Equal bounds have one multiplier, whose sign says which of them presses."""
+        pressed_up = (bounds[0] == bounds[1]) & (found["lower"] < 0)
+        sides = {
+            "lower": jnp.where(pressed_up, 0.0, found["lower"]),
+            "upper": jnp.where(pressed_up, -found["lower"], found["upper"]),
         }
+        states = 0 if data.state_bounds is None else x0.size
+        found = found | {name: own[:, states : states + inputs] for name, own in sides.items()}
+        found |= {f"state_{name}": own[:, :states] for name, own in sides.items()}
+        ends = "terminal_ineq", "terminal_eq"
+        return found | {name: jax.tree.map(lambda own: own[-1], found[name]) for name in ends}
 
-    return solve_shooting(program, warm_start, options, named)
+    assert plan.multipliers is not None
+    rows = jax.vmap(soft)(earlier(plan.states, x0), plan.inputs, jnp.arange(horizon))
+    return dataclasses.replace(
+        plan,
+        inputs=plan.inputs[:, :inputs],
+        violations=for_user(plan.violations),
+        multipliers=for_user(plan.multipliers),
+        slacks=jax.tree.map(lambda own: jnp.where(own > 0, own, 0.0), rows),
+    )

@@ -1,22 +1,25 @@
-"""Solve a discrete-time optimal-control problem."""
+"""Optimal control in the form of the ENMPC and the estimator: well scaled, and in blocks."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxrl_mpc.solver.backends.link import Link
-from jaxrl_mpc.solver.backends.shooting import ShootingProgram
-from jaxrl_mpc.solver.closure import as_scalar, as_vector, close, numbers_as_arrays
-from jaxrl_mpc.solver.derivatives.regularity import Regularity
+from jaxrl_mpc.solver.closure import as_scalar, as_vector, numbers_as_arrays
 from jaxrl_mpc.solver.options import SolverOptions, require_float64, with_kernels
-from jaxrl_mpc.solver.solving import solve_program
-from jaxrl_mpc.solver.status import describe, require_single
+from jaxrl_mpc.solver.transcription import (
+    Constraint,
+    ControlSolution,
+    ControlWarmStart,
+    Stages,
+    require_shape,
+    solve_stages,
+    with_first_input,
+)
 from jaxrl_mpc.xla.eager import traced
 
 
@@ -48,55 +51,6 @@ class ControlProblem:
     def __post_init__(self) -> None:
         if self.horizon < 1:
             raise ValueError(f"the horizon must be at least 1, not {self.horizon}")
-
-
-class ControlWarmStart(eqx.Module):
-    """Where a solve ended. One that is not `valid`, such as all zeros, gives a cold start."""
-
-    variables: Float[Array, "horizon states+inputs"]
-    multipliers: tuple[Float[Array, "horizon _"], ...]
-    valid: Bool[Array, ""]
-
-    @staticmethod
-    def cold(horizon: int, states: int, inputs: int, limits: int) -> "ControlWarmStart":
-        multipliers = tuple(jnp.zeros((horizon, n)) for n in (states, inputs, inputs, limits))
-        variables = jnp.zeros((horizon, states + inputs))
-        return ControlWarmStart(variables, multipliers, jnp.asarray(False))
-
-
-class ControlSolution(eqx.Module):
-    """A plan over the horizon.
-
-    Attributes:
-        inputs: u_0 … u_{N−1}, of shape (horizon, inputs).
-        states: x_1 … x_N, of shape (horizon, states). The given x_0 is not repeated.
-        value: The minimal cost, with the penalties of any soft limits.
-        success: Whether the status is `Status.CONVERGED`.
-        status: A `Status`, as an integer.
-        iterations: The steps of all attempts.
-        retried: Whether a warm start failed, and the solve began again cold.
-        violations: By name, how far the hard constraints are broken at each stage.
-        regularity: Whether the derivative exists, if the options ask for that check.
-        warm_start: For the next solve.
-    """
-
-    inputs: Float[Array, "horizon inputs"]
-    states: Float[Array, "horizon states"]
-    value: Float[Array, ""]
-    success: Bool[Array, ""]
-    status: Int[Array, ""]
-    iterations: Int[Array, ""]
-    retried: Bool[Array, ""]
-    violations: dict[str, Float[Array, "horizon _"]]  # of the hard rows; zero where they hold
-    regularity: Regularity | None
-    warm_start: ControlWarmStart
-
-    @property
-    def message(self) -> str:
-        """What happened, which constraints are violated and what to try. Not under `jit`."""
-        require_single(self.status)
-        warnings = [] if self.regularity is None else self.regularity.warnings()
-        return describe(self.status, self.violations, warnings)
 
 
 def solve_control(
@@ -131,12 +85,9 @@ def check_penalty(penalty: ArrayLike) -> None:
         raise ValueError("a penalty cannot be negative")
 
 
-def require_shape(name: str, found: tuple[int, ...], expected: tuple[int, ...]) -> None:
-    if found != expected:
-        raise ValueError(f"{name} must have shape {expected}, not {found}")
-
-
-def _shooting_program(
+@with_kernels
+@eqx.filter_jit
+def _solve(
     problem: ControlProblem,
     params: PyTree,
     x: Array,
@@ -146,101 +97,47 @@ def _shooting_program(
     penalty: Array,
     first_input: Array,
     fix_first: Array,
-) -> ShootingProgram:
+    warm_start: ControlWarmStart | None,
+    options: SolverOptions,
+) -> ControlSolution:
     require_shape("x0", x.shape, (len(problem.state_blocks),))
     inputs = {"previous_input": u, "lower": lower, "upper": upper, "first_input": first_input}
     for name, value in inputs.items():
         require_shape(name, value.shape, (len(problem.input_blocks),))
-    k, counts = jnp.zeros((), int), []
 
-    def cost(name: str, *examples: Array) -> Any:
-        function = getattr(problem, name)
-        return close(lambda *args: as_scalar(function(*args, params), name), *examples)[0]
+    def cost(name: str) -> Callable[..., Array]:
+        return lambda *args: as_scalar(getattr(problem, name)(*args, params), name)
 
     def last(k: Array) -> tuple[Any, ...]:
         return (k, params) if problem.time_varying else (params,)
 
-    def limits(x: Array, u: Array, k: Array) -> Array:
-        groups = problem.soft_limits(x, u, *last(k)), problem.input_limits(u, *last(k))
-        counts[:] = [as_vector(group).size for group in groups]
-        return as_vector(groups)
+    def soft_limits(x: Array, u: Array, k: Array) -> Array:
+        rows = as_vector(problem.soft_limits(x, u, *last(k)))
+        require_shape("penalty", penalty.shape, (problem.horizon, rows.size))
+        return rows
 
-    def moves(before: Array, u: Array, k: Array) -> Array:
-        assert problem.move_limits is not None
-        return as_vector([0.0, problem.move_limits(u, before, k, params)])
-
-    link = None
-    if problem.move_limits is not None:
-        function, results = close(moves, u, u, k)
-        link = Link(function, results.size - 1, u.size) if results.size > 1 else None
-    step, reached = close(lambda x, u, k: jnp.asarray(problem.step(x, u, *last(k)), float), x, u, k)
-    require_shape("the result of step", reached.shape, x.shape)
-    all_limits, _ = close(limits, x, u, k)
-    require_shape("penalty", penalty.shape, (problem.horizon, counts[0]))
-    fixed = (fix_first & (jnp.arange(problem.horizon) == 0))[:, None]
-    return ShootingProgram(
-        step=step,
-        stage_cost=cost("stage_cost", x, u, k),
-        input_cost=cost("input_cost", u, u, k),
-        terminal_cost=cost("terminal_cost", x),
-        limits=all_limits,
-        link=link,
-        first_state=x,
-        previous_input=u,
-        guess=jnp.broadcast_to(jax.lax.stop_gradient(u), (problem.horizon, u.size)),
-        lower=jnp.where(fixed, first_input[None], lower[None]),
-        upper=jnp.where(fixed, first_input[None], upper[None]),
-        penalty=penalty,
-        applies=jnp.broadcast_to(~fixed, (problem.horizon, counts[1] + (link.rows if link else 0))),
-        blocks=tuple(map(int, (*problem.state_blocks, *problem.input_blocks))),
-        well_scaled=True,
-    )
-
-
-@with_kernels
-@eqx.filter_jit
-def _solve(problem: ControlProblem, params: PyTree, *given: Any) -> ControlSolution:
-    *arrays, warm, options = given
-    program = _shooting_program(problem, params, *arrays)
-
-    def named(limits: Array) -> dict[str, Array]:
-        soft, hard, moves = jnp.split(
-            limits, [program.penalty.shape[1], limits.shape[1] - program.linking], axis=1
-        )
-        return {"soft_limits": soft, "input_limits": hard} | (
-            {"move_limits": moves} if program.linking else {}
-        )
-
-    return solve_shooting(program, warm, options, named)
-
-
-def solve_shooting(
-    program: ShootingProgram,
-    warm: ControlWarmStart | None,
-    options: SolverOptions,
-    named: Callable[[Array], dict[str, Any]],
-) -> ControlSolution:
-    """`named` gives the limits' violations the names that the user knows."""
-    state_count, input_count, _, limit_count = program.row_widths
-    cold = ControlWarmStart.cold(program.horizon, state_count, input_count, limit_count)
-    warm = warm or cold
-    if [a.shape for a in jax.tree.leaves(warm)] != [a.shape for a in jax.tree.leaves(cold)]:
-        raise ValueError("the warm start comes from a problem of another size")
-    begin = warm.variables.ravel(), as_vector(warm.multipliers), warm.valid
-    solved = solve_program(program, begin, options, assess_by_default=False)
-    defects, below, _, limits = program.split(solved.violations)
-    (states, inputs), (w, y), result = program.unpack(solved.w), solved.start, solved.result
-    return ControlSolution(
-        inputs=inputs,
-        states=states,
-        value=solved.value,
-        success=result.success,
-        status=result.status,
-        iterations=result.iterations,
-        retried=result.retried,
-        violations={"step": defects, "lower": below, **named(limits)},
-        regularity=solved.regularity,
-        warm_start=ControlWarmStart(
-            w.reshape(cold.variables.shape), tuple(program.split(y)), result.success
+    hard = jnp.where(fix_first & (np.arange(problem.horizon) == 0)[:, None], 0.0, jnp.inf)
+    constraints = {
+        "soft_limits": Constraint(soft_limits, "next state", penalty),
+        "input_limits": Constraint(
+            lambda _, u, k: as_vector(problem.input_limits(u, *last(k))), "next state", hard
         ),
+    }
+    if (moves := problem.move_limits) is not None:
+        constraints["move_limits"] = Constraint(
+            lambda before, u, k: as_vector(moves(u, before, k, params)), "last input", hard
+        )
+    stages = Stages(
+        lambda x, u, k: problem.step(x, u, *last(k)),
+        constraints,
+        blocks=tuple(map(int, (*problem.state_blocks, *problem.input_blocks))),
+        arrival_cost=cost("stage_cost"),
+        move_cost=cost("input_cost"),
+        terminal_cost=cost("terminal_cost"),
+        well_scaled=True,
+        soft=penalty.shape[-1] if penalty.ndim else 0,
     )
+    guess, lower, upper = (jnp.tile(own, (problem.horizon, 1)) for own in (u, lower, upper))
+    bounds = with_first_input((lower, upper), first_input, fix_first)
+    plan = solve_stages(stages, x, u, guess, bounds, warm_start, options)
+    return dataclasses.replace(plan, multipliers=None)

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
@@ -23,6 +23,9 @@ RowMask = Bool[Array, " rows"]
 
 # A row with this dual shift has no effect on a step.
 INACTIVE = 1e30
+# As in IPOPT, 1e19 stands for infinity. The margin is for a row that adds a variable to it.
+NO_LIMIT = 0.999e19
+_EPSILON = 2.0**-52
 
 
 class Rows(NamedTuple):
@@ -75,6 +78,7 @@ class Magnitudes(NamedTuple):
     bound: Float[Array, " n"]  # the larger finite one, or zero
     gradient: Float[Array, " n"]  # of the Lagrangian
     force: Float[Array, " n"]  # the sum of that gradient's terms
+    weakest: Float[Array, " n"]  # the least share of its force that a variable meets at any stage
     hessian: Float[Array, "n n"]
     rows: Float[Array, " m"]
     jacobian: Float[Array, "m n"]
@@ -92,6 +96,7 @@ class Program(eqx.Module):
 
     # Relative to `schur_diagonal`, the least that the factorization can bear on a general row.
     least_dual_shift: ClassVar[float]
+    cold_starts: ClassVar[int] = 1
 
     @property
     def adapts_units(self) -> bool:
@@ -119,7 +124,8 @@ class Program(eqx.Module):
     def rows(self) -> Rows: ...
 
     @abc.abstractmethod
-    def cold_start(self) -> Variables: ...
+    def cold_start(self, trial: Int[Array, ""]) -> Variables:
+        """One of `cold_starts`. The next is tried if the functions are not finite there."""
 
     @abc.abstractmethod
     def evaluate(self, w: Variables) -> tuple[Scalar, PerRow]: ...
@@ -142,6 +148,17 @@ class Program(eqx.Module):
     @abc.abstractmethod
     def multiply(self, blocks: Any, dw: Variables, dy: PerRow) -> tuple[Variables, PerRow]:
         """H dw + Jᵀ dy, and J dw."""
+
+
+def as_bound(values: Array) -> Array:
+    return jnp.where(
+        jnp.abs(values) >= NO_LIMIT, jnp.copysign(jnp.inf, jax.lax.stop_gradient(values)), values
+    )
+
+
+def as_limits(rows: Array) -> Array:
+    """An inequality whose limit is infinite becomes one that always holds."""
+    return jnp.where(rows <= -NO_LIMIT, -1.0, rows)
 
 
 def bound_rows(w: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -171,7 +188,13 @@ def least_dual_shift(
     distance that difference cancels; under a barrier it does not, and any shift will do.
     """
     relative = jnp.where(rows.bound, jnp.where(held, 1e-11, 1e-24), program.least_dual_shift)
-    return relative * jnp.where(point.schur_diagonal > 0, point.schur_diagonal, 1.0)
+    schur_diagonal = jnp.where(point.schur_diagonal > 0, point.schur_diagonal, 1.0)
+    if program.adapts_units:
+        # A row has to be stiffer than a heavy penalty. This balances its give against rounding.
+        spread = point.curvature * schur_diagonal / jnp.maximum(point.row_norms, 1e-100) ** 2
+        balanced = jnp.maximum(jax.lax.rsqrt(spread / _EPSILON), 1e-14)
+        relative = jnp.where(point.row_norms > 0, jnp.minimum(relative, balanced), relative)
+    return relative * schur_diagonal
 
 
 def inverse_diagonal(hessian: Array) -> Array:

@@ -35,15 +35,16 @@ def solve_program(
     warm: tuple[Variables, PerRow, Flag],
     options: SolverOptions,
     assess_by_default: bool,
+    infeasible: Flag | bool = False,
 ) -> Solved:
     termination = Termination(options.tolerance, options.max_iterations, kernels=options.kernels)
     constant, warm = jax.lax.stop_gradient((program, warm))
 
     @batched
     def solve(
-        constant: Program, warm: tuple[Variables, PerRow, Flag]
+        constant: Program, warm: tuple[Variables, PerRow, Flag], infeasible: Flag
     ) -> tuple[Result, tuple[Variables, PerRow], Scalar]:
-        result = iterate(constant, *warm, termination)
+        result = iterate(constant, *warm, termination, infeasible=infeasible)
         rows = constant.in_units(result.units).rows()
         # The Lagrangian's error is of second order in the residuals; the objective's is of first.
         held = jnp.where(result.success, result.y, 0.0)
@@ -52,7 +53,7 @@ def solve_program(
         value *= 1.0 if result.units is None else result.units.objective
         return result, unscaled(constant, result.units, result.w, result.y), value
 
-    result, start, value = solve(constant, warm)
+    result, start, value = solve(constant, warm, jnp.asarray(infeasible))
     success, point = result.success, jnp.concatenate(start)
     data = zero_tangent_on_failure(success, program)
     system = KKTSystem(data, point, result.active, result.units, termination)

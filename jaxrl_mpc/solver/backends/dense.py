@@ -87,6 +87,7 @@ class DenseProgram(Program):
             bound=larger_bound(self.lower, self.upper),
             gradient=gradient,
             force=gradient + at_lower + at_upper + general @ jacobian,
+            weakest=jnp.ones_like(w),
             hessian=hessian,
             rows=jnp.abs(self.split(point.rows)[2]),
             jacobian=jacobian,
@@ -96,7 +97,7 @@ class DenseProgram(Program):
     def box(self) -> tuple[Variables, Variables]:
         return self.lower, self.upper
 
-    def cold_start(self) -> Variables:
+    def cold_start(self, trial: Array) -> Variables:
         return self.start
 
     def rows(self) -> Rows:

@@ -8,12 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
 from jaxrl_mpc.solver.backends import riccati
 from jaxrl_mpc.solver.backends.link import Link, with_linking_hessian
-from jaxrl_mpc.solver.backends.stage_derivatives import second_order
+from jaxrl_mpc.solver.backends.stage_derivatives import SecondOrder, second_order
 from jaxrl_mpc.solver.backends.stages import earlier, later, times, transposed_times
+from jaxrl_mpc.solver.iteration.barrier import push_inside
 from jaxrl_mpc.solver.program import (
     INACTIVE,
     Factorization,
@@ -34,6 +35,8 @@ from jaxrl_mpc.solver.program import (
 )
 from jaxrl_mpc.xla.linear_algebra import transposed_dot
 from jaxrl_mpc.xla.reductions import LIBRARY_REDUCTION, totals
+
+_ROUNDING = 1e-13
 
 
 class _Blocks(NamedTuple):
@@ -67,9 +70,12 @@ def _weighted_gram(
 class ShootingProgram(Program):
     """The variables are (x_{k+1}, u_k), stage by stage.
 
-    The rows are the dynamics, the inputs' lower bounds, their upper bounds, then the limits (soft,
-    hard, and the link's), each group stage by stage. Every function but the terminal cost takes the
-    stage's number last.
+    The rows are the dynamics, the lower bounds, the upper bounds, then the limits with the link's
+    last, each group stage by stage. Every function but the terminal cost takes the stage's number
+    last. The bounds are on the inputs, or on states and inputs. Those on states may be broken on
+    the way, like limits, since the dynamics never are.
+
+    A `well_scaled` program keeps its units, and has finite derivatives by its first state.
     """
 
     step: Callable[[Array, Array, Array], Array]
@@ -81,14 +87,16 @@ class ShootingProgram(Program):
     first_state: Float[Array, " states"]
     previous_input: Float[Array, " inputs"]
     guess: Float[Array, "horizon inputs"]
-    lower: Float[Array, "horizon inputs"]
-    upper: Float[Array, "horizon inputs"]
-    penalty: Float[Array, "horizon soft"]
-    applies: Bool[Array, "horizon hard+linking"]
+    lower: Float[Array, "horizon bounded"]
+    upper: Float[Array, "horizon bounded"]
+    penalty: Float[Array, "horizon limits"]  # infinite on a hard limit, zero where none applies
+    equality: tuple[bool, ...] = eqx.field(static=True)  # for each limit
+    soft: int = eqx.field(static=True)  # how many of the first limits are soft
     blocks: tuple[int, ...] = eqx.field(static=True)
     well_scaled: bool = eqx.field(static=True)
 
     least_dual_shift: ClassVar[float] = 1e-10
+    cold_starts: ClassVar[int] = 4
 
     @property
     def horizon(self) -> int:
@@ -100,8 +108,16 @@ class ShootingProgram(Program):
 
     @property
     def row_widths(self) -> tuple[int, int, int, int]:
-        inputs = self.previous_input.size
-        return self.states, inputs, inputs, self.penalty.shape[1] + self.applies.shape[1]
+        return self.states, self.bounded, self.bounded, self.penalty.shape[1]
+
+    @property
+    def inputs(self) -> int:
+        return self.previous_input.size
+
+    @property
+    def bounded(self) -> int:
+        """How many of each stage's last variables have bounds."""
+        return self.lower.shape[1]
 
     @property
     def linking(self) -> int:
@@ -116,36 +132,78 @@ class ShootingProgram(Program):
         groups = jnp.split(per_row, self.horizon * np.cumsum(self.row_widths)[:-1])
         return [g.reshape(self.horizon, n) for g, n in zip(groups, self.row_widths, strict=True)]
 
-    def _join(self, *groups: Any, using: Any = jnp) -> Any:
+    def join(self, *groups: Any, using: Any = jnp) -> Any:
         shapes = [(self.horizon, width) for width in self.row_widths]
         return using.concatenate(
             [using.broadcast_to(g, shape).ravel() for g, shape in zip(groups, shapes, strict=True)]
         )
 
-    def _pack(self, states: Any, inputs: Array) -> Variables:
-        states = jnp.broadcast_to(states, (self.horizon, self.states))
-        return jnp.concatenate([states, inputs], axis=1).ravel()
+    def pack(self, first: Any, last: Array) -> Variables:
+        """From each stage's `last` variables, and the others."""
+        first = jnp.broadcast_to(first, (self.horizon, self.states + self.inputs - last.shape[1]))
+        return jnp.concatenate([first, last], axis=1).ravel()
 
-    def _before(self, w: Variables, link: Link) -> Array:
+    def _with_bounds(self, w: Variables) -> Float[Array, "horizon bounded"]:
+        return w.reshape(self.horizon, -1)[:, -self.bounded :]
+
+    def _before(self, w: Variables, columns: slice) -> tuple[Array, Array]:
+        """Those of (x_k, u_{k−1}) for the first stage, and for the later ones."""
         first = jnp.concatenate([self.first_state, self.previous_input])
-        return earlier(w.reshape(self.horizon, -1), first)[:, -link.width :]
+        return first[columns], w.reshape(self.horizon, -1)[:-1, columns]
+
+    def _each_stage(self, function: Callable[..., Array], w: Variables, columns: slice) -> Array:
+        """`function(before, u_k, k)`. Unless asked, nothing is differentiated by the given x_0."""
+        (first, rest), u, k = self._before(w, columns), self.unpack(w)[1], jnp.arange(self.horizon)
+        each = jax.vmap(function, (1, 1, 0), 1)
+        if self.well_scaled:
+            return each(jnp.concatenate([first[None], rest]).T, u.T, k).T
+        return jnp.concatenate([function(first, u[0], k[0])[None], each(rest.T, u[1:].T, k[1:]).T])
+
+    def _second_order(
+        self,
+        function: Callable[..., Array],
+        w: Variables,
+        columns: slice,
+        weights: Array,
+        *blocks: np.ndarray,
+    ) -> SecondOrder:
+        """The derivatives of such a function. Those by x_0 may be infinite, and are not needed."""
+        (first, rest), u, k = self._before(w, columns), self.unpack(w)[1], jnp.arange(self.horizon)
+        before = jnp.concatenate([first[None], rest])
+        found = second_order(function, (before, u), (k,), weights, *blocks)
+        if self.well_scaled:
+            return found
+        one_block = np.zeros(self.inputs, int), np.zeros(weights.shape[1], int)
+        value, jacobian, gradient, hessian = second_order(
+            lambda u, k: function(first, u, k), (u[:1],), (k[:1],), weights[:1], *one_block
+        )
+        none, given = (0, 0), (first.size, 0)
+        at_first = SecondOrder(
+            value,
+            jnp.pad(jacobian, (none, none, given)),
+            jnp.pad(gradient, (none, given)),
+            jnp.pad(hessian, (none, given, given)),
+        )
+        return jax.tree.map(
+            lambda own, part: jax.lax.dynamic_update_slice_in_dim(own, part, 0, 0), found, at_first
+        )
 
     def users_units(self) -> Units | None:
-        states, inputs, _, limits = self.row_widths
+        states, inputs, limits = self.states, self.inputs, self.penalty.shape[1]
         ones = Units(jnp.ones(states + inputs), jnp.ones(states + limits), jnp.ones(()))
         return None if self.well_scaled else ones
 
     def expanded(self, units: Units) -> Units:
         """All stages have the same units, and a defect has its state's."""
-        of_x, of_u = jnp.split(units.variables, [self.states])
-        rows = self._join(of_x, of_u, of_u, units.rows[self.states :])
+        of_x, of_bounds = units.variables[: self.states], units.variables[-self.bounded :]
+        rows = self.join(of_x, of_bounds, of_bounds, units.rows[self.states :])
         return Units(jnp.tile(units.variables, self.horizon), rows, units.objective)
 
     def in_units(self, units: Units | None) -> "ShootingProgram":
         if units is None:
             return self
         (of_x, of_u), of_cost = jnp.split(units.variables, [self.states]), units.objective
-        soft, link = self.penalty.shape[1], self.link
+        link = self.link
         of_limits, of_link = jnp.split(units.rows, [units.rows.size - self.linking])
         of_limits = of_limits[self.states :]
         if link is not None:
@@ -165,14 +223,14 @@ class ShootingProgram(Program):
             first_state=self.first_state / of_x,
             previous_input=self.previous_input / of_u,
             guess=self.guess / of_u[None],
-            lower=self.lower / of_u[None],
-            upper=self.upper / of_u[None],
-            penalty=self.penalty * of_limits[None, :soft] / of_cost,
+            lower=self.lower / units.variables[None, -self.bounded :],
+            upper=self.upper / units.variables[None, -self.bounded :],
+            penalty=self.penalty * units.rows[None, self.states :] / of_cost,
         )
 
     def magnitudes(self, point: Linearization, w: Variables, y: PerRow) -> Magnitudes:
         """The largest over the stages."""
-        (stages, limits, linking), nx = jax.tree.map(jnp.abs, point.blocks), self.states
+        stages, limits, linking = jax.tree.map(jnp.abs, point.blocks)
         if linking is not None:
             missing = [(a - b, 0) for a, b in zip(limits.shape, linking.shape, strict=True)]
             limits += jnp.pad(linking, missing)
@@ -184,15 +242,22 @@ class ShootingProgram(Program):
         defects, _, _, values = self.split(jnp.abs(point.rows))
         gradient = jnp.abs(point.gradient).reshape(self.horizon, -1)
         force = gradient + transposed_times(jacobian, jnp.concatenate([costates, at_limits], 1))
-        force += jnp.pad(at_lower + at_upper, ((0, 0), (nx, 0)))
+        force += self.pack(0.0, at_lower + at_upper).reshape(self.horizon, -1)
         first = jnp.abs(jnp.concatenate([self.first_state, self.previous_input]))
+        sizes = jnp.maximum(jnp.abs(w).reshape(self.horizon, -1), first[None])
+        hessian = stages.hessian + stages.dynamics_hessian
+        # A heavy penalty may weigh on some stages only.
+        load = force + jnp.sum(hessian * jnp.max(sizes, axis=0)[None, None], axis=2)
+        shares = load / jnp.max(load, axis=0)[None]
+        weakest = jnp.min(jnp.where(shares > _ROUNDING, shares, 1.0), axis=0)
         by_stage = Magnitudes(
-            point=jnp.maximum(jnp.abs(w).reshape(self.horizon, -1), first[None]),
-            width=self._pack(jnp.inf, self.upper - self.lower).reshape(self.horizon, -1),
-            bound=jnp.pad(larger_bound(self.lower, self.upper), ((0, 0), (nx, 0))),
+            point=sizes,
+            width=self.pack(jnp.inf, self.upper - self.lower).reshape(self.horizon, -1),
+            bound=self.pack(0.0, larger_bound(self.lower, self.upper)).reshape(self.horizon, -1),
             gradient=gradient,
             force=force,
-            hessian=stages.hessian + stages.dynamics_hessian,
+            weakest=weakest[None],
+            hessian=hessian,
             rows=jnp.concatenate([defects, jnp.where(applies, values, 0.0)], axis=1),
             jacobian=jacobian,
             objective=jnp.abs(point.objective)[None],
@@ -200,46 +265,68 @@ class ShootingProgram(Program):
         return jax.tree.map(lambda values: jnp.max(values, axis=0), by_stage)
 
     def box(self) -> tuple[Variables, Variables]:
-        return self._pack(-jnp.inf, self.lower), self._pack(jnp.inf, self.upper)
+        lower, upper = self.input_bounds()
+        return self.pack(-jnp.inf, lower), self.pack(jnp.inf, upper)
+
+    def input_bounds(self) -> tuple[Array, Array]:
+        return self.lower[:, -self.inputs :], self.upper[:, -self.inputs :]
 
     def rows(self) -> Rows:
         has_lower, has_upper, pinned = bound_kinds(self.lower, self.upper)
-        applies = self.applies
-        penalty = jnp.concatenate([self.penalty, jnp.full(applies.shape, jnp.inf)], axis=1)
+        of_inputs = np.arange(self.bounded) >= self.bounded - self.inputs
         return Rows(
-            present=self._join(
-                True, has_lower, has_upper, jnp.concatenate([self.penalty != 0, applies], axis=1)
+            present=self.join(True, has_lower, has_upper, self.penalty != 0),
+            equality=self.join(True, pinned, False, np.array(self.equality, bool)),
+            penalty=self.join(
+                jnp.inf, jnp.inf, jnp.inf, jnp.where(self.penalty != 0, self.penalty, jnp.inf)
             ),
-            equality=self._join(True, pinned, False, False),
-            penalty=self._join(jnp.inf, jnp.inf, jnp.inf, penalty),
-            bound=self._join(False, True, True, False, using=np),
-            relaxable=self._join(False, False, False, True, using=np),
+            bound=self.join(False, of_inputs, of_inputs, False, using=np),
+            relaxable=self.join(False, ~of_inputs, ~of_inputs, True, using=np),
         )
 
-    def cold_start(self) -> Variables:
-        """Roll out the guess."""
+    def inputs_within(self, share: Array | float) -> Float[Array, "horizon inputs"]:
+        """That far from the lower to the upper bounds. A missing one is taken near the guess."""
+        lower, upper = self.input_bounds()
+        guess = jnp.clip(self.guess, lower, upper)
+        reach = jnp.maximum(1.0, jnp.abs(guess))
+        lower = jnp.where(lower > -jnp.inf, lower, guess - reach / 2)
+        return lower + share * (jnp.where(upper < jnp.inf, upper, guess + reach) - lower)
+
+    def cold_start(self, trial: Int[Array, ""]) -> Variables:
+        """Roll out the guess; hold the first state; roll out middling inputs; hold one nearby."""
+        first = self.first_state
+        first += jnp.where(trial == 3, 0.01 * jnp.where(first == 0, 1.0, first), 0.0)
+        lower, upper = (
+            self.pack(end, bound).reshape(self.horizon, -1)[:, : self.states]
+            for end, bound in ((-jnp.inf, self.lower), (jnp.inf, self.upper))
+        )
 
         def advance(x: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
-            x_next = self.step(x, *stage)
+            x_next, k = self.step(x, *stage), stage[1]
             # An unstable plant may run away; the defects then carry what the states cannot.
             sound = largest(x_next) <= 1e3 * (1 + largest(self.first_state))
-            x_next = jnp.where(sound & jnp.isfinite(jnp.sum(x_next)), x_next, x)
+            x_next = jnp.where(sound & jnp.isfinite(jnp.sum(x_next)) & (trial % 2 == 0), x_next, x)
+            if self.bounded > self.inputs:
+                x_next = push_inside(x_next, lower[k], upper[k])
             return x_next, x_next
 
-        inputs = jnp.clip(self.guess, self.lower, self.upper)
-        states = jax.lax.scan(advance, self.first_state, (inputs, jnp.arange(self.horizon)))[1]
-        return self._pack(states, inputs)
+        inputs = jnp.where(trial < 2, self.guess, self.inputs_within(0.5))
+        inputs = jnp.clip(inputs, *self.input_bounds())
+        states = jax.lax.scan(advance, first, (inputs, jnp.arange(self.horizon)))[1]
+        return self.pack(states, inputs)
 
     def evaluate(self, w: Variables) -> tuple[Scalar, PerRow]:
         (x, u), k = self.unpack(w), jnp.arange(self.horizon)
         costs = jax.vmap(self.stage_cost)(x, u, k)
         costs += jax.vmap(self.input_cost)(u, earlier(u, self.previous_input), k)
-        reached = jax.vmap(self.step, (1, 1, 0), 1)(earlier(x, self.first_state).T, u.T, k).T
+        reached = self._each_stage(self.step, w, slice(self.states))
         limits = jax.vmap(self.limits)(x, u, k)
         if self.link is not None:
-            linked = jax.vmap(self.link.function)(self._before(w, self.link), u, k)
+            linked = self._each_stage(self.link.function, w, slice(-self.link.width, None))
             costs, limits = costs + linked[:, 0], jnp.concatenate([limits, linked[:, 1:]], axis=1)
-        rows = self._join(reached - x, *bound_rows(u, self.lower, self.upper), limits)
+        rows = self.join(
+            reached - x, *bound_rows(self._with_bounds(w), self.lower, self.upper), limits
+        )
         return jnp.sum(costs) + self.terminal_cost(x[-1]), rows
 
     def linearize(self, w: Variables, y: PerRow, weight: Scalar) -> Linearization:
@@ -248,8 +335,7 @@ class ShootingProgram(Program):
         costates, y_lower, y_upper, y_limits = self.split(y)
         weights, blocks = jnp.full(self.horizon, weight), np.array(self.blocks)
 
-        before = earlier(x, self.first_state)
-        dynamics = second_order(self.step, (before, u), (k,), costates, blocks, blocks[:nx])
+        dynamics = self._second_order(self.step, w, slice(nx), costates, blocks, blocks[:nx])
         stage = second_order(self.stage_cost, (x, u), (k,), weights, blocks)
         y_own, y_link = jnp.split(y_limits, [y_limits.shape[1] - self.linking], axis=1)
         limits = second_order(self.limits, (x, u), (k,), y_own)
@@ -263,25 +349,27 @@ class ShootingProgram(Program):
         hessian += jnp.pad(terminal.hessian, ((last, 0), (0, nu), (0, nu)))
         by_state = later(dynamics.gradient[:, :nx]) - costates
         by_state += jnp.pad(terminal.gradient, ((last, 0), (0, 0)))
-        by_input = dynamics.gradient[:, nx:] + y_upper - y_lower
-        by_input += moves.gradient[:, :nu] + later(moves.gradient[:, nu:])
+        by_input = (
+            dynamics.gradient[:, nx:] + moves.gradient[:, :nu] + later(moves.gradient[:, nu:])
+        )
         objective = jnp.sum(stage.value + moves.value) + terminal.value[0]
-        gradient = (stage.gradient + limits.gradient).ravel() + self._pack(by_state, by_input)
+        gradient = (stage.gradient + limits.gradient).ravel() + self.pack(by_state, by_input)
+        gradient += self.pack(0.0, y_upper - y_lower)
         coupling, values = moves.hessian[:, :nu, nu:], limits.value
         stages = riccati.Stages(dynamics.jacobian, dynamics.hessian, hessian, coupling)
         jacobian, linking = limits.jacobian, None
 
         if self.link is not None:
             width, y_link = self.link.width, jnp.concatenate([weights[:, None], y_link], axis=1)
-            link = second_order(self.link.function, (self._before(w, self.link), u), (k,), y_link)
+            one_block = np.zeros(width + nu, int), np.zeros(1 + self.linking, int)
+            sparse = () if self.well_scaled else one_block
+            link = self._second_order(self.link.function, w, slice(-width, None), y_link, *sparse)
             objective += jnp.sum(link.value[:, 0])
             values = jnp.concatenate([values, link.value[:, 1:]], axis=1)
             by_before = jnp.pad(later(link.gradient[:, :width]), ((0, 0), (nx + nu - width, 0)))
-            gradient += by_before.ravel() + self._pack(0.0, link.gradient[:, width:])
-            # The first stage's predecessor is given, and may lie where a derivative is infinite.
+            gradient += by_before.ravel() + self.pack(0.0, link.gradient[:, width:])
+            stages = with_linking_hessian(stages, link.hessian)
             varies = (k > 0)[:, None] | (np.arange(width + nu) >= width)[None]
-            bending = jnp.where(varies[:, :, None] & varies[:, None], link.hessian, 0.0)
-            stages = with_linking_hessian(stages, bending)
             by_both = jnp.where(varies[:, None], link.jacobian[:, 1:], 0.0)
             own = jnp.pad(by_both[:, :, width:], ((0, 0), (0, 0), (nx, 0)))
             jacobian = jnp.concatenate([jacobian, own], axis=1)
@@ -295,10 +383,14 @@ class ShootingProgram(Program):
         squares = _Blocks(stages, jacobian**2, None if linking is None else linking**2)
         return Linearization(
             objective,
-            self._join(dynamics.value - x, *bound_rows(u, self.lower, self.upper), values),
+            self.join(
+                dynamics.value - x,
+                *bound_rows(self._with_bounds(w), self.lower, self.upper),
+                values,
+            ),
             gradient,
-            self._join(jnp.max(jnp.abs(dynamics.jacobian), axis=2, initial=1.0), 1.0, 1.0, norms),
-            self._join(1.0, inverse[:, nx:], inverse[:, nx:], squares.limits_times(inverse)),
+            self.join(jnp.max(jnp.abs(dynamics.jacobian), axis=2, initial=1.0), 1.0, 1.0, norms),
+            self.join(1.0, *2 * [inverse[:, -self.bounded :]], squares.limits_times(inverse)),
             jnp.maximum(
                 *totals(maxima=[jnp.abs(stages.hessian), jnp.abs(stages.dynamics_hessian)])
             ),
@@ -313,7 +405,7 @@ class ShootingProgram(Program):
         _, at_lower, at_upper, at_limits = self.split(
             jnp.where(dual_shift < INACTIVE, 1 / dual_shift, 0.0)
         )
-        diagonal = (shift + self._pack(0.0, at_lower + at_upper)).reshape(self.horizon, 1, -1)
+        diagonal = (shift + self.pack(0.0, at_lower + at_upper)).reshape(self.horizon, 1, -1)
         hessian = hessian_weight * stages.hessian
         hessian += jnp.where(np.eye(diagonal.shape[2], dtype=bool)[None], diagonal, 0.0)
         hessian += self._limit_curvature(blocks.limits, at_limits)
@@ -337,7 +429,7 @@ class ShootingProgram(Program):
         """Jᵀ diag(weights) J of the limits that stay within their stage."""
         count = limits.shape[1] - self.linking
         limits, weights = limits[:, :count], weights[:, :count]
-        soft, size = self.penalty.shape[1], limits.shape[2]
+        soft, size = self.soft, limits.shape[2]
         if soft * size**2 < LIBRARY_REDUCTION:
             return _weighted_gram(limits, weights)
         # On an active set, soft limits that no stage touches have no weight.
@@ -353,11 +445,11 @@ class ShootingProgram(Program):
         factors, dual_shift = factors
         defects = self.split(primal)[0]
         _, at_lower, at_upper, at_limits = self.split(primal / dual_shift)
-        gradient = (dual + self._pack(0.0, at_upper - at_lower)).reshape(self.horizon, -1)
+        gradient = (dual + self.pack(0.0, at_upper - at_lower)).reshape(self.horizon, -1)
         gradient += blocks.times_limits(at_limits)
         dv, costates = riccati.solve(blocks.stages.dynamics, factors, gradient, defects)
-        du = dv[:, self.states :]
-        change = self._join(-defects, -du, du, blocks.limits_times(dv))
+        moved = dv[:, -self.bounded :]
+        change = self.join(-defects, -moved, moved, blocks.limits_times(dv))
         dy = jnp.concatenate([costates.ravel(), ((change + primal) / dual_shift)[costates.size :]])
         return dv.ravel(), dy, change
 
@@ -366,10 +458,11 @@ class ShootingProgram(Program):
         dv, dz = dw.reshape(self.horizon, -1), jnp.concatenate([earlier(dx), du], axis=1)
         costates, at_lower, at_upper, at_limits = self.split(dy)
         by_z = times(stages.dynamics_hessian, dz) + transposed_times(stages.dynamics, costates)
-        by_input = by_z[:, nx:] + at_upper - at_lower + times(stages.coupling, earlier(du))
+        by_input = by_z[:, nx:] + times(stages.coupling, earlier(du))
         by_input += later(transposed_times(stages.coupling, du))
         by_v = times(stages.hessian, dv) + blocks.times_limits(at_limits)
+        by_bounds, moved = self.pack(0.0, at_upper - at_lower), dv[:, -self.bounded :]
         return (
-            by_v.ravel() + self._pack(later(by_z[:, :nx]) - costates, by_input),
-            self._join(times(stages.dynamics, dz) - dx, -du, du, blocks.limits_times(dv)),
+            by_v.ravel() + by_bounds + self.pack(later(by_z[:, :nx]) - costates, by_input),
+            self.join(times(stages.dynamics, dz) - dx, -moved, moved, blocks.limits_times(dv)),
         )

@@ -19,13 +19,14 @@ from jaxrl_mpc.solver.program import (
     Scalar,
     Units,
     Variables,
+    largest,
     least_dual_shift,
 )
 from jaxrl_mpc.xla.kernels import using
 
 Point = Float[Array, " variables+rows"]
 
-_REFINEMENTS = 3
+_MOST_REFINEMENTS, _SETTLED = 50, 1e-8
 
 
 class KKTSystem(eqx.Module):
@@ -118,13 +119,17 @@ class KKTSystem(eqx.Module):
         factored = jnp.where(held, jnp.maximum(dual_shift, floor), INACTIVE)
         factors = program.factor(local.blocks, jnp.zeros_like(w), factored, one).factors
 
-        # Refinement removes the dual shift that only the factorization needed.
-        def refine(_: Array, step: tuple[Variables, PerRow]) -> tuple[Variables, PerRow]:
+        # Refinement removes the dual shift that only the factorization needed. Beside a heavy
+        # penalty that takes many rounds.
+        def refine(carry: tuple) -> tuple:
+            count, _, *step = carry
             dual, primal = program.multiply(local.blocks, *step)
             primal = jnp.where(held, primal - dual_shift * step[1] - primal_target, 0.0)
             dw, dy, _ = program.solve(local.blocks, factors, dual - dual_target, primal)
-            return step[0] + dw, jnp.where(held, step[1] + dy, 0.0)
+            moves = largest(dw) > _SETTLED * largest(step[0] + dw)
+            return count + 1, moves, step[0] + dw, jnp.where(held, step[1] + dy, 0.0)
 
-        dw, dy = jax.lax.fori_loop(0, _REFINEMENTS, refine, (jnp.zeros_like(w), jnp.zeros_like(y)))
+        start = jnp.zeros((), int), jnp.asarray(True), jnp.zeros_like(w), jnp.zeros_like(y)
+        *_, dw, dy = jax.lax.while_loop(lambda c: c[1] & (c[0] < _MOST_REFINEMENTS), refine, start)
         dw, dy = unscaled(self.program, self.units, dw, dy)
         return jnp.concatenate([dw, jnp.where(held, dy, released)])

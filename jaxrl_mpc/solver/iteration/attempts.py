@@ -6,7 +6,8 @@ the cold one. A search that converges is polished by full steps, which put the a
 on their limits; if those fail, its own answer stands.
 
 Three findings reopen a converged solve: that its units were unfit, that its active rows are
-dependent, or that it is no minimum.
+dependent, or that it is no minimum. At the very end, limits that touch without pressing join the
+active set if together they leave no room, as two inequalities do that stand for an equality.
 """
 
 import enum
@@ -27,9 +28,11 @@ class Attempt(enum.IntEnum):
     WARM_STEPS = 3
     REFINEMENT = 4  # full steps from a solution, in new units
     POLISH = 5
-    WARM_SEARCH = 6
-    COLD_SEARCH = 7
-    ESCAPE = 8  # a search from beside a saddle
+    CONTACT = 6  # one look for touching rows that leave each other no room
+    SIFTING = 7  # one look for each of those that is redundant
+    WARM_SEARCH = 8
+    COLD_SEARCH = 9
+    ESCAPE = 10  # a search from beside a saddle
 
     def of(self, attempt: Count) -> Flag:
         return attempt == int(self)
@@ -37,6 +40,11 @@ class Attempt(enum.IntEnum):
 
 def is_search(attempt: Count) -> Flag:
     return attempt >= int(Attempt.WARM_SEARCH)
+
+
+def only_probes(attempt: Count) -> Flag:
+    """Whether it looks at a solution with a given active set, and takes no step."""
+    return Attempt.CROSSOVER.of(attempt) | Attempt.CONTACT.of(attempt) | Attempt.SIFTING.of(attempt)
 
 
 class Ending(NamedTuple):
@@ -47,6 +55,7 @@ class Ending(NamedTuple):
     dependent: Flag
     saddle: Flag
     may_start_cold: Flag
+    has_next_start: Flag  # in place of a cold one that is not finite
 
 
 def following(attempt: Count, ending: Ending, cold: Attempt) -> Count:
@@ -63,6 +72,7 @@ def following(attempt: Count, ending: Ending, cold: Attempt) -> Count:
         (ending.converged, Attempt.POLISH),
         (warm | refining, Attempt.WARM_SEARCH),
         (Attempt.WARM_SEARCH.of(attempt) & ending.may_start_cold, cold),
+        (ending.has_next_start, cold),
     ]
     found = jnp.full((), int(Attempt.DONE), int)
     for holds, then in reversed(rules):

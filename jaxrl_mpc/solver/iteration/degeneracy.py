@@ -18,6 +18,7 @@ from jaxrl_mpc.solver.program import (
     Flag,
     Linearization,
     PerRow,
+    RowMask,
     Rows,
     Scalar,
     Variables,
@@ -65,12 +66,37 @@ def probing_system(
     )
 
 
+def _unmet(rows: Rows, point: Linearization, active: ActiveSet, step: Step) -> RowMask:
+    """The rows that the probe could not move as it asked. They are dependent."""
+    missed = jnp.abs(step.row_change + _probe(rows, point, active)) / _norms(point)
+    return step.found & (active == ON_LIMIT) & (missed > _UNMET)
+
+
+def touching(rows: Rows, values: PerRow, active: ActiveSet, tolerance: float) -> RowMask:
+    """The hard inequalities that are on their limits without pressing."""
+    return rows.present & ~rows.soft & (active == INSIDE) & (values >= -tolerance)
+
+
+def sift(
+    rows: Rows, point: Linearization, pressing: ActiveSet, step: Step, first: Flag
+) -> tuple[ActiveSet, Flag]:
+    """The active set with the touching rows that act as equalities, and whether to probe it again.
+
+    The `first` probe held every touching row, and those that it could not move stay. Each later
+    one drops one of them, until the rest are independent.
+    """
+    stuck = _unmet(rows, point, step.active, step) & (pressing != ON_LIMIT)
+    index = jnp.arange(stuck.size)
+    leaves = index == jnp.min(jnp.where(stuck, index, stuck.size))
+    stays = jnp.where(first, stuck, (step.active == ON_LIMIT) & ~leaves)
+    return jnp.where(stays, ON_LIMIT, pressing), jnp.any(stuck)
+
+
 def diagnose(
     rows: Rows, point: Linearization, y: PerRow, active: ActiveSet, step: Step
 ) -> Diagnosis:
     """Read the answer to the probing system. For dependent rows, `step.dy` is a null vector."""
     held, norms = active == ON_LIMIT, _norms(point)
-    unmet = jnp.where(held, step.row_change + _probe(rows, point, active), 0.0) / norms
     null = jnp.where(held, step.dy, 0.0)
     involved = ~rows.equality & (jnp.abs(null) * norms > _NEGLIGIBLE * largest(null * norms))
     # The ratio test: go along the null vector until a multiplier reaches zero or its penalty.
@@ -78,7 +104,7 @@ def diagnose(
     lengths = jnp.where(involved, (y - limit) / null, jnp.inf)
     length, index = jnp.min(lengths), jnp.arange(y.size)
     leaves = index == jnp.min(jnp.where(lengths == length, index, y.size))
-    dependent = step.found & (largest(unmet) > _UNMET) & (length < jnp.inf)
+    dependent = jnp.any(_unmet(rows, point, active, step)) & (length < jnp.inf)
     return Diagnosis(
         dependent,
         jnp.where(dependent, jnp.where(leaves, limit, y - length * null), y),
@@ -94,13 +120,13 @@ def _noise(size: int, count: Int[Array, ""]) -> Variables:
 def without_symmetry(system: NewtonSystem, steps: Int[Array, ""], corrected: Flag) -> NewtonSystem:
     """Tilt the steps of a search that keeps needing inertia correction.
 
-    On a line of symmetry it would crawl towards a saddle, at a rate that the correction sets.
+    On a line of symmetry it would crawl towards a saddle, at a rate that the correction sets. Once
+    it has left that line, more tilt would only keep it from settling in a flat valley.
     """
     per_size = jnp.sqrt(system.shift_unit)
     tilt = _TILT * largest(system.dual / per_size) * per_size * _noise(per_size.size, 0 * steps)
-    return system._replace(
-        dual=system.dual + jnp.where(corrected & (steps >= _PATIENCE), tilt, 0.0)
-    )
+    tilted = corrected & (steps >= _PATIENCE) & (steps < 2 * _PATIENCE)
+    return system._replace(dual=system.dual + jnp.where(tilted, tilt, 0.0))
 
 
 def perturbed(w: Variables, lower: Variables, upper: Variables, count: Int[Array, ""]) -> Variables:

@@ -11,8 +11,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxrl_mpc.solver.iteration import active_set, degeneracy, line_search
-from jaxrl_mpc.solver.iteration.active_set import ON_LIMIT, ActiveSet
-from jaxrl_mpc.solver.iteration.attempts import Attempt, Count, Ending, following, is_search
+from jaxrl_mpc.solver.iteration.active_set import INSIDE, ON_LIMIT, ActiveSet
+from jaxrl_mpc.solver.iteration.attempts import (
+    Attempt,
+    Count,
+    Ending,
+    following,
+    is_search,
+    only_probes,
+)
 from jaxrl_mpc.solver.iteration.barrier import push_inside
 from jaxrl_mpc.solver.iteration.line_search import FIRST_MU, Search, Termination, Verdict
 from jaxrl_mpc.solver.iteration.newton import NewtonSystem, Step, newton_step
@@ -31,9 +38,11 @@ from jaxrl_mpc.solver.program import (
 )
 from jaxrl_mpc.solver.status import RUNNING, Status
 
-_MOST_FULL_STEPS, _MOST_POLISHING_STEPS = 10, 4
+_MOST_FULL_STEPS = 10
 _MOST_RESCALINGS = 6
 _MOST_ESCAPES, _MOST_FRUITLESS_ESCAPES = 30, 2
+# On a flat minimum, rounding passes for a saddle. By then, an escape that has settled no lower ends.
+_ESCAPE_PATIENCE = 15
 # A solution this good in new units stands if rounding keeps it from becoming better.
 _ROUGH_TOLERANCE = 1e-3
 _ROUNDING = 1e-14
@@ -64,6 +73,7 @@ class _History(NamedTuple):
     origin: Variables  # of a search that is not cold
     first_mu: Scalar
     started_cold: Flag
+    failed_starts: Count
     rescalings: Count
     escapes: Count
     fruitless_escapes: Count
@@ -105,26 +115,34 @@ def iterate(
     warm: Flag,
     termination: Termination,
     units: Units | None = None,
+    infeasible: Flag | bool = False,
 ) -> Result:
-    """The warm start is in the user's units. Only a barrier problem is given its `units`."""
+    """The warm start is in the user's units. Only a barrier problem is given its `units`.
+
+    A problem that is known to be `infeasible` takes no step.
+    """
     if termination.max_iterations == 0 and not termination.barrier:
-        return _judge_start(program, warm_w, warm_y, warm, termination)
+        result = _judge_start(program, warm_w, warm_y, warm, termination)
+        return result._replace(status=jnp.where(infeasible, int(Status.INFEASIBLE), result.status))
     no, none, zero = jnp.asarray(False), jnp.zeros((), int), jnp.zeros(())
     units, (lower, upper) = units or program.users_units(), program.box()
     w, y = jnp.clip(warm_w, lower, upper), active_set.clip_multipliers(program.rows(), warm_y)
     active = jnp.zeros(y.shape, jnp.int32)
     first = Attempt.WARM_SEARCH if termination.barrier else Attempt.WARM_STEPS
+    first = jnp.where(warm, int(first), none + int(_cold(program, termination)))
     start = _State(
         w,
         y,
-        attempt=jnp.where(warm, int(first), none + int(_cold(program, termination))),
+        attempt=jnp.where(infeasible, int(Attempt.DONE), first),
         steps=none,
         starting=~warm | bool(termination.barrier),
         active=active,
         correction=zero,
         corrected=no,
         search=line_search.begin(w, program.rows(), zero + FIRST_MU),
-        history=_History(units, warm_w, zero + FIRST_MU, ~warm, none, none, none, zero + jnp.inf),
+        history=_History(
+            units, warm_w, zero + FIRST_MU, ~warm, none, none, none, none, zero + jnp.inf
+        ),
         result=Result(w, y, zero, y, active, units, none + RUNNING, none, no),
         result_stands=no,
     )
@@ -134,14 +152,17 @@ def iterate(
     ).result
     # Crossed bounds leave no point to evaluate, whatever the iteration made of them.
     crossed = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
-    return result._replace(status=jnp.where(crossed, int(Status.INFEASIBLE), result.status))
+    return result._replace(
+        status=jnp.where(crossed | infeasible, int(Status.INFEASIBLE), result.status)
+    )
 
 
 def _judge_start(
     given: Program, w: Variables, y: PerRow, warm: Flag, termination: Termination
 ) -> Result:
     """With no iteration to compile, a known solution gets its derivatives cheaply."""
-    w = jnp.clip(jnp.where(warm, w, given.cold_start()), *given.box())
+    none = jnp.zeros((), int)
+    w = jnp.clip(jnp.where(warm, w, given.cold_start(none)), *given.box())
     y = active_set.clip_multipliers(given.rows(), jnp.where(warm, y, 0.0))
     units, tolerance = given.users_units(), termination.tolerance
     point = given.linearize(w, y, jnp.ones(()))
@@ -156,7 +177,6 @@ def _judge_start(
     status = jnp.where(optimality.finite, int(Status.MAX_ITERATIONS), int(Status.NON_FINITE))
     status = jnp.where(optimality.within(tolerance), int(Status.CONVERGED), status)
     active = active_set.classify(rows, point, y, optimality.dual_unit, termination.tolerance)
-    none = jnp.zeros((), int)
     return Result(w, y, point.objective, point.rows, active, units, none + status, none, none > 0)
 
 
@@ -177,7 +197,7 @@ def _set_up(given: Program, state: _State) -> _State:
     program, y = given.in_units(history.units), jnp.zeros_like(state.y)
     origin = jax.lax.cond(
         calibrating | Attempt.COLD_SEARCH.of(state.attempt),
-        lambda: program.cold_start(),
+        lambda: program.cold_start(history.failed_starts),
         lambda: scaled(given, history.units, history.origin, y)[0],
     )
     lower, upper = program.box()
@@ -198,6 +218,12 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
     point = program.linearize(w, y, jnp.where(restoring, jnp.zeros(()), 1.0))
     optimality = measure(rows, point, y)
     spent = state.steps >= termination.max_iterations
+    spent |= (
+        Attempt.ESCAPE.of(attempt)
+        & (state.steps >= _ESCAPE_PATIENCE)
+        & optimality.within(_ROUGH_TOLERANCE)
+        & ~_descended(state.history, point, optimality, termination.tolerance)
+    )
 
     def judge_trial(search: Search) -> tuple[Search, NewtonSystem, Verdict]:
         search, system, verdict = line_search.judge(
@@ -214,7 +240,7 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
     converged = verdict.status == int(Status.CONVERGED)
     seen = active_set.classify(rows, point, y, optimality.dual_unit, termination.tolerance)
     fresh = (state.steps == 0) & (Attempt.WARM_STEPS.of(attempt) | Attempt.REFINEMENT.of(attempt))
-    crossing = Attempt.CROSSOVER.of(attempt)
+    crossing = only_probes(attempt)
     active = jnp.where(fresh | (converged & ~crossing), seen, state.active)
 
     change, rescaled = None, jnp.asarray(False)
@@ -282,13 +308,10 @@ def _judge_full_step(
     state: _State, point: Linearization, optimality: Optimality, spent: Flag, until: Termination
 ) -> tuple[NewtonSystem, Verdict]:
     w, y, polishing, no = state.w, state.y, Attempt.POLISH.of(state.attempt), jnp.asarray(False)
-    most = jnp.where(polishing, _MOST_POLISHING_STEPS, _MOST_FULL_STEPS)
-    failed = spent | (state.steps >= most) | ~optimality.finite
+    failed = spent | (state.steps >= _MOST_FULL_STEPS) | ~optimality.finite
     converged = optimality.within(until.tolerance) & ~(polishing & (state.steps == 0))
     status = jnp.where(failed, int(Status.MAX_ITERATIONS), jnp.full((), RUNNING, int))
-    status = jnp.where(
-        converged | Attempt.CROSSOVER.of(state.attempt), int(Status.CONVERGED), status
-    )
+    status = jnp.where(converged | only_probes(state.attempt), int(Status.CONVERGED), status)
     status = jnp.where(Attempt.CALIBRATION.of(state.attempt), int(Status.MAX_ITERATIONS), status)
     unit = jnp.full_like(w, optimality.dual_unit)
     system = NewtonSystem(
@@ -325,6 +348,12 @@ def _is_suspect(program: Program, state: _State, seen: ActiveSet) -> Flag:
     return jnp.where(warm, unproved, ~Attempt.POLISH.of(state.attempt))
 
 
+def _descended(history: _History, point: Linearization, at: Optimality, tolerance: float) -> Flag:
+    """Whether the point is clearly lower than every saddle so far."""
+    unit = 1.0 if history.units is None else history.units.objective
+    return unit * (point.objective + 100 * tolerance * at.dual_unit) < history.saddle_value
+
+
 def _end_attempt(
     given: Program, rows: Rows, termination: Termination, state: _State, found: _Findings
 ) -> _State:
@@ -338,13 +367,18 @@ def _end_attempt(
     )
 
     unit = 1.0 if units is None else units.objective
-    margin = 100 * termination.tolerance * found.optimality.dual_unit * unit
-    descended = unit * point.objective < history.saddle_value - margin
+    descended = _descended(history, point, found.optimality, termination.tolerance)
     fruitless = jnp.where(descended, 0, history.fruitless_escapes + escaping)
     # Curvature that leads nowhere lower is blocked by rows that touch without pressing.
     saddle = (diagnosis.negative_curvature > 0) & (fruitless < _MOST_FRUITLESS_ESCAPES)
     saddle &= history.escapes < _MOST_ESCAPES
-    ending = Ending(converged, found.rescaled, diagnosis.dependent, saddle, ~history.started_cold)
+    sifting = Attempt.CONTACT.of(attempt) | Attempt.SIFTING.of(attempt)
+    saddle &= ~sifting
+    restarts = Attempt.COLD_SEARCH.of(attempt) & (found.status == int(Status.NON_FINITE))
+    restarts &= (state.steps == 0) & (history.failed_starts + 1 < given.cold_starts)
+    ending = Ending(
+        converged, found.rescaled, diagnosis.dependent, saddle, ~history.started_cold, restarts
+    )
     then = following(attempt, ending, _cold(given, termination))
     if termination.barrier:
         then = jnp.where(converged, int(Attempt.DONE), then)
@@ -360,11 +394,14 @@ def _end_attempt(
         last.iterations,
         last.retried,
     )
-    keeps = (stands & ~converged) | Attempt.CROSSOVER.of(attempt)
+    keeps = (stands & ~converged) | only_probes(attempt)
     keeps |= found.rescaled & Attempt.WARM_STEPS.of(attempt)
     result = select(keeps, last, here)._replace(retried=last.retried | retries)
 
     w, y = scaled(given, found.change, state.w, diagnosis.y)
+    returns = escaping & keeps
+    w, y = select(returns, (result.w, result.y), (w, y))
+    then = jnp.where(returns, int(Attempt.POLISH), then)
     beside = jax.lax.cond(
         saddle,
         lambda: degeneracy.perturbed(w, *given.in_units(units).box(), history.escapes),
@@ -374,7 +411,7 @@ def _end_attempt(
     origin = jnp.where(moves_origin, unscaled(given, units, beside, y)[0], history.origin)
     if found.change is not None:
         units = select(
-            retries, given.users_units(), jax.tree.map(jnp.multiply, units, found.change)
+            retries | restarts, given.users_units(), jax.tree.map(jnp.multiply, units, found.change)
         )
     # A barrier that outweighs the curvature would lead back to the saddle.
     mu = jnp.clip(1e-4 * diagnosis.negative_curvature * 1e-2**fruitless, 1e-9, 1e-2)
@@ -383,7 +420,8 @@ def _end_attempt(
         origin=origin,
         first_mu=jnp.where(saddle, mu, FIRST_MU),
         started_cold=history.started_cold | retries,
-        rescalings=jnp.where(retries, 0, history.rescalings + found.rescaled),
+        failed_starts=history.failed_starts + restarts,
+        rescalings=jnp.where(retries | restarts, 0, history.rescalings + found.rescaled),
         escapes=history.escapes + saddle,
         fruitless_escapes=fruitless,
         saddle_value=jnp.where(
@@ -392,7 +430,7 @@ def _end_attempt(
             history.saddle_value,
         ),
     )
-    return state._replace(
+    following_state = state._replace(
         w=w,
         y=active_set.clip_multipliers(given.in_units(units).rows(), y),
         attempt=then,
@@ -402,4 +440,32 @@ def _end_attempt(
         history=history,
         result=result,
         result_stands=state.result_stands & ~converged,
+    )
+    if not _adapts_units(given, termination):
+        return following_state
+    return _with_contacts(rows, termination.tolerance, attempt, following_state, found)
+
+
+def _with_contacts(
+    rows: Rows, tolerance: float, ended: Count, state: _State, found: _Findings
+) -> _State:
+    """Before a solve is done, find the touching rows that its derivative has to hold."""
+    result, first = state.result, Attempt.CONTACT.of(ended)
+    sifting = first | Attempt.SIFTING.of(ended)
+    sifted, goes_on = degeneracy.sift(rows, found.point, result.active, found.step, first)
+    touching = degeneracy.touching(rows, result.rows, result.active, tolerance)
+    # The pressing rows are left out, so that the idle twin of one costs no further look.
+    held = jnp.where(touching | (rows.equality & rows.present), ON_LIMIT, INSIDE)
+    begins = Attempt.DONE.of(state.attempt) & result.success & (jnp.sum(touching) > 1)
+    then = jnp.where(begins, int(Attempt.CONTACT), state.attempt)
+    then = jnp.where(sifting, jnp.where(goes_on, int(Attempt.SIFTING), int(Attempt.DONE)), then)
+    looks = begins | sifting
+    return state._replace(
+        w=jnp.where(looks, result.w, state.w),
+        y=jnp.where(looks, result.y, state.y),
+        attempt=then,
+        starting=state.starting & ~looks,
+        active=jnp.where(sifting, sifted, jnp.where(begins, held, state.active)),
+        history=state.history._replace(units=select(looks, result.units, state.history.units)),
+        result=result._replace(active=jnp.where(sifting & ~goes_on, sifted, result.active)),
     )

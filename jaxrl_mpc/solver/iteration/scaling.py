@@ -8,10 +8,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrl_mpc.solver.program import Flag, Magnitudes, PerRow, Program, Scalar, Units, Variables
+from jaxrl_mpc.solver.program import (
+    Flag,
+    Magnitudes,
+    PerRow,
+    Program,
+    Scalar,
+    Units,
+    Variables,
+    select,
+)
 
 # In the user's units, anything smaller is taken for a zero with rounding errors.
 _NOISE, _CONSTANT_ROW_NOISE = 1e-13, 1e-11
+_ORIGIN = 1e-11
 _NO_BOUND = 1e15  # as 1e20 is often written for infinity
 _ORDINARY, _LEAST_OBJECTIVE, _STEEP = 100.0, 0.1, 1e4
 _NEGLIGIBLE, _ZERO = 1e-6, 1e-8
@@ -58,6 +68,30 @@ def _power_of_two(size: Array) -> Array:
 def _shrunk(steepness: Array, unit: Array) -> Array:
     factor = jnp.minimum(steepness, _LARGEST_UNIT / unit)
     return jnp.where(factor > _STEEP, factor, 1.0)
+
+
+def _without_residue(at: Magnitudes, units: Units) -> Magnitudes:
+    """Take a point that rests this close to the origin for the origin, as a regulator's does.
+
+    Its residues straddle the noise, and would give some variables tiny units and others not.
+    """
+    near, curvature = _ORIGIN / units.variables, jnp.sum(at.hessian * jnp.eye(at.point.size), 1)
+    pull = 1e3 * jnp.max(curvature * near / units.variables) * units.variables
+    origin = jnp.all((at.point < near) & (at.force <= pull))
+    origin &= jnp.all((curvature == 0) | (at.gradient < curvature * near))
+    zeros = jnp.zeros_like(at.point)
+    rows = jnp.where(at.rows < _largest(at.jacobian, near), 0.0, at.rows)
+    return select(
+        origin,
+        at._replace(
+            point=zeros,
+            gradient=zeros,
+            force=zeros,
+            rows=rows,
+            objective=jnp.where(at.objective < jnp.max(pull * near), 0.0, at.objective),
+        ),
+        at,
+    )
 
 
 def _sizes(at: Magnitudes, units: Units) -> Array:
@@ -123,7 +157,7 @@ def change_of_units(at: Magnitudes, units: Units, cold: Flag) -> Units:
 
     A `cold` point has no multipliers, whose rounding errors could pass for a weak objective.
     """
-    at = jax.tree.map(_finite, at)
+    at = _without_residue(jax.tree.map(_finite, at), units)
     size = _sizes(at, units)
     ordinary = (size >= 1 / _ORDINARY) & (size <= _ORDINARY)
     variables = jnp.where(ordinary, 1.0, _power_of_two(size))
@@ -137,8 +171,15 @@ def change_of_units(at: Magnitudes, units: Units, cold: Flag) -> Units:
     # Shrinking goes by the weakest variable, whose test would otherwise become too lax.
     force = jnp.maximum(at.force, _largest(at.hessian, size))
     strongest = jnp.minimum(jnp.max(force * size), jnp.max(force * variables))
-    weakest = jnp.min(jnp.where(force > 0, force * jnp.minimum(size, variables), jnp.inf))
+    weakest = jnp.min(
+        jnp.where(force > 0, force * at.weakest * jnp.minimum(size, variables), jnp.inf)
+    )
     credible = strongest * units.objective > jnp.where(cold, _NOISE**2, _NOISE)
+    # Near a set point all is small, and the curvature has to keep up with the variables' units.
+    curvature = _largest(at.hessian, 1 / units.variables) * units.objective / units.variables
+    credible |= (jnp.maximum(jnp.max(at.hessian), jnp.max(curvature)) > _NEGLIGIBLE) & (
+        strongest > 0
+    )
     strongest = jnp.maximum(strongest, _NEGLIGIBLE * at.objective)
     objective = _shrunk(jnp.where(credible, weakest, 0.0), units.objective)
     objective = jnp.where(credible & (strongest < _LEAST_OBJECTIVE), strongest, objective)
