@@ -3,6 +3,7 @@
 from jaxrl_mpc.solver.derivatives.comparison import compare_sensitivities
 from jaxrl_mpc.solver.derivatives.kkt import KKTSystem
 from jaxrl_mpc.solver.derivatives.sensitivity import (
+    Associative,
     Dense,
     Jaxopt,
     Lagrangian,
@@ -12,6 +13,7 @@ from jaxrl_mpc.solver.derivatives.sensitivity import (
 )
 
 __all__ = [
+    "Associative",
     "Dense",
     "Jaxopt",
     "KKTSystem",

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import jax
 
@@ -26,6 +26,8 @@ class SolverOptions:
         kernels: "cpu" is shaped for XLA's CPU back end, where it solves a batch's members in turn.
             "portable" is the plain, batched JAX that a GPU runs. "auto" goes by the device, unless
             the variable `JAXRL_MPC_KERNELS` names one.
+        riccati: Over a horizon, whether to factor stage by stage, or by an "associative" scan.
+            That takes more work in fewer sequential steps, which suits a long horizon on a GPU.
     """
 
     tolerance: float = 1e-8
@@ -33,9 +35,12 @@ class SolverOptions:
     sensitivity: Sensitivity = dataclasses.field(default_factory=Lagrangian)
     check_regularity: bool | None = None
     kernels: Kernels = "auto"
+    riccati: Literal["sequential", "associative"] = "sequential"
 
     def __post_init__(self) -> None:
         check_kernels(self.kernels)
+        if self.riccati not in ("sequential", "associative"):
+            raise ValueError(f"riccati must be sequential or associative, not {self.riccati!r}")
         if not 0 < self.tolerance < math.inf:
             raise ValueError(f"tolerance must be a positive number, not {self.tolerance}")
         if self.max_iterations < 0:

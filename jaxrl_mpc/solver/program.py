@@ -103,6 +103,10 @@ class Program(eqx.Module):
         """Whether the iteration looks for better units than the user's."""
         return self.users_units() is not None
 
+    def in_parallel(self) -> "Program":
+        """With a factorization of logarithmic depth, if there are stages."""
+        return self
+
     @abc.abstractmethod
     def users_units(self) -> Units | None:
         """All ones, or None if the units are never changed."""

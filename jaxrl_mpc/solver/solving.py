@@ -38,6 +38,7 @@ def solve_program(
     infeasible: Flag | bool = False,
 ) -> Solved:
     termination = Termination(options.tolerance, options.max_iterations, kernels=options.kernels)
+    program = program.in_parallel() if options.riccati == "associative" else program
     constant, warm = jax.lax.stop_gradient((program, warm))
 
     @batched

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrl_mpc.solver.backends import riccati
+from jaxrl_mpc.solver.backends import associative, riccati
 from jaxrl_mpc.solver.backends.link import Link, with_linking_hessian
 from jaxrl_mpc.solver.backends.stage_derivatives import SecondOrder, second_order
 from jaxrl_mpc.solver.backends.stages import earlier, later, times, transposed_times
@@ -33,6 +33,7 @@ from jaxrl_mpc.solver.program import (
     larger_bound,
     largest,
 )
+from jaxrl_mpc.xla.kernels import portable
 from jaxrl_mpc.xla.linear_algebra import transposed_dot
 from jaxrl_mpc.xla.reductions import LIBRARY_REDUCTION, totals
 
@@ -64,7 +65,10 @@ class _Blocks(NamedTuple):
 def _weighted_gram(
     rows: Float[Array, "horizon rows n"], weights: Float[Array, "horizon rows"]
 ) -> Float[Array, "horizon n n"]:
-    return jax.lax.map(lambda pair: transposed_dot(*pair), (rows * weights[:, :, None], rows))
+    weighted = rows * weights[:, :, None]
+    if portable():
+        return weighted.mT @ rows
+    return jax.lax.map(lambda pair: transposed_dot(*pair), (weighted, rows))
 
 
 class ShootingProgram(Program):
@@ -94,6 +98,7 @@ class ShootingProgram(Program):
     soft: int = eqx.field(static=True)  # how many of the first limits are soft
     blocks: tuple[int, ...] = eqx.field(static=True)
     well_scaled: bool = eqx.field(static=True)
+    parallel: bool = eqx.field(static=True, default=False)
 
     least_dual_shift: ClassVar[float] = 1e-10
     cold_starts: ClassVar[int] = 4
@@ -122,6 +127,13 @@ class ShootingProgram(Program):
     @property
     def linking(self) -> int:
         return 0 if self.link is None else self.link.rows
+
+    @property
+    def _recursion(self) -> Any:
+        return associative if self.parallel else riccati
+
+    def in_parallel(self) -> "ShootingProgram":
+        return dataclasses.replace(self, parallel=True)
 
     def unpack(self, w: Variables) -> tuple[Array, Array]:
         """x_1 … x_N and u_0 … u_{N−1}."""
@@ -419,7 +431,7 @@ class ShootingProgram(Program):
             count, inputs = self.linking, self.previous_input.size
             both = jnp.concatenate([blocks.linking, blocks.limits[:, -count:, -inputs:]], axis=2)
             stages = with_linking_hessian(stages, _weighted_gram(both, at_limits[:, -count:]))
-        factors, convex = riccati.factor(stages, np.array(self.blocks))
+        factors, convex = self._recursion.factor(stages, np.array(self.blocks))
         never: Flag = jnp.asarray(False)
         return Factorization((factors, dual_shift), convex, never)
 
@@ -430,7 +442,7 @@ class ShootingProgram(Program):
         count = limits.shape[1] - self.linking
         limits, weights = limits[:, :count], weights[:, :count]
         soft, size = self.soft, limits.shape[2]
-        if soft * size**2 < LIBRARY_REDUCTION:
+        if soft * size**2 < LIBRARY_REDUCTION or portable():
             return _weighted_gram(limits, weights)
         # On an active set, soft limits that no stage touches have no weight.
         return jax.lax.cond(
@@ -447,7 +459,7 @@ class ShootingProgram(Program):
         _, at_lower, at_upper, at_limits = self.split(primal / dual_shift)
         gradient = (dual + self.pack(0.0, at_upper - at_lower)).reshape(self.horizon, -1)
         gradient += blocks.times_limits(at_limits)
-        dv, costates = riccati.solve(blocks.stages.dynamics, factors, gradient, defects)
+        dv, costates = self._recursion.solve(blocks.stages.dynamics, factors, gradient, defects)
         moved = dv[:, -self.bounded :]
         change = self.join(-defects, -moved, moved, blocks.limits_times(dv))
         dy = jnp.concatenate([costates.ravel(), ((change + primal) / dual_shift)[costates.size :]])

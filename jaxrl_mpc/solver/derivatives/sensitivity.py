@@ -57,6 +57,14 @@ class Lagrangian(Sensitivity):
 
 
 @dataclasses.dataclass(frozen=True)
+class Associative(Lagrangian):
+    """The default, with its Riccati factorization by associative scans, of depth log N."""
+
+    def solve(self, system: KKTSystem, point: Point, target: Point) -> Point:
+        return dataclasses.replace(system, program=system.program.in_parallel()).solve(point, target)
+
+
+@dataclasses.dataclass(frozen=True)
 class ValueGradient(Sensitivity):
     """Only the value's first derivative, which spares tracing a solve that nothing reads.
 

@@ -37,6 +37,7 @@ from jaxrl_mpc.solver.program import (
     select,
 )
 from jaxrl_mpc.solver.status import RUNNING, Status
+from jaxrl_mpc.xla.batching import branch
 
 _MOST_FULL_STEPS = 10
 _MOST_RESCALINGS = 6
@@ -195,7 +196,7 @@ def _differs(change: Units) -> Flag:
 def _set_up(given: Program, state: _State) -> _State:
     history, calibrating = state.history, Attempt.CALIBRATION.of(state.attempt)
     program, y = given.in_units(history.units), jnp.zeros_like(state.y)
-    origin = jax.lax.cond(
+    origin = branch(
         calibrating | Attempt.COLD_SEARCH.of(state.attempt),
         lambda: program.cold_start(history.failed_starts),
         lambda: scaled(given, history.units, history.origin, y)[0],
@@ -209,7 +210,7 @@ def _set_up(given: Program, state: _State) -> _State:
 
 
 def _one_pass(given: Program, termination: Termination, state: _State) -> _State:
-    state = jax.lax.cond(state.starting, functools.partial(_set_up, given), lambda x: x, state)
+    state = branch(state.starting, functools.partial(_set_up, given), lambda x: x, state)
     w, y, attempt, units = state.w, state.y, state.attempt, state.history.units
     program, searching = given.in_units(units), is_search(attempt)
     if units is not None:
@@ -231,13 +232,15 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
         )
         return search, degeneracy.without_symmetry(system, state.steps, state.corrected), verdict
 
-    search, system, verdict = jax.lax.cond(
+    search, system, verdict = branch(
         searching,
         judge_trial,
         lambda search: (search, *_judge_full_step(state, point, optimality, spent, termination)),
         state.search,
     )
-    converged = verdict.status == int(Status.CONVERGED)
+    # In a batch, a member that is done goes through the passes too, and must ask for no work.
+    running = ~Attempt.DONE.of(attempt)
+    converged = running & (verdict.status == int(Status.CONVERGED))
     seen = active_set.classify(rows, point, y, optimality.dual_unit, termination.tolerance)
     fresh = (state.steps == 0) & (Attempt.WARM_STEPS.of(attempt) | Attempt.REFINEMENT.of(attempt))
     crossing = only_probes(attempt)
@@ -248,10 +251,10 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
         change = _change_of_units(program, state, point, converged & ~crossing)
         rescaled = _differs(change)
     probed = converged & ~rescaled & (not termination.barrier) & _is_suspect(given, state, seen)
-    system = jax.lax.cond(
+    system = branch(
         probed,
         lambda: degeneracy.probing_system(rows, point, w, active, optimality.dual_unit),
-        lambda: system._replace(wanted=system.wanted & ~rescaled),
+        lambda: system._replace(wanted=system.wanted & running & ~rescaled),
     )
     step = newton_step(
         program,
@@ -275,7 +278,7 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
         return search, search.trial.w, search.multipliers()
 
     def go_on(state: _State) -> _State:
-        search, w, y = jax.lax.cond(searching, take_trial, take_full_step, state.search)
+        search, w, y = branch(searching, take_trial, take_full_step, state.search)
         counted = verdict.accepted & ~Attempt.POLISH.of(attempt)
         return state._replace(
             w=w,
@@ -300,8 +303,8 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
         optimality.within(_ROUGH_TOLERANCE),
         state.result_stands,
     )
-    ended = (verdict.status != RUNNING) | (~searching & ~step.found)
-    return jax.lax.cond(ended, end, go_on, state._replace(search=search, result_stands=stands))
+    ended = running & ((verdict.status != RUNNING) | (~searching & ~step.found))
+    return branch(ended, end, go_on, state._replace(search=search, result_stands=stands))
 
 
 def _judge_full_step(
@@ -330,7 +333,7 @@ def _change_of_units(
     first = warm & (state.steps == 0) & (history.rescalings == 0)
     # The units of a warm start still fit a solution nearby.
     nearby = warm & jnp.all(jnp.abs(w - history.origin) <= jnp.abs(w) / 2 + _ROUNDING)
-    return jax.lax.cond(
+    return branch(
         calibrating | first | (converged & ~nearby & (history.rescalings < _MOST_RESCALINGS)),
         lambda: change_of_units(program.magnitudes(point, state.w, state.y), units, calibrating),
         lambda: jax.tree.map(jnp.ones_like, units),
@@ -360,7 +363,7 @@ def _end_attempt(
     attempt, history, point, units = state.attempt, state.history, found.point, state.history.units
     converged, escaping = found.status == int(Status.CONVERGED), Attempt.ESCAPE.of(attempt)
     step, zero = found.step, jnp.zeros(())
-    diagnosis = jax.lax.cond(
+    diagnosis = branch(
         found.probed,
         lambda: degeneracy.diagnose(rows, point, state.y, step.active, step),
         lambda: degeneracy.Diagnosis(jnp.asarray(False), state.y, step.active, zero),
@@ -402,7 +405,7 @@ def _end_attempt(
     returns = escaping & keeps
     w, y = select(returns, (result.w, result.y), (w, y))
     then = jnp.where(returns, int(Attempt.POLISH), then)
-    beside = jax.lax.cond(
+    beside = branch(
         saddle,
         lambda: degeneracy.perturbed(w, *given.in_units(units).box(), history.escapes),
         lambda: state.w,

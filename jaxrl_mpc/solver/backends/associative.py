@@ -1,0 +1,82 @@
+"""The Riccati recursion as associative scans, whose depth is the logarithm of the horizon.
+
+After Särkkä and García-Fernández (2023). The scans only find what each stage gets from its
+neighbour. The recursion's own step then runs on all stages at once, so the factors and the test of
+convexity are the same.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxrl_mpc.solver.backends import riccati
+from jaxrl_mpc.solver.backends.riccati import Blocks, Factors, Stages
+from jaxrl_mpc.solver.backends.stages import earlier, later
+
+# A stage needs curvature in its own input, which the problem may get only from later stages. So
+# each borrows this much from the next. Any number gives the same step; this one is of the size of a
+# scaled problem's curvature, and unlike any that a user writes.
+_BORROWED = 2**-0.5
+
+
+class _Span(NamedTuple):
+    """Some stages with their inputs eliminated: the least cost of going from one v to another."""
+
+    transition: Float[Array, "n n"]
+    reach: Float[Array, "n n"]  # how far a force on the last v moves it
+    cost: Float[Array, "n n"]  # the Hessian in the first v, if the last is free
+
+
+def _one_stage(stage: Stages) -> _Span:
+    states, size = stage.dynamics.shape
+    borrowed, transition = _BORROWED * jnp.eye(size), riccati.transition(stage.dynamics)
+    joint = transition.T @ (stage.hessian + borrowed) @ transition + stage.dynamics_hessian
+    by_input, by_state = transition[:, states:], transition * (jnp.arange(size) < states)[None]
+    mixed = jnp.concatenate([joint[states:, :states], stage.coupling], axis=1)
+    both = jnp.concatenate([mixed, by_input.T], axis=1)
+    gain, push = jnp.split(jnp.linalg.solve(joint[states:, states:], both), 2, axis=1)
+    cost = jnp.pad(joint[:states, :states], (0, size - states)) - mixed.T @ gain
+    return _Span(by_state - by_input @ gain, by_input @ push, cost - borrowed)
+
+
+def _joined(second: _Span, first: _Span) -> _Span:
+    coupled = jnp.eye(len(first.cost)) + first.reach @ second.cost
+    both = jnp.concatenate([first.transition, first.reach], axis=1)
+    transition, reach = jnp.split(jnp.linalg.solve(coupled, both), 2, axis=1)
+    reach = second.transition @ reach @ second.transition.T + second.reach
+    cost = first.transition.T @ second.cost @ transition + first.cost
+    return _Span(second.transition @ transition, (reach + reach.T) / 2, (cost + cost.T) / 2)
+
+
+def factor(stages: Stages, blocks: Blocks) -> tuple[Factors, Bool[Array, ""]]:
+    """As `riccati.factor`."""
+    identity = jnp.eye(stages.dynamics.shape[2])[None]
+    end = _Span(0 * identity, 0 * identity, -_BORROWED * identity)
+    spans = jax.tree.map(
+        lambda a, b: jnp.concatenate([a[1:], b]), jax.vmap(_one_stage)(stages), end
+    )
+    costs = jax.lax.associative_scan(jax.vmap(_joined), spans, reverse=True).cost
+    step = jax.vmap(functools.partial(riccati.factor_stage, blocks))
+    factors, convex = step(costs + _BORROWED * identity, stages)[1]
+    return factors, jnp.all(convex)
+
+
+def affine_scan(step: Callable[..., Any], zeros: Array, stages: Any, reverse: bool = False) -> Any:
+    """`jax.lax.scan` from zeros, for a step that is affine in what it carries."""
+
+    def as_map(stage: Any) -> tuple[Array, Array]:
+        return jax.jacfwd(lambda carried: 2 * (step(carried, stage)[0],), has_aux=True)(zeros)
+
+    def composed(first: tuple[Array, Array], then: tuple[Array, Array]) -> tuple[Array, Array]:
+        return then[0] @ first[0], then[0] @ first[1] + then[1]
+
+    _, carried = jax.lax.associative_scan(jax.vmap(composed), jax.vmap(as_map)(stages), reverse)
+    results = jax.vmap(step)((later if reverse else earlier)(carried), stages)[1]
+    return carried[0 if reverse else -1], results
+
+
+solve = functools.partial(riccati.solve, scan=affine_scan)
