@@ -13,7 +13,6 @@ from jaxrl_mpc.process.model import Disturbances, Inputs, Model
 from jaxrl_mpc.process.model_parameters import ModelValues
 from jaxrl_mpc.process.scales import limit_spreads, measure_scales, sensor_noise
 from jaxrl_mpc.process.sensors import input_lag
-from jaxrl_mpc.solver.options import require_float64
 
 HORIZON, LONGEST_HORIZON = 10, 5_000
 DISCOUNT = 0.99
@@ -145,7 +144,6 @@ def initial_policy(
         discount: γ, between 0 and 1.
         coupled: Whether the ENMPC takes its terminal value from the RTO.
     """
-    require_float64()
     horizon = HORIZON + input_lag(case) if horizon is None else horizon
     if not 1 <= horizon <= LONGEST_HORIZON or not 0 < discount < 1:
         raise ValueError(f"the horizon must be 1 to {LONGEST_HORIZON}, and the discount in (0, 1)")

@@ -20,7 +20,7 @@ from jaxrl_mpc.process.simulation import (
     start_plant,
     true_values,
 )
-from jaxrl_mpc.solver.options import require_float64
+from jaxrl_mpc.solver.precision import require_float64
 
 # Rows go to the device in blocks of one size, so any log reuses the compiled code.
 _BLOCK_ROWS = 512

@@ -20,7 +20,7 @@ from jaxrl_mpc.process.scenarios import evaluation_scenario
 from jaxrl_mpc.process.stiffness import advised, excursions, rates_at, steady_points
 from jaxrl_mpc.process.unmeasured import doubt_about
 from jaxrl_mpc.solver.integration import stability_limit
-from jaxrl_mpc.solver.options import require_float64
+from jaxrl_mpc.solver.precision import require_float64
 
 _BALANCED = 1e-5
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy.optimize import linprog
 
 from jaxrl_mpc.process.signals import Input, Limited, SharedLimit
+from jaxrl_mpc.solver.precision import ByPrecision
 from jaxrl_mpc.xla.eager import as_floats
 from jaxrl_mpc.xla.linear_algebra import take_in_runs
 
@@ -19,7 +20,7 @@ InputBounds = tuple[Float[ArrayLike, " inputs"], Float[ArrayLike, " inputs"]]
 
 # Both are shares of what a shared limit's sum spans.
 _ROUNDING = 1e-13
-_INTERIOR = 1e-7
+_INTERIOR = ByPrecision(1e-7, 1e-5)
 _MOST_PROJECTIONS = 500
 _ULPS = 4 * np.finfo(float).eps
 
@@ -103,14 +104,14 @@ class InputLimits:
         stages = np.arange(horizon)[:, None]
         before = jnp.where(stages == 0, last[None], jnp.where(fixed, first, lower)[None])
         outside = jnp.abs(before - jnp.clip(before, lower[None], upper[None])) * (stages < 2)
-        forced = jnp.where(outside > 0, outside + _INTERIOR * self.width[None], 0.0)
+        forced = jnp.where(outside > 0, outside + _INTERIOR() * self.width[None], 0.0)
         moves = jnp.maximum(self.max_move[None], forced)
         if not self.bound.size:
             return moves, jnp.zeros((horizon, 0))
 
         def retreat(u: Array, k: Array) -> tuple[Array, Array]:
             u = jnp.where(fixed & (k == 0), first, self._safest(*self.box(self.reach(u, box))))
-            return u, jnp.maximum(self.shared_rows(u) + _INTERIOR * self._spans, 0.0)
+            return u, jnp.maximum(self.shared_rows(u) + _INTERIOR() * self._spans, 0.0)
 
         box = lower, upper
         return moves, jax.lax.scan(retreat, last, jnp.arange(horizon))[1]
@@ -144,7 +145,7 @@ class InputLimits:
         if input_bounds is None or not self.bound.size:
             return jnp.zeros(self.bound.size)
         rows = self.shared_rows(self._safest(*self.box(input_bounds)))
-        return jnp.maximum(rows + _INTERIOR * self._spans, 0.0)
+        return jnp.maximum(rows + _INTERIOR() * self._spans, 0.0)
 
     def saturate(
         self, inputs: Float[Array, " inputs"], input_bounds: InputBounds | None = None
@@ -175,7 +176,7 @@ class InputLimits:
         safest = self._safest(lower, upper)
         excess = jnp.maximum(self.shared_rows(safest), 0.0)
         found = self._project(inputs, lower, upper, excess)
-        arrived = jnp.all(self.shared_rows(found) <= excess + _INTERIOR * self._spans)
+        arrived = jnp.all(self.shared_rows(found) <= excess + _INTERIOR() * self._spans)
         return jnp.where(arrived, found, safest)
 
     def _safest(self, lower: Array, upper: Array) -> Array:

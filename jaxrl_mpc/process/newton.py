@@ -14,14 +14,16 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxrl_mpc.solver.precision import ByPrecision
 from jaxrl_mpc.xla.band import Band
 from jaxrl_mpc.xla.inverse import LARGEST_INLINE, inverse
 
 Vector = Float[Array, " n"]
 Residual = Callable[[Vector], Vector]
 
-_TOLERANCE = 1e-8  # of each unknown's size: the Newton step that is left
-_AIM_IF_LARGE = 1e-12  # since a derivative is then only as exact as the Jacobian at the root
+_TOLERANCE = ByPrecision(1e-8, 1e-5)  # of each unknown's size: the Newton step that is left
+# A large system's derivative is only as exact as the Jacobian at the root.
+_AIM_IF_LARGE = ByPrecision(1e-12, 1e-6)
 _MOST_JACOBIANS = 60
 _LEAST_DAMPING = 1e-9
 
@@ -60,7 +62,7 @@ def find_root(
     residual: Residual, guess: Root, typical: Float[ArrayLike, " n"], band: Band | None = None
 ) -> Root:
     """Damped Newton steps, which keep a Jacobian while it serves. `typical` floors each size."""
-    aim = _AIM_IF_LARGE if guess.point.size > LARGEST_INLINE else _TOLERANCE
+    aim = _AIM_IF_LARGE() if guess.point.size > LARGEST_INLINE else _TOLERANCE()
 
     def length(step: Vector, point: Vector) -> Float[Array, ""]:
         return jnp.max(jnp.abs(step) / jnp.maximum(jnp.abs(point), typical))
@@ -79,13 +81,13 @@ def find_root(
             return (
                 jnp.where(better, trial, point),
                 jnp.where(better, following, step),
-                jnp.where(better | (before < _TOLERANCE / 10), 1.0 * serves, damping / 2),
+                jnp.where(better | (before < _TOLERANCE() / 10), 1.0 * serves, damping / 2),
             )
 
         first = root.point, step, 1.0 * jnp.any(jnp.abs(step) > 0)
         point = jax.lax.while_loop(lambda s: s[2] > _LEAST_DAMPING, attempt, first)[0]
         # Rounding may keep the aim out of reach, so one round within the tolerance is the last.
-        last = (count > 0) & (length(step, root.point) <= _TOLERANCE)
+        last = (count > 0) & (length(step, root.point) <= _TOLERANCE())
         root, value = _linearized(residual, point, band)
         return root, root.step(value), jnp.where(last, _MOST_JACOBIANS, count + 1)
 
@@ -96,7 +98,7 @@ def find_root(
     start = guess, guess.step(residual(guess.point)), jnp.asarray(0)
     root, step, _ = jax.lax.while_loop(unfinished, with_new_jacobian, start)
     return root._replace(
-        point=jnp.where(length(step, root.point) <= _TOLERANCE, root.point, jnp.nan)
+        point=jnp.where(length(step, root.point) <= _TOLERANCE(), root.point, jnp.nan)
     )
 
 

@@ -13,6 +13,7 @@ from scipy.integrate import BDF
 
 from jaxrl_mpc.process.algebraic import algebraic_fault
 from jaxrl_mpc.process.model import Model
+from jaxrl_mpc.solver.precision import ROUNDING, ByPrecision, in_float32
 
 Vector = Float[np.ndarray, " _"]
 
@@ -21,7 +22,9 @@ _MOST_STEPS = 1500  # of the integrator, which an oscillation would never stop t
 _AT_REST = 1e-3  # of each state's size: the Newton step that is left
 _NEAR = 0.25  # of the way that simulation takes a state from its start
 _NEWTON_STEPS = 12
-_NEUTRAL = 1e-7  # per sample: a slower mode counts as an integrator
+_NEWTON_TOLERANCE = ByPrecision(1e-9, 1e-3)
+_PATH_TOLERANCE = ByPrecision(1e-5, 1e-4)
+_NEUTRAL = ByPrecision(1e-7, 1e-5)  # per sample: a slower mode counts as an integrator
 
 
 class Path(NamedTuple):
@@ -63,11 +66,11 @@ class Response:
 
     def signals(self, x: Vector, u: Vector, d: Vector) -> Float[np.ndarray, " states+outputs+1"]:
         """The states' drift per sample, the outputs and the profit."""
-        return np.asarray(self._signals(np.append(x, u), np.asarray(d, float)))
+        return np.asarray(self._signals(np.append(x, u), np.asarray(d, float)), float)
 
     def jacobian(self, x: Vector, u: Vector, d: Vector) -> Float[np.ndarray, "_ states+inputs"]:
         """Of `signals`."""
-        return np.asarray(self._jacobian(np.append(x, u), np.asarray(d, float)))
+        return np.asarray(self._jacobian(np.append(x, u), np.asarray(d, float)), float)
 
     def state_matrix(self, x: Vector, u: Vector, d: Vector) -> Float[np.ndarray, "states states"]:
         return np.nan_to_num(self.jacobian(x, u, d)[: self.size, : self.size])
@@ -81,15 +84,23 @@ class Response:
         def drift(_: float, x: Vector) -> Vector:
             return moving * self.signals(x, u, d)[: self.size]
 
-        times, states = [0.0], [x]
+        def lost_in_rounding(x: Vector) -> bool:
+            terms = np.abs(self.state_matrix(x, u, d)) @ np.abs(x)
+            return bool(np.all(np.abs(drift(0, x)) <= ROUNDING() * terms))
+
+        times, states, rtol = [0.0], [x], _PATH_TOLERANCE()
         sizes: Any = np.where(x == 0, 1e-3, np.abs(x))
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
             jacobian = lambda _, x: self.state_matrix(x, u, d)  # noqa: E731
-            solver = BDF(drift, 0, x, _LONGEST_RUN, rtol=1e-5, atol=1e-7 * sizes, jac=jacobian)
+            solver = BDF(
+                drift, 0, x, _LONGEST_RUN, rtol=rtol, atol=rtol / 100 * sizes, jac=jacobian
+            )
             while solver.status == "running" and len(times) < _MOST_STEPS:
                 solver.step()
                 times.append(solver.t)
                 states.append(solver.y)
+                if in_float32() and lost_in_rounding(solver.y):
+                    return Path(np.array(times), np.array(states), True)
             if solver.status == "finished":
                 largest = np.maximum(np.abs(states).max(axis=0), 1e-300)
                 if np.all(np.abs(drift(0, solver.y)) * _LONGEST_RUN <= _AT_REST * largest):
@@ -123,13 +134,15 @@ def find_rest(model: Model) -> Rest:
     if not path.settles:
         return Rest(model.start_state, False)
     rates = np.linalg.eigvals(response.state_matrix(path.states[-1], u, d))
-    return Rest(path.states[-1], bool(np.all(np.abs(rates) > _NEUTRAL)) and not grows(model, rates))
+    return Rest(
+        path.states[-1], bool(np.all(np.abs(rates) > _NEUTRAL())) and not grows(model, rates)
+    )
 
 
 def grows(model: Model, rates: np.ndarray) -> bool:
     """Whether these eigenvalues of its drift make a model unstable."""
     return bool(
-        np.any((np.real(rates) if model.step is None else np.abs(1 + rates) - 1) > _NEUTRAL)
+        np.any((np.real(rates) if model.step is None else np.abs(1 + rates) - 1) > _NEUTRAL())
     )
 
 
@@ -147,7 +160,7 @@ def _unstable_rest_near(response: Response, path: Path) -> Vector | None:
             x = x - step
             if not np.all(np.abs(x - model.start_state) <= 3 * near):
                 return None
-            if np.all(np.abs(step) <= 1e-9 * near):
+            if np.all(np.abs(step) <= _NEWTON_TOLERANCE() * near):
                 close = np.all(np.abs(x - model.start_state) <= near)
                 return x if close and grows(model, np.linalg.eigvals(matrix)) else None
     return None
@@ -158,7 +171,7 @@ def time_constant(state_matrix: Float[np.ndarray, "states states"]) -> float:
     rates = np.linalg.eigvals(state_matrix)
     # A barely damped oscillation is the controller's to damp, within a few periods.
     speeds = np.maximum(np.abs(np.real(rates)), 0.2 * np.abs(rates))
-    return float(1 / np.min(speeds[speeds > _NEUTRAL], initial=1.0))
+    return float(1 / np.min(speeds[speeds > _NEUTRAL()], initial=1.0))
 
 
 def integrating_modes(
@@ -166,6 +179,6 @@ def integrating_modes(
 ) -> Float[np.ndarray, "modes states"]:
     """Orthonormal directions in which every point is as much at rest as any other."""
     rates, vectors = np.linalg.eig(state_matrix)
-    neutral = np.real(vectors[:, np.abs(rates) <= _NEUTRAL])
+    neutral = np.real(vectors[:, np.abs(rates) <= _NEUTRAL()])
     basis, sizes, _ = np.linalg.svd(neutral, full_matrices=False)
     return basis[:, sizes > 1e-6].T

@@ -10,11 +10,12 @@ from jaxtyping import Array, Float, Int
 
 from jaxrl_mpc.solver.backends.shooting import ShootingProgram
 from jaxrl_mpc.solver.iteration.optimality import reported_violations, violations
+from jaxrl_mpc.solver.precision import ByPrecision
 from jaxrl_mpc.solver.program import PerRow, RowMask
 from jaxrl_mpc.xla.batching import batched
 
 # A closed loop that rides a limit starts outside it by up to this share of the limit's size.
-_ROUNDING = 1e-6
+_ROUNDING = ByPrecision(1e-6, 1e-4)
 _FAR = 1e6
 _TRIALS = 5
 
@@ -48,12 +49,17 @@ def _judge_fixed_rows(
         np.random.default_rng(0).uniform(0.2, 0.8, inputs.shape),
     )
     others = program.inputs_within(uneven), -_FAR * uneven, _FAR * uneven
-    trials = jnp.stack([inputs, *(jnp.clip(u, *bounds) for u in others), inputs * (1 + _ROUNDING)])
+    trials = jnp.stack(
+        [inputs, *(jnp.clip(u, *bounds) for u in others), inputs * (1 + _ROUNDING())]
+    )
+
+    def advance(x: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
+        reached = program.step(x, *stage)
+        return reached, reached
 
     def simulate(trial: Int[Array, ""]) -> PerRow:
-        x0 = program.first_state * jnp.where(trial == _TRIALS - 1, 1 + _ROUNDING, 1.0)
-        stages = trials[trial], jnp.arange(program.horizon)
-        states = jax.lax.scan(lambda x, stage: 2 * (program.step(x, *stage),), x0, stages)[1]
+        x0 = program.first_state * jnp.where(trial == _TRIALS - 1, 1 + _ROUNDING(), 1.0)
+        states = jax.lax.scan(advance, x0, (trials[trial], jnp.arange(program.horizon)))[1]
         # With no step to take again, the program evaluates only its constraints.
         simulated = dataclasses.replace(program, first_state=x0, step=lambda x, u, k: x)
         return simulated.evaluate(program.pack(states, trials[trial]))[1]
@@ -75,7 +81,7 @@ def _judge_fixed_rows(
     # A limit of zero has no size of its own, and takes that of what it limits, up to one.
     reach = program.join(*(jnp.max(own, axis=0) for own in program.split(reach)))
     allowed = jnp.where(
-        allowed > 2 * _ROUNDING * broken, allowed, _ROUNDING * jnp.minimum(reach, 1)
+        allowed > 2 * _ROUNDING() * broken, allowed, _ROUNDING() * jnp.minimum(reach, 1)
     )
     excused = fixed & (broken <= allowed)
     return excused, jnp.where(fixed & ~excused, reported_violations(rows, values, tolerance), 0.0)

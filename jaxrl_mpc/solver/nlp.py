@@ -18,7 +18,7 @@ from jaxrl_mpc.solver.closure import (
     with_default,
 )
 from jaxrl_mpc.solver.derivatives.regularity import Regularity
-from jaxrl_mpc.solver.options import SolverOptions, require_float64, with_kernels
+from jaxrl_mpc.solver.options import SolverOptions, with_kernels
 from jaxrl_mpc.solver.program import as_bound, as_limits
 from jaxrl_mpc.solver.solving import solve_program
 from jaxrl_mpc.solver.status import describe, require_single
@@ -107,7 +107,6 @@ def solve_nlp(
         warm_start: The `.warm_start` of an earlier solution.
         options: The tolerance, the most iterations and the sensitivity.
     """
-    require_float64()
     x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x0, is_leaf=_is_number_list)
     if not any(leaf.size for leaf in jax.tree.leaves(x0)):
         raise ValueError("x0 holds no variables")

@@ -21,7 +21,7 @@ from jaxrl_mpc.solver.closure import (
     with_default,
 )
 from jaxrl_mpc.solver.integration import Solver, integrate, solver_fault
-from jaxrl_mpc.solver.options import SolverOptions, require_float64, with_kernels
+from jaxrl_mpc.solver.options import SolverOptions, with_kernels
 from jaxrl_mpc.solver.program import as_bound, as_limits
 from jaxrl_mpc.solver.transcription import (
     Constraint,
@@ -143,7 +143,6 @@ def solve_ocp(
         The plan: `.inputs` u_0 … u_{N−1}, `.states` x_1 … x_N, `.value`, `.multipliers`, `.slacks`,
         `.gain`, `.success`, `.status`, `.message` and `.warm_start`.
     """
-    require_float64()
     for name, count in (("horizon", horizon), ("inputs", inputs), ("substeps", substeps)):
         if not isinstance(count, numbers.Integral) or count < 1:
             raise ValueError(f"{name} must be a whole number from 1, not {count!r}")

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxrl_mpc.solver.closure import as_scalar, as_vector, numbers_as_arrays
-from jaxrl_mpc.solver.options import SolverOptions, require_float64, with_kernels
+from jaxrl_mpc.solver.options import SolverOptions, with_kernels
 from jaxrl_mpc.solver.transcription import (
     Constraint,
     ControlSolution,
@@ -71,13 +71,12 @@ def solve_control(
 
     Where `fix_first` is true, which may be traced, u_0 is `first_input` and free of all limits.
     """
-    require_float64()
     first_input = previous_input if first_input is None else first_input
     given = x0, previous_input, lower, upper, penalty, first_input
-    arrays = [jnp.asarray(value, float) for value in given]
-    fix_first = jnp.asarray(fix_first, bool)
+    arrays: Any = [jnp.asarray(value, float) for value in given]
+    arrays += [jnp.asarray(fix_first, bool), warm_start, options]
     check_penalty(penalty)
-    return _solve(problem, numbers_as_arrays(params), *arrays, fix_first, warm_start, options)
+    return _solve(problem, numbers_as_arrays(params), *arrays)
 
 
 def check_penalty(penalty: ArrayLike) -> None:

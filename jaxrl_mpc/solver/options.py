@@ -5,9 +5,8 @@ import functools
 import math
 from typing import Any, Literal, cast
 
-import jax
-
 from jaxrl_mpc.solver.derivatives.sensitivity import Lagrangian, Sensitivity
+from jaxrl_mpc.solver.precision import LEAST_TOLERANCE, full_products
 from jaxrl_mpc.xla.eager import Function
 from jaxrl_mpc.xla.kernels import Kernels, check_kernels, using
 
@@ -17,7 +16,7 @@ class SolverOptions:
     """What a user can set about a solve.
 
     Attributes:
-        tolerance: To which the optimality conditions have to hold.
+        tolerance: To which the optimality conditions have to hold; in float32, at least 1e-4.
         max_iterations: For each attempt: a warm start that fails gets a cold one. With 0, a solve
             only tests its start, so a known solution is differentiated at little cost.
         sensitivity: How the solution is differentiated; see `jaxrl_mpc.sensitivities`.
@@ -50,21 +49,18 @@ class SolverOptions:
                 f"sensitivity must be a method such as Dense(), not {self.sensitivity!r}"
             )
 
+    @property
+    def tolerance_in_force(self) -> float:
+        return max(self.tolerance, LEAST_TOLERANCE())
+
 
 def with_kernels(solve: Function) -> Function:
     """Trace a solve, and the problem's functions, with the kernels that its options name."""
 
     @functools.wraps(solve)
     def run(*arguments: Any) -> Any:
-        with using(next(own for own in arguments if isinstance(own, SolverOptions)).kernels):
+        options = next(own for own in arguments if isinstance(own, SolverOptions))
+        with using(options.kernels), full_products():
             return solve(*arguments)
 
     return cast(Function, run)
-
-
-def require_float64() -> None:
-    if jax.dtypes.canonicalize_dtype(float).itemsize < 8:
-        raise ValueError(
-            "the solver needs float64: call jax.config.update('jax_enable_x64', True) first, "
-            "or set JAX_ENABLE_X64=1"
-        )

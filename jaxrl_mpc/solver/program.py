@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrl_mpc.solver.precision import ROUNDING, ByPrecision
+
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 Variables = Float[Array, " variables"]
@@ -25,7 +27,8 @@ RowMask = Bool[Array, " rows"]
 INACTIVE = 1e30
 # As in IPOPT, 1e19 stands for infinity. The margin is for a row that adds a variable to it.
 NO_LIMIT = 0.999e19
-_EPSILON = 2.0**-52
+_EPSILON = ByPrecision(2.0**-52, 2.0**-23)
+_HELD_BOUND_SHIFT, _BARRIER_BOUND_SHIFT = ByPrecision(1e-11, 1e-4), ByPrecision(1e-24, 1e-12)
 
 
 class Rows(NamedTuple):
@@ -95,7 +98,7 @@ class Program(eqx.Module):
     """
 
     # Relative to `schur_diagonal`, the least that the factorization can bear on a general row.
-    least_dual_shift: ClassVar[float]
+    least_dual_shift: ClassVar[ByPrecision]
     cold_starts: ClassVar[int] = 1
 
     @property
@@ -191,12 +194,13 @@ def least_dual_shift(
     A bound's multiplier is a difference divided by its shift. If the bound is `held` from a
     distance that difference cancels; under a barrier it does not, and any shift will do.
     """
-    relative = jnp.where(rows.bound, jnp.where(held, 1e-11, 1e-24), program.least_dual_shift)
+    of_bounds = jnp.where(held, _HELD_BOUND_SHIFT(), _BARRIER_BOUND_SHIFT())
+    relative = jnp.where(rows.bound, of_bounds, program.least_dual_shift())
     schur_diagonal = jnp.where(point.schur_diagonal > 0, point.schur_diagonal, 1.0)
     if program.adapts_units:
         # A row has to be stiffer than a heavy penalty. This balances its give against rounding.
         spread = point.curvature * schur_diagonal / jnp.maximum(point.row_norms, 1e-100) ** 2
-        balanced = jnp.maximum(jax.lax.rsqrt(spread / _EPSILON), 1e-14)
+        balanced = jnp.maximum(jax.lax.rsqrt(spread / _EPSILON()), ROUNDING())
         relative = jnp.where(point.row_norms > 0, jnp.minimum(relative, balanced), relative)
     return relative * schur_diagonal
 

@@ -37,7 +37,8 @@ def solve_program(
     assess_by_default: bool,
     infeasible: Flag | bool = False,
 ) -> Solved:
-    termination = Termination(options.tolerance, options.max_iterations, kernels=options.kernels)
+    tolerance = options.tolerance_in_force
+    termination = Termination(tolerance, options.max_iterations, kernels=options.kernels)
     program = program.in_parallel() if options.riccati == "associative" else program
     constant, warm = jax.lax.stop_gradient((program, warm))
 
@@ -59,7 +60,7 @@ def solve_program(
     data = zero_tangent_on_failure(success, program)
     system = KKTSystem(data, point, result.active, result.units, termination)
     smooth_point, smooth_value = options.sensitivity.differentiate(system)
-    violations = reported_violations(constant.rows(), result.rows, options.tolerance)
+    violations = reported_violations(constant.rows(), result.rows, tolerance)
     if result.units is not None:
         violations *= constant.expanded(result.units).rows
     wanted = assess_by_default if options.check_regularity is None else options.check_regularity
@@ -69,5 +70,5 @@ def solve_program(
         start,
         violations,
         result,
-        assess(constant, result, options.tolerance) if wanted else None,
+        assess(constant, result, tolerance) if wanted else None,
     )

@@ -55,7 +55,8 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Stalled: no step makes progress, but the optimality conditions do not hold. Check that "
-        "the functions are twice differentiable, or loosen the tolerance."
+        "the functions are twice differentiable, or loosen the tolerance. In float32, rounding "
+        "may be the cause: switch on float64."
     ),
 }
 

@@ -72,9 +72,8 @@ class ControlWarmStart(eqx.Module):
         def shift(values: Array) -> Array:
             return jnp.concatenate([values[..., 1:, :], values[..., -1:, :]], axis=-2)
 
-        return ControlWarmStart(
-            *jax.tree.map(shift, (self.variables, self.multipliers)), self.valid
-        )
+        multipliers = tuple(map(shift, self.multipliers))
+        return ControlWarmStart(shift(self.variables), multipliers, self.valid)
 
 
 class ControlSolution(eqx.Module):
@@ -144,7 +143,7 @@ def solve_stages(
     infeasible, hopeless = False, 0.0
     if not stages.well_scaled and program.rows().relaxable.any():
         inputs = jnp.where(warm.valid, warm.variables[:, program.states :], guess)
-        program, hopeless = without_fixed_rows(program, inputs, options.tolerance)
+        program, hopeless = without_fixed_rows(program, inputs, options.tolerance_in_force)
         infeasible = jnp.any(hopeless > 0)
     begin = warm.variables.ravel(), as_vector(warm.multipliers), warm.valid
     solved = solve_program(program, begin, options, assess_by_default=False, infeasible=infeasible)

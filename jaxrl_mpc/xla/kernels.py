@@ -46,7 +46,7 @@ def portable() -> bool:
 
 def try_cpu_kernel(expand: Callable[[], Result]) -> Result | None:
     """None where plain JAX has to serve. A function without a scalar form is only logged."""
-    if not portable():
+    if not portable() and jax.config.values["jax_enable_x64"]:
         try:
             return expand()
         except UnsupportedError as reason:

@@ -409,8 +409,3 @@ def test_pytrees_and_the_iteration_limit():
 def test_bad_input_is_named(call, words):
     with pytest.raises(ValueError, match=words):
         call()
-
-
-def test_float32_is_refused():
-    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
-        solve_nlp(lambda x, p: x @ x, [1.0])

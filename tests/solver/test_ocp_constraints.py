@@ -90,7 +90,7 @@ def by_ipopt(p):
         now, before = x[:, k], u[:, k]
     rows["terminal_eq"] = [now[1] - p["end"] == 0]
     problem.subject_to([row for own in rows.values() for row in own])
-    problem.subject_to([s[0, :] >= 0, u[0, 1:] <= p["torque"], x[0, :].T >= FLOORS[:, 0]])
+    problem.subject_to([s[0, :] >= 0, u[0, 1:] <= p["torque"], FLOORS[:, 0] <= x[0, :].T])
     problem.subject_to(u[:, 0] == [p["first"], p["first"] * p["share"]])
     problem.minimize(cost)
     options = {"print_level": 0, "sb": "yes", "tol": 1e-11, "bound_relax_factor": 0}

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.solver.backends.factorizations import symmetric_inverse
+from jaxrl_mpc.solver.precision import ROUNDING, ByPrecision
 from jaxrl_mpc.solver.program import (
     INACTIVE,
     Factorization,
@@ -52,7 +53,7 @@ class DenseProgram(Program):
     equalities: int = eqx.field(static=True)
     inequalities: int = eqx.field(static=True)
 
-    least_dual_shift: ClassVar[float] = 1e-14
+    least_dual_shift: ClassVar[ByPrecision] = ROUNDING
 
     def split(self, per_row: Array) -> tuple[Array, Array, Array]:
         """The lower bounds' entries, the upper bounds' and the constraints'."""

@@ -15,6 +15,7 @@ from jaxrl_mpc.solver.backends.link import Link, with_linking_hessian
 from jaxrl_mpc.solver.backends.stage_derivatives import SecondOrder, second_order
 from jaxrl_mpc.solver.backends.stages import earlier, later, times, transposed_times
 from jaxrl_mpc.solver.iteration.barrier import push_inside
+from jaxrl_mpc.solver.precision import ROUNDING, ByPrecision
 from jaxrl_mpc.solver.program import (
     INACTIVE,
     Factorization,
@@ -36,8 +37,6 @@ from jaxrl_mpc.solver.program import (
 from jaxrl_mpc.xla.kernels import portable
 from jaxrl_mpc.xla.linear_algebra import transposed_dot
 from jaxrl_mpc.xla.reductions import LIBRARY_REDUCTION, totals
-
-_ROUNDING = 1e-13
 
 
 class _Blocks(NamedTuple):
@@ -100,7 +99,7 @@ class ShootingProgram(Program):
     well_scaled: bool = eqx.field(static=True)
     parallel: bool = eqx.field(static=True, default=False)
 
-    least_dual_shift: ClassVar[float] = 1e-10
+    least_dual_shift: ClassVar[ByPrecision] = ByPrecision(1e-10, 1e-4)
     cold_starts: ClassVar[int] = 4
 
     @property
@@ -261,7 +260,7 @@ class ShootingProgram(Program):
         # A heavy penalty may weigh on some stages only.
         load = force + jnp.sum(hessian * jnp.max(sizes, axis=0)[None, None], axis=2)
         shares = load / jnp.max(load, axis=0)[None]
-        weakest = jnp.min(jnp.where(shares > _ROUNDING, shares, 1.0), axis=0)
+        weakest = jnp.min(jnp.where(shares > 10 * ROUNDING(), shares, 1.0), axis=0)
         by_stage = Magnitudes(
             point=sizes,
             width=self.pack(jnp.inf, self.upper - self.lower).reshape(self.horizon, -1),
@@ -296,7 +295,7 @@ class ShootingProgram(Program):
             relaxable=self.join(False, ~of_inputs, ~of_inputs, True, using=np),
         )
 
-    def inputs_within(self, share: Array | float) -> Float[Array, "horizon inputs"]:
+    def inputs_within(self, share: np.ndarray | float) -> Float[Array, "horizon inputs"]:
         """That far from the lower to the upper bounds. A missing one is taken near the guess."""
         lower, upper = self.input_bounds()
         guess = jnp.clip(self.guess, lower, upper)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxrl_mpc.solver.closure import as_vector, from_vector, numbers_as_arrays
-from jaxrl_mpc.solver.options import require_float64
+from jaxrl_mpc.solver.precision import require_float64
 
 _TOLERANCE, _STEPS = 1e-5, (1e-4, 1e-5, 1e-3, 1e-6)
 _ROUNDING = 8 * np.finfo(float).eps

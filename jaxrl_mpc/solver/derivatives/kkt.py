@@ -11,6 +11,7 @@ from jaxrl_mpc.solver.iteration.active_set import ON_LIMIT, ActiveSet, known_mul
 from jaxrl_mpc.solver.iteration.line_search import Termination
 from jaxrl_mpc.solver.iteration.loop import iterate
 from jaxrl_mpc.solver.iteration.scaling import scaled, unscaled
+from jaxrl_mpc.solver.precision import ByPrecision, full_products
 from jaxrl_mpc.solver.program import (
     INACTIVE,
     PerRow,
@@ -26,7 +27,7 @@ from jaxrl_mpc.xla.kernels import using
 
 Point = Float[Array, " variables+rows"]
 
-_MOST_REFINEMENTS, _SETTLED = 50, 1e-8
+_MOST_REFINEMENTS, _SETTLED = 50, ByPrecision(1e-8, 1e-4)
 
 
 class KKTSystem(eqx.Module):
@@ -64,7 +65,7 @@ class KKTSystem(eqx.Module):
 
     def solve(self, point: Point, target: Point) -> Point:
         """Solve for the right-hand side `target` at `point`, by the solver's own factorization."""
-        with using(self.termination.kernels):
+        with using(self.termination.kernels), full_products():
             return self._solve(point, target)
 
     def scales(self) -> Point:
@@ -126,7 +127,7 @@ class KKTSystem(eqx.Module):
             dual, primal = program.multiply(local.blocks, *step)
             primal = jnp.where(held, primal - dual_shift * step[1] - primal_target, 0.0)
             dw, dy, _ = program.solve(local.blocks, factors, dual - dual_target, primal)
-            moves = largest(dw) > _SETTLED * largest(step[0] + dw)
+            moves = largest(dw) > _SETTLED() * largest(step[0] + dw)
             return count + 1, moves, step[0] + dw, jnp.where(held, step[1] + dy, 0.0)
 
         start = jnp.zeros((), int), jnp.asarray(True), jnp.zeros_like(w), jnp.zeros_like(y)

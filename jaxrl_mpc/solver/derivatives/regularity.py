@@ -7,9 +7,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.solver.iteration.active_set import ON_LIMIT
 from jaxrl_mpc.solver.iteration.loop import Result
+from jaxrl_mpc.solver.precision import ByPrecision
 from jaxrl_mpc.solver.program import Program, RowMask
 
-_RANK_TOLERANCE = 1e-7
+_RANK_TOLERANCE = ByPrecision(1e-7, 1e-3)
 
 
 class Regularity(eqx.Module):
@@ -49,7 +50,7 @@ def _row_space(jacobian: Float[Array, "rows n"], chosen: RowMask) -> tuple[Array
     norms = jnp.linalg.norm(jacobian, axis=1, keepdims=True)
     unit = jnp.where(chosen[:, None] & (norms > 0), jacobian / norms, 0.0)
     _, singular, basis = jnp.linalg.svd(unit, full_matrices=False)
-    spans = singular > _RANK_TOLERANCE
+    spans = singular > _RANK_TOLERANCE()
     return jnp.sum(spans), basis.T @ (spans[:, None] * basis)
 
 
@@ -78,7 +79,9 @@ def assess(program: Program, result: Result, tolerance: float) -> Regularity:
 
     _, pinned = _row_space(jacobian, active & ~weak)
     # A row that the pressing ones already hold is redundant, and makes no kink of its own.
-    kinks = weak & (jnp.linalg.norm(jacobian - jacobian @ pinned, axis=1) > _RANK_TOLERANCE * norms)
+    kinks = weak & (
+        jnp.linalg.norm(jacobian - jacobian @ pinned, axis=1) > _RANK_TOLERANCE() * norms
+    )
     free, margin = identity - pinned, jnp.diag(tolerance + small * (scale / size) ** 2)
     lowest = jnp.linalg.eigvalsh(free @ (hessian - margin) @ free + pinned)[0]
     return Regularity(

@@ -61,7 +61,9 @@ class Associative(Lagrangian):
     """The default, with its Riccati factorization by associative scans, of depth log N."""
 
     def solve(self, system: KKTSystem, point: Point, target: Point) -> Point:
-        return dataclasses.replace(system, program=system.program.in_parallel()).solve(point, target)
+        return dataclasses.replace(system, program=system.program.in_parallel()).solve(
+            point, target
+        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxrl_mpc.solver.precision import ByPrecision
 from jaxrl_mpc.solver.program import INACTIVE, Flag, PerRow, RowMask, Rows, Scalar, Variables
 from jaxrl_mpc.xla.reductions import totals
 
@@ -22,6 +23,7 @@ _RESTORATION_PENALTY = 1e3
 _PUSH = 1e-2
 _DAMPING = 1e-5  # keeps a slack that nothing else holds from drifting off
 _DUAL_BAND = 1e10
+_LEAST_SLACK, _LEAST_MARGIN = ByPrecision(1e-300, 1e-25), ByPrecision(1e-12, 1e-6)
 _ZERO, _ORDINARY = 1e-9, 1e-2
 
 
@@ -85,7 +87,7 @@ class Barrier(NamedTuple):
         half = mu / jnp.where(both, self.cost[0] + self.cost[1], 1.0)
         reach = jnp.sqrt(values**2 / 4 + half**2) + jnp.abs(values) / 2
         centred = half[None] + jnp.where(_signed(values) < 0, reach[None], (half**2 / reach)[None])
-        inside = jnp.maximum(-values, jnp.where(rows.bound, 1e-300, _PUSH))
+        inside = jnp.maximum(-values, jnp.where(rows.bound, _LEAST_SLACK(), _PUSH))
         slack = jnp.where(self.has, jnp.where(both[None], centred, inside[None]), 1.0)
         dual = jnp.where(self.has & both[None], mu / slack, 1.0)
         return Iterate(w, jnp.where(self.has[0], dual[0] - self.cost[0], 0.0), slack, dual)
@@ -158,7 +160,7 @@ def shrinkage(values: PerSlack, change: PerSlack) -> PerRow:
 
 def longest_step(most_shrinkage: Scalar, mu: Scalar) -> Scalar:
     """The fraction-to-the-boundary rule."""
-    fraction = jnp.clip(1 - mu, 0.99, 1 - 1e-12)
+    fraction = jnp.clip(1 - mu, 0.99, 1 - _LEAST_MARGIN())
     return fraction / jnp.maximum(most_shrinkage, fraction)
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Int
 
 from jaxrl_mpc.solver.iteration.active_set import BEYOND, INSIDE, ON_LIMIT, ActiveSet
 from jaxrl_mpc.solver.iteration.newton import NewtonSystem, Step
+from jaxrl_mpc.solver.precision import ByPrecision
 from jaxrl_mpc.solver.program import (
     INACTIVE,
     Flag,
@@ -26,8 +27,8 @@ from jaxrl_mpc.solver.program import (
 )
 
 # Negative curvature below these shares of the gradient's unit and of the Hessian is rounding.
-_FLAT, _ROUNDING = 1e-6, 1e-11
-_UNMET, _NEGLIGIBLE = 1e-3, 1e-6
+_FLAT, _ROUNDING = ByPrecision(1e-6, 1e-4), ByPrecision(1e-11, 1e-5)
+_UNMET, _NEGLIGIBLE = ByPrecision(1e-3, 3e-2), ByPrecision(1e-6, 1e-3)
 _PERTURBATION, _TILT = 0.03, 1e-3
 _PATIENCE = 10  # steps
 
@@ -60,7 +61,7 @@ def probing_system(
         dual=jnp.zeros_like(w),
         primal=_probe(rows, point, active),
         dual_shift=jnp.where(active == ON_LIMIT, 0.0, INACTIVE),
-        shift=_FLAT * dual_unit * per_size + _ROUNDING * point.curvature,
+        shift=_FLAT() * dual_unit * per_size + _ROUNDING() * point.curvature,
         shift_unit=dual_unit * per_size,
         hessian_weight=jnp.ones(()),
     )
@@ -69,7 +70,7 @@ def probing_system(
 def _unmet(rows: Rows, point: Linearization, active: ActiveSet, step: Step) -> RowMask:
     """The rows that the probe could not move as it asked. They are dependent."""
     missed = jnp.abs(step.row_change + _probe(rows, point, active)) / _norms(point)
-    return step.found & (active == ON_LIMIT) & (missed > _UNMET)
+    return step.found & (active == ON_LIMIT) & (missed > _UNMET())
 
 
 def touching(rows: Rows, values: PerRow, active: ActiveSet, tolerance: float) -> RowMask:
@@ -98,7 +99,7 @@ def diagnose(
     """Read the answer to the probing system. For dependent rows, `step.dy` is a null vector."""
     held, norms = active == ON_LIMIT, _norms(point)
     null = jnp.where(held, step.dy, 0.0)
-    involved = ~rows.equality & (jnp.abs(null) * norms > _NEGLIGIBLE * largest(null * norms))
+    involved = ~rows.equality & (jnp.abs(null) * norms > _NEGLIGIBLE() * largest(null * norms))
     # The ratio test: go along the null vector until a multiplier reaches zero or its penalty.
     limit = jnp.where(null > 0, 0.0, rows.penalty)
     lengths = jnp.where(involved, (y - limit) / null, jnp.inf)

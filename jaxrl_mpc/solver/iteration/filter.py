@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxrl_mpc.solver.precision import ROUNDING
 from jaxrl_mpc.solver.program import Flag, Scalar
 
 _SIZE = 32
 _VIOLATION_MARGIN, _MERIT_MARGIN, _ARMIJO = 1e-5, 1e-8, 1e-8
 _SLOPE_POWER, _VIOLATION_POWER = 2.3, 1.1
-_ROUNDING = 1e-14
 
 
 class Filter(NamedTuple):
@@ -25,7 +25,7 @@ class Filter(NamedTuple):
         return Filter(jnp.full(_SIZE, jnp.inf, float), jnp.zeros(_SIZE), jnp.zeros((), int))
 
     def admits(self, violation: Scalar, merit: Scalar) -> Flag:
-        lenient = merit - _ROUNDING * jnp.abs(merit)
+        lenient = merit - ROUNDING() * jnp.abs(merit)
         return jnp.all((violation <= self.violations) | (lenient <= self.merits))
 
     def adding(self, origin: "Origin") -> "Filter":
@@ -54,7 +54,7 @@ class Origin(NamedTuple):
         self, violation: Scalar, merit: Scalar, length: Scalar, violation_unit: Scalar
     ) -> tuple[Flag, Flag]:
         """Whether the trial improves on the origin, and whether by the Armijo rule."""
-        rise = merit - self.merit - _ROUNDING * jnp.abs(self.merit)
+        rise = merit - self.merit - ROUNDING() * jnp.abs(self.merit)
         by_merit = length > self._switching_length(violation_unit)
         armijo = rise <= _ARMIJO * length * self.slope
         either = (violation <= (1 - _VIOLATION_MARGIN) * self.violation) | (

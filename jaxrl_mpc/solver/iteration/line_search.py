@@ -6,10 +6,12 @@ corrections and feasibility restoration are thus further passes of one loop, and
 functions are compiled once.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
 from jaxrl_mpc.solver.iteration.barrier import (
@@ -25,6 +27,7 @@ from jaxrl_mpc.solver.iteration.barrier import (
 from jaxrl_mpc.solver.iteration.filter import Filter, Origin
 from jaxrl_mpc.solver.iteration.newton import NewtonSystem, Step
 from jaxrl_mpc.solver.iteration.optimality import WELL_SCALED, Optimality, violations
+from jaxrl_mpc.solver.precision import ROUNDING, ByPrecision
 from jaxrl_mpc.solver.program import (
     INACTIVE,
     Flag,
@@ -38,7 +41,8 @@ from jaxrl_mpc.solver.program import (
     select,
 )
 from jaxrl_mpc.solver.status import RUNNING, Status
-from jaxrl_mpc.xla.kernels import Kernels
+from jaxrl_mpc.xla.batching import branch
+from jaxrl_mpc.xla.kernels import Kernels, portable
 from jaxrl_mpc.xla.reductions import shared, totals
 
 Count = Int[Array, ""]
@@ -51,7 +55,8 @@ FIRST_MU = 1.0
 _MOST_CORRECTIONS = 4
 _MOST_FAILED_SEARCHES = 4
 _ACCEPTABLE_STEPS = 15
-_DIVERGED = 1e20
+_DIVERGED = ByPrecision(1e20, 1e12)
+_LENGTHS_AT_ONCE = 8
 
 
 class Termination(NamedTuple):
@@ -173,6 +178,33 @@ def _lowered(mu: Scalar, error: Scalar, terms: BarrierTerms, unit: Scalar, least
     return jax.lax.fori_loop(0, 4, lower, mu)
 
 
+def _proximity(search: Search) -> Variables:
+    """Restoration trades the objective for a pull to its reference that fades with μ."""
+    return search.restoring / jnp.maximum(search.sizes, jnp.abs(search.reference)) ** 2
+
+
+def _backtracked(program: Program, barrier: Barrier, search: Search, longest: Scalar) -> Scalar:
+    """The first of several halvings that the filter would take, or else the last.
+
+    They are tried at once and without derivatives, so a batch waits for one pass and not for many.
+    """
+
+    def ends_search(length: Scalar) -> Flag:
+        at = search.base.moved(search.direction, length, search.dual_length)
+        objective, values = program.evaluate(jnp.clip(at.w, *program.box()))
+        residual = barrier.residual(at, values * search.row_scale)
+        terms = barrier.terms(at, residual, residual)
+        distance = jnp.sum(_proximity(search) * (at.w - search.reference) ** 2)
+        merit = jnp.where(search.restoring, 0.0, search.objective_scale * objective)
+        merit += terms.slack_cost + search.mu * (terms.per_mu + distance / 2)
+        improves, _ = search.origin.judge(terms.violation, merit, length, search.violation_unit)
+        too_short = length < search.origin.shortest_step(search.violation_unit)
+        return too_short | (improves & search.filter.admits(terms.violation, merit))
+
+    lengths = longest * 0.5 ** np.arange(_LENGTHS_AT_ONCE)
+    return jnp.max(jnp.where(jax.vmap(ends_search)(lengths), lengths, lengths[-1]))
+
+
 def judge(
     rows: Rows,
     search: Search,
@@ -191,9 +223,7 @@ def judge(
         mu = jnp.where(restoring, mu, jnp.maximum(mu, scale * termination.final_mu))
     at = shared(select(initial, barrier.start(rows, search.trial.w, values, mu), search.trial))
 
-    # Restoration trades the objective for a pull to its reference that fades with μ.
-    proximity = restoring / jnp.maximum(search.sizes, jnp.abs(search.reference)) ** 2
-    away = at.w - search.reference
+    proximity, away = _proximity(search), at.w - search.reference
     residual = barrier.residual(at, values)
     terms = barrier.terms(at, residual, infeasibility)
     pull = (scale * point.gradient + mu * proximity * away) * jnp.minimum(search.sizes, 1.0)
@@ -210,7 +240,7 @@ def judge(
     accepted = finite & ~initial & (~judged | (improves & admitted) | optimal)
     shrinking = jnp.where(
         search.corrections == 0,
-        (violation >= search.origin.violation) & (violation > 1e-14),
+        (violation >= search.origin.violation) & (violation > ROUNDING()),
         (search.corrections > 0) & (violation < 0.99 * search.corrected_violation),
     )
     corrects = judged & finite & ~accepted & shrinking & (search.corrections < _MOST_CORRECTIONS)
@@ -246,7 +276,7 @@ def judge(
     rounded = near & feasible & ~restoring & (settled | (acceptable_steps >= _ACCEPTABLE_STEPS))
     restored = restoring & accepted & (terms.infeasibility <= search.restored_below)
     stuck = restoring & near & ~restored
-    diverged = (size > _DIVERGED) | (point.objective < -_DIVERGED / scale)
+    diverged = (size > _DIVERGED()) | (point.objective < -_DIVERGED() / scale)
     diverged &= accepted & ~restoring
     was_feasible = search.was_feasible | (accepted & feasible)
     # So far out, rounding hides whether the constraints can be met. That has to be known already.
@@ -350,6 +380,11 @@ def advance(
     corrects = verdict.corrects & step.found
     direction = select(accepted, new, search.direction)
     length = jnp.where(accepted, longest, jnp.where(corrects, search.length, search.length / 2))
+    shortened = ~accepted & ~corrects
+    if portable():
+        backtracks = shortened & (search.kind == _STEP) & (verdict.status == RUNNING)
+        shorter = functools.partial(_backtracked, program, barrier, search)
+        length = branch(backtracks, shorter, lambda same: same, length)
     dual_length = jnp.where(accepted, longest_step(of_duals, mu), search.dual_length)
     length, dual_length = shared((length, dual_length))
     trial = search.base.moved(direction, length, dual_length)
@@ -361,7 +396,7 @@ def advance(
     trial = select(initial, initialized, trial)
 
     origin = search.origin._replace(slope=jnp.where(accepted, slope, search.origin.slope))
-    negligible = accepted & (stride < 1e-14)
+    negligible = accepted & (stride < ROUNDING())
     negligible &= search.origin.violation < 1e-4
     too_short = ~corrects & (length < origin.shortest_step(search.violation_unit))
     failed = ~initial & ~verdict.switches & jnp.where(accepted, ~step.found, too_short)
@@ -374,7 +409,6 @@ def advance(
     inside = push_inside(search.base.w, lower, upper)
     push = jnp.where(failed & search.restoring, 1.0, 1e-6)
     w = jnp.where(restarts, search.base.w + push * (inside - search.base.w), trial.w)
-    shortened = ~accepted & ~corrects
     return search._replace(
         trial=trial._replace(w=jnp.clip(w, lower, upper), y=jnp.where(restarts, 0.0, trial.y)),
         kind=jnp.where(restarts, _INITIAL, jnp.where(initial | negligible, _TRUSTED, _STEP)).astype(

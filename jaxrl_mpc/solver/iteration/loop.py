@@ -25,6 +25,7 @@ from jaxrl_mpc.solver.iteration.line_search import FIRST_MU, Search, Termination
 from jaxrl_mpc.solver.iteration.newton import NewtonSystem, Step, newton_step
 from jaxrl_mpc.solver.iteration.optimality import Optimality, measure
 from jaxrl_mpc.solver.iteration.scaling import change_of_units, scaled, unscaled
+from jaxrl_mpc.solver.precision import ROUNDING, in_float32
 from jaxrl_mpc.solver.program import (
     Flag,
     Linearization,
@@ -42,11 +43,13 @@ from jaxrl_mpc.xla.batching import branch
 _MOST_FULL_STEPS = 10
 _MOST_RESCALINGS = 6
 _MOST_ESCAPES, _MOST_FRUITLESS_ESCAPES = 30, 2
-# On a flat minimum, rounding passes for a saddle. By then, an escape that has settled no lower ends.
+# On a flat minimum, rounding passes for a saddle. An escape that settles no lower ends by then.
 _ESCAPE_PATIENCE = 15
 # A solution this good in new units stands if rounding keeps it from becoming better.
 _ROUGH_TOLERANCE = 1e-3
-_ROUNDING = 1e-14
+# Float32's tolerance says little where a problem is flat, so there a solve also has to end with a
+# Newton step of at most this share of each variable's size.
+_SETTLED = 3e-4
 
 
 class Result(NamedTuple):
@@ -90,6 +93,7 @@ class _State(NamedTuple):
     active: ActiveSet
     correction: Scalar  # the last that the inertia needed
     corrected: Flag  # whether the last step needed one
+    settled: Flag | None  # in float32, whether the last full step was short
     search: Search
     history: _History
     result: Result
@@ -140,6 +144,7 @@ def iterate(
         active=active,
         correction=zero,
         corrected=no,
+        settled=no if in_float32() else None,
         search=line_search.begin(w, program.rows(), zero + FIRST_MU),
         history=_History(
             units, warm_w, zero + FIRST_MU, ~warm, none, none, none, none, zero + jnp.inf
@@ -290,6 +295,7 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
                 step.found & (step.correction > 0), step.correction, state.correction
             ),
             corrected=jnp.where(step.found, step.correction > 0, state.corrected),
+            settled=None if state.settled is None else _is_short(w - state.w, w),
             search=search,
             result=state.result._replace(iterations=state.result.iterations + counted),
         )
@@ -307,12 +313,18 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
     return branch(ended, end, go_on, state._replace(search=search, result_stands=stands))
 
 
+def _is_short(step: Variables, w: Variables) -> Flag:
+    return jnp.all(jnp.abs(step) <= _SETTLED * jnp.maximum(1.0, jnp.abs(w)))
+
+
 def _judge_full_step(
     state: _State, point: Linearization, optimality: Optimality, spent: Flag, until: Termination
 ) -> tuple[NewtonSystem, Verdict]:
     w, y, polishing, no = state.w, state.y, Attempt.POLISH.of(state.attempt), jnp.asarray(False)
     failed = spent | (state.steps >= _MOST_FULL_STEPS) | ~optimality.finite
     converged = optimality.within(until.tolerance) & ~(polishing & (state.steps == 0))
+    if state.settled is not None:
+        converged &= state.settled & (state.steps > 0)
     status = jnp.where(failed, int(Status.MAX_ITERATIONS), jnp.full((), RUNNING, int))
     status = jnp.where(converged | only_probes(state.attempt), int(Status.CONVERGED), status)
     status = jnp.where(Attempt.CALIBRATION.of(state.attempt), int(Status.MAX_ITERATIONS), status)
@@ -332,7 +344,7 @@ def _change_of_units(
     warm, w = Attempt.WARM_STEPS.of(state.attempt), state.w * program.expanded(units).variables
     first = warm & (state.steps == 0) & (history.rescalings == 0)
     # The units of a warm start still fit a solution nearby.
-    nearby = warm & jnp.all(jnp.abs(w - history.origin) <= jnp.abs(w) / 2 + _ROUNDING)
+    nearby = warm & jnp.all(jnp.abs(w - history.origin) <= jnp.abs(w) / 2 + ROUNDING())
     return branch(
         calibrating | first | (converged & ~nearby & (history.rescalings < _MOST_RESCALINGS)),
         lambda: change_of_units(program.magnitudes(point, state.w, state.y), units, calibrating),
@@ -400,6 +412,9 @@ def _end_attempt(
     keeps = (stands & ~converged) | only_probes(attempt)
     keeps |= found.rescaled & Attempt.WARM_STEPS.of(attempt)
     result = select(keeps, last, here)._replace(retried=last.retried | retries)
+    if state.settled is not None:
+        unsettled = keeps & ~converged & ~escaping & result.success
+        result = result._replace(status=jnp.where(unsettled, int(Status.STALLED), result.status))
 
     w, y = scaled(given, found.change, state.w, diagnosis.y)
     returns = escaping & keeps

@@ -8,6 +8,7 @@ from jaxtyping import Array, Int
 
 from jaxrl_mpc.solver.iteration import active_set
 from jaxrl_mpc.solver.iteration.active_set import ActiveSet
+from jaxrl_mpc.solver.precision import ByPrecision
 from jaxrl_mpc.solver.program import (
     Flag,
     Linearization,
@@ -21,7 +22,7 @@ from jaxrl_mpc.solver.program import (
 from jaxrl_mpc.xla.reductions import totals
 
 _FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-20, 1e30
-_DEPENDENT_ROW_SHIFT = 1e5
+_DEPENDENT_ROW_SHIFT = ByPrecision(1e5, 1e2)
 _MOST_REVISIONS = 10
 
 
@@ -80,7 +81,7 @@ def newton_step(
         dual_shift = jnp.where(by_active_set, dual_shift, system.dual_shift)
         primal = jnp.where(by_active_set, primal, system.primal)
         dual_shift = jnp.maximum(
-            dual_shift, floor * jnp.where(last.deficient, _DEPENDENT_ROW_SHIFT, 1.0)
+            dual_shift, floor * jnp.where(last.deficient, _DEPENDENT_ROW_SHIFT(), 1.0)
         )
         shift = system.shift + correction * system.shift_unit
         factors, convex, deficient = program.factor(

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxrl_mpc.solver.precision import ByPrecision
 from jaxrl_mpc.solver.program import Flag, Linearization, PerRow, Rows, Scalar
 from jaxrl_mpc.xla.reductions import totals
 
 # Derivatives up to this size count as well scaled, as in IPOPT.
 WELL_SCALED = 100.0
 # One heavy penalty must not loosen the test of all other terms, beyond what its rounding does.
-_LOOSEST, _ROUNDING = 100.0, 1e-6
+_LOOSEST, _ROUNDING = 100.0, ByPrecision(1e-6, 1e-2)
 
 
 class Optimality(NamedTuple):
@@ -45,7 +46,7 @@ def measure(rows: Rows, point: Linearization, y: PerRow) -> Optimality:
     row_sum, force, violation = totals(
         [r], [jnp.abs(y * point.row_norms), violations(rows, r) / row_unit]
     )
-    dual_unit = jnp.maximum(jnp.clip(force / WELL_SCALED, 1.0, _LOOSEST), _ROUNDING * force)
+    dual_unit = jnp.maximum(jnp.clip(force / WELL_SCALED, 1.0, _LOOSEST), _ROUNDING() * force)
     # A row on its limit may have any multiplier in [0, penalty]; off it, only the nearer end.
     excess = jnp.where(r > 0, jnp.where(rows.soft, rows.penalty - y, 0.0), y)
     gap = jnp.abs(r * excess) / jnp.maximum(1.0, jnp.abs(excess) * row_unit / dual_unit)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrl_mpc.solver.precision import ByPrecision
 from jaxrl_mpc.solver.program import (
     Flag,
     Magnitudes,
@@ -20,13 +21,13 @@ from jaxrl_mpc.solver.program import (
 )
 
 # In the user's units, anything smaller is taken for a zero with rounding errors.
-_NOISE, _CONSTANT_ROW_NOISE = 1e-13, 1e-11
-_ORIGIN = 1e-11
+_NOISE, _CONSTANT_ROW_NOISE = ByPrecision(1e-13, 1e-6), ByPrecision(1e-11, 1e-5)
+_ORIGIN = ByPrecision(1e-11, 1e-5)
 _NO_BOUND = 1e15  # as 1e20 is often written for infinity
 _ORDINARY, _LEAST_OBJECTIVE, _STEEP = 100.0, 0.1, 1e4
-_NEGLIGIBLE, _ZERO = 1e-6, 1e-8
+_NEGLIGIBLE, _ZERO = 1e-6, ByPrecision(1e-8, 1e-4)
 _LARGEST_UNIT = 1e12  # of a function, so that a few rescalings can undo a very steep start
-_BEARABLE = 1e6
+_BEARABLE = ByPrecision(1e6, 1e2)
 _PASSES = 3  # a variable at zero takes its size from its neighbours in a row, and so on
 
 
@@ -62,7 +63,8 @@ def _largest(matrix: Array, sizes: Array) -> Array:
 
 def _power_of_two(size: Array) -> Array:
     exponent = jnp.round(jnp.log2(size)).astype(int)
-    return jax.lax.bitcast_convert_type((exponent + 1023) << 52, float)
+    bits = jnp.finfo(size.dtype)
+    return jax.lax.bitcast_convert_type((exponent + bits.maxexp - 1) << bits.nmant, size.dtype)
 
 
 def _shrunk(steepness: Array, unit: Array) -> Array:
@@ -75,7 +77,7 @@ def _without_residue(at: Magnitudes, units: Units) -> Magnitudes:
 
     Its residues straddle the noise, and would give some variables tiny units and others not.
     """
-    near, curvature = _ORIGIN / units.variables, jnp.sum(at.hessian * jnp.eye(at.point.size), 1)
+    near, curvature = _ORIGIN() / units.variables, jnp.sum(at.hessian * jnp.eye(at.point.size), 1)
     pull = 1e3 * jnp.max(curvature * near / units.variables) * units.variables
     origin = jnp.all((at.point < near) & (at.force <= pull))
     origin &= jnp.all((curvature == 0) | (at.gradient < curvature * near))
@@ -97,7 +99,7 @@ def _without_residue(at: Magnitudes, units: Units) -> Magnitudes:
 def _sizes(at: Magnitudes, units: Units) -> Array:
     """Each variable's value or, if larger, the least move that matters to some function."""
     users_unit, curvature = 1 / units.variables, jnp.sum(at.hessian * jnp.eye(at.point.size), 1)
-    noise = _NOISE * users_unit
+    noise = _NOISE() * users_unit
 
     def credible(length: Array) -> Array:
         return jnp.where(length > noise, length, jnp.inf)
@@ -140,7 +142,7 @@ def _sizes(at: Magnitudes, units: Units) -> Array:
             level = jnp.where(better > 0, better, level)
         least, by_curvature = to_change_objective(level)
         least, room = jnp.minimum(least, span), _finite(jnp.minimum(by_curvature, span))
-        most = jnp.maximum(users_unit, jnp.where(value > _ZERO * room, 1.0, jnp.maximum(1, room)))
+        most = jnp.maximum(users_unit, jnp.where(value > _ZERO() * room, 1.0, jnp.maximum(1, room)))
         resting = jnp.where(least < jnp.inf, jnp.minimum(least, most), 0.0)
         return jnp.maximum(value, jnp.where(pulled, reach, resting))
 
@@ -164,7 +166,7 @@ def change_of_units(at: Magnitudes, units: Units, cold: Flag) -> Units:
 
     change, norm = _largest(at.jacobian, size), _largest(at.jacobian, variables)
     change = jnp.maximum(change, at.rows)
-    credible = change * units.rows > jnp.where(norm > 0, _NOISE**2, _CONSTANT_ROW_NOISE)
+    credible = change * units.rows > jnp.where(norm > 0, _NOISE() ** 2, _CONSTANT_ROW_NOISE())
     rows = _shrunk(jnp.where(norm > 0, norm, at.rows), units.rows)
     rows = jnp.where(credible & (change < 1 / _ORDINARY), change, rows)
 
@@ -174,7 +176,7 @@ def change_of_units(at: Magnitudes, units: Units, cold: Flag) -> Units:
     weakest = jnp.min(
         jnp.where(force > 0, force * at.weakest * jnp.minimum(size, variables), jnp.inf)
     )
-    credible = strongest * units.objective > jnp.where(cold, _NOISE**2, _NOISE)
+    credible = strongest * units.objective > jnp.where(cold, _NOISE() ** 2, _NOISE())
     # Near a set point all is small, and the curvature has to keep up with the variables' units.
     curvature = _largest(at.hessian, 1 / units.variables) * units.objective / units.variables
     credible |= (jnp.maximum(jnp.max(at.hessian), jnp.max(curvature)) > _NEGLIGIBLE) & (
@@ -186,5 +188,5 @@ def change_of_units(at: Magnitudes, units: Units, cold: Flag) -> Units:
     factors = Units(variables, _power_of_two(rows), _power_of_two(objective))
     # Near a solution, new units cost a linearization, and somewhat large sizes do no harm.
     each = jnp.concatenate([variables**2, factors.rows, factors.objective[None]])
-    bearable = ~cold & jnp.all((each >= 1) & (each <= _BEARABLE))
+    bearable = ~cold & jnp.all((each >= 1) & (each <= _BEARABLE()))
     return jax.tree.map(lambda factor: jnp.where(bearable, 1.0, factor), factors)
