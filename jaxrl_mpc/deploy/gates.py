@@ -1,5 +1,8 @@
 """Checks that judge a reading by those before it."""
 
+import collections
+import math
+import statistics
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,14 +18,32 @@ Mask = Bool[np.ndarray, " signals"]
 
 # A noise-free signal comes to rest by changes this small, in units of the sensor's noise.
 _SETTLING_CHANGE = 1e-5
+_LEAST_HISTORY, _HISTORY = 20, 200  # readings
 _LATENESS = 1.5  # of the time between lab values: one that is this late has been missed
+
+
+class Scatter:
+    """The deviation of a signal's noise, which steps and trends leave alone. Zero until known."""
+
+    def __init__(self) -> None:
+        self._changes, self._last = collections.deque(maxlen=_HISTORY), math.nan
+
+    def add(self, value: float) -> None:
+        if not math.isnan(change := abs(value - self._last)):
+            self._changes.append(change)
+        self._last = self._last if math.isnan(value) else value
+
+    @property
+    def deviation(self) -> float:
+        # For white noise, the median change is about its standard deviation.
+        return statistics.median(self._changes) if len(self._changes) >= _LEAST_HISTORY else 0.0
 
 
 class RepeatCounter:
     """Counts how often each sensor has repeated itself exactly, which a noisy one does not."""
 
     def __init__(self, outputs: Sequence[Output], exempt: Sequence[str]) -> None:
-        self._watched = np.array([signal.name not in exempt for signal in outputs])
+        self._watched = np.array([s.name not in exempt and s.noise > 0 for s in outputs])
         self._tiny = _SETTLING_CHANGE * np.array([signal.noise for signal in outputs])
         self._last = np.full(len(outputs), np.nan)
         self._settled = np.zeros(len(outputs), bool)
@@ -79,23 +100,31 @@ class InnovationGate:
     """Finds readings that neither noise nor a wrong model explains.
 
     A wrong model shows as an innovation that persists. So the gate spans from zero to the last
-    accepted innovation, and widens by as much as the prediction has moved since then.
+    accepted innovation, and widens by as much as the prediction has moved since then. A plant
+    that is shaken scatters more than the filter expects, so the scatter that was seen counts too.
     """
 
     def __init__(self, size: int, deviations: float, confirm_samples: int | Counts) -> None:
         self._deviations, self._confirmation = deviations, _Confirmation(size, confirm_samples)
         self._innovation, self._expected = np.full(size, np.nan), np.full(size, np.nan)
+        self._scatters = [Scatter() for _ in range(size)]
 
     def judge(
         self, measured: Values, innovation: Values, variance: Values, repeated: Mask
     ) -> tuple[Mask, bool]:
         """The outliers, and whether a jump has just been confirmed."""
         expected = measured - innovation
-        margin = self._deviations * np.sqrt(np.abs(variance)) + np.abs(expected - self._expected)
+        moved = np.abs(expected - self._expected)
+        margin = self._deviations * np.sqrt(np.abs(variance)) + moved
         explained = np.clip(
             innovation, np.minimum(self._innovation, 0), np.maximum(self._innovation, 0)
         )
         judged, suspect = np.isfinite(expected), np.abs(innovation - explained) > margin
+        for index in np.flatnonzero(judged & ~repeated).tolist():
+            if suspect[index]:
+                seen = self._deviations * self._scatters[index].deviation + moved[index]
+                suspect[index] = abs(innovation[index] - explained[index]) > seen
+            self._scatters[index].add(float(innovation[index]))
         confirmed = self._confirmation.confirms(innovation - explained, suspect, judged & ~repeated)
         outliers = suspect & ~confirmed
         self._innovation = np.where(judged & ~outliers, innovation, self._innovation)

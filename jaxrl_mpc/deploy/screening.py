@@ -74,6 +74,7 @@ class Screen:
         _check_names("plausible", list(settings.plausible), signals)
         self._ranges = _plausible_ranges(case) | settings.plausible
         self._repeats = RepeatCounter(case.outputs, settings.may_repeat)
+        self._exact = np.array([signal.noise == 0 for signal in case.outputs])
         self._reports = LabReports(case)
         # Lab values are too rare to wait for more than a second one.
         confirm = np.where(sampled_outputs(case), 1, np.inf).clip(max=settings.confirm_samples)
@@ -143,7 +144,8 @@ class Screen:
     def gate_outputs(self, sample: Screened, innovation: Values, variance: Values) -> bool:
         """Take the outliers out of the sample, and say whether there were any."""
         repeated = self._repeats.repeats > 0
-        outliers, jumped = self._gate.judge(sample.outputs, innovation, variance, repeated)
+        doubted = np.where(self._exact, np.nan, sample.outputs)
+        outliers, jumped = self._gate.judge(doubted, innovation, variance, repeated)
         sample.jumped |= jumped
         sample.outputs = _reject(
             self._case.outputs, sample.outputs, outliers, Fault.OUTLIER, sample.faults

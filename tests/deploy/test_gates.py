@@ -52,3 +52,9 @@ def test_rounded_inputs_meet_their_limits_exactly(rounded, distance):
         assert found.min() >= 0.3 and found.max() <= 20.7 and found.sum() <= 30.6
         np.testing.assert_array_equal(rounded(found), found)
         np.testing.assert_allclose(found, edge, rtol=0, atol=distance)
+
+
+def test_a_shaken_plant_widens_the_gate_but_a_spike_still_shows():
+    measured = np.random.default_rng(0).normal(0, 6, 5000)  # The filter expects a deviation of 1.
+    measured[3000] = 100
+    assert [step for step in outliers(measured, np.zeros(5000)) if step > 20] == [3000]
