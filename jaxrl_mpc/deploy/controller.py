@@ -4,7 +4,7 @@ import enum
 import functools
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import jax
@@ -16,9 +16,17 @@ from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.exploration import Exploration
 from jaxrl_mpc.control.loop import Agent, LoopState
 from jaxrl_mpc.control.policy import Policy, as_arrays, completed, initial_policy
+from jaxrl_mpc.deploy.offsets import LimitOffsets
 from jaxrl_mpc.deploy.outlook import Outlook
 from jaxrl_mpc.deploy.rounding import round_inside
-from jaxrl_mpc.deploy.screening import Fault, Screen, Screened, as_vector, bounds_in_force
+from jaxrl_mpc.deploy.screening import (
+    FOLLOWING,
+    Fault,
+    Screen,
+    Screened,
+    as_vector,
+    bounds_in_force,
+)
 from jaxrl_mpc.deploy.settings import FaultSettings
 from jaxrl_mpc.learning.online import OnlineLearner, compiled_loop
 from jaxrl_mpc.learning.presets import Recipe
@@ -76,6 +84,7 @@ class Decision:
 class Controller:
     """Runs a policy, or the policy in a file, on a live plant. Call `step` once per sample.
 
+    A measured bias of a soft limit is corrected, with or without learning.
     Everything is compiled when the controller is made, so no step waits for a compile.
 
     Args:
@@ -120,6 +129,7 @@ class Controller:
         self._settings = faults or FaultSettings()
         self._screen = Screen(case, self._settings)
         self._outlook = Outlook(case, policy.horizon, self._settings)
+        self._offsets = LimitOffsets(case.model)
         self._learner = None
         if learn:
             scheme = explore if isinstance(explore, Exploration) else None
@@ -130,7 +140,7 @@ class Controller:
         self._loop: Packed[LoopState] | None = None
         self._packed_policy = jax.device_put(pack(self._policy))
         self._command, self._bounds = case.start_inputs, bounds_in_force(case, None)
-        self._origin = self._command
+        self._origin, self._planned = self._command, False
         self._failed_plans = self._failed_samples = 0
         self._samples_until_learning = 1
         self._compile()
@@ -187,10 +197,43 @@ class Controller:
         held = as_vector(setpoints, self._case.inputs, "setpoints")
         now = self._screen.take(outputs, disturbances, applied, self._command, age, elapsed)
         ahead = self._outlook.take(series, now.disturbances, elapsed, now.faults)
+        obeyed = self._is_obeyed(np.where(np.isnan(held), now.applied, held), bounds)
         self._bounds = bounds
         counts = np.isfinite(held + self._case.input_limits.max_move)
         self._origin = np.where(counts, held, now.applied)
         changes = {"input_bounds": bounds, "forecast": ahead, "last_input": self._origin}
+        decision = self._decide(now, changes, elapsed)
+        if self._loop is None or not self._case.soft_limits:
+            return decision
+        return self._mind_limits(self._loop, decision, now, obeyed)
+
+    def _is_obeyed(self, inputs: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]) -> bool:
+        """Whether the plant got the last plan's inputs, as far as the loops let it."""
+        limits = self._case.input_limits
+        free = (bounds[0] == limits.lower) & (bounds[1] == limits.upper)
+        close = np.abs(inputs - self._command) <= FOLLOWING * limits.width
+        return self._planned and bool(close[free].all())
+
+    def _mind_limits(
+        self, loop: Packed[LoopState], decision: Decision, now: Screened, obeyed: bool
+    ) -> Decision:
+        """This comes last, since a broken limit is no reason to stop learning or exploring."""
+        offsets = self._offsets
+        offsets.watch.take(np.asarray(loop.tree.estimate.state), now.outputs)
+        self._planned = decision.status in (Status.OK, Status.DEGRADED)
+        if obeyed and self._planned and "rto" not in decision.faults:
+            offsets.adapt(*self._aim(loop, now.disturbances))
+        if not (broken := offsets.watch.broken):
+            return decision
+        status = Status.DEGRADED if decision.status is Status.OK else decision.status
+        faults = dict.fromkeys(broken, Fault.EXCEEDED) | decision.faults
+        return replace(decision, status=status, faults=faults)
+
+    def _aim(self, loop: Packed[LoopState], d: np.ndarray) -> np.ndarray:
+        policy = pack(self.policy) if self._learner else self._packed_policy
+        return np.asarray(self._steps.aim(policy, loop, d, self._offsets.bias))
+
+    def _decide(self, now: Screened, changes: dict[str, Any], elapsed: int) -> Decision:
         if self._loop is not None and elapsed == 1 and self._is_routine():
             advance = functools.partial(self._advance, self._loop, now, changes)
             self._loop = self._gated(advance, now, lambda loop: loop.tree)
@@ -208,6 +251,7 @@ class Controller:
             return self._decision(now.resting, Status.HOLD, now)
         if self._learner:
             explore = self._explores and not now.faults
+            self._learner.limit_bias = self._offsets.bias
             loop = self._learner.decide(loop._replace(**changes), now.disturbances, explore)
             self._loop = pack(loop)
         else:
@@ -225,7 +269,7 @@ class Controller:
         """Take in the `outputs`, unless they are None, and decide."""
         fresh = outputs is not None
         sample = fresh, now.applied, now.last_disturbances, outputs if fresh else now.outputs
-        given = pack((sample, now.disturbances, changes))
+        given = pack((sample, now.disturbances, changes, self._offsets.bias))
         after, correction = self._steps.advance(self._packed_policy, loop, given)
         return after, correction.tree
 
@@ -345,12 +389,15 @@ class Controller:
         case, steps, policy = self._case, self._steps, self.policy
         u, d, y = case.start_inputs, case.start_disturbances, np.full(len(case.outputs), np.nan)
         loop = self._start(u, d)
+        changes = {"input_bounds": self._bounds, "forecast": loop.forecast, "last_input": u}
         if self._learner:
-            self._learner.rehearse(loop, d)
+            decided = pack(self._learner.rehearse(loop, d))
         else:
             now = Screened(y, d, d, u, u, {}, complete=True, repeated=False, jumped=False)
-            changes = {"input_bounds": self._bounds, "forecast": loop.forecast, "last_input": u}
-            loop = self._advance(pack(loop), now, changes, y)[0].tree
+            decided = self._advance(pack(loop), now, changes, y)[0]
+            loop = decided.tree
+        if case.soft_limits:
+            self._aim(decided, d)
         after = steps.observe_and_compare(policy, loop, u, d, y)
         jax.block_until_ready((after, steps.saturate(u), steps.saturate(u, self._bounds)))
 

@@ -1,6 +1,7 @@
 """The closed loop a call at a time, for plants that live outside JAX."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,16 +12,30 @@ from jaxtyping import Array, ArrayLike
 
 from jaxrl_mpc.control.estimators.ekf import EKF, kalman_step
 from jaxrl_mpc.control.exploration import Clock
-from jaxrl_mpc.control.loop import Agent, LoopState, decide, observe, start_loop
+from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, decide, observe, start_loop
 from jaxrl_mpc.control.observer import observer_of
-from jaxrl_mpc.control.policy import Policy
+from jaxrl_mpc.control.policy import RTO_MODIFIERS, Policy, back_off, limit_modifier
+from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.learning.algorithm import Algorithm, Lesson
+from jaxrl_mpc.learning.excitation import Excitation
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules.rule import Learner
+from jaxrl_mpc.process.forecasts import mean_ahead
 from jaxrl_mpc.solver import select
 from jaxrl_mpc.xla.packing import Packed, pack
 
 _EXPLORATION_STREAM = 4
+# These can tilt the steady state any way. At one operating point, the data leave that open.
+_NEED_EXCITATION = (*RTO_MODIFIERS, "state_modifier", "output_modifier", "target_offset")
+
+
+def tightened(policy: Policy, bias: ArrayLike) -> Policy:
+    """The policy whose RTO and ENMPC stay further inside each soft limit by `bias`."""
+    if policy.tuning is not None:
+        return policy.with_tuning(back_off=policy.tuning.back_off + bias)
+    theta = policy.parameters
+    shift = theta.limit_shift - jnp.where(policy.coupled, 0.0, bias)
+    return policy.with_parameters(limit_offset=theta.limit_offset + bias, limit_shift=shift)
 
 
 class CompiledLoop:
@@ -40,11 +55,20 @@ class CompiledLoop:
             return observe(agent, policy, loop, u, d, y, known), correction
 
         def advance(policy: Packed[Policy], loop: Packed[LoopState], given: Packed[Any]) -> Any:
-            (fresh, u, last_d, y), d, changes = given.tree
+            (fresh, u, last_d, y), d, changes, bias = given.tree
             seen, correction = observe_and_compare(policy.tree, loop.tree, u, last_d, y)
             seen = select(fresh, seen, loop.tree)._replace(**changes)
-            return pack(decide(agent, policy.tree, seen, d)), pack(correction[:2])
+            return pack(decide(agent, tightened(policy.tree, bias), seen, d)), pack(correction[:2])
 
+        def aim(policy: Packed[Policy], loop: Packed[LoopState], d: Array, bias: Array) -> Array:
+            own, model = tightened(policy.tree, bias), agent.model
+            x, u = loop.tree.target.state, loop.tree.target.inputs
+            d = mean_ahead(model, loop.tree.disturbances(model, d), loop.tree.forecast)
+            rows = Predictor(model, own, d).limits(x, u) + limit_modifier(own, u) + back_off(own)
+            return jnp.stack([rows, back_off(policy.tree) + 0 * rows])
+
+        self.aim = jax.jit(aim)
+        """The soft limits at the target as the RTO sees them, and the policy's own back-off."""
         self.advance = jax.jit(advance)
         """Both halves in one call. The first counts only if the measurement is `fresh`."""
         self.observe_and_compare = jax.jit(observe_and_compare)
@@ -58,17 +82,24 @@ class CompiledAlgorithm:
     def __init__(self, algorithm: Algorithm) -> None:
         agent = algorithm.agent
 
-        def explore(policy: Policy, loop: LoopState, d: Array, time: Array) -> LoopState:
+        def biased(method: Callable[..., Any]) -> Callable[..., Any]:
+            def call(learner: Learner, bias: Array, *given: Any) -> Any:
+                return method(learner._replace(policy=tightened(learner.policy, bias)), *given)
+
+            return jax.jit(call)
+
+        def explore(learner: Learner, loop: LoopState, d: Array, time: Array) -> LoopState:
             seed, episode, step, exploring = time
             key = jax.random.fold_in(jax.random.key(_EXPLORATION_STREAM), seed)
             key = jax.random.fold_in(key, episode)
             draws = agent.exploration.draws(agent.model)
             noise = jax.random.normal(jax.random.fold_in(key, step), (draws,))
             clock = Clock(episode, step, key, noise, jnp.asarray(exploring > 0))
-            return decide(agent, policy, loop, d, clock, algorithm.rule.retargets)
+            return decide(agent, learner.policy, loop, d, clock, algorithm.rule.retargets)
 
-        self.decide = jax.jit(explore)
-        self.begin, self.study = jax.jit(algorithm.begin), jax.jit(algorithm.study)
+        self.decide, self.begin, self.study = map(
+            biased, (explore, algorithm.begin, algorithm.study)
+        )
         self.update, self.end_episode = jax.jit(algorithm.update), jax.jit(algorithm.end_episode)
 
 
@@ -81,38 +112,48 @@ class OnlineLearner:
 
     Call `decide` for each action and `record` once its result is measured. `interrupt` says that
     the next transition will not follow on from the last.
+
+    While nothing excites the plant, the modifiers are frozen, whatever the rule.
     """
 
-    def __init__(self, recipe: Recipe, policy: Policy | None = None) -> None:
+    def __init__(self, recipe: Recipe, start: Policy | Learner | None = None) -> None:
         self._recipe, self._compiled = recipe, compiled_algorithm(recipe.algorithm)
-        self.learner: Learner = recipe.start(policy=policy)
+        self.learner: Learner = start if isinstance(start, Learner) else recipe.start(policy=start)
         self._trace: list[Any] = []
         self._pending: list[Lesson] = []
-        self._step = self._episode = 0
+        self._step, self._episode = 0, int(self.learner.episode)
+        self._excitation = Excitation(recipe.algorithm.agent.model, recipe.settings.steps)
+        self._explores = False
+        self.limit_bias = np.zeros(len(recipe.algorithm.agent.model.soft_limits))
+        """By how much the decisions tighten each soft limit. It is no part of the policy."""
         self.lessons = 0
         """How many transitions have taught something."""
+        self.counts = np.zeros(len(SolveCounts._fields), int)
+        """Of the solves behind the lessons."""
 
     @property
     def policy(self) -> Policy:
         return self.learner.policy
 
-    def rehearse(self, loop: LoopState, d: ArrayLike) -> None:
+    def rehearse(self, loop: LoopState, d: ArrayLike) -> LoopState:
         """Compile everything, by running it on data that is then thrown away."""
         settings = self._recipe.settings.model_copy(update={"steps": 1})
         # An episode of one step reaches both updates.
         scratch = OnlineLearner(replace(self._recipe, settings=settings), self.policy)
         before, agent = scratch.decide(loop, d, False), self._recipe.algorithm.agent
         scratch.record(before, d, np.full(len(agent.model.outputs), np.nan), before, d)
+        return before
 
     def interrupt(self) -> None:
         self._trace = []
 
     def decide(self, loop: LoopState, d: ArrayLike, explore: bool) -> LoopState:
         if not self._trace:
-            loop, trace = self._compiled.begin(self.learner, loop, d)
+            loop, trace = self._compiled.begin(self.learner, self.limit_bias, loop, d)
             self._trace = [trace]
+        self._decided_with, self._explores = self.limit_bias, explore
         time = np.array([self._recipe.settings.seed, self._episode, self._step, explore], int)
-        return self._compiled.decide(self.policy, loop, d, time)
+        return self._compiled.decide(self.learner, self.limit_bias, loop, d, time)
 
     def record(
         self,
@@ -125,19 +166,38 @@ class OnlineLearner:
         """The TD error: NaN if the transition has none or taught nothing."""
         if not self._trace:
             return np.nan
-        given = self.learner, self._trace[0], before, d, measured, after, next_d
-        lesson, self._trace[0] = self._compiled.study(*given)
-        lesson, batch = jax.device_get(lesson), self._recipe.algorithm.rule.batch
+        given = self._trace[0], before, d, measured, after, next_d
+        lesson, self._trace[0] = self._compiled.study(self.learner, self._decided_with, *given)
+        lesson = jax.device_get(lesson)
         self._pending.append(lesson)
+        self._excitation.add(after.last_input, d)
         self._step, self.lessons = self._step + 1, self.lessons + int(lesson.valid)
-        episode_over = self._step == self._recipe.settings.steps
-        if episode_over or len(self._pending) == batch:
-            # Padding to whole batches keeps one compiled update.
-            padded = (self._pending + [jax.tree.map(np.zeros_like, lesson)] * batch)[:batch]
-            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
-            self.learner, self._pending = self._compiled.update(self.learner, stacked), []
-        if episode_over:
-            self.learner = self._compiled.end_episode(self.learner)
-            self._step, self._episode = 0, self._episode + 1
-            self.interrupt()
+        self.counts += lesson.counts
+        if self._step == self._recipe.settings.steps:
+            self.end_episode()
+        elif len(self._pending) == self._recipe.algorithm.rule.batch:
+            self._update()
         return float(lesson.td_error)
+
+    def end_episode(self) -> None:
+        if self._pending:
+            self._update()
+        self._learn(self._compiled.end_episode)
+        self._step, self._episode = 0, self._episode + 1
+        self.interrupt()
+
+    def _update(self) -> None:
+        # Padding to whole batches keeps one compiled update.
+        batch, void = (
+            self._recipe.algorithm.rule.batch,
+            jax.tree.map(np.zeros_like, self._pending[0]),
+        )
+        padded, self._pending = (self._pending + [void] * batch)[:batch], []
+        self._learn(self._compiled.update, jax.tree.map(lambda *leaves: np.stack(leaves), *padded))
+
+    def _learn(self, update: Callable[..., Learner], *lessons: Lesson) -> None:
+        learner, learnable = self.learner, self.learner.learnable
+        if not (self._explores or self._excitation.persists):
+            frozen: Any = dict.fromkeys(_NEED_EXCITATION, np.array(False))
+            learner = learner._replace(learnable=learnable | frozen)
+        self.learner = update(learner, *lessons)._replace(learnable=learnable)

@@ -113,7 +113,8 @@ class Service:
             self._writer.take(sample)
         # In a thread, so that the session stays alive through a slow solve.
         decision = await asyncio.to_thread(self._decide, controller, sample, number)
-        unused = decision.faults.keys() | sample.not_due
+        unused = {name for name, fault in decision.faults.items() if fault is not Fault.EXCEEDED}
+        unused |= sample.not_due
         unused |= {signal.name for signal in self._case.disturbances if not signal.measured}
         values = {name: math.nan if name in unused else x for name, x in sample.values.items()}
         applied = {signal.name: values[signal.name] for signal in self._case.inputs}

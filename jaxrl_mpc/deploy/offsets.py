@@ -1,0 +1,150 @@
+"""Offset-free control of the soft limits, and the watch on those that stay broken.
+
+This is constraint adaptation. RTO and ENMPC both see each limit `g ≤ 0` shifted by a bias `b`:
+
+    b ← b + gain · (g measured − g that the RTO's target has with b).
+
+At rest, the plant is then where the RTO believes it to be, whichever share of the model's error the
+estimator has absorbed. A limit out of reach is broken in the target too, so nothing winds up.
+
+The bias stays zero until the readings prove it wrong, so a policy that fits runs as it was trained.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxrl_mpc.control.design import LARGEST_PROBE
+from jaxrl_mpc.deploy.gates import Scatter
+from jaxrl_mpc.process.model import Model
+from jaxrl_mpc.process.response import find_rest, response_of
+from jaxrl_mpc.process.scales import limit_noise, measure_scales
+from jaxrl_mpc.process.sensors import input_lag
+
+Rows = Float[np.ndarray, " limits"]
+
+_LEAST_LAG = 10  # samples: a faster correction would pass the noise on
+_ALLOWANCE, _EVIDENCE = 0.25, 12.0  # Page's CUSUM, in deviations of a reading
+_SMOOTHING = 0.2  # per reading
+_SURE = 3.0  # standard deviations
+_BROKEN_SAMPLES = 10
+
+
+class LimitReadings:
+    """The soft limits as measured. A state that no output shows as it is has its estimate."""
+
+    def __init__(self, model: Model) -> None:
+        states, selection = len(model.states), model.soft_limits.selection
+        self._columns, self._signs = np.abs(selection).argmax(axis=1), selection.sum(axis=1)
+        self._offset, self._states = model.soft_limits.offset, states
+        self.noise = limit_noise(model)
+        rest, u, d = find_rest(model).state, model.start_inputs, model.start_disturbances
+        for row in np.flatnonzero(self._columns < states):
+            shares = np.random.default_rng(0).uniform(size=(2, states))
+            points = rest[None] + 0.01 * shares * measure_scales(model).states[None]
+            outputs = np.array([response_of(model).signals(x, u, d)[states:-1] for x in points])
+            same = np.isclose(outputs, points[:, [self._columns[row]]], 1e-12, 0).all(axis=0)
+            for output in np.flatnonzero(same)[:1].tolist():
+                self._columns[row] = states + output
+                self.noise[row] = model.outputs[output].noise or self.noise[row]
+        timing = [(0.0, 0.0)] * states + [(s.every or 0.0, s.delay) for s in model.outputs]
+        every, self.delay = np.array(timing)[self._columns].T / model.sample_time
+        self.every = np.maximum(every, 1.0)
+
+    def __call__(self, estimate: np.ndarray, outputs: np.ndarray) -> Rows:
+        """Positive where broken, and NaN without a reading."""
+        values = np.concatenate([estimate[: self._states], outputs])
+        return self._signs * values[self._columns] - self._offset
+
+
+class SoftLimitWatch:
+    """Follows the soft limits' readings: their scatter, and which limits stay broken.
+
+    Attributes:
+        rows: At this sample. Positive where broken, and NaN without a reading.
+        deviation: Of one reading: the sensor's, or more if it has been seen to be more.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._signals, self.read = model.soft_limits.signals, LimitReadings(model)
+        read, zeros = self.read, np.zeros(len(model.soft_limits))
+        lag = measure_scales(model).time_constant + input_lag(model) + read.delay + read.every
+        self.lag = np.maximum(lag + LARGEST_PROBE * model.input_limits.travel_time, _LEAST_LAG)
+        self._level = self._broken_for = zeros
+        self._scatters, self.deviation = [Scatter() for _ in zeros], read.noise
+        self.rows = zeros + np.nan
+
+    @property
+    def broken(self) -> list[str]:
+        """The signals that have stayed past a limit, by more than their scatter explains."""
+        return [self._signals[row].name for row in np.flatnonzero(self._lasting).tolist()]
+
+    @property
+    def _lasting(self) -> np.ndarray:
+        return self._broken_for > _BROKEN_SAMPLES
+
+    @property
+    def shaking(self) -> Rows:
+        """The deviation that is clearly the plant's own, and not the sensor's."""
+        return np.sqrt(np.maximum(self.deviation**2 - 2 * self.read.noise**2, 0.0))
+
+    def take(self, estimate: np.ndarray, outputs: np.ndarray) -> None:
+        """Faulty `outputs` are NaN."""
+        self.rows = rows = self.read(estimate, outputs)
+        for scatter, row in zip(self._scatters, rows.tolist(), strict=True):
+            scatter.add(row)
+        self.deviation = np.maximum(self.read.noise, [own.deviation for own in self._scatters])
+
+        # An EWMA chart. Clipping lets it clear soon, and hysteresis keeps it from flickering.
+        rate = np.minimum(_SMOOTHING * self.read.every, 1.0)
+        clipped = np.clip(rows / self.deviation, -_SURE - 1, _SURE + 1)
+        self._level = _smoothed(self._level, clipped, rate)
+        threshold = _SURE * np.sqrt(rate / (2 - rate)) / (1 + self._lasting)
+        self._broken_for = np.where(self._level > threshold, self._broken_for + 1, 0)
+
+
+class LimitOffsets:
+    """Once per sample, call `watch.take` and then `adapt`.
+
+    Attributes:
+        bias: By how much RTO and ENMPC are to tighten each limit.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.watch = SoftLimitWatch(model)
+        # A plan that follows a forecast leaves the limits on purpose.
+        self._may_widen = not any(signal.forecast for signal in model.disturbances)
+        self.bias = self._over = self._under = np.zeros(len(model.soft_limits))
+        self._lowest = self._highest = self.bias + np.nan
+
+    def adapt(self, aimed: Rows, back_off: Rows) -> None:
+        """`aimed` are the limits at the RTO's target, with `back_off` and `bias`: 0 if active."""
+        watch, gain = self.watch, 1 / (2 * self.watch.lag)
+        rows, deviation, every = watch.rows, watch.deviation, watch.read.every
+        # A shaken plant needs room, which a policy may have learned in other ways than a back-off.
+        room = np.where(self.bias > 0, back_off, np.maximum(back_off, _SURE * watch.shaking))
+        error = np.nan_to_num(rows + room - self._expected(rows + room, aimed, gain))
+
+        new, idle = ~np.isnan(rows + aimed), self.bias == 0
+        over = np.maximum(self._over + rows / deviation - _ALLOWANCE, 0.0)
+        self._over = np.where(new, over * idle, self._over)
+        # Widening is the riskier way, so only time proves it, however far inside the plant is.
+        inside = np.clip(-error / deviation - 2 * _ALLOWANCE, -2 * _SURE, 1.0)
+        active = (aimed > -_ALLOWANCE * deviation) & self._may_widen
+        under = np.maximum(self._under + inside * every, 0.0)
+        self._under = np.where(new, under * (active & idle), self._under)
+
+        proven = np.where(error > 0, self._over > _EVIDENCE, self._under * gain > _SURE)
+        bias = self.bias + gain * every * error * (proven | ~idle)
+        self.bias = np.where(bias * self.bias < 0, 0.0, bias)
+
+    def _expected(self, rows: Rows, aimed: Rows, gain: Rows) -> Rows:
+        """Inside its limit, a plant may still be on its way from an earlier target or its start."""
+        lowest = np.where(np.isnan(self._lowest), rows, self._lowest)
+        self._lowest = np.minimum(lowest + gain * (aimed - lowest), aimed)
+        self._highest = np.fmax(_smoothed(self._highest, aimed, gain), aimed)
+        return np.where(rows > 0, aimed, np.clip(rows, self._lowest, self._highest))
+
+
+def _smoothed(old: Rows, new: Rows, rate: Rows) -> Rows:
+    """NaN is no value, in either."""
+    return np.where(np.isnan(old), new, old + rate * np.nan_to_num(new - old))
