@@ -8,7 +8,8 @@ import pytest
 from gymnasium import wrappers
 from gymnasium.spaces import Box
 
-from jaxrl_mpc.gym import CaseEnv, _Plant, train_on_env
+from jaxrl_mpc.gym import CaseEnv, train_on_env
+from jaxrl_mpc.gym.plant import EnvPlant
 
 
 class Valve(gymnasium.Env):
@@ -66,7 +67,7 @@ def env(reactor):
 )
 def test_the_plant_gets_the_chosen_inputs(reactor, env, wrap, own):
     spy = Spy(wrap(env if own else Valve()))
-    plant = _Plant(reactor, spy, None, None)
+    plant = EnvPlant(reactor, spy, None, None)
     plant.reset(0)
     for flow in (20.0, 61.5, 200.0):
         plant.step(np.array([flow]))
@@ -90,7 +91,7 @@ def test_the_plant_gets_the_chosen_inputs(reactor, env, wrap, own):
 )
 def test_a_wrapper_that_would_mislead_is_refused_with_the_remedy(reactor, env, wrap, remedy):
     with pytest.raises(ValueError, match=remedy):
-        plant = _Plant(reactor, wrap(env), None, None)
+        plant = EnvPlant(reactor, wrap(env), None, None)
         plant.reset(0)
         plant.step(np.array([60.0]))
 
@@ -99,15 +100,15 @@ def test_a_range_that_could_be_the_actuators_or_arbitrary_is_refused(reactor):
     valve = Valve()
     valve.action_space = Box(-1.0, 1.0, (1,))
     with pytest.raises(ValueError, match="to_action"):
-        _Plant(reactor, rescaled(valve, 0, 300), None, None)
+        EnvPlant(reactor, rescaled(valve, 0, 300), None, None)
     spy = Spy(rescaled(valve, 20, 200))
-    _Plant(reactor, spy, None, None).step(np.array([155.0]))
+    EnvPlant(reactor, spy, None, None).step(np.array([155.0]))
     assert spy.got == pytest.approx([0.5])
 
 
 def test_with_a_mapping_it_learns_from_what_the_plant_got(reactor, env):
     doubled = wrappers.TransformObservation(Halving(env), lambda o: 2 * o, None)
-    plant = _Plant(reactor, doubled, lambda u: (u - 110) / 90, lambda o: o / 2)
+    plant = EnvPlant(reactor, doubled, lambda u: (u - 110) / 90, lambda o: o / 2)
     plant.reset(0)
     assert plant.step(np.array([200.0]))[0] == pytest.approx([155.0])
 

@@ -1,10 +1,13 @@
 """Finding a case by name or in a user's file."""
 
+import contextlib
 import functools
 import importlib.util
 import sys
 import traceback
+from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
 
 from jaxrl_mpc.cases import gas_lift, noisy, williams_otto
 from jaxrl_mpc.cases.textbook import TEXTBOOK
@@ -51,26 +54,38 @@ def _built_in(name: str) -> Case:
 
 
 def _from_file(path: Path, attribute: str) -> Case:
-    spec = importlib.util.spec_from_file_location(f"_case_{path.stem}", path.resolve())
-    if not path.is_file() or spec is None or spec.loader is None:
-        raise ValueError(f"case file {path} does not exist")
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    # As when Python runs a script, the file can import its neighbours.
-    folder = str(path.resolve().parent)
-    sys.path.insert(0, folder)
-    try:
-        spec.loader.exec_module(module)
+    module = run_file(path, "case")
+    with inside_file(path):
         case = getattr(module, attribute, None)
         case = case() if callable(case) else case
-    except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == spec.origin]
-        place = f"{path}, line {lines[-1]}" if lines else str(path)
-        raise ValueError(f"{place}: {type(error).__name__}: {error}") from error
-    finally:
-        sys.path.remove(folder)
     if not isinstance(case, Case):
         found = [name for name, value in vars(module).items() if isinstance(value, Case)]
         hint = f"; it defines {', '.join(found)}" if found else ""
         raise ValueError(f"{path} has no Case called {attribute!r}{hint}")
     return case
+
+
+def run_file(path: Path, kind: str) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(f"_{kind}_{path.stem}", path.resolve())
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise ValueError(f"{kind} file {path} does not exist")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    with inside_file(path):
+        spec.loader.exec_module(module)
+    return module
+
+
+@contextlib.contextmanager
+def inside_file(path: Path) -> Iterator[None]:
+    """The file can import its neighbours, as a script can. An error names its line."""
+    whole = path.resolve()
+    sys.path.insert(0, str(whole.parent))
+    try:
+        yield
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(whole)]
+        place = f"{path}, line {lines[-1]}" if lines else str(path)
+        raise ValueError(f"{place}: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(str(whole.parent))

@@ -11,16 +11,18 @@ from jaxrl_mpc.cli.interrupts import interruptibly
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.evaluation import compare
+from jaxrl_mpc.evaluation.comparison import Comparison
 from jaxrl_mpc.evaluation.payback import LearningCurve
-from jaxrl_mpc.evaluation.verdict import comparison_warnings
+from jaxrl_mpc.evaluation.verdict import comparison_warnings, policy_verdict
 from jaxrl_mpc.learning import TrainingSettings
 from jaxrl_mpc.process import Case
-from jaxrl_mpc.report import comparison_report, comparison_table, learning_lines
+from jaxrl_mpc.report import comparison_report, comparison_table
 from jaxrl_mpc.storage.documents import plain, to_json
 from jaxrl_mpc.storage.folder import OutputFolder, library_versions
 from jaxrl_mpc.storage.history import History
 
 SUMMARY_VERSION = 1
+SAVED_CONTROLLER = "rto-rlmpc"
 
 
 class TrainingResult(NamedTuple):
@@ -32,6 +34,15 @@ class TrainingResult(NamedTuple):
     curves: dict[str, LearningCurve]
     verdicts: list[str]
     warnings: list[str]
+    saved_episode: int
+    """After which the saved policy was taken."""
+
+    def origin(self) -> str:
+        table = self.history.table()
+        own = (table["controller"] == SAVED_CONTROLLER) & (table["seed"] == self.settings.seed)
+        if not self.saved_episode:
+            return f"This is the untrained policy, which none of {own.sum()} episodes improved."
+        return f"This is the policy after episode {self.saved_episode} of {own.sum()}."
 
     def summary(self) -> dict[str, Any]:
         table = self.history.table().groupby("controller")
@@ -51,31 +62,42 @@ class TrainingResult(NamedTuple):
         }
 
 
-def compare_and_report(
+def compare_policies(
     case: Case,
     policies: Mapping[str, Policy | Sequence[Policy]],
     scenario: np.ndarray,
     seeds: Sequence[int],
-    out: OutputFolder | None,
-    *,
-    scenario_log: str | None,
     estimator: Estimator,
+) -> Comparison:
+    console.say(f"comparing the controllers over {len(scenario)} samples")
+    return interruptibly(compare, case, policies, scenario, seeds=seeds, estimator=estimator)
+
+
+def report_comparison(
+    case: Case,
+    comparison: Comparison,
+    out: OutputFolder | None,
+    scenario_log: str | None,
     training: TrainingResult | None = None,
 ) -> None:
-    console.say(f"comparing the controllers over {len(scenario)} samples")
-    comparison = interruptibly(compare, case, policies, scenario, seeds=seeds, estimator=estimator)
-    verdicts, warnings = (training.verdicts, training.warnings) if training else ([], [])
-    warnings = [*warnings, *comparison_warnings(case, comparison)]
+    """After training, the console hears only of the saved policy."""
+    warnings = [*(training.warnings if training else []), *comparison_warnings(case, comparison)]
+    steps = len(comparison.evaluations["nominal"][0].trajectory.profit)
     summary: dict[str, Any] = {
         "format_version": SUMMARY_VERSION,
         "case": case.name,
         "controllers": comparison.summary(),
-        "seeds": list(seeds),
-        "scenario": {"log": scenario_log, "steps": len(scenario)},
-        "warnings": [*verdicts, *warnings],
+        "seeds": list(comparison.seeds),
+        "scenario": {"log": scenario_log, "steps": steps},
+        "warnings": [*(training.verdicts if training else []), *warnings],
         "versions": library_versions(),
     }
-    summary = plain(summary | (training.summary() if training else {}))
+    if training:
+        verdict = [training.origin(), *policy_verdict(case, comparison, SAVED_CONTROLLER)]
+        summary |= training.summary() | {"verdict": verdict}
+        own = f"{SAVED_CONTROLLER}, seed {comparison.seeds[0]}: "
+        warnings = [text.removeprefix(own) for text in summary["warnings"] if text.startswith(own)]
+    summary = plain(summary)
     # The files come first: they must not depend on anyone still reading the table.
     if out is not None:
         trained = training and (training.history.table(), training.curves)
@@ -83,10 +105,11 @@ def compare_and_report(
         write_file(out.work / "report.html", page)
         write_file(out.work / "summary.json", to_json(summary) + "\n")
         out.finish()
-    for verdict in verdicts:
-        print(verdict, flush=True)
-    console.show_table(comparison_table(summary["controllers"]))
-    console.notes(learning_lines(summary.get("learning", {})), "training")
+    console.show_table(comparison_table(summary["controllers"], brief=True))
     console.notes(warnings, "warning")
     if out is not None:
         console.say(f"the report is in {out.path / 'report.html'}")
+    if out is not None and training:
+        console.say(f"verdict on {out.path / 'policy.json'}:")
+        for line in summary["verdict"]:
+            console.say(line)

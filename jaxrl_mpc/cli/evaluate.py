@@ -28,7 +28,7 @@ def evaluate(
     kernels: Kernels = None,
 ) -> None:
     """Compare saved policies on the simulated plant."""
-    from jaxrl_mpc.cli.comparison import compare_and_report
+    from jaxrl_mpc.cli.comparison import compare_policies, report_comparison
     from jaxrl_mpc.cli.settings import read_settings, with_flags
     from jaxrl_mpc.learning.settings import MOST_SAMPLES, TrainingSettings
     from jaxrl_mpc.process.checks import check_case
@@ -53,17 +53,9 @@ def evaluate(
     with folder.locked() if folder else contextlib.nullcontext():
         if folder:
             folder.begin(_FILES, {"policies": list(map(str, files))}, overwrite=overwrite)
-        log = scenario and scenario.name
-        noise = range(seed, seed + seeds)
-        compare_and_report(
-            case,
-            policies,
-            disturbances,
-            noise,
-            folder,
-            scenario_log=log,
-            estimator=settings.training.chosen_estimator,
-        )
+        noise, estimator = range(seed, seed + seeds), settings.training.chosen_estimator
+        comparison = compare_policies(case, policies, disturbances, noise, estimator)
+        report_comparison(case, comparison, folder, scenario and scenario.name)
 
 
 def policy_names(files: Sequence[Path]) -> dict[str, Path]:

@@ -38,6 +38,10 @@ def run(
     parallel_episodes: Annotated[
         int | None, typer.Option(metavar="P", help="Episodes that feed a learner at once.")
     ] = None,
+    plant: Annotated[
+        str | None,
+        typer.Option(metavar="FILE.py:NAME", help="Train on the Gymnasium environment of NAME()."),
+    ] = None,
     config: Config = None,
     scenario: Scenario = None,
     calibration: CalibrationFile = None,
@@ -59,6 +63,10 @@ def run(
     """Train, compare the controllers, and write the policy and a report."""
     if resume and overwrite:
         raise ValueError("give --resume or --overwrite, not both")
+    if plant and scenario:
+        raise ValueError("an environment brings its own disturbances: give --plant or --scenario")
+    if plant and coordinator:
+        raise ValueError("an environment runs in one process: give --plant or --coordinator")
 
     from jaxrl_mpc.cli.hosts import Hosts
     from jaxrl_mpc.cli.interrupts import interruptibly
@@ -75,5 +83,5 @@ def run(
         "parallel_episodes": parallel_episodes,
     }
     hosts = interruptibly(Hosts.join, coordinator, processes, process_id)
-    request = Request(case_name, flags, config, scenario, calibration)
+    request = Request(case_name, flags, config, scenario, calibration, plant)
     carry_out(request, out, hosts, resume=resume, overwrite=overwrite)

@@ -1,6 +1,7 @@
 """From what `run` was asked to what it will do, which must not change when it resumes."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,18 +11,19 @@ import pydantic
 
 from jaxrl_mpc.calibration import Calibration
 from jaxrl_mpc.cases import load_case
+from jaxrl_mpc.cases.loading import inside_file, run_file
 from jaxrl_mpc.cli.arguments import case_file, open_scenario
 from jaxrl_mpc.cli.settings import read_settings, with_flags
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.settings import TrainingSettings
-from jaxrl_mpc.process import Case
+from jaxrl_mpc.process import Case, Plant
 from jaxrl_mpc.process.checks import check_case
 from jaxrl_mpc.process.forecasts import forecast_names
 from jaxrl_mpc.process.scenarios import evaluation_scenario
 from jaxrl_mpc.storage.documents import plain
-from jaxrl_mpc.storage.fingerprint import differences, fingerprint
+from jaxrl_mpc.storage.fingerprint import code_hash, differences, fingerprint
 
-_RECORDED = ("settings", "case", "calibration", "scenario")
+_RECORDED = ("settings", "case", "calibration", "scenario", "plant")
 _DIFFERENCES_SHOWN = 3
 _AS_BEFORE = {"rule": "least-squares", "estimator": "ekf"}
 
@@ -35,6 +37,30 @@ class Request:
     config: Path | None
     scenario: Path | None
     calibration: Path | None
+    plant: str | None = None
+
+
+@dataclass(frozen=True)
+class OutsidePlant:
+    """The function in a user's file that makes an environment."""
+
+    source: Path
+    name: str
+    function: Callable[[], Any]
+
+    @staticmethod
+    def of(argument: str) -> "OutsidePlant":
+        file, _, name = argument.rpartition(":")
+        if not file.endswith(".py"):
+            raise ValueError(f"--plant takes FILE.py:NAME, not {argument!r}")
+        function = getattr(run_file(Path(file), "plant"), name, None)
+        if not callable(function):
+            raise ValueError(f"{file} has no function called {name!r} that makes an environment")
+        return OutsidePlant(Path(file), name, function)
+
+    def __call__(self) -> Any:
+        with inside_file(self.source):
+            return self.function()
 
 
 @dataclass(frozen=True)
@@ -47,6 +73,7 @@ class Plan:
     scenario_log: str | None
     calibration: Calibration | None
     source: Path | None
+    plant: OutsidePlant | None
 
     @staticmethod
     def of(request: Request, earlier: dict[str, Any] | None) -> "Plan":
@@ -68,17 +95,27 @@ class Plan:
             calibration = Calibration.model_validate(saved["calibration"])
         case = calibration.apply(case) if calibration else case
 
+        # Its file is never taken from the folder, since opening a run must not run code.
+        if saved.get("plant") and not request.plant:
+            raise ValueError("cannot resume: this run was on an environment, so give --plant again")
+        if plant := OutsidePlant.of(request.plant) if request.plant else None:
+            case = _without_truth(case)
+        elif case.plant is None:
+            raise ValueError(
+                f"{case.name} has no simulated plant: give its Case a plant=Plant(...), give "
+                "--plant, or work from logs with `calibrate` and `learn`"
+            )
+
         if request.scenario is None and saved and (saved["scenario_log"] or case.scenario is None):
             scenario, log = evaluation_scenario(case, saved["scenario"]), saved["scenario_log"]
         else:
             scenario = open_scenario(request.scenario, case, file.log)
             log = request.scenario and request.scenario.name
         check_case(case)
-        _ = case.truth  # Fails now if there is no plant to train on.
         if log and forecast_names(case):
             case = replace(case, scenario=scenario)  # The default horizon follows from it.
         settings = Recipe.of(case, settings).settings
-        return Plan(case, settings, scenario, log, calibration, case_file(request.case_name))
+        return Plan(case, settings, scenario, log, calibration, case_file(request.case_name), plant)
 
     def record(self) -> dict[str, Any]:
         """What `run.json` keeps."""
@@ -90,7 +127,14 @@ class Plan:
             "scenario_log": self.scenario_log,
             "scenario": self.scenario,
         }
+        if self.plant:
+            record["plant"] = {"name": self.plant.name, "code": code_hash(self.plant.source)}
         return plain(record)
+
+
+@functools.lru_cache(maxsize=4)  # Compiled code is cached per Case object.
+def _without_truth(case: Case) -> Case:
+    return replace(case, plant=Plant())
 
 
 class _Named(pydantic.BaseModel):
@@ -121,7 +165,9 @@ def check_same(earlier: dict[str, Any], record: dict[str, Any], refusal: str) ->
     """Raise a `ValueError` that names the differences between two runs' records."""
     # An older release did not know every setting.
     earlier = earlier | {"settings": record["settings"] | _AS_BEFORE | earlier["settings"]}
-    found = [text for key in _RECORDED for text in differences(earlier[key], record[key], key)]
+    found = [
+        text for key in _RECORDED for text in differences(earlier.get(key), record.get(key), key)
+    ]
     if found:
         named = [text.removeprefix("settings.") for text in found[:_DIFFERENCES_SHOWN]]
         more = f" (and {len(found) - len(named)} more)" if len(found) > len(named) else ""

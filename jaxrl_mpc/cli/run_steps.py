@@ -3,17 +3,24 @@
 import contextlib
 import json
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxrl_mpc.cli import console
-from jaxrl_mpc.cli.comparison import TrainingResult, compare_and_report
+from jaxrl_mpc.cli.comparison import (
+    SAVED_CONTROLLER,
+    TrainingResult,
+    compare_policies,
+    report_comparison,
+)
 from jaxrl_mpc.cli.hosts import Hosts
 from jaxrl_mpc.cli.interrupts import interruptibly, stop_requests
 from jaxrl_mpc.cli.run_plan import Plan, Request, check_same
-from jaxrl_mpc.evaluation.comparison import prepare_comparison
+from jaxrl_mpc.control.policy import Policy
+from jaxrl_mpc.evaluation.comparison import Comparison, prepare_comparison
 from jaxrl_mpc.evaluation.payback import LearningCurve, learning_curves
 from jaxrl_mpc.learning.presets import LEARNED_CONTROLLERS
 from jaxrl_mpc.learning.records import EpisodeRecord
@@ -26,7 +33,9 @@ from jaxrl_mpc.storage.fingerprint import differences
 from jaxrl_mpc.storage.folder import OutputFolder, library_versions
 from jaxrl_mpc.storage.history import History
 
-_MAIN_CONTROLLER = "rto-rlmpc"
+Policies = dict[str, list[Policy]]
+Compare = Callable[[Policies], Comparison]
+
 _USUAL_EPISODES = 10  # within which the default rule settles
 _COMPILING = "compiling the training episode and the controllers; later runs find them in the cache"
 _REPLAYING = "running the same episodes without learning, to see what it has gained"
@@ -50,7 +59,7 @@ def carry_out(request: Request, out: Path, hosts: Hosts, *, resume: bool, overwr
                 check_same(earlier, record, f"cannot resume {out}")
         assert plan is not None
         leaders = json.loads(hosts.from_leader(json.dumps(record).encode()))
-        trainer = Trainer(plan.case, plan.settings, LEARNED_CONTROLLERS)
+        trainer, compare = _trainer_of(plan, cleanup)
         start = Checkpoint(trainer.start(), History())
         with hosts.together():
             check_same(leaders, record, "the run is not the same as in process 0")
@@ -74,7 +83,7 @@ def carry_out(request: Request, out: Path, hosts: Hosts, *, resume: bool, overwr
             hosts.leave()
             if hosts.leads:
                 with stop_requests(at_once=True):
-                    _conclude(plan, trainer, end, curves, folder)
+                    _conclude(plan, trainer, compare, end, curves, folder)
         except KeyboardInterrupt:
             console.say(f"stopped; the run is saved in {out}, and --resume goes on from there")
             raise
@@ -86,6 +95,27 @@ def carry_out(request: Request, out: Path, hosts: Hosts, *, resume: bool, overwr
             raise
 
 
+def _trainer_of(plan: Plan, cleanup: contextlib.ExitStack) -> tuple[Trainer, Compare]:
+    """And how its policies are compared."""
+    case, settings = plan.case, plan.settings
+    if plan.plant is None:
+        given = plan.scenario, settings.seed_values, settings.chosen_estimator
+        trainer = Trainer(case, settings, LEARNED_CONTROLLERS)
+        return trainer, lambda policies: compare_policies(case, policies, *given)
+
+    from jaxrl_mpc.gym.trainer import EnvTrainer
+
+    outside = EnvTrainer(case, settings, LEARNED_CONTROLLERS, plan.plant)
+    cleanup.callback(outside.close)
+
+    def compare(policies: Policies) -> Comparison:
+        steps = max(settings.steps, len(plan.scenario))  # Measured profits are noisy.
+        console.say(f"comparing the controllers over {steps} samples")
+        return interruptibly(outside.compare, policies, steps)
+
+    return outside, compare
+
+
 def _policy_files(plan: Plan) -> dict[tuple[str, int], str]:
     """By controller and the seed's place."""
     files = {
@@ -93,7 +123,7 @@ def _policy_files(plan: Plan) -> dict[tuple[str, int], str]:
         for name in LEARNED_CONTROLLERS
         for place, seed in enumerate(plan.settings.seed_values)
     }
-    return files | {(_MAIN_CONTROLLER, 0): "policy.json"}
+    return files | {(SAVED_CONTROLLER, 0): "policy.json"}
 
 
 def _files(plan: Plan) -> list[str]:
@@ -139,7 +169,7 @@ def _train(trainer: Trainer, start: Checkpoint, plan: Plan, out: Path, hosts: Ho
         console.progress("episode", total, _episodes(start), _likely_end(trainer)) as update,
     ):
         try:
-            if hosts.count == 1:
+            if hosts.count == 1 and not plan.plant:
                 given = trainer.first_policy, plan.scenario, plan.settings.chosen_estimator
                 with console.if_slow(_COMPILING):
                     interruptibly(trainer.prepare)  # First, as it takes longest.
@@ -152,6 +182,7 @@ def _train(trainer: Trainer, start: Checkpoint, plan: Plan, out: Path, hosts: Ho
                     if stopping or trainer.finished(state) or time.monotonic() >= due:
                         save()
                 update(_episodes(latest), _figures(records))
+                console.notes(_shutdowns(records) if plan.plant else [], "shutdown")
                 if stopping:
                     hosts.leave()
                     raise KeyboardInterrupt
@@ -160,8 +191,6 @@ def _train(trainer: Trainer, start: Checkpoint, plan: Plan, out: Path, hosts: Ho
         except BaseException:
             save()
             raise
-    if _episodes(latest) < total and latest.state.settled.all():
-        console.say(f"learning settled after {_episodes(latest)} of {total} episodes")
     return latest
 
 
@@ -172,14 +201,29 @@ def _likely_end(trainer: Trainer) -> int | None:
     return _USUAL_EPISODES if settles else trainer.settings.episodes
 
 
+def _shutdowns(records: list[EpisodeRecord]) -> list[str]:
+    return [
+        f"{record.controller}, seed {record.seed}, {when} episode {record.episode}"
+        for record in records
+        for when, worth in (
+            ("in", record.measured_worth),
+            ("in the trial after", record.policy_worth),
+        )
+        if worth == -np.inf
+    ]
+
+
 def _figures(records: list[EpisodeRecord]) -> str:
-    shown = next((r for r in records if r.controller == _MAIN_CONTROLLER), records[0])
+    shown = next((r for r in records if r.controller == SAVED_CONTROLLER), None)
+    if shown is None:
+        return f"{SAVED_CONTROLLER} is done; {records[0].controller} goes on, for comparison"
     return f"profit {shown.profit:.6g}, TD spread {shown.td_spread:.3g}"
 
 
 def _conclude(
     plan: Plan,
     trainer: Trainer,
+    compare: Compare,
     end: Checkpoint,
     curves: dict[str, LearningCurve],
     folder: OutputFolder,
@@ -192,21 +236,11 @@ def _conclude(
         )
     for (name, place), file in _policy_files(plan).items():
         save_policy(out / file, plan.case, policies[name][place])
-    compare_and_report(
-        plan.case,
-        policies,
-        plan.scenario,
-        plan.settings.seed_values,
-        folder,
-        scenario_log=plan.scenario_log,
-        estimator=plan.settings.chosen_estimator,
-        training=TrainingResult(
-            plan.settings,
-            end.history,
-            trainer.choices(),
-            curves,
-            trainer.verdicts(end.state),
-            trainer.warnings(end.state),
-        ),
+    state, settings = end.state, plan.settings
+    episodes = state.progress.kept_episode if settings.keep_best else state.learners.episode
+    training = TrainingResult(
+        *(settings, end.history, trainer.choices(), curves),
+        *(trainer.verdicts(state), trainer.warnings(state)),
+        int(episodes[trainer.members.index((SAVED_CONTROLLER, settings.seed))]),
     )
-    console.say(f"the policy is in {folder.path / 'policy.json'}")
+    report_comparison(plan.case, compare(policies), folder, plan.scenario_log, training)

@@ -49,8 +49,10 @@ class Comparison:
     def gap_closed(self, controller: str) -> list[float | None]:
         """Per seed, the credited profit's share of the way from `nominal` to `oracle`.
 
-        It is None if there is no gap, or if `oracle` falls short or is clearly beaten.
+        It is None if there is no gap, or if `oracle` is absent, falls short or is clearly beaten.
         """
+        if "oracle" not in self.evaluations:
+            return [None] * len(self.seeds)
         profits = (self.credited_profit(name) for name in (controller, "nominal", "oracle"))
         return [
             (own - low) / (high - low)
@@ -97,7 +99,7 @@ def _median(values: list[float | None]) -> float | None:
     return float(np.median(known)) if known else None
 
 
-def _nominal(case: Case, like: Policy) -> Policy:
+def nominal_policy(case: Case, like: Policy) -> Policy:
     policy = without_tracking(
         initial_policy(case, horizon=like.horizon, discount=float(like.discount))
     )
@@ -137,6 +139,7 @@ def compare(
     firsts = (given[0] for given in per_seed.values() if isinstance(given[0], Policy))
     first = next(firsts, None) or completed(case.model, initial_policy(case))
     rollout = Rollout(case, Agent(case.model, estimator or EKF()), scenario)
+    nominal = nominal_policy(case, first)
 
     def run(given: Contestant, seed: int) -> Evaluation:
         return (
@@ -147,7 +150,7 @@ def compare(
 
     evaluations = {
         name: [run(*pair) for pair in zip(given, seeds, strict=True)]
-        for name, given in ({"nominal": [_nominal(case, first)] * len(seeds)} | per_seed).items()
+        for name, given in ({"nominal": [nominal] * len(seeds)} | per_seed).items()
     }
     informed = Rollout(case, oracle.agent, scenario)
     best = oracle.backed_off(informed, oracle.policy(first.horizon))

@@ -8,6 +8,8 @@ from jaxtyping import Float
 
 from jaxrl_mpc.learning.training import Trainer, TrainingState
 
+_ROUNDING = 1e-9  # of the worth: a smaller gain is none
+
 
 @dataclass(frozen=True)
 class LearningCurve:
@@ -33,7 +35,7 @@ class LearningCurve:
             last = np.flatnonzero(curve <= 0)[-1]
             rate = gain * self.steps if last == len(curve) - 1 else curve[last + 1] - curve[last]
             # Within an episode that gains from its start, only its end is known.
-            later = (-curve[last] / rate or 1.0) if rate > 0 else np.inf
+            later = (-curve[last] / rate or 1.0) if rate > 0 and gain > 0 else np.inf
             found.append(float(self.steps * (last + later)))
         return found
 
@@ -66,6 +68,8 @@ def learning_curves(
     with np.errstate(invalid="ignore"):
         worth = np.pad(column("policy_worth") - progress.start_worth[:, None], ((0, 0), (1, 0)))
         gains = np.pad(steps * (column("measured_worth") - untrained), ((0, 0), (1, 0)))
+        rounding = _ROUNDING * np.nan_to_num(np.abs(progress.start_worth[:, None]), posinf=0.0)
+        worth[np.abs(worth) <= rounding], gains[np.abs(gains) <= steps * rounding] = 0.0, 0.0
     cumulative = np.where(np.isfinite(gains), np.nancumsum(gains, axis=1), np.nan)
     result = progress.kept_episode if trainer.settings.keep_best else state.learners.episode
     gain = worth[np.arange(len(worth)), result]

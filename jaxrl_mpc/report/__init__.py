@@ -2,7 +2,6 @@
 
 from jaxrl_mpc.report.calibration import calibration_report, estimates_table, fit_table
 from jaxrl_mpc.report.comparison import comparison_report, comparison_table
-from jaxrl_mpc.report.training import learning_lines
 
 __all__ = [
     "calibration_report",
@@ -10,5 +9,4 @@ __all__ = [
     "comparison_table",
     "estimates_table",
     "fit_table",
-    "learning_lines",
 ]

@@ -55,6 +55,7 @@ def closed_loop_sections(case: Case, comparison: Comparison, pens: Mapping[str, 
             chart.line(runs[name].target_outputs[:, i], pen)
         outputs.append(chart.limits(signal.lower, signal.upper, _LIMIT))
     aims = {f"RTO target of {name}": pen for name, pen in targets.items()}
+    shown = "true" if "oracle" in runs else "measured"
     limited = any(np.isfinite([signal.lower, signal.upper]).any() for signal in case.outputs)
 
     return [
@@ -68,7 +69,7 @@ def closed_loop_sections(case: Case, comparison: Comparison, pens: Mapping[str, 
         page.section("Disturbances", "", page.charts(disturbances)),
         page.section(
             "Outputs",
-            f"The plant's true outputs, and the steady state that the RTO aims at.{which}",
+            f"The plant's {shown} outputs, and the steady state that the RTO aims at.{which}",
             page.charts(outputs, {**(legend if limited else pens), **aims}),
         ),
     ]

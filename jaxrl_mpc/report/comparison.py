@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -30,24 +31,40 @@ _PENS = {
 }
 
 
-def comparison_table(controllers: Mapping[str, Mapping[str, Any]]) -> page.Rows:
-    """From `Comparison.summary()`. Soft limits get columns only if one was broken."""
+def comparison_table(
+    controllers: Mapping[str, Mapping[str, Any]], *, brief: bool = False
+) -> page.Rows:
+    """From `Comparison.summary()`. A `brief` one fits 80 columns.
+
+    Soft limits get columns only if one was broken. A controller that shut the plant down has no
+    profit.
+    """
     nominal = controllers["nominal"]["credited_profit"]
     soft = any(figures["max_limit_violation"] > 0 for figures in controllers.values())
 
+    def shown(value: float | None, style: str, otherwise: str = "-") -> str:
+        return otherwise if value is None else format(value, style)
+
+    def against_nominal(own: float | None) -> str:
+        if own is None or nominal is None:
+            return "-"
+        share = (own - nominal) / abs(nominal) if nominal else math.inf
+        return f"{100 * share:+.4f} %" if abs(share) < 10 else f"{own - nominal:+.4g}"
+
     def cells(name: str, figures: Mapping[str, Any]) -> dict[str, str]:
-        gain, gap = figures["credited_profit"] - nominal, figures["gap_closed"]
-        found = {
-            "controller": name,
-            "profit": f"{figures['profit']:#.7g}",
-            **({"credited": f"{figures['credited_profit']:#.7g}"} if soft else {}),
-            "vs nominal": f"{100 * gain / abs(nominal):+.4f} %" if nominal else f"{gain:+.4g}",
-            "gap closed": "-" if gap is None else f"{gap:.3f}",
-            "input violation": f"{figures['max_input_violation']:.2g}",
-        }
+        found = {"controller": name, "profit": shown(figures["profit"], "#.7g", "shutdown")}
         if soft:
-            found["limit violation"] = f"{figures['max_limit_violation']:.2g}"
+            found["credited"] = shown(figures["credited_profit"], "#.7g")
+        found["vs nominal"] = against_nominal(figures["credited_profit"])
+        if "oracle" in controllers:
+            found["gap closed"] = shown(figures["gap_closed"], ".3f")
+        if soft:
+            found["violation"] = f"{figures['max_limit_violation']:.2g}"
+        if brief:
+            return found
+        if soft:
             found["settled"] = f"{figures['settled_limit_violation']:.2g}"
+        found["input violation"] = f"{figures['max_input_violation']:.2g}"
         return found | {"failed solves": f"{figures['failed_solves']}/{figures['solves']}"}
 
     rows = [cells(name, figures) for name, figures in controllers.items()]
@@ -63,21 +80,26 @@ def comparison_report(
     """`summary` is the content of `summary.json`, and `training` starts with `episodes.csv`."""
     pens, seeds, scenario = _pens(comparison.evaluations), comparison.seeds, summary["scenario"]
     source = f"the disturbances of {scenario['log']}" if scenario["log"] else "the case's scenario"
+    plant = f"on the simulated plant, under {source}, with the same noise"
+    profit = "the plant's true profit per sample"
+    if "oracle" not in pens:
+        plant, profit = "on the environment, with the same seed", "per sample, as measured"
     noise = f"Seed {seeds[0]}."
     if len(seeds) > 1:
         noise = f"Medians over {len(seeds)} seeds; violations are maxima, and counts are sums."
     roles = "; ".join(f"{name}: {role}" for name, role in _ROLES.items() if name in pens)
     return page.page(
         f"{case.name}: controllers compared",
-        *map(page.paragraph, summary.get("verdicts", ())),
+        *([page.paragraph(" ".join(summary["verdict"]))] if "verdict" in summary else []),
         page.paragraph(
-            f"{scenario['steps']} samples of {case.sample_time:g} s on the simulated plant, under "
-            f"{source}, with the same noise for every controller. {noise}"
+            f"{scenario['steps']} samples of {case.sample_time:g} s {plant} for every controller. "
+            + noise
         ),
         page.table(comparison_table(summary["controllers"])),
         page.paragraph(
-            "Profit is the plant's true profit per sample. Credited profit leaves out what broken "
-            f"limits earn. By that, gap closed is 0 for nominal and 1 for oracle. {roles}."
+            f"Profit is {profit}. Credited profit leaves out what broken limits earn. "
+            + "By that, gap closed is 0 for nominal and 1 for oracle. " * ("oracle" in pens)
+            + f"{roles}."
         ),
         page.warning_list(summary["warnings"]),
         *closed_loop_sections(case, comparison, pens),

@@ -70,19 +70,17 @@ def training_sections(
     return [
         _learning_section(learning, summary["learning"], legend),
         page.section("Training", explanation, page.charts(charts, legend)),
-        _model_section(case, curves, legend),
+        _model_section(case, curves, legend, true_parameters(case) if "oracle" in pens else {}),
         _tuning_section(list(history.columns), curves, legend),
     ]
 
 
-def learning_lines(learning: Mapping[str, Mapping[str, Any]]) -> list[str]:
-    """From the part `learning` of the summary."""
-
+def _learning_lines(learning: Mapping[str, Mapping[str, Any]]) -> list[str]:
     def line(name: str, figures: Mapping[str, Any]) -> str:
         gain, samples = figures["gain_per_sample"], figures["payback_samples"]
         parts = [f"{name} took {figures['episodes']} episodes"]
         if gain is not None:
-            parts.append(f"gains {gain:.3g} per sample over its start")
+            parts.append(f"is worth {gain:.3g} per sample more than untrained in its trial")
             parts.append(
                 f"pays back within {samples:.0f} samples" if samples else "never pays back"
             )
@@ -108,7 +106,7 @@ def _learning_section(
         "the policy has a trial, always on the same disturbances and noise. Not learning means "
         "running the tuned but untrained policy through the same episodes.",
         page.charts([worth.level(0.0, _TRUTH), total.level(0.0, _TRUTH)], pens),
-        *map(page.paragraph, learning_lines(figures)),
+        *map(page.paragraph, _learning_lines(figures)),
     )
 
 
@@ -126,9 +124,11 @@ def true_parameters(case: Case) -> dict[str, float]:
     return {n: x for n, x in named.items() if n.startswith("model.") and np.isfinite(x)}
 
 
-def _model_section(case: Case, curves: _Curves, pens: Mapping[str, Pen]) -> str:
+def _model_section(
+    case: Case, curves: _Curves, pens: Mapping[str, Pen], truths: Mapping[str, float]
+) -> str:
     starts = named_parameters(case, initial_policy(case))
-    truths, charts, rows = true_parameters(case), [], []
+    charts, rows = [], []
     for column in (name for name in starts if name.startswith("model.")):
         title, truth = column.removeprefix("model."), truths.get(column, np.nan)
         chart, ends = Chart(title, np.append(0, curves.episodes), "episode"), []

@@ -46,7 +46,7 @@ def fingerprint(case: Case, source: Path | None) -> dict[str, Any]:
         "plant": _probe(case.truth),
         "oracle": _probe(case.oracle),
     }
-    return plain(found | {"code": source and _code_hash(source)})
+    return plain(found | {"code": source and code_hash(source)})
 
 
 def _described(signal: Any) -> dict[str, Any]:
@@ -76,7 +76,7 @@ def _probe(case: Case) -> dict[str, Any]:
     return jax.jit(lambda points: jax.lax.map(values, points))(points)
 
 
-def _code_hash(source: Path) -> str:
+def code_hash(source: Path) -> str:
     """Blind to comments and layout."""
     return hashlib.sha256(ast.unparse(ast.parse(source.read_bytes())).encode()).hexdigest()
 

@@ -41,12 +41,14 @@ def plant_log(cli, case_name):
 
 def test_run_trains_compares_and_resumes(cli, reactor, case_name, results, monkeypatch):
     run = ("run", case_name, "--episodes", 5, "--steps", 120)
-    table = cli(*run, "--out", "out").out
+    shown = cli(*run, "--out", "out")
     summary, episodes = strict_json("out/summary.json"), pd.read_csv("out/episodes.csv")
     controllers = summary["controllers"]
     assert (summary["format_version"], summary["case"]) == (1, "reactor")
     assert list(controllers) == ["nominal", "rlmpc", "rto-rlmpc", "oracle"]
-    assert [line.split()[0] for line in table.splitlines()[1:]] == list(controllers)
+    assert [line.split()[0] for line in shown.out.splitlines()[1:]] == list(controllers)
+    assert shown.err.splitlines()[-4:] == summary["verdict"]
+    assert "more than nominal" in summary["verdict"][1] and " rlmpc," not in shown.err
     learned = controllers["rto-rlmpc"]
     assert learned["gap_closed"] > 0.9 and learned["max_input_violation"] <= 1e-9
     assert learned["failed_solves"] == 0

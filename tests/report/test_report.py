@@ -9,13 +9,14 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 from jaxrl_mpc import Parameter, Plant, SharedLimit, initial_policy, load_case
 from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.evaluation.comparison import Comparison
 from jaxrl_mpc.evaluation.payback import LearningCurve
 from jaxrl_mpc.evaluation.rollout import Trajectory, summarize
-from jaxrl_mpc.evaluation.verdict import comparison_warnings
+from jaxrl_mpc.evaluation.verdict import comparison_warnings, gain_over_nominal, policy_verdict
 from jaxrl_mpc.learning.records import named_parameters
 from jaxrl_mpc.report import comparison_report, comparison_table
 from jaxrl_mpc.report.charts import BLUE, Chart, Pen
@@ -92,9 +93,13 @@ def test_table_and_warnings(reactor):
     assert "no gap" in first and "2 of 120 solves failed" in last
 
 
-def test_profit_from_a_broken_limit_earns_no_credit(reactor):
-    case = replace(reactor, outputs=[replace(reactor.outputs[0], upper=0.6), reactor.outputs[1]])
-    profits = {"nominal": 100.0, "learned": 130.0, "oracle": 120.0}
+@pytest.fixture(scope="module")
+def limited(reactor):
+    return replace(reactor, outputs=[replace(reactor.outputs[0], upper=0.6), reactor.outputs[1]])
+
+
+def test_profit_from_a_broken_limit_earns_no_credit(limited):
+    case, profits = limited, {"nominal": 100.0, "learned": 130.0, "oracle": 120.0}
     comparison = made_up(case, profits, violations={"learned": 0.1})
     comparison = replace(comparison, limit_prices=np.array([250.0]))
     assert comparison.gap_closed("learned") == pytest.approx([0.25, 0.25])
@@ -102,6 +107,34 @@ def test_profit_from_a_broken_limit_earns_no_credit(reactor):
     assert (header[2], row[1:5]) == ("credited", ["130.0000", "105.0000", "+5.0000 %", "0.250"])
     (warning,) = comparison_warnings(case, comparison)
     assert "learned settles 0.1 mol/L beyond" in warning
+
+
+def test_the_interval_of_a_gain_covers_it_although_samples_are_alike(reactor):
+    generator, comparison, covered = np.random.default_rng(0), made_up(reactor, steps=2000), 0
+    profit = comparison.evaluations["rlmpc"][0].trajectory.profit
+    for _ in range(200):
+        profit[:] = 200.5 + lfilter([1], [1, -0.9], generator.normal(size=2000))
+        gain, doubt = gain_over_nominal(comparison, "rlmpc")
+        covered += abs(gain - 0.5) <= doubt
+    assert 180 <= covered <= 198
+
+
+@pytest.mark.parametrize(
+    ("profit", "violation", "words"),
+    [
+        (200.079, 0.0, ["0.079 ± ", "more than nominal", "0.99 of the gap", "keeps", "serve"]),
+        (200.04, 0.0, ["0.50 of the gap", "for the rest"]),
+        (200 + 3e-13, 0.0, ["earns what nominal does", "+0 ± 0 "]),
+        (199.0, 0.0, ["less than nominal", "do not use it"]),
+        (200.079, 0.1, ["breaks the a_out upper limit by up to 0.1 mol/L", "back_off for a_out"]),
+    ],
+)
+def test_the_verdict_says_what_to_do(limited, profit, violation, words):
+    comparison = made_up(limited, PROFITS | {"own": profit}, violations={"own": violation})
+    verdict = " ".join(policy_verdict(limited, comparison, "own"))
+    assert [word for word in words if word not in verdict] == []
+    table = comparison_table(comparison.summary(), brief=True)
+    assert sum(max(map(len, column)) + 2 for column in zip(*table, strict=True)) <= 80
 
 
 def test_no_share_is_given_against_an_oracle_that_is_not_the_best(reactor):

@@ -1,0 +1,183 @@
+"""A whole run on environments: episodes, trials and the comparison, by measurements alone."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import gymnasium
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxrl_mpc.control.design import design_of
+from jaxrl_mpc.control.loop import SolveCounts
+from jaxrl_mpc.control.policy import Policy, completed
+from jaxrl_mpc.evaluation.comparison import Comparison, nominal_policy
+from jaxrl_mpc.evaluation.rollout import Evaluation, Trajectory, summarize
+from jaxrl_mpc.evaluation.verdict import AGAINST_SHUTDOWNS
+from jaxrl_mpc.gym.closed_loop import Meter, closed_loop
+from jaxrl_mpc.gym.plant import EnvPlant
+from jaxrl_mpc.learning.episode import Ending, EpisodeSums
+from jaxrl_mpc.learning.online import OnlineLearner
+from jaxrl_mpc.learning.parallel import Outcome
+from jaxrl_mpc.learning.presets import Recipe
+from jaxrl_mpc.learning.rules.rule import Learner
+from jaxrl_mpc.learning.settings import TrainingSettings
+from jaxrl_mpc.learning.training import Trainer, TrainingState
+from jaxrl_mpc.process.case import Case
+
+_TRAINING_STREAM, _COMPARISON_STREAM = 2, 3
+
+
+class _Episode(NamedTuple):
+    """After a `shutdown`, the last row is that of the sample which caused it."""
+
+    trajectory: Trajectory
+    td_errors: Float[np.ndarray, " steps"]
+    counts: SolveCounts
+    shutdown: bool
+
+
+class EnvTrainer(Trainer):
+    """Each episode has a new environment and a seed of its own, so a run can resume at any.
+
+    The plant of `case` must be its model: it only lends its limits and sizes to the bookkeeping.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        settings: TrainingSettings,
+        controllers: Sequence[str],
+        make_env: Callable[[], gymnasium.Env],
+    ) -> None:
+        if settings.parallel_episodes > 1:
+            raise ValueError("an environment runs one episode at a time: set parallel_episodes = 1")
+        super().__init__(case, settings, controllers)
+        self._make_env, self._open = make_env, contextlib.ExitStack()
+        with self._plant() as plant:
+            plant.reset(0)  # A wrong layout shows now.
+
+    def close(self) -> None:
+        """Close the environment of an episode that was interrupted."""
+        self._open.close()
+
+    @contextlib.contextmanager
+    def _plant(self) -> Iterator[EnvPlant]:
+        env = self._make_env()
+        if not isinstance(env, gymnasium.Env):
+            raise ValueError(f"the plant must be one Gymnasium environment, not {env!r}")
+        with self._open:
+            self._open.callback(env.close)
+            yield EnvPlant(self.case, env, None, None)
+
+    def _episode(self, driver: Policy | OnlineLearner, steps: int, *label: int) -> _Episode:
+        agent, seed = self.algorithm.agent, int(np.random.SeedSequence(label).generate_state(1)[0])
+        meter, rows, errors, counts = Meter(agent.model), [], [], np.zeros(4, int)
+        shutdown = False
+        with self._plant() as plant:
+            for sample in itertools.islice(closed_loop(plant, agent, driver, seed // 2), steps):
+                rows.append(meter(sample))
+                counts += jax.device_get(sample.counts)
+                if shutdown := sample.shutdown:
+                    break  # What a plant shows as it trips is nothing that the model describes.
+                if isinstance(driver, OnlineLearner):
+                    errors.append(driver.record(*sample.transition))
+        if isinstance(driver, OnlineLearner):
+            counts += driver.counts
+            if shutdown:
+                driver.end_episode()
+        return _Episode(_stacked(rows), np.array(errors), SolveCounts(*counts), shutdown)
+
+    def _run(
+        self,
+        learners: Learner,
+        active: Any,
+        episodes: Any,
+        starts: Ending,
+        learning: bool,
+        steps: int,
+        only_compile: bool = False,
+    ) -> Outcome:
+        found, episodes = [], np.broadcast_to(episodes, len(active))
+        for index, (_, seed) in enumerate(self.members):
+            learner = jax.tree.map(lambda leaf, row=index: leaf[row], learners)
+            sums, label = EpisodeSums.zero(self.case), (seed, episodes[index], _TRAINING_STREAM)
+            if active[index] and learning:
+                recipe = Recipe(self.algorithm, self.settings.model_copy(update={"seed": seed}))
+                online = OnlineLearner(recipe, learner)
+                sums = self._sums(self._episode(online, steps, *label), online.lessons)
+                learner = online.learner
+            elif active[index]:
+                sums = self._sums(self._episode(jax.device_put(learner.policy), steps, *label), 0)
+            found.append((learner, sums))
+        return *_stacked(found), starts
+
+    def _sums(self, episode: _Episode, lessons: int) -> EpisodeSums:
+        """A shutdown counts as one lost step, and makes the episode worse than any other."""
+        rows, errors = episode.trajectory, episode.td_errors[np.isfinite(episode.td_errors)]
+        steps, lost = len(rows.profit), int(episode.shutdown)
+        if steps == lost:
+            raise ValueError(
+                "the plant shut down in an episode's first sample: check the inputs' start, and "
+                "how they map onto the environment's actions"
+            )
+        profit = rows.profit[: steps - lost].sum()
+        charge = np.sum(rows.limit_violations @ design_of(self.case).limit_price)
+        sums: Any = {
+            "steps": steps,
+            "valid_steps": lessons,
+            "lost_steps": lost,
+            "profit": profit,
+            "worth": -np.inf if lost else profit - charge,
+            "td_steps": errors.size,
+            "td_error": errors.sum(),
+            "squared_td_error": errors @ errors,
+            "counts": episode.counts,
+            "input_violation": rows.input_violation.max(),
+            "limit_violations": rows.limit_violations.max(axis=0),
+        }
+        return EpisodeSums.zero(self.case)._replace(**sums)
+
+    def warnings(self, state: TrainingState) -> list[str]:
+        stops, episodes = state.progress.lost_steps, state.learners.episode
+        shutdowns = [
+            f"{name}, seed {seed}: the plant shut down in {stops[index]} of {episodes[index]} "
+            f"episodes: {AGAINST_SHUTDOWNS}"
+            for index, (name, seed) in enumerate(self.members)
+            if stops[index]
+        ]
+        others = state._replace(progress=state.progress._replace(lost_steps=0 * stops))
+        return shutdowns + super().warnings(others)
+
+    def compare(self, policies: Mapping[str, Sequence[Policy]], steps: int) -> Comparison:
+        """One policy for each seed, beside `nominal`. All get the same seed of the environment."""
+        seeds = tuple(self.settings.seed_values)
+        nominal = [nominal_policy(self.case, self.first_policy)] * len(seeds)
+        evaluations = {
+            name: [self._evaluate(*pair, steps) for pair in zip(given, seeds, strict=True)]
+            for name, given in {"nominal": nominal, **policies}.items()
+        }
+        return Comparison(seeds, evaluations, design_of(self.case).limit_price)
+
+    def _evaluate(self, policy: Policy, seed: int, steps: int) -> Evaluation:
+        """From a shutdown on, the signals are NaN, and so the run has no profit."""
+        if self.first_policy.tuning is not None:
+            policy = completed(self.case.model, policy)  # It shares the trials' compiled code.
+        episode = self._episode(jax.device_put(policy), steps, seed, 0, _COMPARISON_STREAM)
+        if not episode.shutdown:
+            return summarize(self.case, episode.trajectory, episode.counts)
+
+        def padded(name: str, rows: np.ndarray) -> np.ndarray:
+            rest = np.full((steps - len(rows) + 1, *rows.shape[1:]), np.nan)
+            return np.concatenate([rows[:-1], np.nan_to_num(rest) if "violation" in name else rest])
+
+        rows = Trajectory(*itertools.starmap(padded, episode.trajectory._asdict().items()))
+        run = summarize(self.case, rows._replace(profit=np.zeros(steps)), episode.counts)
+        return replace(run, profit=np.nan, settled_profit=np.nan, trajectory=rows)
+
+
+def _stacked(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
