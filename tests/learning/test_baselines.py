@@ -8,6 +8,7 @@ from jaxrl_mpc import baselines, compare, tuned_policy
 METHODS = [
     pytest.param(baselines.ModifierAdaptation(), marks=pytest.mark.slow),
     pytest.param(baselines.ParameterEstimation(), marks=pytest.mark.slow),
+    pytest.param(baselines.QuadraticAdaptation(), marks=pytest.mark.slow),
     baselines.Combined(),
 ]
 
@@ -22,10 +23,8 @@ def test_baselines_close_most_of_the_gap(reactor, method):
     assert figures["classical"]["profit"] == trained.evaluate().profit
 
     theta = trained.policy.parameters
-    estimates, modifies = (
-        not isinstance(method, other)
-        for other in (baselines.ModifierAdaptation, baselines.ParameterEstimation)
-    )
+    estimates = isinstance(method, baselines.ParameterEstimation | baselines.Combined)
+    modifies = not isinstance(method, baselines.ParameterEstimation)
     expected = [0.01, 0.004] if estimates else [0.02, 0.002]
     np.testing.assert_allclose([theta.model["forming"], theta.model["decay"]], expected, rtol=0.1)
     assert theta.profit_gradient.any() == modifies

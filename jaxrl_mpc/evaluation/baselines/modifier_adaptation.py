@@ -40,14 +40,52 @@ class _InputSteps(Exploration):
         return planned + offset * _slot(model, clock.step, self.hold)[1:]
 
 
+class Mismatch(NamedTuple):
+    """The model as it runs beside the plant, uncorrected."""
+
+    state: States
+    present: Present | None
+
+    @staticmethod
+    def start(model: Model) -> "Mismatch":
+        return Mismatch(jnp.asarray(model.start_state), Present.unknown(model))
+
+    @staticmethod
+    def at_rest(model: Model, policy: Policy, d: Disturbances) -> "Mismatch":
+        rest = EKF().start(observer_of(model, policy, d), jnp.asarray(model.start_inputs))
+        return Mismatch(rest.state, Present.unknown(model))
+
+    def after(
+        self, model: Model, policy: Policy, sample: Sample
+    ) -> tuple["Mismatch", Float[Array, " 1+limits"]]:
+        """And by how much the measured profit and limits exceed the model's."""
+        u, d, measured = sample.inputs, sample.disturbance, sample.measured
+        predictor, (x, present) = observer_of(model, policy, d), self
+        if hidden := unmeasured(model):
+            # The mismatch is that of the model as the RTO has it.
+            x = jnp.concatenate([x[: -len(hidden)], d[np.array(hidden)]])
+        x = predictor.step(x, u)
+        if present is not None:
+            present = present.updated(predictor, x, u, measured)
+            measured = present.outputs
+        return Mismatch(x, present), jnp.append(
+            model.profit(measured, model.inputs_before(x, u), d) - predictor.profit(x, u),
+            model.soft_limits.rows(x, measured) - predictor.limits(x, u),
+        )
+
+
+def settled_share(step: Array, hold: int) -> Float[Array, ""]:
+    """A sample's weight in the mean over the last two thirds of its hold."""
+    return (step % hold >= hold // 3) / (hold - hold // 3)
+
+
 class _Round(NamedTuple):
-    """Means over each hold of one round, and the model's state as it runs beside the plant."""
+    """Means over each hold of one round."""
 
     offsets: Float[Array, "inputs+1 inputs"]
     mismatches: Float[Array, "inputs+1 1+limits"]
     base_input: Inputs
-    state: States
-    present: Present | None
+    beside: Mismatch
 
 
 class ModifierAdaptation(Baseline):
@@ -69,45 +107,29 @@ class ModifierAdaptation(Baseline):
         return _InputSteps(self.hold, self.probe)
 
     def start(self, model: Model, policy: Policy) -> _Round:
-        inputs, state = len(model.inputs), jnp.asarray(model.start_state)
+        inputs = len(model.inputs)
         mismatches = jnp.zeros((inputs + 1, 1 + len(model.soft_limits)))
         offsets = jnp.zeros((inputs + 1, inputs))
-        return _Round(offsets, mismatches, jnp.zeros(inputs), state, Present.unknown(model))
+        return _Round(offsets, mismatches, jnp.zeros(inputs), Mismatch.start(model))
 
     def restart(self, model: Model, policy: Policy, memory: _Round, d: Disturbances) -> _Round:
-        rest = EKF().start(observer_of(model, policy, d), jnp.asarray(model.start_inputs))
-        return self.start(model, policy)._replace(state=rest.state)
+        return self.start(model, policy)._replace(beside=Mismatch.at_rest(model, policy, d))
 
     def update(
         self, model: Model, policy: Policy, memory: _Round, sample: Sample
     ) -> tuple[Policy, _Round]:
-        u, d, measured = sample.inputs, sample.disturbance, sample.measured
-        predictor, x, present = observer_of(model, policy, d), memory.state, memory.present
-        if hidden := unmeasured(model):
-            # The mismatch is that of the model as the RTO has it.
-            x = jnp.concatenate([x[: -len(hidden)], d[np.array(hidden)]])
-        x = predictor.step(x, u)
-        if present is not None:
-            present = present.updated(predictor, x, u, measured)
-            measured = present.outputs
-        mismatch = jnp.append(
-            model.profit(measured, model.inputs_before(x, u), d) - predictor.profit(x, u),
-            model.soft_limits.rows(x, measured) - predictor.limits(x, u),
-        )
-        hold = hold_for(model, self.hold)
-        settling = hold // 3
-        share = _slot(model, sample.step, self.hold) * (sample.step % hold >= settling)
-        share /= hold - settling
+        u, hold = sample.inputs, hold_for(model, self.hold)
+        beside, mismatch = memory.beside.after(model, policy, sample)
+        share = _slot(model, sample.step, self.hold) * settled_share(sample.step, hold)
         memory = _Round(
             memory.offsets + share[:, None] * (u - sample.target)[None],
             memory.mismatches + share[:, None] * mismatch[None],
             memory.base_input + share[0] * u,
-            x,
-            present,
+            beside,
         )
         rounds, rest = jnp.divmod(sample.step + 1, hold * len(memory.offsets))
         adapted = self._adapted(model, policy, memory, rounds)
-        cleared = self.start(model, policy)._replace(state=x, present=present)
+        cleared = self.start(model, policy)._replace(beside=beside)
         due = (rest == 0) & sample.learning & jnp.isfinite(jnp.sum(memory.mismatches))
         return select(due, adapted, policy), select(rest == 0, cleared, memory)
 
