@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrl_mpc.solver.precision import ROUNDING, ByPrecision
+from jaxrl_mpc.xla.reductions import largest_along
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
@@ -210,7 +211,7 @@ def inverse_diagonal(hessian: Array) -> Array:
     diagonal = jnp.where(
         np.eye(hessian.shape[-1], dtype=bool)[(None,) * (hessian.ndim - 2)], hessian, 0
     )
-    return 1 / jnp.max(jnp.abs(diagonal), axis=-1, initial=1.0)
+    return 1 / largest_along(diagonal, -1, least=1.0)
 
 
 def largest(values: Array) -> Scalar:

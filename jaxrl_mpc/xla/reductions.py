@@ -38,6 +38,14 @@ def sum_along(values: Array, axis: int) -> Array:
     return functools.reduce(jnp.add, jnp.unstack(values, axis=axis))
 
 
+def largest_along(values: Array, axis: int, least: float = 0.0) -> Array:
+    """The largest magnitudes. Their bits order as integers do, which XLA hands to no library."""
+    if values.size < LIBRARY_REDUCTION or portable():
+        return jnp.max(jnp.abs(values), axis, initial=least)
+    bits = jax.lax.bitcast_convert_type(jnp.abs(values), f"int{8 * values.dtype.itemsize}")
+    return jnp.maximum(jax.lax.bitcast_convert_type(jnp.max(bits, axis), values.dtype), least)
+
+
 def shared(values: Tree) -> Tree:
     """Compute these once. XLA would repeat their cheap operations in every loop that uses them."""
     return values if portable() else jax.lax.optimization_barrier(values)

@@ -116,7 +116,7 @@ def quickest(distance, guess):
     return solve_ocp(coast, lambda x, u, k, _: u[1], start, **given, **box)
 
 
-@pytest.mark.parametrize(("distance", "guess"), [(3.0, 0.0), (10.0, 0.5), (0.2, 0.1)])
+@pytest.mark.parametrize(("distance", "guess"), [(1.0, 0.1), (3.0, 0.0), (10.0, 0.5), (0.2, 0.1)])
 def test_minimum_time_takes_at_most_twice_the_iterations_of_ipopt(distance, guess):
     problem = casadi.Opti()
     x, u = problem.variable(2, N + 1), problem.variable(2, N)

@@ -36,7 +36,7 @@ from jaxrl_mpc.solver.program import (
 )
 from jaxrl_mpc.xla.kernels import portable
 from jaxrl_mpc.xla.linear_algebra import transposed_dot
-from jaxrl_mpc.xla.reductions import LIBRARY_REDUCTION, totals
+from jaxrl_mpc.xla.reductions import LIBRARY_REDUCTION, largest_along, totals
 
 
 class _Blocks(NamedTuple):
@@ -258,7 +258,7 @@ class ShootingProgram(Program):
         sizes = jnp.maximum(jnp.abs(w).reshape(self.horizon, -1), first[None])
         hessian = stages.hessian + stages.dynamics_hessian
         # A heavy penalty may weigh on some stages only.
-        load = force + jnp.sum(hessian * jnp.max(sizes, axis=0)[None, None], axis=2)
+        load = force + times(hessian, jnp.max(sizes, axis=0)[None])
         shares = load / jnp.max(load, axis=0)[None]
         weakest = jnp.min(jnp.where(shares > 10 * ROUNDING(), shares, 1.0), axis=0)
         by_stage = Magnitudes(
@@ -273,7 +273,7 @@ class ShootingProgram(Program):
             jacobian=jacobian,
             objective=jnp.abs(point.objective)[None],
         )
-        return jax.tree.map(lambda values: jnp.max(values, axis=0), by_stage)
+        return jax.tree.map(lambda values: largest_along(values, 0), by_stage)
 
     def box(self) -> tuple[Variables, Variables]:
         lower, upper = self.input_bounds()
@@ -387,9 +387,9 @@ class ShootingProgram(Program):
             linking = by_both[:, :, :width] if self.linking else None
 
         inverse = inverse_diagonal(stages.hessian)
-        norms = jnp.max(jnp.abs(jacobian), axis=2)
+        norms = largest_along(jacobian, 2)
         if linking is not None:
-            earlier_norms = jnp.max(jnp.abs(linking), axis=2)
+            earlier_norms = largest_along(linking, 2)
             norms = jnp.maximum(norms, jnp.pad(earlier_norms, ((0, 0), (y_own.shape[1], 0))))
         squares = _Blocks(stages, jacobian**2, None if linking is None else linking**2)
         return Linearization(
@@ -400,7 +400,7 @@ class ShootingProgram(Program):
                 values,
             ),
             gradient,
-            self.join(jnp.max(jnp.abs(dynamics.jacobian), axis=2, initial=1.0), 1.0, 1.0, norms),
+            self.join(largest_along(dynamics.jacobian, 2, least=1.0), 1.0, 1.0, norms),
             self.join(1.0, *2 * [inverse[:, -self.bounded :]], squares.limits_times(inverse)),
             jnp.maximum(
                 *totals(maxima=[jnp.abs(stages.hessian), jnp.abs(stages.dynamics_hessian)])

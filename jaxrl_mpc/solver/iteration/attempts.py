@@ -3,7 +3,7 @@
 A warm start first takes full Newton steps on its active set, which it revises as it goes. If those
 do not converge, the interior-point line search starts from the warm point, and if that fails, from
 the cold one. A search that converges is polished by full steps, which put the active rows exactly
-on their limits; if those fail, its own answer stands.
+on their limits; if those fail, its own answer stands. One that crawls near its end tries them early.
 
 Three findings reopen a converged solve: that its units were unfit, that its active rows are
 dependent, or that it is no minimum. At the very end, limits that touch without pressing join the
@@ -30,9 +30,10 @@ class Attempt(enum.IntEnum):
     POLISH = 5
     CONTACT = 6  # one look for touching rows that leave each other no room
     SIFTING = 7  # one look for each of those that is redundant
-    WARM_SEARCH = 8
-    COLD_SEARCH = 9
-    ESCAPE = 10  # a search from beside a saddle
+    SHORTCUT = 8  # full steps from a search that crawls, which goes on if they fail
+    WARM_SEARCH = 9
+    COLD_SEARCH = 10
+    ESCAPE = 11  # a search from beside a saddle
 
     def of(self, attempt: Count) -> Flag:
         return attempt == int(self)

@@ -50,6 +50,8 @@ _ROUGH_TOLERANCE = 1e-3
 # Float32's tolerance says little where a problem is flat, so there a solve also has to end with a
 # Newton step of at most this share of each variable's size.
 _SETTLED = 3e-4
+# A search that is this good after so many steps, and again after as many more, tries a shortcut.
+_CRAWL_TOLERANCE, _CRAWL_STEPS = 1e-4, 20
 
 
 class Result(NamedTuple):
@@ -95,6 +97,7 @@ class _State(NamedTuple):
     corrected: Flag  # whether the last step needed one
     settled: Flag | None  # in float32, whether the last full step was short
     search: Search
+    paused: tuple[Count, Count]  # the search's attempt and its steps, at its last shortcut
     history: _History
     result: Result
     result_stands: Flag  # even if this attempt fails
@@ -146,6 +149,7 @@ def iterate(
         corrected=no,
         settled=no if in_float32() else None,
         search=line_search.begin(w, program.rows(), zero + FIRST_MU),
+        paused=(none, none),
         history=_History(
             units, warm_w, zero + FIRST_MU, ~warm, none, none, none, none, zero + jnp.inf
         ),
@@ -211,7 +215,8 @@ def _set_up(given: Program, state: _State) -> _State:
     # How far to push depends on the units, which the calibration has yet to find.
     w = jnp.where(calibrating & (lower <= origin) & (origin <= upper), origin, w)
     search = line_search.begin(w, program.rows(), history.first_mu)
-    return state._replace(w=w, y=y, search=search, correction=jnp.zeros(()))
+    paused = state.attempt, jnp.zeros_like(state.steps)
+    return state._replace(w=w, y=y, search=search, paused=paused, correction=jnp.zeros(()))
 
 
 def _one_pass(given: Program, termination: Termination, state: _State) -> _State:
@@ -247,7 +252,8 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
     running = ~Attempt.DONE.of(attempt)
     converged = running & (verdict.status == int(Status.CONVERGED))
     seen = active_set.classify(rows, point, y, optimality.dual_unit, termination.tolerance)
-    fresh = (state.steps == 0) & (Attempt.WARM_STEPS.of(attempt) | Attempt.REFINEMENT.of(attempt))
+    fresh = Attempt.WARM_STEPS.of(attempt) | Attempt.REFINEMENT.of(attempt)
+    fresh = (state.steps == 0) & (fresh | Attempt.SHORTCUT.of(attempt))
     crossing = only_probes(attempt)
     active = jnp.where(fresh | (converged & ~crossing), seen, state.active)
 
@@ -282,10 +288,13 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
         search = line_search.advance(program, rows, search, verdict, step, termination)
         return search, search.trial.w, search.multipliers()
 
+    ended = running & ((verdict.status != RUNNING) | (~searching & ~step.found))
+    resumes = Attempt.SHORTCUT.of(attempt) & ended & ~converged
+
     def go_on(state: _State) -> _State:
         search, w, y = branch(searching, take_trial, take_full_step, state.search)
         counted = verdict.accepted & ~Attempt.POLISH.of(attempt)
-        return state._replace(
+        moved = state._replace(
             w=w,
             y=y,
             steps=state.steps + verdict.accepted,
@@ -299,6 +308,10 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
             search=search,
             result=state.result._replace(iterations=state.result.iterations + counted),
         )
+        if not _adapts_units(given, termination):
+            return moved
+        near = searching & ~restoring & verdict.accepted & optimality.within(_CRAWL_TOLERANCE)
+        return _with_shortcut(state, moved, near, resumes)
 
     def end(state: _State) -> _State:
         found = _Findings(point, optimality, verdict.status, seen, change, rescaled, probed, step)
@@ -309,8 +322,20 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
         optimality.within(_ROUGH_TOLERANCE),
         state.result_stands,
     )
-    ended = running & ((verdict.status != RUNNING) | (~searching & ~step.found))
-    return branch(ended, end, go_on, state._replace(search=search, result_stands=stands))
+    return branch(ended & ~resumes, end, go_on, state._replace(search=search, result_stands=stands))
+
+
+def _with_shortcut(state: _State, moved: _State, near: Flag, resumes: Flag) -> _State:
+    """Only the barrier pushes along a flat valley of minima. Full steps need not follow it."""
+    (attempt, steps), search = state.paused, moved.search
+    pauses = near & ~Attempt.ESCAPE.of(state.attempt) & (state.steps >= steps + _CRAWL_STEPS)
+    pauses &= state.correction > 0
+    aside = state.w, state.y, jnp.full_like(attempt, int(Attempt.SHORTCUT)), jnp.zeros_like(steps)
+    back = search.trial.w, search.multipliers(), attempt, steps
+    onward = moved.w, moved.y, moved.attempt, moved.steps
+    w, y, attempt, steps = select(pauses, aside, select(resumes, back, onward))
+    paused = select(pauses, (moved.attempt, moved.steps), state.paused)
+    return moved._replace(w=w, y=y, attempt=attempt, steps=steps, paused=paused)
 
 
 def _is_short(step: Variables, w: Variables) -> Flag:

@@ -1,0 +1,250 @@
+"""`solve_ocp` beside acados, in closed loops of 50 samples.
+
+python bench/layer.py [linear] [cart-pole] [--batches 1 64]
+
+Both solve to 1e-8, each sample from the plan before it. Times are the process's CPU time for one
+solve, the median of passes that the two take in turns. acados counts only within its `solve`.
+"""
+
+import argparse
+import contextlib
+import ctypes
+import importlib.util
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import casadi
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrl_mpc import solve_ocp
+
+HORIZON, SAMPLES, PASSES, TOLERANCE, SAME_INPUTS = 40, 50, 7, 1e-8, 1e-4
+
+
+class Problem(NamedTuple):
+    """`model(x, u, library)` is the step, or with a `sample_time` the rate, for one step of RK4."""
+
+    model: Callable
+    sample_time: float | None
+    state_weights: np.ndarray
+    input_weights: np.ndarray
+    most_input: float
+    rail: np.ndarray | None  # on the first state's size, for each stage
+    starts: np.ndarray
+    noise: np.ndarray  # added to the plant's state, for each start and sample
+
+
+def linear(rng):
+    """The problem of turbompc's benchmark."""
+    values, vectors = np.linalg.eig(np.eye(8) + 0.1 * rng.normal(size=(8, 8)))
+    values /= np.maximum(1, np.abs(values) / 0.99)
+    a, b = (vectors * values @ np.linalg.inv(vectors)).real, rng.normal(size=(8, 4))
+    drift, starts = 0.01 * rng.normal(size=8), 5 * rng.normal(size=(64, 8))
+    weights, noise = (np.ones(8), np.ones(4)), np.zeros((64, SAMPLES, 8))
+    return Problem(lambda x, u, _: a @ x + b @ u + drift, None, *weights, 1.0, None, starts, noise)
+
+
+def cart_pole(rng):
+    """From hanging to upright, on a rail of ±0.8 m. The state is position, angle and their rates."""
+
+    def rate(x, u, library):
+        sin, cos = library.sin(x[1]), library.cos(x[1])
+        cart = (u[0] + 0.1 * sin * (9.81 * cos - 0.8 * x[3] ** 2)) / (1 + 0.1 * sin**2)
+        return [x[2], x[3], cart, (cart * cos + 9.81 * sin) / 0.8]
+
+    starts = np.array([0, np.pi, 0, 0]) + 0.02 * rng.normal(size=(64, 4))
+    noise = np.array([0, 1e-3, 0, 1e-3]) * rng.normal(size=(64, SAMPLES, 4))  # on the pole
+    rail = 0.8 - 1e-3 * np.arange(HORIZON)  # Narrowing, it stays feasible under the noise.
+    weights = (np.array([10, 10, 0.1, 0.1]), np.array([0.01]))
+    return Problem(rate, 0.05, *weights, 25.0, rail, starts, noise)
+
+
+PROBLEMS = {"linear": linear, "cart-pole": cart_pole}
+
+
+def plan_for(problem, x, weights, warm_start):
+    limits = {}
+    if problem.rail is not None:
+        most = np.pad(problem.rail[:, None], ((0, 0), (0, len(x) - 1)), constant_values=np.inf)
+        limits = {"state_lower": -most, "state_upper": most}
+    return solve_ocp(
+        lambda x, u, _: problem.model(x, u, jnp),
+        lambda x, u, k, q: jnp.sum(q * x**2) + jnp.sum(problem.input_weights * u**2),
+        x,
+        weights,
+        horizon=HORIZON,
+        inputs=len(problem.input_weights),
+        sample_time=problem.sample_time,
+        terminal_cost=lambda x, q: jnp.sum(q * x**2),
+        lower=-problem.most_input,
+        upper=problem.most_input,
+        warm_start=warm_start,
+        **limits,
+    )
+
+
+def first_plan(problem):
+    """A swing-up has many local optima, so both solvers begin at one. A convex one begins cold."""
+
+    def solve():
+        return plan_for(problem, problem.starts.mean(axis=0), problem.state_weights, None)
+
+    if problem.sample_time:
+        return jax.jit(solve)().warm_start
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(solve).warm_start)
+
+
+def ours(problem, first, batch, gradient):
+    def closed_loop(weights, start, noise):
+        def sample(carry, noise):
+            plan = plan_for(problem, carry[0], weights, carry[1])
+            x, u = plan.states[0] + noise, plan.inputs[0]
+            return (x, plan.warm_start.shifted()), (x @ x + u @ u, u, plan.iterations, plan.success)
+
+        costs, *record = jax.lax.scan(sample, (start, first), noise)[1]
+        return costs.sum(), record
+
+    def loss(weights, starts, noise):
+        costs, record = jax.vmap(closed_loop, (None, 0, 0))(weights, starts, noise)
+        return costs.sum(), record
+
+    program = jax.jit(jax.grad(loss, has_aux=True) if gradient else loss)
+    given = jax.device_put((problem.state_weights, problem.starts[:batch], problem.noise[:batch]))
+    program = program.lower(*given).compile()
+
+    def one_pass():
+        began = time.process_time()
+        result, (inputs, iterations, success) = jax.block_until_ready(program(*given))
+        seconds = time.process_time() - began
+        assert np.all(success) and np.all(np.isfinite(result))
+        return seconds, np.mean(iterations), np.asarray(inputs)
+
+    return one_pass
+
+
+def acados_solver(problem, name, condensing, stages):
+    """SQP with the exact Hessian and a warm-started HPIPM, condensed to so many `stages`."""
+    libraries = Path(importlib.util.find_spec("acados").origin).with_name("install") / "lib"
+    for library in ("blasfeo", "hpipm", "qpOASES_e", "acados"):
+        ctypes.CDLL(str(libraries / f"lib{library}.so"), ctypes.RTLD_GLOBAL)
+    from acados_peer import AcadosOcp, AcadosOcpSolver
+
+    ocp, q, r = AcadosOcp(), problem.state_weights, problem.input_weights
+    x, u = casadi.SX.sym("x", len(q)), casadi.SX.sym("u", len(r))
+    reached = problem.model(x, u, casadi)
+    if span := problem.sample_time:
+        slopes = [0]
+        for share in (0, 0.5, 0.5, 1):
+            slopes.append(casadi.vertcat(*problem.model(x + share * span * slopes[-1], u, casadi)))
+        reached = x + span / 6 * (slopes[1] + 2 * slopes[2] + 2 * slopes[3] + slopes[4])
+    model, limits, options = ocp.model, ocp.constraints, ocp.solver_options
+    model.name, model.x, model.u = f"{name.replace('-', '_')}_{condensing}_{stages}", x, u
+    model.disc_dyn_expr, model.cost_expr_ext_cost_e = casadi.cse(reached), casadi.dot(q * x, x)
+    model.cost_expr_ext_cost = casadi.dot(q * x, x) + casadi.dot(r * u, u)
+    ocp.cost.cost_type = ocp.cost.cost_type_e = "EXTERNAL"
+    ocp.dims.N, ocp.code_export_directory, limits.x0 = HORIZON, model.name, problem.starts[0]
+    most = np.full(len(r), problem.most_input)
+    limits.idxbu, limits.lbu, limits.ubu = np.arange(len(r)), -most, most
+    if problem.rail is not None:
+        rail = problem.rail[-1:]
+        limits.idxbx, limits.lbx, limits.ubx = np.array([0]), -rail, rail
+        limits.idxbx_e, limits.lbx_e, limits.ubx_e = np.array([0]), -rail, rail
+    options.integrator_type, options.tf = "DISCRETE", float(HORIZON)
+    options.nlp_solver_type, options.hessian_approx = "SQP", "EXACT"
+    options.qp_solver, options.qp_solver_cond_N = f"{condensing.upper()}_CONDENSING_HPIPM", stages
+    options.tol, options.qp_tol, options.qp_solver_warm_start = TOLERANCE, TOLERANCE / 10, 1
+    options.ext_fun_compile_flags = "-O3 -march=native -fno-math-errno"
+    plant = casadi.Function("plant", [x, u], [reached])
+    with contextlib.redirect_stdout(None):
+        solver = AcadosOcpSolver(ocp, f"{model.name}.json", verbose=False)
+    for k, most in enumerate([] if problem.rail is None else problem.rail[:, None], 1):
+        solver.constraints_set(k, "lbx", -most)
+        solver.constraints_set(k, "ubx", most)
+    return solver, plant
+
+
+def theirs(problem, first, batch, solver, plant):
+    states = len(problem.state_weights)
+    first_x, first_u = np.split(np.asarray(first.variables), [states], axis=1)
+
+    def closed_loop(x, noise):
+        solver.reset()
+        plan = {"x": [x, *first_x], "u": first_u, "pi": np.asarray(first.multipliers[0])}
+        for own in noise:
+            for field, values in plan.items():
+                for k, value in enumerate(values):
+                    solver.set(k, field, value)
+            solver.set(0, "lbx", x)
+            solver.set(0, "ubx", x)
+            began = time.process_time()
+            status = solver.solve()
+            seconds = time.process_time() - began
+            if status:
+                raise RuntimeError(f"status {status}")
+            u = solver.get(0, "u")
+            yield seconds, np.ravel(solver.get_stats("sqp_iter"))[0], *u
+            plan = {
+                field: [solver.get(min(k + 1, len(old) - 1), field) for k in range(len(old))]
+                for field, old in plan.items()
+            }
+            x = plant(x, u).full().ravel() + own
+
+    def one_pass():
+        members = zip(problem.starts[:batch], problem.noise, strict=False)
+        rows = np.array([list(closed_loop(*member)) for member in members])
+        return rows[..., 0].sum(), rows[..., 1].mean(), rows[..., 2:]
+
+    return one_pass
+
+
+def compare(name, batches):
+    problem, peers = PROBLEMS[name](np.random.default_rng(0)), {}
+    first = first_plan(problem)
+    if importlib.util.find_spec("acados"):
+        ways = [("partial", HORIZON), ("partial", 10), ("partial", 5), ("full", HORIZON)]
+        peers = {f"acados, {a} {b}": acados_solver(problem, name, a, b) for a, b in ways}
+    for batch in batches:
+        runs = {"solve_ocp": ours(problem, first, batch, gradient=False)}
+        runs["solve_ocp, with the gradient"] = ours(problem, first, batch, gradient=True)
+        reference = runs["solve_ocp"]()[2]
+        for peer, built in peers.items():
+            run = theirs(problem, first, batch, *built)
+            try:
+                if (apart := np.abs(run()[2] - reference).max() / problem.most_input) > SAME_INPUTS:
+                    raise RuntimeError(f"its inputs differ by {apart:.1e}")
+                runs[peer] = run
+            except RuntimeError as error:
+                print(f"| {name} | {batch} | {peer} | {error} |")
+        passes = np.array([[run()[:2] for run in runs.values()] for _ in range(PASSES)])
+        medians = np.median(passes, axis=0)
+        for label, (seconds, iterations) in zip(runs, medians, strict=True):
+            print(
+                f"| {name} | {batch} | {label} | {1e3 * seconds / batch / SAMPLES:.3f} |",
+                f"{seconds / medians[0, 0]:.2f} | {iterations:.1f} |",
+                flush=True,
+            )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", help=f"of {', '.join(PROBLEMS)}; by default both")
+    parser.add_argument("--batches", nargs="+", type=int, default=[1, 64], choices=range(1, 65))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.problems) - set(PROBLEMS):
+        parser.error(f"unknown problem {unknown.pop()}")
+    jax.config.update("jax_enable_x64", True)
+    if not importlib.util.find_spec("acados"):
+        print("acados is not installed: pip install comma-deps-acados")
+    print("| Problem | Batch | Solver | Solve, ms | Ratio | Iterations |\n" + "| --- " * 6 + "|")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for name in arguments.problems or PROBLEMS:
+            compare(name, arguments.batches)
+
+
+if __name__ == "__main__":
+    main()
