@@ -2,7 +2,9 @@
 
 from jaxrl_mpc.learning.rules.least_squares import LeastSquares
 from jaxrl_mpc.learning.rules.policy_gradient import PolicyGradient
+from jaxrl_mpc.learning.rules.probing import ProbingPlan
 from jaxrl_mpc.learning.rules.published import Published
+from jaxrl_mpc.learning.rules.q_learning import QLearning
 from jaxrl_mpc.learning.rules.residuals import PredictionError, TDError
 from jaxrl_mpc.learning.rules.rule import Experience, Learner, Rule
 from jaxrl_mpc.learning.transition import Bellman, Situation, Transition
@@ -14,7 +16,9 @@ __all__ = [
     "LeastSquares",
     "PolicyGradient",
     "PredictionError",
+    "ProbingPlan",
     "Published",
+    "QLearning",
     "Rule",
     "Situation",
     "TDError",

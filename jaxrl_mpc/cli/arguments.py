@@ -34,7 +34,9 @@ Preset = Annotated[
 ]
 RuleName = Annotated[
     str | None,
-    typer.Option(metavar="least-squares|policy-gradient", help="The default preset's update rule."),
+    typer.Option(
+        metavar="least-squares|q-learning|policy-gradient", help="The default preset's update rule."
+    ),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
 

@@ -25,7 +25,7 @@ from jaxrl_mpc.storage.fingerprint import code_hash, differences, fingerprint
 
 _RECORDED = ("settings", "case", "calibration", "scenario", "plant")
 _DIFFERENCES_SHOWN = 3
-_AS_BEFORE = {"rule": "least-squares", "estimator": "ekf"}
+_AS_BEFORE = {"rule": "least-squares", "estimator": "ekf", "payback": 50_000.0}
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ from jaxrl_mpc.process.stiffness import LARGE
 
 Vector = Float[np.ndarray, " _"]
 
-PAYBACK = 50_000  # samples, within which probing has to pay for itself
+PAYBACK = 50_000.0  # samples, within which probing has to pay for itself
 LARGEST_PROBE = 0.1  # of an input's range
 # Profit as a parabola that falls by half its spread from the middle of an input's range to an end.
 TYPICAL_CURVATURE = 4.0
@@ -112,12 +112,7 @@ def design_for(model: Model, values: dict[str, np.ndarray], given_share: float =
     profit_noise = max(
         float(np.linalg.norm(optimum.profit_by_outputs * sensors)), 1e-3 * scales.profit
     )
-    probe = probe_for(
-        probing_budget(profit_noise) / 2,
-        steps,
-        np.float64(TYPICAL_CURVATURE * scales.profit),
-        scales.profit,
-    )
+    probe = first_probe(profit_noise, scales.profit, steps, PAYBACK)
     # A stage of a large model is dear, and the terminal value does nearly as well.
     longest = _HORIZONS[0] if model.own_states > LARGE else _HORIZONS[1]
     horizon = int(np.clip(math.ceil(_HORIZON_REACH * slowest), _HORIZONS[0], longest))
@@ -159,13 +154,19 @@ def default_horizon(case: Model) -> Horizon:
     return horizon_for(case, design_of(case).horizon, design_of(case).time_constant)
 
 
-def probing_budget(profit_noise: float) -> float:
+def probing_budget(profit_noise: float, payback: float) -> float:
     """The profit that is worth spending on the gradient in one direction.
 
     Probing that costs C leaves an error that costs σ²/4C at every later sample, whatever the
     curvature. Their sum over the payback time is least at C = σ √time / 2.
     """
-    return profit_noise * math.sqrt(PAYBACK) / 2
+    return profit_noise * math.sqrt(payback) / 2
+
+
+def first_probe(profit_noise: float, profit_spread: float, steps: int, payback: float) -> float:
+    """It spends half the budget in an episode, if the profit has the typical curvature."""
+    cost, curvature = probing_budget(profit_noise, payback) / 2, TYPICAL_CURVATURE * profit_spread
+    return probe_for(cost, steps, np.float64(curvature), profit_spread)
 
 
 def probe_for(cost: Any, samples: Any, curvature: Any, profit_spread: float) -> Any:

@@ -271,3 +271,7 @@ def back_off(policy: Policy) -> Float[Array, " limits"] | float:
     """How far inside each soft limit RTO and ENMPC stay."""
     tuning = policy.tuning
     return 0.0 if tuning is None else tuning.back_off + tuning.uncertainty * tuning.model_margin
+
+
+def uncertainty_of(policy: Policy) -> Float[Array, ""]:
+    return jnp.zeros(()) if policy.tuning is None else policy.tuning.uncertainty

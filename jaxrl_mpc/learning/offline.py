@@ -1,4 +1,4 @@
-"""Off-policy Q-learning from recorded transitions, with no simulator."""
+"""Any rule's updates on recorded transitions, with no simulator."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -11,12 +11,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.loop import LoopState, decide, foreseeing, observe, start_loop
-from jaxrl_mpc.control.policy import Policy
+from jaxrl_mpc.control.policy import Policy, uncertainty_of
 from jaxrl_mpc.learning.algorithm import Algorithm, Lesson
 from jaxrl_mpc.learning.online import compiled_algorithm
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules.least_squares import LeastSquares
 from jaxrl_mpc.learning.rules.optimizers import Optimizers
+from jaxrl_mpc.learning.rules.q_learning import QLearning
 from jaxrl_mpc.learning.rules.rule import Learner, Rule
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.process.case import Case
@@ -56,7 +57,8 @@ class Learned:
     """What `learn` and `train_on_env` return.
 
     Attributes:
-        policy: The last one.
+        policy: The last one. From logs, it keeps a margin from its limits as far as the default
+            rule's model mispredicts them.
         td_spreads: The TD error's standard deviation in each pass or episode.
     """
 
@@ -102,13 +104,10 @@ def _compiled(algorithm: Algorithm) -> tuple[Callable[..., Any], Callable[..., A
 
 def _pass(
     algorithm: Algorithm, learner: Learner, stretches: Sequence[_Rows], update: bool
-) -> tuple[Learner, Float[np.ndarray, " transitions"]]:
-    (begin, replay), batch, td_errors, usable = (
-        _compiled(algorithm),
-        algorithm.rule.batch,
-        [],
-        False,
-    )
+) -> tuple[Learner, Float[np.ndarray, " transitions"], float]:
+    """The learner after all logs, the TD errors, and the root mean square of the model's misfit."""
+    (begin, replay), rule, usable = _compiled(algorithm), algorithm.rule, False
+    batch, td_errors, misfits = rule.batch, [], []
     for rows in stretches:
         # What the log goes on to show stands for the forecast.
         shown = np.vstack([rows.disturbance, rows.next_disturbance[-1]])
@@ -121,6 +120,8 @@ def _pass(
             carry, lessons = replay(learner, carry, chunk._replace(real=index < len(rows.real)))
             if update:
                 learner = compiled_algorithm(algorithm).update(learner, lessons)
+            if isinstance(rule, LeastSquares):
+                misfits.append(rule._misfit(algorithm.agent.model, jax.device_get(learner)))
             valid, errors = np.asarray(lessons.valid), np.asarray(lessons.td_error)
             usable |= valid.any()
             td_errors.append(errors[valid & np.isfinite(errors)])
@@ -129,15 +130,21 @@ def _pass(
             "the logs hold no usable transition: two rows in a row need every input and "
             "disturbance, and the outputs that profit and limits depend on"
         )
-    return learner, np.concatenate(td_errors)
+    return learner, np.concatenate(td_errors), float(np.sqrt(np.mean(np.square(misfits or 0.0))))
 
 
-def _for_replay(recipe: Recipe) -> Algorithm:
-    """Seeing the same data again is no reason to be surer, and a log cannot change."""
-    rule = recipe.algorithm.rule
+def _for_replay(recipe: Recipe) -> Recipe:
+    """Seeing the same data again is no reason to be surer, and a log cannot change.
+
+    Its violations are those of another controller, so they teach no back-off.
+    """
+    rule, settings = recipe.algorithm.rule, recipe.settings
+    if isinstance(rule, LeastSquares | QLearning):
+        rule = replace(rule, recall=min(rule.recall, _REPLAY_RECALL))
+        settings = settings.model_copy(update={"frozen": (*settings.frozen, "limit_shift")})
     if isinstance(rule, LeastSquares):
-        rule = replace(rule, recall=min(rule.recall, _REPLAY_RECALL), vigilance=0.0)
-    return replace(recipe.algorithm, rule=rule)
+        rule = replace(rule, vigilance=0.0)
+    return Recipe(replace(recipe.algorithm, rule=rule), settings)
 
 
 def learn(
@@ -176,14 +183,18 @@ def learn(
         solver_options=solver_options,
         optimizers=optimizers,
     )
-    algorithm, learner, spreads = _for_replay(recipe), recipe.start(policy=policy), []
+    recipe = _for_replay(recipe)
+    algorithm, learner, spreads, misfit = recipe.algorithm, recipe.start(policy=policy), [], 0.0
     for _ in range(passes):
-        learner, errors = _pass(algorithm, learner, stretches, update=True)
+        learner, errors, misfit = _pass(algorithm, learner, stretches, update=True)
         learner = compiled_algorithm(algorithm).end_episode(learner)
         spreads.append(float(errors.std()) if errors.size else np.nan)
         if on_episode is not None:
             on_episode(spreads[-1])
-    return Learned(jax.device_get(learner.policy), spreads)
+    policy = learner.policy
+    if misfit > uncertainty_of(policy):
+        policy = policy.with_tuning(uncertainty=np.array(min(misfit, 1.0)))
+    return Learned(jax.device_get(policy), spreads)
 
 
 def td_errors(
@@ -196,5 +207,5 @@ def td_errors(
         log: At the case's sample time. Transitions that lack a value are left out.
         policy: By default the untrained one.
     """
-    stretches, recipe = list(_stretches(case, log)), Recipe.of(case)
-    return _pass(_for_replay(recipe), recipe.start(policy=policy), stretches, update=False)[1]
+    stretches, recipe = list(_stretches(case, log)), _for_replay(Recipe.of(case))
+    return _pass(recipe.algorithm, recipe.start(policy=policy), stretches, update=False)[1]

@@ -6,17 +6,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrl_mpc.control.design import default_horizon, design_of, tuned_policy, with_back_off
+from jaxrl_mpc.control.design import (
+    PAYBACK,
+    default_horizon,
+    design_of,
+    tuned_policy,
+    with_back_off,
+)
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.exploration import Exploration, HeldTargets
 from jaxrl_mpc.control.loop import Agent
 from jaxrl_mpc.control.policy import GROUPS, MODIFIERS, Policy, initial_policy, without_tracking
 from jaxrl_mpc.learning.algorithm import Algorithm
-from jaxrl_mpc.learning.rules import least_squares, residuals
+from jaxrl_mpc.learning.rules import identification, residuals
 from jaxrl_mpc.learning.rules.least_squares import LeastSquares
 from jaxrl_mpc.learning.rules.optimizers import Optimizers
 from jaxrl_mpc.learning.rules.policy_gradient import PolicyGradient
+from jaxrl_mpc.learning.rules.probing import ProbingPlan
 from jaxrl_mpc.learning.rules.published import Published
+from jaxrl_mpc.learning.rules.q_learning import QLearning
 from jaxrl_mpc.learning.rules.rule import Learner, Rule
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.process.model import Model
@@ -33,12 +41,14 @@ def _default_rule(without: tuple[str, ...], frozen: tuple[str, ...]) -> LeastSqu
         td_error, others = residuals.TDError((*td_error.groups, *residuals.RTO_GROUPS, "model")), ()
     elif {"state_modifier", "output_modifier"} <= set(frozen):
         td_error = residuals.TDError((*td_error.groups, *residuals.RTO_GROUPS))
+    elif not {"same-disturbance", "residual-gradient"} & set(without):
+        td_error = QLearning()
     if "same-disturbance" in without:
         td_error = replace(td_error, disturbance=residuals.next_disturbance)
     if "residual-gradient" in without:
         td_error = replace(td_error, gradient=residuals.semi_gradient)
     others_parts: dict[str, dict[str, Any]] = {
-        "gauss-newton": {"curvature": least_squares.diagonal},
+        "gauss-newton": {"curvature": identification.diagonal},
         "memory": {"recall": 0.0},
         "shrinkage": {"sizes": (1.0,)},
     }
@@ -48,7 +58,11 @@ def _default_rule(without: tuple[str, ...], frozen: tuple[str, ...]) -> LeastSqu
 
 def _rule_of(settings: TrainingSettings, rule: Rule | None, optimizers: Optimizers | None) -> Rule:
     if rule is None:
-        others = {"paper": Published(), "policy-gradient": PolicyGradient()}
+        others = {
+            "paper": Published(),
+            "policy-gradient": PolicyGradient(),
+            "q-learning": QLearning(),
+        }
         rule = (
             others.get(settings.preset)
             or others.get(settings.rule)
@@ -58,9 +72,13 @@ def _rule_of(settings: TrainingSettings, rule: Rule | None, optimizers: Optimize
         raise ValueError(f"rule must be an instance of Rule or a subclass, not {rule!r}")
     elif settings.without or settings.preset != "default" or settings.rule != "least-squares":
         raise ValueError("give either a rule, or the settings preset, rule and without")
+    if settings.payback != PAYBACK:
+        if not isinstance(rule, LeastSquares):
+            raise ValueError(f"{type(rule).__name__} has no probing plan, so it takes no payback")
+        rule = replace(rule, probing=ProbingPlan(settings.payback))
     if not (given := {**settings.step_sizes, **(optimizers or {})}):
         return rule
-    if not isinstance(rule, LeastSquares | Published):
+    if not isinstance(rule, LeastSquares | QLearning | Published):
         raise ValueError(f"{type(rule).__name__} takes no step_sizes or optimizers: set its own")
     return replace(rule, optimizers=dict(rule.optimizers) | given)
 
@@ -85,7 +103,7 @@ class Recipe:
     ) -> "Recipe":
         settings, design = settings or TrainingSettings(), design_of(case)
         rule = _rule_of(settings, rule, optimizers)
-        if isinstance(rule, LeastSquares):
+        if isinstance(rule, LeastSquares | QLearning):
             rule = replace(rule, solver_options=rule.solver_options or solver_options)
         derived: dict[str, Any] = {}
         if rule.tuned:

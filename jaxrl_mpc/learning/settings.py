@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 import pydantic
 
+from jaxrl_mpc.control.design import PAYBACK
 from jaxrl_mpc.control.estimators.ekf import EKF
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.estimators.moving_horizon import MovingHorizon
@@ -56,6 +57,7 @@ class TrainingSettings(pydantic.BaseModel):
         hold: Samples for which a probe is held; by default from the model.
         back_off: By a limited signal's name, how far to stay inside its limits, in its unit.
         exploration: A factor on the rule's exploration.
+        payback: The samples within which the default rule's probing has to pay for itself.
         early_stopping: Whether to stop once learning has settled.
         keep_best: Whether the result is the best policy seen, and not the last. By default it is,
             except under "paper".
@@ -68,7 +70,7 @@ class TrainingSettings(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
 
     preset: Literal["default", "paper"] = "default"
-    rule: Literal["least-squares", "policy-gradient"] = "least-squares"
+    rule: Literal["least-squares", "q-learning", "policy-gradient"] = "least-squares"
     estimator: Literal["ekf", "moving-horizon"] = "ekf"
     episodes: Count = 200
     steps: Steps = 1200
@@ -80,6 +82,7 @@ class TrainingSettings(pydantic.BaseModel):
     hold: Steps | None = None
     back_off: dict[str, Size] = {}
     exploration: Size = 1.0
+    payback: Annotated[Size, pydantic.Field(gt=0)] = PAYBACK
     early_stopping: bool = True
     keep_best: bool | None = None
     frozen: tuple[Group, ...] = ()

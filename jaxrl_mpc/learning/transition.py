@@ -14,7 +14,7 @@ from jaxrl_mpc.control.policy import Parameters, Policy
 from jaxrl_mpc.control.rto import Target, solve_rto
 from jaxrl_mpc.process.forecasts import mean_ahead
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
-from jaxrl_mpc.solver import SolverOptions, select
+from jaxrl_mpc.solver import ControlSolution, SolverOptions, select
 
 _ROUNDING = 100.0  # by which a solution may miss its tolerance when it is tested again
 
@@ -137,8 +137,26 @@ class Transition(Situation):
         penalty = jnp.sum(self.policy.limit_penalty * jnp.maximum(rows, 0))
         return penalty - self.profit
 
-    def _target_of(self, theta: Parameters) -> Target:
+    def target_of(self, theta: Parameters) -> Target:
+        """`target(theta)` if the RTO was solved for this sample, and else the target in force."""
         return self.target(theta) if self.retargeted else self.before.target
+
+    def plan_after(self, theta: Parameters, target: Target, state: States) -> ControlSolution:
+        """The plan for `theta` and `target`, had this sample ended in `state`. Its value is V."""
+        before = self.before
+        return solve_enmpc(
+            self.model,
+            replace(self.policy, parameters=theta),
+            state,
+            self.action,
+            self.disturbance,
+            target,
+            input_bounds=before.input_bounds,
+            forecast=before.forecast,
+            first_is_past=None if before.forecast is None else True,
+            warm_start=before.enmpc_warm_start,
+            options=self.agent.value_options,
+        )
 
     def bellman(self, next_disturbance: Disturbances | None = None) -> Bellman:
         """Solve for Q(s, a) and V(s').
@@ -173,7 +191,7 @@ class Transition(Situation):
             tilt = 0.0 if target.tilt is None else is_q * policy.coupled * target.tilt
             return plan.value + jnp.sum(tilt * (self.action - target.previous_inputs)), plan
 
-        target, pull_back = jax.vjp(self._target_of, policy.parameters)
+        target, pull_back = jax.vjp(self.target_of, policy.parameters)
         # As trips of one loop, both solves share their compiled code.
         (values, plans), partials = jax.lax.map(
             lambda is_q: jax.value_and_grad(value, (0, 1), True)(policy.parameters, target, is_q),
@@ -201,7 +219,7 @@ class Transition(Situation):
                 self.state,
                 self.before.last_input,
                 self.disturbance,
-                self._target_of(theta),
+                self.target_of(theta),
                 input_bounds=self.before.input_bounds,
                 forecast=self.before.forecast,
                 warm_start=self.before.enmpc_warm_start,

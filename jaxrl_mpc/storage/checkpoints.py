@@ -12,10 +12,10 @@ import numpy as np
 from jaxrl_mpc._files import keep_access, move, write_file
 from jaxrl_mpc.storage.documents import document, parse_document
 from jaxrl_mpc.storage.history import History
-from jaxrl_mpc.storage.migration import from_version_1
+from jaxrl_mpc.storage.migration import from_version_1, from_version_2
 from jaxrl_mpc.storage.trees import named_leaves, with_leaves
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILES = ("checkpoints/latest.zip", "checkpoints/previous.zip")
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, ValueError)
 
@@ -68,6 +68,8 @@ def decode(source: str | Path, content: bytes, like: Any, samples: int = 1) -> C
     try:
         if stated["format_version"] == 1:
             leaves = from_version_1(leaves, named_leaves(like), samples)
+        elif stated["format_version"] == 2:
+            leaves = from_version_2(leaves, named_leaves(like))
         state = with_leaves(like, leaves)
         for name, leaf in named_leaves(like).items():
             if leaves[name].dtype != leaf.dtype:

@@ -1,4 +1,4 @@
-"""Checkpoints of format version 1, in today's arrays."""
+"""Checkpoints of earlier format versions, in today's arrays."""
 
 from collections.abc import Mapping
 
@@ -7,6 +7,7 @@ import numpy as np
 Leaves = Mapping[str, np.ndarray]
 
 _POLICY, _KEPT = "learners/policy/", "progress/kept/"
+_MEMORY, _IDENTIFICATION = "learners/memory/", "learners/memory/identification/"
 
 
 def from_version_1(old: Leaves, start: Leaves, samples: int) -> dict[str, np.ndarray]:
@@ -29,4 +30,22 @@ def from_version_1(old: Leaves, start: Leaves, samples: int) -> dict[str, np.nda
             samples
         )
         new[calm] = np.cumprod(within[:, ::-1], axis=1).sum(axis=1)
+    return new
+
+
+def from_version_2(old: Leaves, start: Leaves) -> dict[str, np.ndarray]:
+    """`start` is the untrained state of the same run.
+
+    The default rule's memory is now that of its identification, whose entries came after those
+    for the TD error. Its Q-learning begins at the stored policy.
+    """
+    if not any(name.startswith(_IDENTIFICATION) for name in start):
+        return dict(old)
+    new = {name: leaf for name, leaf in start.items() if name.startswith(_MEMORY + "q_learning/")}
+    for name, leaf in old.items():
+        if name in start or not name.startswith(_MEMORY):
+            new[name] = leaf
+        elif (moved := _IDENTIFICATION + name.removeprefix(_MEMORY)) in start:
+            sizes = zip(leaf.shape, start[moved].shape, strict=True)
+            new[moved] = leaf[tuple(slice(max(had - kept, 0), None) for had, kept in sizes)]
     return new

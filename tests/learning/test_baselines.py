@@ -28,3 +28,12 @@ def test_baselines_close_most_of_the_gap(reactor, method):
     expected = [0.01, 0.004] if estimates else [0.02, 0.002]
     np.testing.assert_allclose([theta.model["forming"], theta.model["decay"]], expected, rtol=0.1)
     assert theta.profit_gradient.any() == modifies
+
+
+@pytest.mark.slow
+def test_a_baseline_runs_under_the_learners_enmpc(reactor):
+    method = baselines.ModifierAdaptation()
+    trained = method.train(reactor, episodes=20, steps=120, policy=tuned_policy(reactor))
+    run = trained.evaluate()
+    assert run.solves == 2 * len(run.trajectory.profit) and run.failed_solves == 0
+    assert compare(reactor, {"classical": trained}).gap_closed("classical")[0] > 0.7

@@ -1,4 +1,4 @@
-"""Classical RTO schemes on the closed-loop step. They apply the RTO's target directly."""
+"""Classical RTO schemes on the closed-loop step, with or without the learner's ENMPC."""
 
 import abc
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from jaxrl_mpc.control.estimators.ekf import EKF
 from jaxrl_mpc.control.estimators.estimator import NoEstimator
 from jaxrl_mpc.control.exploration import Clock, Exploration
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, start_loop
@@ -90,7 +91,13 @@ class Baseline(eqx.Module):
         return None
 
     def train(
-        self, case: Case, *, episodes: int = 24, steps: int = 1200, seed: int = 0
+        self,
+        case: Case,
+        *,
+        episodes: int = 24,
+        steps: int = 1200,
+        seed: int = 0,
+        policy: Policy | None = None,
     ) -> "TrainedBaseline":
         """Adapt on the simulated plant, under the disturbances that `train` meets with this seed.
 
@@ -99,12 +106,16 @@ class Baseline(eqx.Module):
             episodes: How many, each going on from where the last ended.
             steps: Samples in each.
             seed: Of the disturbances and the noise.
+            policy: Where to start. From `tuned_policy(case)`, the method has the learner's ENMPC,
+                estimator and back-off. By default the RTO's target goes straight to the plant.
         """
         check_case(case)
         labels = [(seed, episode, 0) for episode in range(episodes)]
         scenario = np.vstack([training_scenario(case, steps, own, True)[:-1] for own in labels])
         noise = np.random.default_rng(seed).standard_normal((len(scenario), noise_size(case)))
-        policy = initial_policy(case)
+        policy = initial_policy(case) if policy is None else policy
+        if policy.tuning is not None:  # No baseline would ever earn back an untried model's margin.
+            policy = policy.with_tuning(uncertainty=np.zeros(()))
         given = policy, self.start(case.model, policy), scenario, noise, np.True_
         policy, memory, trajectory, counts = _run(case, self, *given)
         run = summarize(case, trajectory, counts)
@@ -168,14 +179,26 @@ def _run(
     return policy, memory, trajectory, loop.counts
 
 
-def _agent(case: Case, baseline: Baseline) -> Agent:
-    return Agent(case.model, NoEstimator(), baseline.exploration(), plans=False)
+class _OnTarget(Exploration):
+    """An ENMPC would undo a step of its inputs, so the step moves its target."""
+
+    steps: Exploration
+
+    def target_offset(self, model: Model, policy: Policy, clock: Clock) -> Inputs:
+        stepped = self.steps.action(model, policy, policy.anchor, clock)
+        return clock.exploring * (stepped - policy.anchor)
+
+
+def _agent(case: Case, baseline: Baseline, policy: Policy) -> Agent:
+    if policy.tuning is None:
+        return Agent(case.model, NoEstimator(), baseline.exploration(), plans=False)
+    return Agent(case.model, EKF(), _OnTarget(baseline.exploration()))
 
 
 @eqx.filter_jit
 def _start(case: Case, baseline: Baseline, policy: Policy, memory: Any, d: Array) -> _Carry:
     u = jnp.asarray(case.start_inputs)
-    loop = start_loop(_agent(case, baseline), policy, u, d)
+    loop = start_loop(_agent(case, baseline, policy), policy, u, d)
     memory = baseline.restart(case.model, policy, memory, loop.disturbances(case.model, d))
     return (settle_plant(case, u, d), loop), policy, memory
 
@@ -184,14 +207,16 @@ def _start(case: Case, baseline: Baseline, policy: Policy, memory: Any, d: Array
 def _stretch(
     case: Case, baseline: Baseline, start: _Carry, rows: tuple[Any, ...], learning: Any
 ) -> tuple[_Carry, Trajectory]:
-    model, agent = case.model, _agent(case, baseline)
+    model, agent = case.model, _agent(case, baseline, start[1])
 
     def one(carry: _Carry, given: tuple[Array, ...]) -> tuple[_Carry, Trajectory]:
         (closed, policy, memory), (k, wanted, d, draws) = carry, given
         clock = Clock(0 * k, k, jax.random.key(0), jnp.zeros(len(model.inputs)), learning)
         (plant, loop), row = simulate_step(case, agent, policy, closed, d, draws, clock)
-        d = loop.disturbances(model, d)
-        seen: Any = row.target_inputs, row.inputs, d, row.measured, k, learning
+        d, target = loop.disturbances(model, d), row.target_inputs
+        if (offset := agent.exploration.target_offset(model, policy, clock)) is not None:
+            target = jnp.where(jnp.any(offset != 0), loop.probe.inputs - offset, target)
+        seen: Any = target, row.inputs, d, row.measured, k, learning
         policy, memory = baseline.update(model, policy, memory, Sample(*seen))
         if (state := baseline.state(memory)) is not None:
             state = state[: loop.estimate.state.size]

@@ -135,7 +135,7 @@ class ModifierAdaptation(Baseline):
 
     def _adapted(self, model: Model, policy: Policy, memory: _Round, rounds: Array) -> Policy:
         size, theta = self.probe * model.input_limits.width, policy.parameters
-        moves = memory.offsets[1:] / size[None]
+        moves = (memory.offsets[1:] - memory.offsets[:1]) / size[None]
         # A little ridge: on an active shared limit the probes span one direction less.
         normal = moves.T @ moves + 1e-3 * jnp.eye(len(size))
         changes = memory.mismatches[1:] - memory.mismatches[:1]

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,17 +14,23 @@ from jaxrl_mpc.control.design import design_of, policy_from
 from jaxrl_mpc.control.policy import (
     MODEL_DEGREE,
     MODIFIER_DEGREE,
+    MODIFIERS,
     Parameters,
+    Policy,
+    completed,
     varying_disturbances,
 )
+from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.process.model import Model
-from jaxrl_mpc.process.scales import measure_scales
+from jaxrl_mpc.process.scales import limit_spreads, measure_scales
 from jaxrl_mpc.process.sparsity import find_sparsity
 
 Flat = Float[Array, " parameters"]
 Groups = Mapping[str, Any]
 
 WEIGHTS = ("move_weight", "target_weight")
+LINEAR = ("value_bias", "value_schedule", *WEIGHTS)
+"""Q is linear in these, so a step of any length is as good as predicted."""
 _WEIGHT_SCALE = 10.0  # times the least weight
 
 
@@ -52,6 +59,8 @@ def _scales(model: Model) -> dict[str, Any]:
         "model": known.scale,
         "profit_gradient": 2 * spread.profit / width,
         "gradient_schedule": spread.profit / width,
+        "limit_gradient": limit_spreads(model)[:, None] / width[None],
+        "limit_offset": limit_spreads(model),
         "model_schedule": {
             name: known.scale[name][..., None] * np.tile(reached[..., varying], MODEL_DEGREE)
             for name, reached in sparsity.parameter_disturbances.items()
@@ -98,6 +107,12 @@ class Coordinates:
         ones = {name: [1.0] * len(self._shapes(name)) for name in groups if name in self.groups}
         return self._broadcast(ones, 0.0)[self._entries] > 0
 
+    @property
+    def state_gains(self) -> Bool[np.ndarray, " parameters"]:
+        """The entries of `state_modifier` but its constants. To τ they look like the RTO's."""
+        columns = self._like.get("state_modifier", (0, 1))[1]
+        return self._broadcast({"state_modifier": np.arange(columns)}, 0.0)[self._entries] > 0
+
     def learnable(self, flags: Mapping[str, Array]) -> Bool[Array, " parameters"]:
         return functools.reduce(jnp.logical_or, (flags[g] & self.within(g) for g in self.groups))
 
@@ -126,6 +141,25 @@ class Coordinates:
     def position(self, theta: Parameters) -> Flat:
         return self.flatten(theta.groups()) / self.scale
 
+    def prior_mean(self, theta: Parameters) -> Flat:
+        """The position, but the least weights: no plant charges for moves or leaving a target."""
+        return jnp.where(self.within(*WEIGHTS), self.lower, self.position(theta))
+
+    def at_bounds(self, position: Flat) -> tuple[Bool[Array, " parameters"], ...]:
+        rounding = 1e-12 * jnp.abs(position)
+        return position <= self.lower + rounding, position >= self.upper - rounding
+
+    def learned_from(self, model: Model, learner: Learner) -> Policy:
+        """The learner's policy with all its parts, and the first probes."""
+        tuning, policy = design_of(model).tuning, learner.policy
+        policy = completed(model, replace(policy, tuning=policy.tuning or tuning))
+        # Only their diagonals are learned, which a box keeps positive definite.
+        weights = {g: getattr(policy.parameters, g) for g in WEIGHTS}
+        weights = {
+            g: jnp.where(learner.learnable[g], w * np.eye(len(w)), w) for g, w in weights.items()
+        }
+        return policy.with_tuning(probe=tuning.probe).with_parameters(**weights)
+
     def gradient(self, by_group: Groups) -> Flat:
         """A derivative with respect to the parameters as one with respect to the position."""
         return self.flatten(by_group) * self.scale
@@ -140,3 +174,9 @@ class Coordinates:
 
 
 coordinates_of = functools.lru_cache(maxsize=32)(Coordinates)
+
+
+def largest_change(model: Model, before: Parameters, after: Parameters) -> float:
+    """Among the model's parameters and all modifiers, as a share of each one's scale."""
+    position = coordinates_of(model, ("model", *MODIFIERS)).position
+    return float(np.max(np.abs(position(after) - position(before)), initial=0.0))

@@ -9,6 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 Flat = Float[Array, " parameters"]
 Mask = Bool[ArrayLike, " parameters"]
 
+OUTLIER = 4.0  # standard deviations, beyond which an error counts less and less
+LEAST_WINDOW = 100  # samples, which give a variance to within 15 %
 _MAX_TRIALS = 40
 
 

@@ -1,14 +1,16 @@
 """What a doubt about the parameters costs, and how much probing that is worth."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jaxrl_mpc.control.design import PAYBACK, design_of, probe_for, probing_budget
+from jaxrl_mpc.control.design import PAYBACK, design_of, first_probe, probe_for, probing_budget
 from jaxrl_mpc.control.policy import Parameters, Policy
 from jaxrl_mpc.control.rto import cold_rto_start, solve_rto
 from jaxrl_mpc.learning.rules.coordinates import Coordinates, Flat
@@ -25,9 +27,13 @@ _NEGLIGIBLE = 1e-4  # of the profit's spread, per sample
 class Targets(NamedTuple):
     """The RTO's targets at some disturbances, to second order. Inputs are shares of their range."""
 
-    jacobian: Float[Array, "points inputs parameters"]
+    jacobian: Any
+    """du*/dθ, points × inputs × …: by group, or for the methods below `along` coordinates."""
     curvature: Float[Array, "points inputs inputs"]
     """Of the steady cost, in the directions that the limits leave free."""
+
+    def along(self, coordinates: Coordinates) -> "Targets":
+        return self._replace(jacobian=jax.vmap(jax.vmap(coordinates.gradient))(self.jacobian))
 
     def distance(self, step: Flat) -> Float[Array, ""]:
         """How far a step moves them."""
@@ -45,9 +51,7 @@ class Targets(NamedTuple):
         return jnp.mean(jnp.einsum("pij,pjk,pik->pi", self.curvature, self.jacobian, moves), 0) / 2
 
 
-def differentiate_targets(
-    model: Model, policy: Policy, coordinates: Coordinates, options: SolverOptions | None
-) -> Targets:
+def differentiate_targets(model: Model, policy: Policy, options: SolverOptions | None) -> Targets:
     """By the RTO's KKT sensitivities. The one to λ_φ is the inverse of the curvature."""
     width, spread = model.input_limits.width, measure_scales(model).profit
     lower, upper = model.disturbance_ranges
@@ -65,23 +69,44 @@ def differentiate_targets(
         found = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0.0), found)
         values, vectors = jnp.linalg.eigh(found.profit_gradient / width[None])
         inverse = jnp.where(values * _PINNED * spread > 1, 1 / values, 0.0)
-        jacobian = jax.vmap(coordinates.gradient)(found.groups())
-        return warm_start, Targets(jacobian, (vectors * inverse[None]) @ vectors.T)
+        return warm_start, Targets(found.groups(), (vectors * inverse[None]) @ vectors.T)
 
     return jax.lax.scan(at, cold_rto_start(model), lower[None] + shares * (upper - lower)[None])[1]
 
 
-def tolerable_regret(model: Model) -> float:
-    """Per input and sample: less than this would not repay the probing that removes it."""
-    least = _NEGLIGIBLE * measure_scales(model).profit
-    return max(probing_budget(design_of(model).profit_noise) / PAYBACK, least)
+class ProbingPlan(eqx.Module):
+    """Probes each input for as long as that is expected to pay.
 
+    Attributes:
+        payback: The samples within which probing has to pay for itself.
+    """
 
-def next_probe(
-    model: Model, targets: Targets, regret: Inputs, tolerable: ArrayLike, samples: ArrayLike
-) -> Inputs:
-    """The probes that halve the tolerable regret within so many samples. Zero where it is met."""
-    noise, spread = design_of(model).profit_noise, measure_scales(model).profit
-    cost = jnp.minimum(noise**2 / 4 * (2 / tolerable - 1 / regret), probing_budget(noise))
-    curvature = jnp.mean(jnp.diagonal(targets.curvature, axis1=1, axis2=2), axis=0)
-    return jnp.where(regret > tolerable, probe_for(cost, samples, curvature, spread), 0.0)
+    payback: float = PAYBACK
+
+    def __check_init__(self) -> None:
+        if not 0 < self.payback < math.inf:
+            raise ValueError(f"payback must be a positive number of samples, not {self.payback}")
+
+    def first_probe(self, model: Model) -> Inputs:
+        """For each input of this `model`, as a share of its range."""
+        design, spread = design_of(model), measure_scales(model).profit
+        probe = first_probe(design.profit_noise, spread, design.steps, self.payback)
+        return jnp.full(len(model.inputs), probe)
+
+    def tolerable_regret(self, model: Model) -> float:
+        """Per input of this `model` and sample: less would not repay the probes that remove it."""
+        budget = probing_budget(design_of(model).profit_noise, self.payback)
+        return max(budget / self.payback, _NEGLIGIBLE * measure_scales(model).profit)
+
+    def next_probe(
+        self, model: Model, targets: Targets, regret: Inputs, tolerable: Array, samples: Array
+    ) -> Inputs:
+        """The probes of `model` about `targets` that take the `regret` to half the `tolerable`.
+
+        They have so many `samples` for that, and are zero where the regret is tolerable.
+        """
+        noise, spread = design_of(model).profit_noise, measure_scales(model).profit
+        cost = noise**2 / 4 * (2 / tolerable - 1 / regret)
+        cost = jnp.minimum(cost, probing_budget(noise, self.payback))
+        curvature = jnp.mean(jnp.diagonal(targets.curvature, axis1=1, axis2=2), axis=0)
+        return jnp.where(regret > tolerable, probe_for(cost, samples, curvature, spread), 0.0)

@@ -19,6 +19,7 @@ from jaxrl_mpc.control.observer import observer_of
 from jaxrl_mpc.control.policy import Parameters
 from jaxrl_mpc.learning.rules.coordinates import WEIGHTS, Coordinates, Flat
 from jaxrl_mpc.learning.rules.rule import is_finite
+from jaxrl_mpc.learning.rules.temporal_difference import stride
 from jaxrl_mpc.learning.transition import Bellman, Situation, Transition
 from jaxrl_mpc.process.model import Disturbances, Model, Outputs, States
 from jaxrl_mpc.process.scales import measure_scales
@@ -27,7 +28,6 @@ from jaxrl_mpc.solver import select
 MODEL_GROUPS = ("model", "model_schedule", "state_modifier", "output_modifier")
 RTO_GROUPS = ("profit_gradient", "gradient_schedule")
 COST_GROUPS = ("value_bias", "value_schedule", *WEIGHTS)
-_TD_ERRORS_PER_TIME_CONSTANT = 30
 
 
 class Errors(NamedTuple):
@@ -100,7 +100,7 @@ class TDError(Residual):
 
     def start_trace(self, coordinates: Coordinates, situation: Situation) -> Array | None:
         """The samples until the next is due, if not all are."""
-        return jnp.zeros((), int) if _stride(situation.model) > 1 else None
+        return jnp.zeros((), int) if stride(situation.model) > 1 else None
 
     def __call__(
         self, coordinates: Coordinates, transition: Transition, trace: Array | None
@@ -108,9 +108,9 @@ class TDError(Residual):
         errors = functools.partial(self._errors, coordinates, transition)
         if trace is None:
             return errors(), None
-        zero, row = jnp.zeros(1), jnp.zeros((1, coordinates.size))
-        none = Errors(zero, row, zero, jnp.full((), jnp.nan, float), SolveCounts.zero())
-        return jax.lax.cond(trace == 0, errors, lambda: none), (trace - 1) % _stride(
+        missing, row = jnp.full(1, jnp.nan, float), jnp.zeros((1, coordinates.size))
+        none = Errors(missing, row, jnp.zeros(1), missing[0], SolveCounts.zero())
+        return jax.lax.cond(trace == 0, errors, lambda: none), (trace - 1) % stride(
             transition.model
         )
 
@@ -128,10 +128,6 @@ class TDError(Residual):
         return Errors(
             td_error[None] / noise, row[None] / noise, jnp.zeros(1), td_error, values.counts
         )
-
-
-def _stride(model: Model) -> int:
-    return max(int(design_of(model).time_constant / _TD_ERRORS_PER_TIME_CONSTANT), 1)
 
 
 class _Filter(NamedTuple):

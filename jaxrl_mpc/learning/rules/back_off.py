@@ -1,0 +1,84 @@
+"""How far to stay from a limit, learned from what its violations cost.
+
+Widening a limit earns its multiplier ν, and costs its penalty w whenever it is broken. The
+expected cost has the slope w·P(broken) − ν, so the best back-off is a quantile of the scatter.
+Values can fit well at any back-off, which is why this one condition stands beside the TD errors.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxrl_mpc.control.design import design_of
+from jaxrl_mpc.control.policy import Policy, back_off
+from jaxrl_mpc.learning.denoising import Rows, real_share
+from jaxrl_mpc.learning.rules.gauss_newton import LEAST_WINDOW, OUTLIER
+from jaxrl_mpc.learning.rules.temporal_difference import TDErrors, stride
+from jaxrl_mpc.process.model import Model
+
+_RAREST = 1e-3  # of violations: an episode shows no rarer ones
+_FURTHEST = 5.0  # deviations of the scatter: a limit that breaks even so has another trouble
+
+
+class Scatter(NamedTuple):
+    """Running means of each limit's surprise, measured less planned, and of ν / w."""
+
+    recent: Rows
+    lasting: Rows
+    variance: Rows
+    """About the recent mean, which a model that is still changing does not inflate."""
+    tolerated: Rows
+
+    @staticmethod
+    def none(limits: int) -> "Scatter":
+        return Scatter(*jnp.zeros((4, limits)))
+
+    def deviation(self, model: Model) -> Rows:
+        """Without the sensors' noise, which breaks no limit."""
+        return jnp.sqrt(real_share(model, self.variance) * self.variance)
+
+    @property
+    def bias(self) -> Rows:
+        """As far as it is certain. It stays where the estimator and a wrong model disagree."""
+        doubt = OUTLIER * jnp.sqrt(self.variance / (2 * LEAST_WINDOW))
+        return self.lasting - jnp.clip(self.lasting, -doubt, doubt)
+
+
+def shift_direction(
+    model: Model,
+    policy: Policy,
+    scatter: Scatter,
+    td: TDErrors,
+    valid: Bool[Array, " samples"],
+    batch: int,
+) -> tuple[Rows, Scatter]:
+    """The slope of the expected cost in `limit_shift`, scaled to the limits' units."""
+
+    def mean(values: Float[Array, "samples limits"]) -> Rows:
+        return jnp.sum(jnp.where(valid[:, None], values, 0.0), axis=0) / jnp.sum(valid)
+
+    tolerated = mean(jnp.clip(td.multipliers / policy.limit_penalty[None], 0.0, 1.0))
+    surprise = td.measured_limits - td.predicted_limits
+    rate = max(batch / stride(model), 1) / LEAST_WINDOW
+    news = mean(surprise), mean((surprise - scatter.recent[None]) ** 2), tolerated
+    scatter = Scatter(
+        (scatter.recent + news[0]) / 2,
+        *(old + rate * (new - old) for old, new in zip(scatter[1:], news, strict=True)),
+    )
+    noise = (1 - real_share(model, scatter.variance))[None] * (surprise - scatter.bias[None])
+    broken = mean(td.measured_limits - noise > 0)
+    # The count of violations has the deviation √p.
+    slope = (broken - tolerated) / jnp.sqrt(jnp.maximum(scatter.tolerated, _RAREST))
+    return (scatter.deviation(model) + jnp.abs(scatter.bias)) * slope, scatter
+
+
+def allowed_shift(model: Model, policy: Policy, scatter: Scatter, shift: Rows) -> Rows:
+    """Our own back-off is undone only where the user has said what a violation costs."""
+    priced = np.array([signal.penalty is not None for signal in model.soft_limits.signals], bool)
+    assert policy.tuning is not None
+    ours = policy.tuning.back_off == design_of(model).tuning.back_off
+    widest = jnp.where(priced & ours, back_off(policy), 0.0) + jnp.maximum(-scatter.bias, 0)
+    narrowest = _FURTHEST * scatter.deviation(model) + jnp.maximum(scatter.bias, 0)
+    return jnp.clip(shift, -narrowest, widest)

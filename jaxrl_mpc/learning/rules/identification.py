@@ -1,0 +1,310 @@
+"""Recursive least squares on the model's errors, with forgetting and a choice of modifiers.
+
+The quadratic model of the loss is carried along, and every few samples a step minimizes it. After
+each episode the evidence decides which modifiers stay.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float
+
+from jaxrl_mpc.control.design import design_of
+from jaxrl_mpc.control.loop import SolveCounts
+from jaxrl_mpc.control.policy import GROUPS, RTO_MODIFIERS, Policy, uncertainty_of
+from jaxrl_mpc.learning.rules.coordinates import LINEAR, WEIGHTS, Coordinates, Flat, coordinates_of
+from jaxrl_mpc.learning.rules.gauss_newton import (
+    LEAST_WINDOW,
+    OUTLIER,
+    Information,
+    Posterior,
+    Prior,
+    damped_step,
+)
+from jaxrl_mpc.learning.rules.optimizers import Chosen, optimizer_of, optimizer_steps
+from jaxrl_mpc.learning.rules.probing import Targets
+from jaxrl_mpc.learning.rules.residuals import RTO_GROUPS, Residual
+from jaxrl_mpc.learning.rules.rule import Learner, Rule
+from jaxrl_mpc.learning.rules.structure import SIZES, families_of
+from jaxrl_mpc.learning.transition import Situation, Transition
+from jaxrl_mpc.process.model import Inputs, Model
+
+_FAMILIES = (RTO_GROUPS, ("output_modifier",), ("state_modifier",), ("model_schedule",))
+_FIRST_SIZES = np.array([0.0, 0.03, 0.1, 0.3])
+_TRUST_RADIUS = 0.15
+_BIAS, _LARGE_BIAS = 0.6, 5.0  # standard deviations: a change of the plant, and a complete one
+_FORGETTING = 4.0  # time constants' worth, from complete uncertainty until none
+_LOCAL = 0.03  # of an input's range: how far linear modifiers are trusted
+_MISMATCH, _LARGEST_MISMATCH = 4.0, 1.2  # per size of the modifiers, and at most
+_FIRST_RECALL = 0.05
+
+
+class _Experience(NamedTuple):
+    errors: Float[Array, " errors"]
+    jacobian: Float[Array, "errors parameters"]
+    transient: Float[Array, " errors"]
+    td_error: Float[Array, ""]
+    counts: SolveCounts
+
+
+class _Memory(NamedTuple):
+    information: Information
+    prior_mean: Flat
+    sizes: Float[Array, " families"]
+    """The prior deviation of each family of modifiers. Zero switches it off."""
+    least_sizes: Float[Array, " families"]
+    mismatch: Float[Array, ""]
+    """How far the model's dynamics are doubted, once it has needed modifiers."""
+    centre: Flat
+    """The mean position at which the information was gathered, and below, its weight."""
+    weight: Float[Array, ""]
+    variances: Float[Array, " errors"]
+    bias: Float[Array, "2 errors"]
+    """The errors' recent mean: clipped, and as they are."""
+    optimizers: dict[str, Any]
+    samples: Float[Array, ""]
+    """In this episode."""
+    age: Float[Array, ""]
+    """Samples since the start, or since the plant last changed much."""
+
+
+class Findings(NamedTuple):
+    """Of an episode. Profits are per sample."""
+
+    targets: Targets
+    regret: Inputs
+    """The profit that the remaining doubt is expected to cost."""
+    gain: Float[Array, ""]
+    """The profit that depended on the last change of the parameters."""
+    resized: Bool[Array, ""]
+    samples: Float[Array, ""]
+
+
+def whole(hessian: Array) -> Array:
+    return hessian
+
+
+def diagonal(hessian: Array) -> Array:
+    return hessian * np.eye(len(hessian))
+
+
+class Identification(Rule):
+    """The attributes are those of `LeastSquares`, whose part this is."""
+
+    residuals: tuple[Residual, ...]
+    optimizers: Chosen = ()
+    sizes: tuple[float, ...] = SIZES
+    recall: float = 1.0
+    vigilance: float = 1.0
+    curvature: Callable[[Array], Array] = whole
+
+    def start(self, model: Model, learner: Learner) -> Learner:
+        coordinates = self.coordinates(model)
+        policy = coordinates.learned_from(model, learner)
+        position, zero = coordinates.position(policy.parameters), jnp.zeros(())
+        errors = sum(residual.size(model) for residual in self.residuals)
+        values = coordinates.unflatten(position)
+        memory = _Memory(
+            information=Information(jnp.zeros(2 * position.shape), jnp.zeros_like(position)),
+            prior_mean=coordinates.prior_mean(policy.parameters),
+            sizes=jnp.maximum(uncertainty_of(policy), 0.1) * _FIRST_SIZES,
+            least_sizes=jnp.zeros(len(_FAMILIES)),
+            mismatch=zero,
+            centre=position,
+            weight=zero,
+            variances=jnp.ones(errors),
+            bias=jnp.zeros((2, errors)),
+            optimizers={group: self._optimizer(group).init(values[group]) for group in values},
+            samples=zero,
+            age=zero,
+        )
+        return learner._replace(policy=policy, memory=memory)
+
+    def start_trace(self, learner: Learner, situation: Situation) -> list[Any]:
+        coordinates = self.coordinates(situation.model)
+        return [residual.start_trace(coordinates, situation) for residual in self.residuals]
+
+    def experience(
+        self, learner: Learner, transition: Transition, trace: list[Any]
+    ) -> tuple[_Experience, list[Any]]:
+        coordinates, pairs = (
+            self.coordinates(transition.model),
+            zip(self.residuals, trace, strict=True),
+        )
+        found = [residual(coordinates, transition, own) for residual, own in pairs]
+        parts = [errors for errors, _ in found]
+        jacobian = jnp.concatenate([part.jacobian for part in parts])
+        errors = jnp.concatenate([part.values for part in parts]) + 0 * jnp.sum(jacobian, axis=1)
+        td_error = next((p.td_error for p in parts if p.td_error is not None), jnp.array(jnp.nan))
+        counts = next((p.counts for p in parts if p.counts is not None), SolveCounts.zero())
+        transient = jnp.nan_to_num(jnp.concatenate([part.transient for part in parts]))
+        return _Experience(errors, jacobian, transient, td_error, counts), [own for _, own in found]
+
+    def usable(self, experience: _Experience) -> Bool[Array, ""]:
+        # A TD error that was not due has no solves behind it, and is no failure.
+        skipped = (experience.counts.solves == 0) & (not any(own.white for own in self.residuals))
+        return jnp.any(jnp.isfinite(experience.errors)) | skipped
+
+    def update(
+        self,
+        model: Model,
+        learner: Learner,
+        experience: _Experience,
+        valid: Bool[Array, " samples"],
+    ) -> Learner:
+        coordinates, memory = self.coordinates(model), learner.memory
+        seen = valid[:, None] & jnp.isfinite(experience.errors)
+        # A model of the wrong structure is corrected for rest, where the profit is made.
+        trust = jax.lax.rsqrt(1 + (memory.mismatch * experience.transient) ** 2)
+        errors = jnp.where(seen, trust * experience.errors, 0.0)
+        rows = jnp.where(seen[:, :, None], trust[:, :, None] * experience.jacobian, 0.0)
+        rows = rows.reshape(errors.size, -1)
+        rate = self.batch / max(LEAST_WINDOW, 3 * design_of(model).time_constant)
+
+        def averaged(old: Array, new: Array) -> Array:
+            return old + rate * jnp.sum(seen * (new - old[None]), 0) / jnp.maximum(seen.sum(0), 1)
+
+        variances = jnp.maximum(averaged(memory.variances, errors**2), 1.0)
+        clipped = jnp.clip(errors, -OUTLIER / 2, OUTLIER / 2)
+        bias = jnp.stack([averaged(memory.bias[0], clipped), averaged(memory.bias[1], errors)])
+        learner = learner._replace(memory=memory._replace(variances=variances, bias=bias))
+        learner = self._forget(model, learner, rate)
+
+        memory, samples = learner.memory, jnp.sum(valid)
+        outlying = jnp.abs(errors) / (OUTLIER * jnp.sqrt(variances))[None]
+        weighted = rows.T / (variances[None] * jnp.maximum(outlying, 1.0)).reshape(1, -1)
+        news = Information(self.curvature(weighted @ rows), weighted @ errors.ravel())
+        position = coordinates.position(learner.policy.parameters)
+        memory = memory._replace(
+            information=jax.tree.map(jnp.add, memory.information, news),
+            centre=memory.centre + (position - memory.centre) * samples / (memory.weight + samples),
+            weight=memory.weight + samples,
+            samples=memory.samples + samples,
+            age=memory.age + self.batch,
+        )
+        fast = [group for group in coordinates.groups if group not in RTO_GROUPS]
+        if "output_modifier" in fast and not set(RTO_GROUPS) & set(coordinates.groups):
+            # Modifiers from another rule give way, or they would correct the same error twice.
+            theta, first = learner.policy.parameters, learner.episode == 0
+            share = 1 - rate * (first & learner.learnable["output_modifier"])
+            learner = learner.with_parameters(
+                **{g: share * getattr(theta, g) for g in RTO_MODIFIERS}
+            )
+        return self._step(model, learner._replace(memory=memory), fast, _TRUST_RADIUS)
+
+    def misfit(self, model: Model, memory: _Memory) -> Float[Array, ""]:
+        """The largest recent bias of an error that should be white. From 1 on, all is in doubt."""
+        white = np.concatenate([[own.white] * own.size(model) for own in self.residuals])
+        biased = white & (abs(memory.bias[0]) > _BIAS)
+        return (biased * abs(memory.bias[1])).max() / _LARGE_BIAS
+
+    def _forget(self, model: Model, learner: Learner, rate: float) -> Learner:
+        """Doubt the model while it mispredicts, and let old data fade for as long.
+
+        At the start that is because they were linearized about wrong parameters.
+        """
+        policy, memory = learner.policy, learner.memory
+        change = jnp.minimum(self.vigilance * self.misfit(model, memory), 1.0)
+        uncertainty = jnp.maximum((1 - 0.7 * rate) * uncertainty_of(policy), change)
+        fade = jnp.exp(-_FORGETTING * 0.7 * rate * uncertainty)
+
+        # What was learned before a change becomes the start for learning after it.
+        coordinates, later = self.coordinates(model), learner.episode > 0
+        position = coordinates.position(policy.parameters)
+        pull = later * (change > 0) * (1 - fade) * ~coordinates.within(*WEIGHTS)
+        anew = later & (change > _BIAS / _LARGE_BIAS * 2)
+        memory = memory._replace(
+            information=memory.information.faded(fade),
+            weight=fade * memory.weight,
+            prior_mean=memory.prior_mean + pull * (position - memory.prior_mean),
+            least_sizes=jnp.where(
+                later & (change > 0),
+                jnp.maximum(memory.least_sizes, memory.sizes),
+                memory.least_sizes,
+            ),
+            age=jnp.where(anew, 0.0, memory.age),
+        )
+        return learner._replace(policy=policy.with_tuning(uncertainty=uncertainty), memory=memory)
+
+    def review(
+        self, model: Model, learner: Learner, targets_of: Callable[[Policy], Targets]
+    ) -> tuple[Learner, Findings]:
+        """The end of an episode: choose the modifiers, and step with all that is known."""
+        coordinates, memory = self.coordinates(model), learner.memory
+        position = coordinates.position(learner.policy.parameters)
+        free = coordinates.learnable(learner.learnable)
+        free &= ~jnp.logical_or(*coordinates.at_bounds(position))
+        families = families_of(coordinates, _FAMILIES)
+        offset = position - memory.prior_mean
+        sizes = families.select(memory.information, offset, free, memory.sizes, self.sizes)
+        sizes = jnp.maximum(sizes, memory.least_sizes)
+        # What is switched off goes now. A new size takes effect while new data can correct it.
+        resized = (sizes > 0) & (memory.sizes > 0) & (sizes != memory.sizes)
+        memory = memory._replace(sizes=jnp.where(resized, memory.sizes, sizes))
+        learner = learner._replace(memory=memory)
+        learner = self._step(model, learner, coordinates.groups, 3 * _TRUST_RADIUS)
+
+        targets, memory = targets_of(learner.policy), learner.memory
+        own = targets.along(coordinates)
+        moved = coordinates.position(learner.policy.parameters) - memory.centre
+        # Linear modifiers hold only near where their data were taken.
+        fade = 1 / (1 + jnp.any(sizes > 0) * jnp.minimum(own.distance(moved) / _LOCAL, 3) ** 2)
+        mismatch = jnp.minimum(_MISMATCH * jnp.max(sizes[1:3]), _LARGEST_MISMATCH)
+        # What was gathered while the dynamics were trusted leans towards the transients.
+        fade *= self.recall * jnp.where((mismatch > 0) & (memory.mismatch == 0), _FIRST_RECALL, 1.0)
+        information = memory.information.faded(fade)
+        regret = own.regret(Posterior(information.hessian, families.precision(sizes), free))
+        findings = Findings(targets, regret, own.gain(moved), resized.any(), memory.samples)
+        memory = memory._replace(
+            information=information,
+            sizes=sizes,
+            mismatch=mismatch,
+            weight=fade * memory.weight,
+            samples=jnp.zeros(()),
+        )
+        return learner._replace(memory=memory), findings
+
+    def coordinates(self, model: Model) -> Coordinates:
+        return coordinates_of(model, tuple(group for group in GROUPS if group in self.groups))
+
+    @property
+    def groups(self) -> set[str]:
+        return {group for residual in self.residuals for group in residual.groups}
+
+    def _optimizer(self, group: str) -> optax.GradientTransformation:
+        return optimizer_of(self.optimizers, group, 1.0)
+
+    def _step(self, model: Model, learner: Learner, groups: Any, radius: float) -> Learner:
+        """Hand the Gauss–Newton direction to these groups' optimizers, as their gradient."""
+        coordinates, theta, memory = (
+            self.coordinates(model),
+            learner.policy.parameters,
+            learner.memory,
+        )
+        position = coordinates.position(theta)
+        free = coordinates.learnable(learner.learnable) & coordinates.within(*groups)
+        at_lower, at_upper = coordinates.at_bounds(position)
+        precision = families_of(coordinates, _FAMILIES).precision(memory.sizes)
+        step = damped_step(
+            memory.information,
+            Prior(position - memory.prior_mean, precision),
+            free=free,
+            at_lower=at_lower,
+            at_upper=at_upper,
+            radius=np.where(coordinates.within(*LINEAR), np.inf, radius),
+        )
+        own = [group for group in coordinates.groups if group in groups]
+        gradients, values = coordinates.unflatten(-step), coordinates.unflatten(position)
+        steps, states = optimizer_steps(
+            self._optimizer, {g: gradients[g] for g in own}, memory.optimizers, values
+        )
+        step = jnp.where(free, coordinates.flatten(steps), 0.0)
+        learner = learner.with_parameters(**coordinates.moved(theta, step))
+        taken = coordinates.position(learner.policy.parameters) - position
+        return learner._replace(
+            memory=memory._replace(information=memory.information.moved(taken), optimizers=states)
+        )

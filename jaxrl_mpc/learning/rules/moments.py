@@ -1,0 +1,113 @@
+"""The sums behind LSTD: Σ z·τ(θ) = 0, for instruments z that the noise in τ does not touch.
+
+Least squares on τ itself would also shrink that noise wherever θ scales it, which biases θ.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxrl_mpc.learning.rules.gauss_newton import LEAST_WINDOW, OUTLIER, Flat, Information
+
+Errors = Float[Array, "samples costs"]
+
+_RIDGE = 1e-9  # of the diagonal, against instruments that repeat each other
+
+
+class Moments(NamedTuple):
+    """Σ z·τ at the present parameters, its covariance and its derivative. τ has unit variance."""
+
+    value: Float[Array, " instruments"]
+    covariance: Float[Array, "instruments instruments"]
+    slope: Float[Array, "instruments parameters"]
+
+    @staticmethod
+    def none(instruments: int, parameters: int) -> "Moments":
+        shapes = instruments, (instruments, instruments), (instruments, parameters)
+        return Moments(*map(jnp.zeros, shapes))
+
+    def adding(
+        self,
+        instruments: Float[Array, "samples costs instruments"],
+        errors: Errors,
+        slopes: Float[Array, "samples costs parameters"],
+        weights: Errors,
+    ) -> "Moments":
+        weighted = weights[..., None] * instruments
+        news = (
+            jnp.tensordot(weighted, own, ((0, 1), (0, 1))) for own in (errors, instruments, slopes)
+        )
+        return Moments(*(old + new for old, new in zip(self, news, strict=True)))
+
+    def faded(self, factor: ArrayLike) -> "Moments":
+        return Moments(*(factor * own for own in self))
+
+    def moved(self, step: Flat) -> "Moments":
+        return self._replace(value=self.value + self.slope @ step)
+
+    def drifted(self, deviation: Flat) -> "Moments":
+        """What they still say if the right parameters have since changed by about `deviation`.
+
+        This is a Kalman filter's process noise: what was well known is lost first.
+        """
+        spread = self.slope * deviation[None]
+        keep = _solve(self.covariance + spread @ spread.T, self.covariance).T
+        value, covariance, slope = (keep @ own for own in self)
+        return Moments(value, (covariance + covariance.T) / 2, slope)
+
+    def information(self) -> Information:
+        """Of two-stage least squares, whose loss is ½ valueᵀ covariance⁻¹ value."""
+        weighted = _solve(self.covariance, self.slope).T
+        return Information(weighted @ self.slope, weighted @ self.value)
+
+
+class Noise(NamedTuple):
+    """Running means of each cost's residual, in units of its sensor's noise."""
+
+    batches: Float[Array, " costs"]
+    square: Float[Array, " costs"]
+    bias: Float[Array, " costs"]
+    squared_bias: Float[Array, " costs"]
+
+    @staticmethod
+    def none(costs: int) -> "Noise":
+        return Noise(*jnp.zeros((4, costs)))
+
+    def updated(
+        self,
+        residuals: Errors,
+        seen: Bool[Array, "samples costs"],
+        batch: int,
+        hold: int,
+        stride: int,
+    ) -> tuple["Noise", Errors]:
+        """With one more batch, and each residual's weight: one over its long-run variance.
+
+        A misfit that lasts as long as a probe is held is one observation, not many.
+        """
+        some, span = seen.any(axis=0), max(batch, stride)
+        rate = some * jnp.maximum(span / max(LEAST_WINDOW, hold), 1 / (self.batches + 1))
+
+        def mean(values: Errors) -> Float[Array, " costs"]:
+            return jnp.sum(seen * values, axis=0) / jnp.maximum(seen.sum(axis=0), 1)
+
+        bias = self.bias + some * span / hold * (mean(residuals) - self.bias)
+        square = self.square + rate * (mean(residuals**2) - self.square)
+        squared_bias = self.squared_bias + rate * (bias**2 - self.squared_bias)
+        variance = jnp.maximum(square, 1.0)
+        # White noise leaves 1 / (2·hold − span) of its variance per sample in this running mean.
+        lasting = jnp.maximum(variance, squared_bias * (2 * hold - span) / stride)
+        outlying = jnp.maximum(jnp.abs(residuals) / (OUTLIER * jnp.sqrt(variance))[None], 1.0)
+        return Noise(self.batches + some, square, bias, squared_bias), seen / (
+            lasting[None] * outlying
+        )
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    diagonal = jnp.diagonal(matrix)
+    scale = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 0.0)[:, None]
+    scaled = jnp.where(np.eye(len(matrix), dtype=bool), 1 + _RIDGE, scale * matrix * scale.T)
+    return scale * jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(scaled), scale * right)

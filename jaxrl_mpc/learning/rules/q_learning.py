@@ -1,0 +1,316 @@
+"""Q-learning on two timescales: the paper's Algorithm 1, with LSTD's step in place of a gradient's.
+
+    for each episode:
+        for each sample:  act, measure, and take the TD errors τ               `experience`
+            every few:    θ_ENMPC ← θ_ENMPC + α·(the step to Σ z·τ = 0)        `update`
+        θ_RTO ← θ_RTO + β·(that step, as far as du*/dθ allows)                 `slow_step`
+
+The instruments z are ∂Q/∂θ and the state. `docs/method.md` gives the reason for each difference.
+"""
+
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxrl_mpc.control.design import design_of
+from jaxrl_mpc.control.policy import GROUPS, RTO_MODIFIERS, uncertainty_of
+from jaxrl_mpc.learning.rules import back_off
+from jaxrl_mpc.learning.rules.coordinates import LINEAR, Coordinates, Flat, coordinates_of
+from jaxrl_mpc.learning.rules.gauss_newton import Information, Posterior, Prior, damped_step
+from jaxrl_mpc.learning.rules.moments import Moments, Noise
+from jaxrl_mpc.learning.rules.optimizers import (
+    Chosen,
+    Optimizer,
+    chosen_optimizers,
+    optimizer_of,
+    optimizer_steps,
+)
+from jaxrl_mpc.learning.rules.probing import Targets, differentiate_targets
+from jaxrl_mpc.learning.rules.rule import Learner, Rule, is_finite
+from jaxrl_mpc.learning.rules.structure import SIGNIFICANCE, Families, families_of
+from jaxrl_mpc.learning.rules.temporal_difference import TDErrors, regression, stride, td_errors
+from jaxrl_mpc.learning.transition import Situation, Transition
+from jaxrl_mpc.process.model import Model
+from jaxrl_mpc.solver import SolverOptions
+
+# The groups whose prior deviation the evidence chooses, and what it is until then.
+_FIRST_SIZES = {
+    "model": 0.3,
+    "model_schedule": 0.3,
+    "state_modifier": 0.03,
+    "value_schedule": 0.0,
+    "profit_gradient": 0.3,
+    "gradient_schedule": 0.1,
+    "limit_gradient": 0.1,
+    "limit_offset": 0.3,
+}
+_ALONE = 3.0  # the log of the Bayes factor for a group, where no other rule would mend its error
+_RADIUS = 0.5  # of a parameter's scale
+_FURTHEST_TARGET = 0.2  # of the inputs' ranges: twice the largest probe
+
+
+class _Memory(NamedTuple):
+    moments: Moments
+    position: Flat
+    """Where the moments are taken."""
+    remaining: Float[Array, " unknowns"]
+    """The step from there that fits best."""
+    prior_mean: Flat
+    sizes: Float[Array, " families"]
+    noise: Noise
+    scatter: back_off.Scatter
+    fast: dict[str, Any]
+    slow: dict[str, Any]
+
+
+class QLearning(Rule):
+    """Two-timescale Q-learning from the measured profit and the measured limits alone.
+
+    An optimizer is an Optax optimizer, a schedule or a step size. It gets the Gauss–Newton
+    direction in relative units as its gradient, so 1 is a full step.
+
+    Attributes:
+        fast: The optimizer of the ENMPC's parameters, within an episode. By default a full step
+            takes as long as the plant needs to settle.
+        slow: The optimizer between episodes, when the RTO's modifiers move too.
+        optimizers: By group, in place of those two.
+        groups: The parameter groups that it teaches.
+        beside: Groups that another rule moves meanwhile.
+        recall: The share of the information that outlasts the end of an episode.
+        solver_options: For the solves at the end of an episode; by default those of the training.
+    """
+
+    fast: Optimizer | None = None
+    slow: Optimizer = 0.5
+    optimizers: Chosen = eqx.field(default=(), converter=chosen_optimizers)
+    groups: tuple[str, ...] = tuple(group for group in GROUPS if group != "output_modifier")
+    beside: tuple[str, ...] = ()
+    recall: float = 1.0
+    solver_options: SolverOptions | None = None
+
+    def __check_init__(self) -> None:
+        for group in (*self.groups, *self.beside):
+            chosen_optimizers({group: self.slow})
+        chosen_optimizers({"model": self.fast or 0.0})
+
+    def start(self, model: Model, learner: Learner) -> Learner:
+        unknowns = self._unknowns(model)
+        coordinates, size = unknowns.coordinates, unknowns.own.size
+        policy = coordinates.learned_from(model, learner)
+        position, mean = coordinates.position(policy.parameters), coordinates.prior_mean
+        values = self._by_group(model, position, jnp.zeros(len(model.soft_limits)))
+        fast, slow = (
+            {g: optimizer_of(self.optimizers, g, default).init(values[g]) for g in self.groups}
+            for default in (self._fast(model), self.slow)
+        )
+        memory = _Memory(
+            moments=Moments.none(size, len(unknowns.learned)),
+            position=position,
+            remaining=jnp.zeros(size),
+            prior_mean=mean(policy.parameters) * ~(bool(self.beside) & unknowns.slow),
+            sizes=jnp.array(list(_FIRST_SIZES.values())) * (not self.beside),
+            noise=Noise.none(1 + len(model.soft_limits)),
+            scatter=back_off.Scatter.none(len(model.soft_limits)),
+            fast=fast,
+            slow=slow,
+        )
+        return learner._replace(policy=policy, memory=memory)
+
+    def start_trace(self, learner: Learner, situation: Situation) -> Array:
+        """The samples until the next TD error is due."""
+        return jnp.zeros((), int)
+
+    def experience(
+        self, learner: Learner, transition: Transition, trace: Array
+    ) -> tuple[TDErrors, Array]:
+        if self.beside:  # Where the model fits, the target moves both sides of τ alike.
+            transition = replace(transition, retargeted=False)
+        coordinates, every = self._unknowns(transition.model).coordinates, stride(transition.model)
+        errors = jax.jit(functools.partial(td_errors, transition, coordinates))
+        if every == 1:
+            return errors(), trace
+        none = jax.tree.map(jnp.zeros_like, errors.eval_shape())
+        none = none._replace(td_error=jnp.full_like(none.td_error, jnp.nan))
+        return jax.lax.cond(trace == 0, errors, lambda: none), (trace - 1) % every
+
+    def usable(self, experience: TDErrors) -> Bool[Array, ""]:
+        return is_finite(experience._replace(td_error=None))
+
+    def update(
+        self, model: Model, learner: Learner, experience: TDErrors, valid: Bool[Array, " samples"]
+    ) -> Learner:
+        seen = valid & jax.vmap(is_finite)(experience)
+        step = functools.partial(self._fast_step, model, experience, seen)
+        return jax.lax.cond(seen.any(), step, lambda same: same, learner)
+
+    def _fast_step(
+        self, model: Model, td: TDErrors, seen: Bool[Array, " samples"], learner: Learner
+    ) -> Learner:
+        learner, unknowns, hold = (
+            self._caught_up(model, learner),
+            self._unknowns(model),
+            _hold(model),
+        )
+        memory, policy = learner.memory, learner.policy
+        errors, instruments, slopes, counted = regression(model, policy, td, seen)
+        residuals = errors + slopes[..., unknowns.own] @ memory.remaining
+        noise, weights = memory.noise.updated(residuals, counted, self.batch, hold, stride(model))
+        moments = memory.moments.adding(instruments[..., unknowns.own], errors, slopes, weights)
+        information, prior = self._problem(model, memory._replace(moments=moments))
+        posterior = Posterior(information.hessian, prior.precision, unknowns.free(learner))
+        pull = information.gradient + prior.precision * prior.offset
+        shift, scatter = back_off.shift_direction(
+            model, policy, memory.scatter, td, seen, self.batch
+        )
+        memory = memory._replace(
+            moments=moments,
+            remaining=-posterior.solve(pull[:, None])[:, 0],
+            noise=noise,
+            scatter=scatter,
+        )
+        if not self.beside:  # The margin for an untrained model goes as the fast steps mend it.
+            uncertainty = uncertainty_of(policy) * np.exp(-self.batch / (2 * hold))
+            policy = policy.with_tuning(uncertainty=uncertainty)
+        learner = learner._replace(policy=policy, memory=memory)
+        step = self._direction(model, learner, ~unknowns.slow)
+        # A quantile is found by stochastic approximation, whose steps have to shrink.
+        shift /= 2 * jnp.sqrt(1.0 + learner.episode)
+        return self._step(model, learner, "fast", step, shift)
+
+    def end_episode(self, model: Model, learner: Learner) -> Learner:
+        targets = differentiate_targets(model, learner.policy, self.solver_options)
+        return self.slow_step(model, learner, targets)[0]
+
+    def slow_step(
+        self, model: Model, learner: Learner, targets: Targets
+    ) -> tuple[Learner, Float[Array, ""]]:
+        """The `learner` of a `model` after an episode, and the profit per sample at stake in that.
+
+        `targets` holds du*/dθ.
+        """
+        learner, unknowns = self._caught_up(model, learner), self._unknowns(model)
+        memory, targets = learner.memory, targets.along(unknowns.coordinates)
+        information, prior = self._problem(model, memory)
+        sizes = unknowns.families.select(
+            information,
+            prior.offset,
+            unknowns.free(learner),
+            memory.sizes,
+            significance=SIGNIFICANCE if self.beside else _ALONE,
+        )
+        learner = learner._replace(memory=memory._replace(sizes=sizes))
+        step = self._direction(model, learner, np.True_)
+        step /= jnp.maximum(targets.distance(step) / _FURTHEST_TARGET, 1.0)
+        learner = self._step(model, learner, "slow", step, jnp.zeros(len(model.soft_limits)))
+        # Weights that grow with the episode's number leave the start behind, and still average.
+        fade = self.recall * (learner.episode + 1) / (learner.episode + 2)
+        memory = learner.memory._replace(moments=learner.memory.moments.faded(fade))
+        gain = targets.gain(
+            unknowns.coordinates.position(learner.policy.parameters) - memory.position
+        )
+        return learner._replace(memory=memory), gain
+
+    def _caught_up(self, model: Model, learner: Learner) -> Learner:
+        """Take the moments to the present parameters. τ is linear only so far, so they blur."""
+        memory, unknowns = learner.memory, self._unknowns(model)
+        position = unknowns.coordinates.position(learner.policy.parameters)
+        step = position - memory.position
+        blur = unknowns.padded(step * ~unknowns.coordinates.within(*LINEAR))
+        return learner._replace(
+            memory=memory._replace(
+                moments=memory.moments.moved(unknowns.padded(step)).drifted(blur),
+                position=position,
+                remaining=memory.remaining - unknowns.padded(step)[unknowns.own],
+            )
+        )
+
+    def _problem(self, model: Model, memory: _Memory) -> tuple[Information, Prior]:
+        unknowns = self._unknowns(model)
+        moments = memory.moments._replace(slope=memory.moments.slope[:, unknowns.own])
+        offset = unknowns.padded(memory.position - memory.prior_mean)[unknowns.own]
+        return moments.information(), Prior(offset, unknowns.families.precision(memory.sizes))
+
+    def _direction(self, model: Model, learner: Learner, moving: Any) -> Flat:
+        unknowns = self._unknowns(model)
+        coordinates = unknowns.coordinates
+
+        def own(values: Any, storage: Any) -> Array:
+            return unknowns.padded(values, storage)[unknowns.own]
+
+        at_lower, at_upper = coordinates.at_bounds(learner.memory.position)
+        step = damped_step(
+            *self._problem(model, learner.memory),
+            free=unknowns.free(learner) & own(np.broadcast_to(moving, coordinates.size), True),
+            at_lower=own(at_lower, False),
+            at_upper=own(at_upper, False),
+            radius=own(np.where(coordinates.within(*LINEAR), np.inf, _RADIUS), np.inf),
+        )
+        return jnp.zeros(unknowns.learned.size).at[unknowns.own].set(step)[: coordinates.size]
+
+    def _step(
+        self, model: Model, learner: Learner, scale: str, step: Flat, shift: Array
+    ) -> Learner:
+        """Hand the directions to Optax, as the gradients of this timescale's groups."""
+        memory, policy, unknowns = learner.memory, learner.policy, self._unknowns(model)
+        coordinates, theta = unknowns.coordinates, policy.parameters
+        gradients = self._by_group(model, -step, shift)
+        idle = RTO_MODIFIERS if scale == "fast" else ("limit_shift",)
+        default = self._fast(model) if scale == "fast" else self.slow
+        steps, states = optimizer_steps(
+            lambda group: optimizer_of(self.optimizers, group, default),
+            {group: gradients[group] for group in self.groups if group not in idle},
+            getattr(memory, scale),
+            self._by_group(model, memory.position, theta.limit_shift),
+        )
+        free = coordinates.learnable(learner.learnable) & unknowns.learned[: coordinates.size]
+        moved = coordinates.moved(theta, jnp.where(free, coordinates.flatten(steps), 0.0))
+        if "limit_shift" in steps:
+            shift = theta.limit_shift + steps["limit_shift"]
+            moved["limit_shift"] = back_off.allowed_shift(model, policy, memory.scatter, shift)
+        return learner.with_parameters(**moved)._replace(memory=memory._replace(**{scale: states}))
+
+    def _by_group(self, model: Model, flat: Flat, shift: Array) -> dict[str, Any]:
+        return self._unknowns(model).coordinates.unflatten(flat) | {"limit_shift": shift}
+
+    def _fast(self, model: Model) -> Optimizer:
+        return min(self.batch / _hold(model), 0.2) if self.fast is None else self.fast
+
+    def _unknowns(self, model: Model) -> "_Unknowns":
+        return _unknowns_of(model, self.groups, self.beside)
+
+
+def _hold(model: Model) -> int:
+    return design_of(model).hold
+
+
+class _Unknowns:
+    """The parameters' coordinates, and then the slopes of the value in the states.
+
+    Those slopes are a storage function, which explains τ while the plant moves. No policy needs it.
+    """
+
+    def __init__(self, model: Model, groups: tuple[str, ...], beside: tuple[str, ...]) -> None:
+        every = tuple(g for g in GROUPS if g in (*groups, *beside) and g != "limit_shift")
+        self.coordinates: Coordinates = coordinates_of(model, every)
+        self._states = len(model.states)
+        learned = self.coordinates.within(*groups) & ~self.coordinates.state_gains
+        self.learned = np.append(learned, np.ones(self._states, bool))
+        self.own = np.flatnonzero(self.learned)
+        self.slow = self.coordinates.within(*RTO_MODIFIERS)
+        members = families_of(self.coordinates, tuple((group,) for group in _FIRST_SIZES)).members
+        self.families = Families(np.pad(members, ((0, 0), (0, self._states)))[:, self.own])
+
+    def padded(self, values: Any, storage: Any = 0.0) -> Array:
+        return jnp.append(values, np.full(self._states, storage))
+
+    def free(self, learner: Learner) -> Bool[Array, " unknowns"]:
+        return self.padded(self.coordinates.learnable(learner.learnable), True)[self.own]
+
+
+_unknowns_of = functools.lru_cache(maxsize=32)(_Unknowns)

@@ -1,0 +1,163 @@
+"""The TD errors of the profit and of each limit, with their derivatives.
+
+    τ = L + γ·V(s') − Q(s, a),    Q(s, a) = ℓ(ŝ', a) + γ·V(ŝ')
+
+`ŝ'` is the state that the model predicts. This Q is the ENMPC's with its first input fixed, but
+for that stage's penalty: an action that rides a limit lies on the penalty's kink, where Q has no
+gradient. A limit is a cost of its own instead, whose value is linear in the state.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxrl_mpc.control.design import design_of
+from jaxrl_mpc.control.loop import SolveCounts
+from jaxrl_mpc.control.policy import Parameters, Policy, limit_modifier, profit_gradient, value_bias
+from jaxrl_mpc.control.prediction import Predictor
+from jaxrl_mpc.control.rto import Target
+from jaxrl_mpc.learning.denoising import Rows
+from jaxrl_mpc.learning.rules.coordinates import Coordinates
+from jaxrl_mpc.learning.transition import Transition
+from jaxrl_mpc.process.model import Model, States
+from jaxrl_mpc.process.scales import limit_spreads, measure_scales, sensor_noise
+
+_PER_TIME_CONSTANT = 30
+
+
+class TDErrors(NamedTuple):
+    """Of one transition. The costs are the negative profit, then each soft limit's row."""
+
+    errors: Float[Array, " costs"]
+    gradient: Float[Array, "costs parameters"]
+    """∂Q/∂θ with V held, which is known before the plant answers."""
+    slope: Float[Array, "costs parameters"]
+    """dτ/dθ, the path through the RTO's target included."""
+    state: States
+    next_state: States
+    measured_limits: Rows
+    predicted_limits: Rows
+    multipliers: Rows
+    """What the plan from s' pays per sample and unit of each limit."""
+    td_error: Float[Array, ""]
+    counts: SolveCounts
+
+
+def td_errors(transition: Transition, coordinates: Coordinates) -> TDErrors:
+    model, policy, a = transition.model, transition.policy, transition.action
+    n, d, discount = len(model.states), transition.disturbance, policy.discount
+    state, next_state = transition.state[:n], transition.next_state[:n]
+    target, through_target = jax.vjp(transition.target_of, policy.parameters)
+
+    def stage(theta: Parameters, target: Target, x: States) -> tuple[Array, Array]:
+        """ŝ', ℓ and the limits' rows."""
+        own = replace(policy, parameters=theta)
+        predictor, move = Predictor(model, own, d), a - transition.before.last_input
+        predicted, away = predictor.step(x, a), a - target.inputs - theta.target_offset
+        cost = move @ theta.move_weight @ move + away @ theta.target_weight @ away
+        cost -= predictor.profit(predicted, a) + profit_gradient(model, own, d) @ (a - own.anchor)
+        cost += (1 - discount) * discount**own.horizon * value_bias(model, own, d)
+        rows = predictor.limits(predicted, a) + _on_outputs(model) * limit_modifier(own, a)
+        values = jnp.concatenate([predicted, cost[None], rows])
+        return values, values
+
+    (by_theta, by_target, by_state), values = jax.jacrev(stage, (0, 1, 2), has_aux=True)(
+        policy.parameters, target, state
+    )
+    predicted, by_theta = values[:n], jax.vmap(coordinates.gradient)(by_theta.groups())
+
+    def value(theta: Parameters, target: Target, x: States) -> tuple[Array, Any]:
+        plan = transition.plan_after(theta, target, x)
+        return jnp.where(plan.success, plan.value, jnp.nan), plan
+
+    # As trips of one loop, both solves share their compiled code.
+    (to_come, plans), partials = jax.lax.map(
+        lambda x: jax.value_and_grad(value, (0, 1, 2), True)(policy.parameters, target, x),
+        jnp.stack([predicted, next_state]),
+    )
+    direct, of_target = jax.tree.map(lambda both: discount * (both[1] - both[0]), partials[:2])
+    of_target = jax.tree.map(lambda own, stage: own - stage[n], of_target, by_target)
+    of_values = coordinates.gradient(
+        jax.tree.map(jnp.add, direct, *through_target(of_target)).groups()
+    )
+
+    costates = _limit_costates(model, by_state[:n], by_state[n + 1 :])
+    surprises = jnp.append(
+        discount * (to_come[1] - to_come[0]), costates @ (next_state - predicted)
+    )
+    gradient = by_theta[n:] + jnp.vstack([discount * partials[2][0], costates]) @ by_theta[:n]
+    measured = model.soft_limits.rows(next_state, transition.outputs)
+    errors = jnp.append(-transition.profit, measured) + surprises - values[n:]
+    # V prices the limits that lie ahead, so the sample's own are priced alike: a Lagrangian.
+    multipliers = -partials[0].limit_shift / jnp.sum(discount ** np.arange(policy.horizon))
+    errors = errors.at[0].add(multipliers[0] @ (measured - values[n + 1 :]))
+    gradient = gradient.at[0].add(multipliers[0] @ by_theta[n + 1 :])
+    return TDErrors(
+        errors=errors,
+        gradient=gradient,
+        slope=(-gradient).at[0].add(of_values),
+        state=state,
+        next_state=next_state,
+        measured_limits=measured,
+        predicted_limits=values[n + 1 :],
+        multipliers=multipliers[1],
+        td_error=errors[0],
+        counts=SolveCounts.zero().adding(plans),
+    )
+
+
+def stride(model: Model) -> int:
+    """TD errors take two solves, so a slow plant has them only so many samples apart."""
+    return max(int(design_of(model).time_constant / _PER_TIME_CONSTANT), 1)
+
+
+def regression(
+    model: Model, policy: Policy, td: TDErrors, seen: Bool[Array, " samples"]
+) -> tuple[Array, Array, Array, Bool[Array, "samples costs"]]:
+    """A batch's errors, instruments and slopes in units of the noise, and which errors count.
+
+    The columns for a storage function, linear in the state, follow those of the parameters.
+    """
+    design, scales, limits = design_of(model), measure_scales(model), model.soft_limits
+    sensors = np.abs(limits.selection[:, len(model.states) :]) @ sensor_noise(model)
+    noise = np.append(design.profit_noise, np.maximum(sensors, design.limit_scatter))
+    noise[1:] = np.maximum(noise[1:], 1e-3 * limit_spreads(model))
+    # Elsewhere, an estimated state's limit would teach no more than the estimator's own errors.
+    binding = (td.multipliers > 1e-3 * policy.limit_penalty[None]) | (td.measured_limits > 0)
+    counted = seen[:, None] & jnp.pad(
+        binding | _on_outputs(model)[None], ((0, 0), (1, 0)), constant_values=True
+    )
+
+    def scaled(by_parameters: Array, by_storage: Array) -> Array:
+        by_storage = jnp.pad(
+            (by_storage / scales.states[None])[:, None], ((0, 0), (0, len(limits)), (0, 0))
+        )
+        rows = jnp.concatenate([by_parameters, by_storage], axis=2) / noise[None, :, None]
+        return jnp.where(counted[..., None], rows, 0.0)
+
+    instruments = scaled(td.gradient, scales.profit * (td.state - model.start_state[None]))
+    slopes = scaled(td.slope, scales.profit * design.time_constant * (td.next_state - td.state))
+    return jnp.where(counted, td.errors / noise[None], 0.0), instruments, slopes, counted
+
+
+def _on_outputs(model: Model) -> np.ndarray:
+    """A limit on a state has only the estimate to go by, which no modifier moves."""
+    return model.soft_limits.selection[:, len(model.states) :].any(axis=1)
+
+
+def _limit_costates(
+    model: Model, step: Float[Array, "states states"], rows: Float[Array, "limits states"]
+) -> Float[Array, "limits states"]:
+    """μ = ∂g/∂x + μ·∂f/∂x: what a departure of the state adds up to in each row, at held inputs.
+
+    The sum has no end for an integrator, so modes much slower than a probe are left out.
+    """
+    unit = measure_scales(model).states
+    decay = (np.eye(unit.size) - step) * unit[None] / unit[:, None]
+    normal = decay @ decay.T + np.eye(unit.size) / design_of(model).hold ** 2
+    solved = jax.scipy.linalg.solve(normal, decay @ (rows * unit[None]).T, assume_a="pos")
+    return solved.T / unit[None]
