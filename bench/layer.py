@@ -50,7 +50,7 @@ def linear(rng):
 
 
 def cart_pole(rng):
-    """From hanging to upright, on a rail of ±0.8 m. The state is position, angle and their rates."""
+    """From hanging to upright, on a rail of ±0.8 m. The state is position, angle and rates."""
 
     def rate(x, u, library):
         sin, cos = library.sin(x[1]), library.cos(x[1])

@@ -18,7 +18,8 @@ from jaxrl_mpc.control.estimators.estimator import Estimate, Estimator
 from jaxrl_mpc.control.exploration import Clock, Exploration
 from jaxrl_mpc.control.observer import Present, observer_of
 from jaxrl_mpc.control.policy import Policy
-from jaxrl_mpc.control.rto import Probe, Target, cold_rto_start, solve_rto
+from jaxrl_mpc.control.rto import LIMIT_STIFFNESS, Probe, Target, cold_rto_start, solve_rto
+from jaxrl_mpc.control.trust_region import TrustRegion
 from jaxrl_mpc.process.forecasts import Forecast, held_forecast, mean_ahead
 from jaxrl_mpc.process.limits import InputBounds
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs
@@ -31,6 +32,7 @@ Outcome = TypeVar("Outcome")
 
 # Plans and values share this one trace. Nothing differentiates a plan that was solved with it.
 _VALUES_ONLY = SolverOptions(sensitivity=ValueGradient())
+_WIDER, _MOST_TRIPS = 3.0, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +108,8 @@ class LoopState(NamedTuple):
     """From the next sample on. Unless it is renewed, the last one goes on, and its end holds."""
     present: Present | None = None
     """None if every reading shows the present."""
+    trust_region: TrustRegion | None = None
+    """None without soft limits. It applies to a learner alone."""
 
     def disturbances(self, model: Model, d: Disturbances) -> Disturbances:
         """`d`, with the estimates in place of what nobody measures."""
@@ -126,12 +130,13 @@ def start_loop(agent: Agent, policy: Policy, u: Inputs, d: Disturbances) -> Loop
     d = with_estimates(model, d, model.start_disturbances[unmeasured(model)])
     estimate = agent.estimator.start(observer_of(model, policy, d), u)
     x, still, no = estimate.state[: len(model.states)], jnp.zeros_like(u), jnp.asarray(False)
+    region = TrustRegion.at(model, u)
     return LoopState(
         estimate=estimate,
         last_input=u,
         target=Target(u, x, jnp.zeros(()), jnp.zeros_like(x), policy.anchor, still),
         target_ok=no,
-        probe=Probe(u, still),
+        probe=Probe(u, still, region and (u, u)),
         plan=jnp.tile(u, (policy.horizon, 1)),
         plan_ok=no,
         action=u,
@@ -142,6 +147,7 @@ def start_loop(agent: Agent, policy: Policy, u: Inputs, d: Disturbances) -> Loop
         # A target that goes straight to the plant must be for the present.
         forecast=held_forecast(model, d, policy.horizon) if agent.plans else None,
         present=Present.unknown(model),
+        trust_region=region,
     )
 
 
@@ -157,42 +163,56 @@ def update_target(
     d: Disturbances,
     offset: Inputs | None = None,
 ) -> LoopState:
-    """Solve the RTO and, for an offset, solve it again drawn aside by that much.
+    """Solve the RTO and, for an offset, solve it again drawn aside and within the trust region.
 
-    If a solve fails, the last target stays.
+    The region widens until the limits can be met in it. If a solve fails, the last target stays.
     """
+    model, region = agent.model, loop.trust_region
+    d = mean_ahead(model, loop.disturbances(model, d), loop.forecast)
+    explores = offset is not None and jnp.any(offset != 0)
 
-    def solve(probing: Any, loop: LoopState) -> LoopState:
+    def solve(carry: tuple[LoopState, Any, Any]) -> tuple[LoopState, Any, Any]:
+        loop, trip, _ = carry
+        aside = trip > 0
+        bounds = region and region.bounds(model, jnp.where(aside, _WIDER ** (trip - 1), jnp.inf))
+        drawn = loop.target.inputs + (0.0 if offset is None else offset)
         probe = Probe(
-            loop.target.inputs + (0.0 if offset is None else offset),
-            probing * jnp.asarray(probe_weight(agent.model)),
+            jnp.where(trip > 1, loop.probe.inputs, drawn),
+            (aside & explores) * jnp.asarray(probe_weight(model)),
+            bounds,
         )
-        own = (probing == 1) & loop.rto_warm_start.valid
+        own = aside & loop.rto_warm_start.valid
         target, solution = solve_rto(
-            agent.model,
+            model,
             policy,
-            mean_ahead(agent.model, loop.disturbances(agent.model, d), loop.forecast),
+            d,
             input_bounds=loop.input_bounds,
             probe=probe,
             warm_start=select(own, loop.rto_warm_start, loop.optimum_warm_start),
             options=agent.target_options,
         )
-        last = probing == solves - 1
-        return loop._replace(
+        again = ~aside & explores
+        if region is not None and offset is not None:
+            lower, upper = region.bounds(model, jnp.ones(()))
+            again |= ~aside & jnp.any((target.inputs < lower) | (target.inputs > upper))
+            # At a multiplier above its penalty, the ENMPC would sooner break the limit.
+            strained = LIMIT_STIFFNESS * solution.ineq_multipliers[: len(region.rows)] > 1
+            again |= (
+                aside & region.applies & (trip < _MOST_TRIPS) & (strained.any() | ~solution.success)
+            )
+        loop = loop._replace(
             target=select(solution.success, target, loop.target),
             target_ok=solution.success,
             probe=probe,
-            rto_warm_start=select(last, solution.warm_start, loop.rto_warm_start),
-            optimum_warm_start=select(probing == 0, solution.warm_start, loop.optimum_warm_start),
+            rto_warm_start=select(again, loop.rto_warm_start, solution.warm_start),
+            optimum_warm_start=select(aside, loop.optimum_warm_start, solution.warm_start),
             counts=loop.counts.adding(solution),
         )
+        return loop, trip + 1, again
 
-    if offset is None:
-        solves = 1
-        return solve(0, loop)
-    # As trips of one loop, both solves share their compiled code.
-    solves = 1 + jnp.any(offset != 0).astype(int)
-    return jax.lax.fori_loop(0, solves, solve, loop)
+    first = loop, jnp.zeros((), int), jnp.asarray(True)
+    # As trips of one loop, all solves share their compiled code.
+    return (solve(first) if offset is None else jax.lax.while_loop(lambda c: c[2], solve, first))[0]
 
 
 def update_plan(agent: Agent, policy: Policy, loop: LoopState, d: Disturbances) -> LoopState:
@@ -230,6 +250,8 @@ def decide(
     offset = None if clock is None else exploration.target_offset(model, policy, clock)
     if clock is not None and offset is not None:
         offset = jnp.where(clock.exploring, offset, 0.0)
+    elif clock is not None and loop.trust_region is not None:
+        offset = jnp.zeros(len(model.inputs))
     if retarget:
         loop = update_target(agent, policy, loop, d, offset)
     if agent.plans:
@@ -275,9 +297,14 @@ def observe(
     if present is not None:
         observer = observer_of(agent.model, policy, d)
         present = present.updated(observer, estimate.state, applied, measured)
+    if (region := loop.trust_region) is not None:
+        outputs = measured if present is None else present.outputs
+        rows = agent.model.soft_limits.rows(estimate.state, outputs)
+        region = region.after(agent.model, applied, rows)
     return loop._replace(
         estimate=estimate,
         present=present,
+        trust_region=region,
         last_input=applied,
         plan=_moved_on(loop.plan),
         forecast=None if loop.forecast is None else _moved_on(loop.forecast),

@@ -48,10 +48,14 @@ class Target(eqx.Module):
 
 
 class Probe(NamedTuple):
-    """A cost of ½ Σ weight·(u − inputs)², which draws the target aside within all limits."""
+    """A cost of ½ Σ weight·(u − inputs)², which draws the target aside within all limits.
+
+    `region` bounds the target alone: the tilt then makes the ENMPC rest there of its own accord.
+    """
 
     inputs: Inputs
     weight: Inputs
+    region: InputBounds | None = None
 
     def cost(self, u: Inputs) -> Float[Array, ""]:
         return jnp.sum(self.weight * (u - self.inputs) ** 2) / 2
@@ -172,6 +176,9 @@ def _optimum(
     states, limits = len(model.states), model.input_limits
     slacks, units = min(len(model.soft_limits), 1), solver_units(model)
     (lower, upper), allowance = limits.box(input_bounds), limits.allowance(input_bounds)
+    own = lower, upper
+    if probe is not None and probe.region is not None:
+        lower, upper = (jnp.clip(side, *own) for side in probe.region)
     predictor = Predictor(model, policy, disturbance)
     gradient = profit_gradient(model, policy, predictor.disturbance)
     problem = _steady_problem(model)
@@ -207,5 +214,8 @@ def _optimum(
     if probe is None:
         return Target(u, x, -solution.value, costate, previous), solution
     tilt = probe.weight * (probe.inputs - u)
+    if probe.region is not None:
+        tilt += (lower > own[0]) * problem.split(solution.lower_multipliers)[1]
+        tilt -= (upper < own[1]) * problem.split(solution.upper_multipliers)[1]
     profit = probe.cost(u) - solution.value + jnp.sum(tilt * (u - previous))
     return Target(u, x, profit, costate, previous, tilt), solution

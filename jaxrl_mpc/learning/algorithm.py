@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, update_target
+from jaxrl_mpc.control.trust_region import TrustRegion
 from jaxrl_mpc.learning.rules.rule import Learner, Rule, is_finite
 from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.model import Disturbances, Outputs
@@ -31,8 +32,15 @@ class Algorithm(ComparedByFields):
     agent: Agent
     rule: Rule
 
-    def begin(self, learner: Learner, loop: LoopState, d: Disturbances) -> tuple[LoopState, Any]:
+    def begin(
+        self, learner: Learner, loop: LoopState, d: Disturbances, learning: Any = True
+    ) -> tuple[LoopState, Any]:
         """Start a trajectory or an episode: the loop, and the rule's trace."""
+        # Only a coupled ENMPC rests where its target does.
+        cautious = learning & self.rule.retargets & learner.policy.coupled
+        loop = loop._replace(
+            trust_region=TrustRegion.at(self.agent.model, loop.last_input, cautious)
+        )
         if not self.rule.retargets:
             loop = update_target(self.agent, learner.policy, loop, d)
         d = loop.disturbances(self.agent.model, d)

@@ -129,7 +129,7 @@ def run_episode(
             start.valid, start, Ending(settle_plant(case, u, d), loop.estimate, u, start.valid)
         )
         loop = loop._replace(estimate=start.estimate, last_input=start.last_input)
-        loop, trace = algorithm.begin(learner, loop, d)
+        loop, trace = algorithm.begin(learner, loop, d, learning)
         trajectory = _Trajectory(start.plant, loop, trace, Denoised.start(case))
         return trajectory, _Draws(scenario, noise, jax.random.fold_in(key, 1))
 

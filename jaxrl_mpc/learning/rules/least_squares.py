@@ -132,9 +132,9 @@ class LeastSquares(Rule):
             own = _part(learner, "q_learning")
             own = self._q_learning.update(model, own, experience.q_learning, valid)
             learner = _joined(learner, "q_learning", own)
-        assert (tuning := learner.policy.tuning) is not None
+        assert learner.policy.tuning is not None
         changed = learner.memory.identification.age <= age
-        probe = jnp.where(changed, self.probing.first_probe(model), tuning.probe)
+        probe = jnp.where(changed, self.probing.first_probe(model), learner.policy.tuning.probe)
         return learner._replace(policy=learner.policy.with_tuning(probe=probe))
 
     def end_episode(self, model: Model, learner: Learner) -> Learner:

@@ -156,6 +156,8 @@ def _limit_costates(
 
     The sum has no end for an integrator, so modes much slower than a probe are left out.
     """
+    if not len(rows):  # XLA cannot compile a Cholesky solve for no right-hand side.
+        return rows
     unit = measure_scales(model).states
     decay = (np.eye(unit.size) - step) * unit[None] / unit[:, None]
     normal = decay @ decay.T + np.eye(unit.size) / design_of(model).hold ** 2

@@ -1,0 +1,61 @@
+"""How far a learner's target may go from where the plant has shown its limits.
+
+A wrong model does not know where a limit lies, but the sensors show the room that is left. If no
+limit moves by more than `_STEEPEST` spreads across an input's range, a step of room / `_STEEPEST`
+cannot break one. The region is the inputs at which the plant has lately been, widened by that step.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxrl_mpc.process.limits import InputBounds
+from jaxrl_mpc.process.model import Inputs, Model
+from jaxrl_mpc.process.scales import limit_noise, limit_spreads, measure_scales
+from jaxrl_mpc.process.sensors import input_lag, reading_lag
+
+_STEEPEST = 3.0  # a spread is a deviation, and a range holds about three of those
+_OVERSHOOT = (
+    3.0  # deviations of a limit's sensor, which count as room so that a limit can be ridden
+)
+_LEAST_STEP = 0.01  # of the inputs' ranges, for exact sensors
+_MEMORY = 10  # lags, or two probes: the plant has seen both sides of the target within that
+_SMOOTHING = 3  # samples
+
+
+class TrustRegion(NamedTuple):
+    """`centre` lags the inputs as the plant does, and `rows` are the measured limits, smoothed."""
+
+    applies: Bool[Array, ""]
+    centre: Inputs
+    lower: Inputs
+    upper: Inputs
+    rows: Float[Array, " limits"]
+
+    @staticmethod
+    def at(model: Model, u: Inputs, applies: ArrayLike = False) -> "TrustRegion | None":
+        """For a plant that rests under `u`. A model without soft limits needs none."""
+        rows = jnp.zeros(len(model.soft_limits))
+        return TrustRegion(jnp.asarray(applies), u, u, u, rows) if rows.size else None
+
+    def after(self, model: Model, u: Inputs, rows: Float[Array, " limits"]) -> "TrustRegion":
+        """A sample later, under the inputs `u` and with these measured `rows`."""
+        slowest = measure_scales(model).time_constant
+        lag = slowest + reading_lag(model) + input_lag(model)
+        centre = self.centre + (u - self.centre) / (1 + lag)
+        kept = 1 - 1 / (1 + _MEMORY * lag)
+        lower = jnp.minimum(centre, centre + kept * (self.lower - centre))
+        upper = jnp.maximum(centre, centre + kept * (self.upper - centre))
+        rows = self.rows + jnp.nan_to_num(rows - self.rows) / _SMOOTHING
+        return TrustRegion(self.applies, centre, lower, upper, rows)
+
+    def bounds(self, model: Model, factor: Float[Array, ""]) -> InputBounds:
+        """With its step times `factor`. They are infinite unless it applies."""
+        room = (jnp.maximum(-self.rows, 0) + _OVERSHOOT * limit_noise(model)) / limit_spreads(model)
+        step = (
+            factor * jnp.maximum(jnp.min(room) / _STEEPEST, _LEAST_STEP) * model.input_limits.width
+        )
+        step = jnp.where(self.applies, step, np.inf)
+        return self.lower - step, self.upper + step
