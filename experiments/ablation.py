@@ -2,12 +2,14 @@
 
 from study import header, options, row, spread, trained
 
+from jaxrl_mpc.rules import LeastSquares, PredictionError
+
 INGREDIENTS = "coupling", "gauss-newton", "output-residuals", "held-exploration", "shrinkage"
 VARIANTS = {
     "nothing": {},
     "the modifiers of states and outputs": {"frozen": ("state_modifier", "output_modifier")},
     "the parameters' schedules": {"frozen": ("model_schedule",)},
-    "what TD errors teach": {"frozen": ("move_weight", "target_weight")},
+    "what TD errors teach": {"own_rule": LeastSquares([PredictionError()])},
     "exploration": {"exploration": 0.0},
     **{f"`{name}`": {"without": (name,)} for name in INGREDIENTS},
 }

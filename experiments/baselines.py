@@ -1,6 +1,7 @@
 """The default learner beside its untrained start and the classical methods.
 
-Each baseline takes the tuning that keeps the limits and earns most on seed 0, both in the second
+Each baseline has the learner's ENMPC, back-off and tuned start.
+It takes the tuning that keeps the limits and earns most on seed 0, both in the second
 half of a short training and after it. Either alone would favour probes too large or too small.
 """
 
@@ -10,9 +11,9 @@ import numpy as np
 from loss import EPISODES, Judge
 from study import header, options, row, spread, trained
 
-from jaxrl_mpc import compare
+from jaxrl_mpc import compare, tuned_policy
 from jaxrl_mpc.baselines import Combined, ModifierAdaptation, ParameterEstimation
-from jaxrl_mpc.control.design import design_of, policy_from
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.evaluation.oracle import credited
 from jaxrl_mpc.process.scales import limit_noise
 
@@ -36,7 +37,9 @@ def tunings(case):
 def tuned(case, judge, candidates):
     def merit(baseline):
         try:
-            result = baseline.train(case, episodes=EPISODES // 4, steps=judge.steps)
+            result = baseline.train(
+                case, episodes=EPISODES // 4, steps=judge.steps, policy=tuned_policy(case)
+            )
             run = result.evaluate()
         except ValueError:  # It wrecked the plant.
             return -np.inf, -np.inf
@@ -82,7 +85,7 @@ for name in arguments.cases:
         losses,
         spread(run.last("episode"), 0),
     )
-    untrained = policy_from(case.model, design_of(case))
+    untrained = tuned_policy(case)
     losses = [judge.policy_loss(untrained, seed, 1) for seed in few]
     report(name, "tuned but untrained", compared(untrained, few), losses)
     methods = {"`rto-rlmpc`": run.policies[: len(few)]}
@@ -90,7 +93,8 @@ for name in arguments.cases:
         baseline = tuned(case, judge, candidates)
         try:
             results = [
-                baseline.train(case, episodes=EPISODES, steps=judge.steps, seed=s) for s in few
+                baseline.train(case, episodes=EPISODES, steps=judge.steps, seed=s, policy=untrained)
+                for s in few
             ]
             comparison = compared(results, few)
         except ValueError as error:

@@ -6,23 +6,24 @@ to train afresh.
 
 import argparse
 import dataclasses
+import functools
 import hashlib
 import json
-import warnings
+import re
 from pathlib import Path
 
 import jax
 import numpy as np
 
 from jaxrl_mpc import (
-    LearningWarning,
     TrainingSettings,
     compare,
     load_case,
     load_policy,
     save_policy,
-    train,
 )
+from jaxrl_mpc.learning.training import Trainer
+from jaxrl_mpc.process.scales import limit_noise
 
 jax.config.update("jax_enable_x64", True)
 
@@ -31,9 +32,14 @@ CASES = ("gas-lift", "gas-lift-rig", "williams-otto", "williams-otto-constrained
 # The learner was tuned on seeds below this one.
 FIRST_SEED = 100
 
+_case = functools.cache(load_case)  # Each object compiles its own programs.
 
-def options(description, *, cases=CASES, seeds=8, episodes=200):
+
+def options(description, *, cases=CASES, seeds=8, episodes=200, **more):
+    """`more` are further flags, with their defaults."""
     parser = argparse.ArgumentParser(description=description)
+    for name, default in more.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", type=type(default), default=default)
     parser.add_argument("--cases", nargs="+", default=cases)
     parser.add_argument("--seeds", type=int, default=seeds)
     parser.add_argument("--episodes", type=int, default=episodes)
@@ -69,28 +75,37 @@ class Trained:
         }
 
 
-def _trained_seed(case, controller, settings):
+def _trained_seed(case, controller, settings, rule):
     key = hashlib.sha256(f"{case.name} {controller} {settings.model_dump_json()}".encode())
+    key.update(re.sub(r" at 0x\w+", "", repr(rule)).encode())
     folder = RESULTS / key.hexdigest()[:16]
     if not (folder / "history.json").exists():
-        with warnings.catch_warnings(action="ignore", category=LearningWarning):
-            training = train(case, settings, controller=controller)
+        trainer = Trainer(case, settings, [controller], rule=rule)
+        state, history = trainer.start(), []
+        # An exact sensor has no noise to measure a violation by.
+        noise = np.where(limit_noise(case.oracle) > 0, limit_noise(case.oracle), np.inf)
+        while not trainer.finished(state):
+            state, (record,) = trainer.advance(state)
+            worst = np.max(state.progress.violations[0] / noise[None], initial=0.0)
+            history.append(dataclasses.asdict(record) | {"worst_violation": float(worst)})
         folder.mkdir(parents=True, exist_ok=True)
-        save_policy(folder / "policy.json", case, training.policy)
-        history = [dataclasses.asdict(record) for record in training.history]
+        save_policy(folder / "policy.json", case, trainer.policies(state)[controller][0])
         (folder / "history.json").write_text(json.dumps(history))
     history = json.loads((folder / "history.json").read_text())
     return load_policy(folder / "policy.json", case), history
 
 
-def trained(name, arguments, controller="rto-rlmpc", **changes):
+def trained(name, arguments, controller="rto-rlmpc", own_rule=None, **changes):
     """Seed by seed, so that all experiments on a case share one compiled program."""
-    case, seeds = load_case(name), range(FIRST_SEED, FIRST_SEED + arguments.seeds)
+    case, seeds = _case(name), range(FIRST_SEED, FIRST_SEED + arguments.seeds)
     settings = {"episodes": arguments.episodes} | changes
     settings |= {"steps": arguments.steps} if arguments.steps else {}
     if changes.get("preset") == "paper":
         settings["early_stopping"] = False  # as in the paper's own run
-    runs = [_trained_seed(case, controller, TrainingSettings(seed=s, **settings)) for s in seeds]
+    runs = [
+        _trained_seed(case, controller, TrainingSettings(seed=s, **settings), own_rule)
+        for s in seeds
+    ]
     return Trained(case, seeds, [run[0] for run in runs], [row for run in runs for row in run[1]])
 
 

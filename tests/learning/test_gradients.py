@@ -11,6 +11,7 @@ from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.control.rto import Probe
 from jaxrl_mpc.learning.rules.coordinates import coordinates_of
 from jaxrl_mpc.learning.rules.residuals import COST_GROUPS, MODEL_GROUPS, RTO_GROUPS
+from jaxrl_mpc.learning.rules.temporal_difference import td_errors
 from jaxrl_mpc.rules import PredictionError, Situation, TDError, Transition
 
 GROUPS = (*COST_GROUPS, *MODEL_GROUPS, *RTO_GROUPS, "target_offset")
@@ -70,9 +71,9 @@ def sample(reactor, coordinates, policy):
         transition = Transition(agent, moved, before, FEED, estimate.state, after, FEED - 0.1)
         errors, _ = TDError(GROUPS)(coordinates, transition, None)
         by_input = jax.vmap(coordinates.gradient)(transition.policy_jacobian().groups())
-        return jnp.append(errors.values, transition.planned), jnp.vstack(
-            [errors.jacobian, by_input]
-        )
+        of_q_learning = td_errors(transition, coordinates)
+        values = [errors.values, transition.planned, of_q_learning.errors]
+        return jnp.concatenate(values), jnp.vstack([errors.jacobian, by_input, of_q_learning.slope])
 
     return at
 
@@ -89,6 +90,8 @@ def test_td_error_and_policy_jacobian(coordinates, sample, probe_weight):
     assert_agree(
         coordinates, claimed[1], measured[1], set(GROUPS) - {"value_bias", "value_schedule"}
     )
+    # Q-learning's τ holds the measured cost alone, and compares V at two states under one input.
+    assert_agree(coordinates, claimed[2], measured[2], set(GROUPS))
 
 
 def test_prediction_error_follows_the_filter_through_time(reactor, coordinates, policy):

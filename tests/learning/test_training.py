@@ -8,7 +8,15 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 
-from jaxrl_mpc import LearningWarning, TrainingSettings, compare, evaluate, train, tuned_policy
+from jaxrl_mpc import (
+    LearningWarning,
+    SolverOptions,
+    TrainingSettings,
+    compare,
+    evaluate,
+    train,
+    tuned_policy,
+)
 from jaxrl_mpc.learning.episode import Course
 from jaxrl_mpc.learning.parallel import episode_program
 from jaxrl_mpc.learning.training import Trainer
@@ -46,6 +54,13 @@ def test_learning_finds_the_plants_parameters_and_optimum(reactor, training):
     np.testing.assert_allclose([model["forming"], model["decay"]], [0.01, 0.004], rtol=0.02)
     run = evaluate(reactor, training.policy, np.ones((7, 1))).trajectory
     assert run.target_inputs[-1, 0] == pytest.approx(best_flow(1.0), rel=0.03)
+
+
+@pytest.mark.slow
+def test_td_errors_alone_find_the_plants_optimum(reactor):
+    policy = train(reactor, settings(rule="q-learning", episodes=10)).policy
+    run = evaluate(reactor, policy, np.ones((7, 1))).trajectory
+    assert run.target_inputs[-1, 0] == pytest.approx(best_flow(1.0), rel=0.1)
 
 
 def test_every_step_is_counted_and_within_limits(training):
@@ -106,12 +121,13 @@ def test_new_seeds_parameters_and_scenarios_compile_nothing(reactor, training, c
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxrl_mpc.LearningWarning")
-def test_vmap_over_seeds_and_episodes_gives_the_looped_result(reactor):
-    short = {"episodes": 1, "steps": 60, "seeds": 2, "parallel_episodes": 3}
+def test_portable_kernels_over_seeds_and_episodes_give_the_looped_result(reactor):
+    short = settings(episodes=1, steps=60, seeds=2, parallel_episodes=8)
     looped, vectorized = (
-        train(reactor, settings(**short, batching=how)) for how in ("loop", "vmap")
+        train(reactor, short, solver_options=SolverOptions(kernels=kernels))
+        for kernels in ("cpu", "portable")
     )
-    assert looped.history[0].solves == 5 * 60 * 3
+    assert looped.history[0].solves == 5 * 60 * 8
     assert looped.history[0].profit != looped.history[1].profit
     for one, other in zip(looped.history, vectorized.history, strict=True):
         assert one.parameters == pytest.approx(other.parameters, rel=1e-5, abs=1e-9)

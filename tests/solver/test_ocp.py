@@ -191,6 +191,7 @@ def test_bad_input_is_named(changes, words):
 
 
 @pytest.mark.slow
-def test_the_example_trains_a_network_through_the_layer():
+def test_the_example_trains_a_network_through_the_layer(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     losses = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "mpc_layer.py"))["losses"]
     assert losses[-1] < 0.02 * losses[0]

@@ -1,0 +1,56 @@
+"""Learning keeps a limit that the model does not see coming."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxrl_mpc import Case, Input, Output, Parameter, Plant, State, TrainingSettings, compare, train
+from jaxrl_mpc.control.trust_region import TrustRegion
+from jaxrl_mpc.process.scales import limit_spreads
+
+NOISE, LIMIT = 0.5, 80.0
+
+
+@pytest.fixture(scope="module")
+def kiln():
+    """By the model, full fire reaches 70 °C. The plant reaches 80 °C at a fire of 0.6."""
+    return Case(
+        name="kiln",
+        sample_time=10.0,
+        states=[State("wall", "°C", start=35.0)],
+        inputs=[Input("fire", lower=0.0, upper=1.0, start=0.2)],
+        outputs=[Output("temperature", "°C", noise=NOISE, upper=LIMIT)],
+        parameters={"gain": Parameter(50.0, 20.0, 150.0)},
+        dynamics=lambda x, u, d, p: (20 + p["gain"] * u - x) / 50,
+        measure=lambda x, u, d, p: x,
+        profit=lambda y, u, d: y[0] - 20 * u[0],
+        plant=Plant(parameters={"gain": 100.0}),
+    )
+
+
+def rested(model, u, row):
+    region = TrustRegion.at(model, jnp.array([0.2]), applies=True)
+    for _ in range(600):
+        region = region.after(model, jnp.array([u]), jnp.array([row]))
+    return region
+
+
+@pytest.mark.parametrize("room", [0.0, 5.0, 20.0])
+def test_no_step_breaks_a_limit_of_the_steepest_slope_by_more_than_the_noise(kiln, room):
+    lower, upper = rested(kiln.model, 0.5, -room).bounds(kiln.model, jnp.ones(()))
+    slope = 3 * limit_spreads(kiln.model)[0]
+    np.testing.assert_allclose(slope * (upper - 0.5), room + 3 * NOISE, rtol=1e-4)
+    np.testing.assert_allclose(lower + upper, 1.0, rtol=1e-4)
+
+
+def test_a_missing_reading_leaves_the_room_as_it_was(kiln):
+    region = rested(kiln.model, 0.5, -5.0)
+    assert region.after(kiln.model, jnp.array([0.5]), jnp.array([jnp.nan])).rows == region.rows
+
+
+@pytest.mark.slow
+def test_the_learner_reaches_the_limit_without_breaking_it(kiln):
+    training = train(kiln, TrainingSettings(episodes=3, steps=400))
+    assert max(record.max_limit_violation for record in training.history) < 4 * NOISE
+    settled = compare(kiln, {"own": training.policy}).summary()["own"]["settled_profit"]
+    assert settled == pytest.approx(LIMIT - 20 * 0.6, abs=2 * NOISE)
