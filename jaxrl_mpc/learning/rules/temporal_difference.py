@@ -53,7 +53,7 @@ def td_errors(transition: Transition, coordinates: Coordinates) -> TDErrors:
     state, next_state = transition.state[:n], transition.next_state[:n]
     target, through_target = jax.vjp(transition.target_of, policy.parameters)
 
-    def stage(theta: Parameters, target: Target, x: States) -> tuple[Array, Array]:
+    def stage(theta: Parameters, target: Target, x: States) -> tuple[Array, Any]:
         """ŝ', ℓ and the limits' rows."""
         own = replace(policy, parameters=theta)
         predictor, move = Predictor(model, own, d), a - transition.before.last_input
@@ -62,13 +62,13 @@ def td_errors(transition: Transition, coordinates: Coordinates) -> TDErrors:
         cost -= predictor.profit(predicted, a) + profit_gradient(model, own, d) @ (a - own.anchor)
         cost += (1 - discount) * discount**own.horizon * value_bias(model, own, d)
         rows = predictor.limits(predicted, a) + _on_outputs(model) * limit_modifier(own, a)
-        values = jnp.concatenate([predicted, cost[None], rows])
-        return values, values
+        # Apart as well: on one core, XLA fails on an empty slice of a concatenation.
+        return jnp.concatenate([predicted, cost[None], rows]), (predicted, cost, rows)
 
     (by_theta, by_target, by_state), values = jax.jacrev(stage, (0, 1, 2), has_aux=True)(
         policy.parameters, target, state
     )
-    predicted, by_theta = values[:n], jax.vmap(coordinates.gradient)(by_theta.groups())
+    (predicted, cost, rows), by_theta = values, jax.vmap(coordinates.gradient)(by_theta.groups())
 
     def value(theta: Parameters, target: Target, x: States) -> tuple[Array, Any]:
         plan = transition.plan_after(theta, target, x)
@@ -91,10 +91,10 @@ def td_errors(transition: Transition, coordinates: Coordinates) -> TDErrors:
     )
     gradient = by_theta[n:] + jnp.vstack([discount * partials[2][0], costates]) @ by_theta[:n]
     measured = model.soft_limits.rows(next_state, transition.outputs)
-    errors = jnp.append(-transition.profit, measured) + surprises - values[n:]
+    errors = jnp.append(-transition.profit, measured) + surprises - jnp.append(cost, rows)
     # V prices the limits that lie ahead, so the sample's own are priced alike: a Lagrangian.
     multipliers = -partials[0].limit_shift / jnp.sum(discount ** np.arange(policy.horizon))
-    errors = errors.at[0].add(multipliers[0] @ (measured - values[n + 1 :]))
+    errors = errors.at[0].add(multipliers[0] @ (measured - rows))
     gradient = gradient.at[0].add(multipliers[0] @ by_theta[n + 1 :])
     return TDErrors(
         errors=errors,
@@ -103,7 +103,7 @@ def td_errors(transition: Transition, coordinates: Coordinates) -> TDErrors:
         state=state,
         next_state=next_state,
         measured_limits=measured,
-        predicted_limits=values[n + 1 :],
+        predicted_limits=rows,
         multipliers=multipliers[1],
         td_error=errors[0],
         counts=SolveCounts.zero().adding(plans),
@@ -156,8 +156,6 @@ def _limit_costates(
 
     The sum has no end for an integrator, so modes much slower than a probe are left out.
     """
-    if not len(rows):  # XLA cannot compile a Cholesky solve for no right-hand side.
-        return rows
     unit = measure_scales(model).states
     decay = (np.eye(unit.size) - step) * unit[None] / unit[:, None]
     normal = decay @ decay.T + np.eye(unit.size) / design_of(model).hold ** 2
