@@ -58,7 +58,7 @@ def evaporator_noisy() -> Case:
     solids, pressure, *flows = calm.outputs
 
     def step(x: Vector, u: Vector, d: Vector, p: Values) -> Vector:
-        return jnp.append(calm.predict_state(x[:2], u, SUPPLY_MEANS + x[2:], p), np.zeros(4))
+        return jnp.append(calm.predict_state(x[:2], u, x[2:] + SUPPLY_MEANS, p), np.zeros(4))
 
     def draw(key: PRNGKeyArray) -> Vector:
         return jnp.append(np.zeros(2), SUPPLY_SWINGS * jax.random.uniform(key, (4,), float, -1, 1))

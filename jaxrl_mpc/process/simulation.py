@@ -133,7 +133,7 @@ def sample_plant(
     if case.process_noise is not None:
         # The bits of the last draw are as random as a key needs to be.
         bits = jax.lax.bitcast_convert_type(jnp.asarray(noise)[-1], jnp.uint32)
-        key = jax.random.wrap_key_data(jnp.resize(bits, 2), impl="threefry2x32")
+        key = jax.random.wrap_key_data(jnp.resize(bits, (2,)), impl="threefry2x32")
         x = x.at[: len(case.truth.states)].add(jnp.asarray(case.process_noise(key)))
     outputs = plant.predict_outputs(x, *given)
 

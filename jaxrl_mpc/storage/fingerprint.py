@@ -28,7 +28,11 @@ def fingerprint(case: Case, source: Path | None) -> dict[str, Any]:
     the points miss.
     """
     substeps = case.given_steps or PLAIN_STEPS
-    found = {"name": case.name, "sample_time": case.sample_time, "substeps": substeps}
+    found: dict[str, Any] = {
+        "name": case.name,
+        "sample_time": case.sample_time,
+        "substeps": substeps,
+    }
     if case.solver is not None:
         found["solver"] = type(case.solver).__name__
     for kind in _KINDS:

@@ -47,7 +47,7 @@ class _Points(NamedTuple):
     """Each row holds the inputs and then the mismatches, as means over one hold."""
 
     rows: Float[Array, "points inputs+1+limits"]
-    count: Array
+    visits: Array
     latest: Float[Array, " inputs+1+limits"]
     beside: Mismatch
 
@@ -92,8 +92,8 @@ class QuadraticAdaptation(Baseline):
         # Once the memory is full the nearest point gives way, so that the rest stay spread out.
         apart = (memory.rows - new[None])[:, : len(width)] / width[None]
         nearest = jnp.argmin(jnp.sum(apart**2, axis=1))
-        place = jnp.where(memory.count < len(memory.rows), memory.count, nearest)
-        added = memory._replace(rows=memory.rows.at[place].set(new), count=memory.count + 1)
+        place = jnp.where(memory.visits < len(memory.rows), memory.visits, nearest)
+        added = memory._replace(rows=memory.rows.at[place].set(new), visits=memory.visits + 1)
         centre = _trusted(model, policy, sample.target, self.radius)
         due = ends & sample.learning & jnp.isfinite(jnp.sum(new))
         return select(due, (self._adapted(model, policy, added, centre), added), (policy, memory))
@@ -109,7 +109,7 @@ class QuadraticAdaptation(Baseline):
 
         s = moves / unit[None]
         features = jnp.column_stack([jnp.ones(len(s)), s, s[:, i] * s[:, j] / 2])
-        weighted = features.T * ((jnp.arange(len(s)) < points.count) / (1 + (s**2).sum(1)))[None]
+        weighted = features.T * ((jnp.arange(len(s)) < points.visits) / (1 + (s**2).sum(1)))[None]
         ridge = np.diag(np.append(1e-12, np.full(features.shape[1] - 1, _RIDGE)))
         change = _FILTER * jnp.linalg.solve(weighted @ features + ridge, weighted @ errors)
         gradients += (change[1 : 1 + len(unit)] / unit[:, None]).T

@@ -100,8 +100,8 @@ class LeastSquares(Rule):
         )
 
     def start_trace(self, learner: Learner, situation: Situation) -> tuple[Any, Any]:
-        parts = self._identification, self._q_learning
-        return tuple(part and part.start_trace(learner, situation) for part in parts)
+        due = self._q_learning and self._q_learning.start_trace(learner, situation)
+        return self._identification.start_trace(learner, situation), due
 
     def experience(
         self, learner: Learner, transition: Transition, trace: tuple[Any, Any]

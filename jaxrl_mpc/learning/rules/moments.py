@@ -43,7 +43,7 @@ class Moments(NamedTuple):
         return Moments(*(old + new for old, new in zip(self, news, strict=True)))
 
     def faded(self, factor: ArrayLike) -> "Moments":
-        return Moments(*(factor * own for own in self))
+        return Moments(*(own * factor for own in self))
 
     def moved(self, step: Flat) -> "Moments":
         return self._replace(value=self.value + self.slope @ step)

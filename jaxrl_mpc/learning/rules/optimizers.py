@@ -23,8 +23,8 @@ def chosen_optimizers(given: Optimizers | Chosen | None) -> Chosen:
     return tuple(sorted(dict(given or {}).items()))
 
 
-def optimizer_of(chosen: Chosen, group: str, step_size: float) -> optax.GradientTransformation:
-    given = dict(chosen).get(group, step_size)
+def optimizer_of(chosen: Chosen, group: str, default: Optimizer) -> optax.GradientTransformation:
+    given = dict(chosen).get(group, default)
     return given if isinstance(given, optax.GradientTransformation) else optax.sgd(given)
 
 

@@ -146,7 +146,7 @@ def regression(
 
 def _on_outputs(model: Model) -> np.ndarray:
     """A limit on a state has only the estimate to go by, which no modifier moves."""
-    return model.soft_limits.selection[:, len(model.states) :].any(axis=1)
+    return np.count_nonzero(model.soft_limits.selection[:, len(model.states) :], axis=1) > 0
 
 
 def _limit_costates(
