@@ -51,6 +51,7 @@ class SolverOptions:
 
     @property
     def tolerance_in_force(self) -> float:
+        """`tolerance`, or the least that the precision allows."""
         return max(self.tolerance, LEAST_TOLERANCE())
 
 
