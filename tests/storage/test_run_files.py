@@ -14,6 +14,7 @@ from jaxrl_mpc.storage.checkpoints import Checkpoint, DamagedCheckpoint, decode,
 from jaxrl_mpc.storage.documents import plain, to_json
 from jaxrl_mpc.storage.folder import OutputFolder
 from jaxrl_mpc.storage.history import History
+from jaxrl_mpc.storage.migration import from_version_2
 
 HERE = Path(__file__).parent
 STATE = {"weights": np.array([[0.1, np.nan], [-np.inf, 3e-310]]), "more": (np.array(7), np.ones(0))}
@@ -65,6 +66,22 @@ def test_a_version_2_checkpoint_fits_todays_learner(reactor, name):
     assert (state.learners.episode, state.progress.best_worth) == ([3], [140.5])
     assert state.progress.kept.parameters.model["forming"] == [0.02]
     assert history.text == "controller,episode\nrlmpc,3\n"
+
+
+def test_the_sums_of_version_2_lose_only_their_entries_for_the_td_error():
+    old = {"learners/memory/information/hessian": np.arange(9.0).reshape(1, 3, 3)}
+    start = {"learners/memory/identification/information/hessian": np.zeros((1, 2, 2))}
+    start["learners/memory/q_learning/position"] = np.ones((1, 2))
+    hessian = dict.fromkeys(list(start)[:1], np.array([[[4.0, 5.0], [7.0, 8.0]]]))
+    assert_same(from_version_2(old, start), start | hessian)
+
+
+@pytest.mark.parametrize(("name", "rule"), [("default", "least-squares"), ("q-learning",) * 2])
+def test_reads_a_version_3_checkpoint(reactor, name, rule):
+    start = Trainer(reactor, TrainingSettings(rule=rule)).start()
+    content = (HERE / f"checkpoint_{name}_v3.zip").read_bytes()
+    state, _ = decode("fixture", content, jax.tree.map(np.zeros_like, start))
+    assert (state.learners.episode, state.progress.best_worth) == ([3], [140.5])
 
 
 def test_no_damage_to_a_checkpoint_goes_unnoticed():
