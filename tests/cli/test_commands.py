@@ -154,7 +154,7 @@ def test_learn_gets_resampled_logs_and_its_policy_is_saved(
     save_policy("old.json", reactor, initial_policy(reactor, horizon=4))
     flags = ("--passes", 2, "--preset", "paper", "--policy", "old.json", "--out", "new.json")
     result = cli("learn", case_name, "log.csv", *flags)
-    assert result.out.split()[-4:] == ["1", "8", "2", "9"] and "did not fall" in result.err
+    assert result.out.split()[-4:] == ["1", "8", "2", "9"] and "next to nothing" in result.err
     policy = load_policy("new.json", reactor)
     assert (policy.horizon, policy.parameters.value_bias) == (4, 7)
     assert "--overwrite" in refused("learn", case_name, "log.csv", *flags)
