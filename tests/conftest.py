@@ -5,6 +5,9 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxrl_mpc.xla.flags import choose_quick_emitters
+
+choose_quick_emitters(os.environ)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

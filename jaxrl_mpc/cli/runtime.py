@@ -9,6 +9,7 @@ from collections.abc import MutableMapping
 from pathlib import Path
 
 from jaxrl_mpc.cli import cache
+from jaxrl_mpc.xla.flags import choose_quick_emitters
 
 
 def prepare() -> None:
@@ -29,6 +30,7 @@ def choose_defaults(environment: MutableMapping[str, str]) -> None:
     # The matrices are small, and OpenBLAS's idle threads spin on the cores that the learners need.
     environment.setdefault("OPENBLAS_NUM_THREADS", "1")
     environment.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    choose_quick_emitters(environment)
     cache.choose(environment)
 
 

@@ -23,6 +23,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrl_mpc.xla.description import UndescribedError, describe
+from jaxrl_mpc.xla.flags import quick_emitters
 from jaxrl_mpc.xla.kernels import portable
 
 _KEPT = 100  # programs, of about a megabyte each
@@ -90,10 +91,11 @@ class CompiledProgram:
 
     def _options(self) -> dict[str, Any] | None:
         """On a CPU, level 1 compiles sooner than the default and runs as fast."""
-        if jax.default_backend() != "cpu" or _LEVEL in os.environ.get("XLA_FLAGS", ""):
+        if jax.default_backend() != "cpu":
             return None
+        flags = os.environ.get("XLA_FLAGS", "")
         hasty = self._little_work or jax.config.values["jax_disable_most_optimizations"]
-        return {_LEVEL: 0 if hasty else 1}
+        return quick_emitters(flags) | ({} if _LEVEL in flags else {_LEVEL: 0 if hasty else 1})
 
     def _through_cache(self, flat: Any, leaves: list[Any], structure: Any) -> Any:
         folder = os.environ.get("JAXRL_MPC_TRACE_CACHE")

@@ -30,10 +30,10 @@ def test_defaults_give_way_to_the_users_choices(tmp_path):
     assert environment["JAX_ENABLE_X64"] == "1" and int(environment["JAX_NUM_CPU_DEVICES"]) >= 1
     assert environment["JAX_COMPILATION_CACHE_DIR"] == str(tmp_path / "jaxrl-mpc")
 
-    flags = "--xla_force_host_platform_device_count=3"
+    flags = "--xla_force_host_platform_device_count=3 --xla_cpu_use_fusion_emitters=true"
     environment = {"JAX_COMPILATION_CACHE_DIR": "mine", "XLA_FLAGS": flags}
     runtime.choose_defaults(environment)
-    assert environment["JAX_COMPILATION_CACHE_DIR"] == "mine"
+    assert environment["JAX_COMPILATION_CACHE_DIR"] == "mine" and environment["XLA_FLAGS"] == flags
     assert not {"JAX_NUM_CPU_DEVICES", "JAX_COMPILATION_CACHE_MAX_SIZE"} & set(environment)
 
 
