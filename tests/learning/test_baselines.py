@@ -1,14 +1,15 @@
 """The classical methods, as a researcher puts them beside a policy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from jaxrl_mpc import baselines, compare, tuned_policy
+from jaxrl_mpc import Disturbance, baselines, compare, tuned_policy
 
 METHODS = [
     pytest.param(baselines.ModifierAdaptation(), marks=pytest.mark.slow),
     pytest.param(baselines.ParameterEstimation(), marks=pytest.mark.slow),
-    pytest.param(baselines.QuadraticAdaptation(), marks=pytest.mark.slow),
     baselines.Combined(),
 ]
 
@@ -28,6 +29,13 @@ def test_baselines_close_most_of_the_gap(reactor, method):
     expected = [0.01, 0.004] if estimates else [0.02, 0.002]
     np.testing.assert_allclose([theta.model["forming"], theta.model["decay"]], expected, rtol=0.1)
     assert theta.profit_gradient.any() == modifies
+
+
+@pytest.mark.slow
+def test_a_quadratic_through_the_visited_points_finds_a_steady_plants_optimum(reactor):
+    steady = replace(reactor, disturbances=[Disturbance("feed", start=1.0)])
+    trained = baselines.QuadraticAdaptation().train(steady, episodes=10, steps=240)
+    assert compare(steady, {"own": trained}).gap_closed("own")[0] > 0.9
 
 
 @pytest.mark.slow

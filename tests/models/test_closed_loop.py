@@ -27,7 +27,10 @@ def test_an_unmeasured_step_leaves_no_offset_despite_dead_times_and_a_lab(dryer,
     plant, controller = real_dryer(), Controller(dryer, policy := trusting(dryer))
     decisions, _ = run_dryer(controller, plant, hold=False)
     water, last = np.array(plant.water[40:]), decisions[-1]
-    assert {decision.status for decision in decisions} == {"ok"}
+    # The dead times let the step break the limit, which is reported until the lab sees it mended.
+    reported = {k: own.faults for k, own in enumerate(decisions) if own.status != "ok"}
+    assert all(70 < k < 100 and own == {"moisture": "exceeded"} for k, own in reported.items())
+    assert water[600:700].max() > 5.5 and reported
     assert water[9:600:10].max() < 5.1
     assert water[400:600].mean() == pytest.approx(5.0, abs=0.05)
     assert water[-400:].mean() == pytest.approx(5.0, abs=0.05)
