@@ -63,6 +63,8 @@ class Design:
     limit_penalty: Vector
     limit_price: Vector
     """What a verdict charges per unit of violation: the user's penalty, or more than it earns."""
+    trial_price: Vector
+    """The same in a trial, which cannot count on the model to know the limits that are active."""
     limit_scatter: Vector
     process_noise: Vector
     profit_noise: float
@@ -141,6 +143,9 @@ def design_for(model: Model, values: dict[str, np.ndarray], given_share: float =
         ),
         limit_price=given_or(
             limits.signals, "penalty", np.maximum(usual, _PRICE_MARGIN * multiplier)
+        ),
+        trial_price=given_or(
+            limits.signals, "penalty", _PRICE_MARGIN * np.maximum(usual, multiplier)
         ),
         limit_scatter=scatter,
         process_noise=process_noise,

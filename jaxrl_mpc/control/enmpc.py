@@ -70,6 +70,7 @@ def _control_problem(model: Model, horizon: int) -> ControlProblem:
         theta, target, u = given.predictor.policy.parameters, given.target, times(u, of_u)
         cost = quadratic_form(theta.move_weight, u - times(u_last, of_u))
         cost += quadratic_form(theta.target_weight, u - target.inputs - theta.target_offset)
+        cost += given.predictor.policy.coupled * target.pull(model, u)
         cost -= jnp.sum(_row(given.profit_gradient, k) * (u - target.previous_inputs))
         return given.discounts[k] * cost
 

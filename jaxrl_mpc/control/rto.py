@@ -46,6 +46,12 @@ class Target(eqx.Module):
     previous_inputs: Inputs
     tilt: Inputs | None = None
 
+    def pull(self, model: Model, u: Inputs) -> Float[Array, ""] | float:
+        """A cost that holds the ENMPC on a tilted target, where a linear profit would be flat."""
+        if self.tilt is None:
+            return 0.0
+        return jnp.sum(jnp.abs(self.tilt) / model.input_limits.width * (u - self.inputs) ** 2)
+
 
 class Probe(NamedTuple):
     """A cost of ½ Σ weight·(u − inputs)², which draws the target aside within all limits.

@@ -17,9 +17,7 @@ from jaxrl_mpc.process.scales import limit_noise, limit_spreads, measure_scales
 from jaxrl_mpc.process.sensors import input_lag, reading_lag
 
 _STEEPEST = 3.0  # a spread is a deviation, and a range holds about three of those
-_OVERSHOOT = (
-    3.0  # deviations of a limit's sensor, which count as room so that a limit can be ridden
-)
+_OVERSHOOT = 3.0  # deviations of a sensor that count as room, so that a limit can be ridden
 _LEAST_STEP = 0.01  # of the inputs' ranges, for exact sensors
 _MEMORY = 10  # lags, or two probes: the plant has seen both sides of the target within that
 _SMOOTHING = 3  # samples
@@ -36,9 +34,14 @@ class TrustRegion(NamedTuple):
 
     @staticmethod
     def at(model: Model, u: Inputs, applies: ArrayLike = False) -> "TrustRegion | None":
-        """For a plant that rests under `u`. A model without soft limits needs none."""
-        rows = jnp.zeros(len(model.soft_limits))
-        return TrustRegion(jnp.asarray(applies), u, u, u, rows) if rows.size else None
+        """For a plant that rests under `u`.
+
+        A model without soft limits needs none. One with an integrator gets none, since its balance
+        can need inputs outside any region.
+        """
+        if not len(model.soft_limits) or len(measure_scales(model).integrators):
+            return None
+        return TrustRegion(jnp.asarray(applies), u, u, u, jnp.zeros(len(model.soft_limits)))
 
     def after(self, model: Model, u: Inputs, rows: Float[Array, " limits"]) -> "TrustRegion":
         """A sample later, under the inputs `u` and with these measured `rows`."""

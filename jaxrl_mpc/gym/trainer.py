@@ -125,7 +125,7 @@ class EnvTrainer(Trainer):
                 "how they map onto the environment's actions"
             )
         profit = rows.profit[: steps - lost].sum()
-        charge = np.sum(rows.limit_violations @ design_of(self.case).limit_price)
+        charge = np.sum(rows.limit_violations @ design_of(self.case).trial_price)
         sums: Any = {
             "steps": steps,
             "valid_steps": lessons,

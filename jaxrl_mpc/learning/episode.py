@@ -207,7 +207,7 @@ def _sums_of(
     td_error = jnp.where(has_td, lesson.td_error, 0.0)
     acting = case.model.inputs_before(after.estimate.state, after.last_input)
     worth = case.profit(after.readings(sample.measured), acting, after.disturbances(case, d))
-    worth -= jnp.sum(design_of(case).limit_price * jnp.maximum(limits, 0))
+    worth -= jnp.sum(design_of(case).trial_price * jnp.maximum(limits, 0))
     return EpisodeSums(
         steps=jnp.ones((), int),
         valid_steps=lesson.valid.astype(int),

@@ -188,8 +188,10 @@ class Transition(Situation):
                 options=self.agent.value_options,
             )
             # No plant pays the tilt that makes a probe look best, so this sample's is taken out.
-            tilt = 0.0 if target.tilt is None else is_q * policy.coupled * target.tilt
-            return plan.value + jnp.sum(tilt * (self.action - target.previous_inputs)), plan
+            tilt = 0.0 if target.tilt is None else target.tilt
+            earned = jnp.sum(tilt * (self.action - target.previous_inputs))
+            unpaid = target.pull(self.model, self.action) - earned
+            return plan.value - is_q * policy.coupled * unpaid, plan
 
         target, pull_back = jax.vjp(self.target_of, policy.parameters)
         # As trips of one loop, both solves share their compiled code.

@@ -67,11 +67,11 @@ def test_a_finished_run_keeps_its_policies(resume, preset):
         assert Path("out", file).read_text() == (RELEASE / preset / "done" / file).read_text()
 
 
-def test_a_rule_that_loses_profit_gets_the_start_back_and_says_so_first(cli, reactor, case_name):
+def test_a_rule_that_loses_profit_gets_the_start_back_and_says_so(cli, reactor, case_name):
     Path("s.toml").write_text("[training]\nkeep_best = true\n")
     flags = ("--preset", "paper", "--episodes", 2, "--steps", 120, "--config", "s.toml")
-    first = cli("run", case_name, *flags, "--out", "out").out.splitlines()[0]
+    assert "This is the untrained policy" in cli("run", case_name, *flags, "--out", "out").err
+    first = json.loads(Path("out/summary.json").read_text())["verdicts"][0]
     assert first.startswith("rto-rlmpc, seed 0: no learned policy beat")
-    assert json.loads(Path("out/summary.json").read_text())["verdicts"][0] == first
     saved = load_policy("out/policy.json", reactor)
     jax.tree.map(np.testing.assert_array_equal, saved, initial_policy(reactor))

@@ -52,5 +52,6 @@ def test_a_missing_reading_leaves_the_room_as_it_was(kiln):
 def test_the_learner_reaches_the_limit_without_breaking_it(kiln):
     training = train(kiln, TrainingSettings(episodes=3, steps=400))
     assert max(record.max_limit_violation for record in training.history) < 4 * NOISE
+    assert training.history[-1].profit > 0.95 * (LIMIT - 20 * 0.6)
     settled = compare(kiln, {"own": training.policy}).summary()["own"]["settled_profit"]
-    assert settled == pytest.approx(LIMIT - 20 * 0.6, abs=2 * NOISE)
+    assert settled == pytest.approx(LIMIT - 20 * 0.6, abs=NOISE)
