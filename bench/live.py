@@ -22,8 +22,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrl_mpc
+from jaxrl_mpc.process.integration.simulation import noise_size, sample_plant, settle_plant
 from jaxrl_mpc.process.scenarios import random_scenario
-from jaxrl_mpc.process.simulation import noise_size, sample_plant, settle_plant
 
 CYCLE = 100  # samples: one fault, then quiet
 LONGEST_FAULT = 30

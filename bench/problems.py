@@ -51,7 +51,7 @@ def record(name):
     import ours
 
     from jaxrl_mpc import initial_policy, load_case
-    from jaxrl_mpc.process.integrators import Explicit
+    from jaxrl_mpc.process.integration.integrators import Explicit
 
     case, scenario = load_case(name), None
     if name != "gas-lift":

@@ -15,7 +15,7 @@ from jaxrl_mpc import compare, tuned_policy
 from jaxrl_mpc.baselines import Combined, ModifierAdaptation, ParameterEstimation
 from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.evaluation.oracle import credited
-from jaxrl_mpc.process.scales import limit_noise
+from jaxrl_mpc.process.analysis.scales import limit_noise
 
 BASELINE_SEEDS = 3
 PROBES, DRIFTS = (0.003, 0.01, 0.03, 0.1, 0.2), (1e-4, 1e-3, 1e-2)

@@ -23,7 +23,7 @@ from jaxrl_mpc import (
     save_policy,
 )
 from jaxrl_mpc.learning.training import Trainer
-from jaxrl_mpc.process.scales import limit_noise
+from jaxrl_mpc.process.analysis.scales import limit_noise
 
 jax.config.update("jax_enable_x64", True)
 

@@ -12,8 +12,8 @@ from study import RESULTS, header, row
 
 from jaxrl_mpc import load_case
 from jaxrl_mpc.cases.textbook import TEXTBOOK
-from jaxrl_mpc.process.response import find_rest, response_of
-from jaxrl_mpc.process.scales import limit_noise, limit_spreads, measure_scales
+from jaxrl_mpc.process.analysis.response import find_rest, response_of
+from jaxrl_mpc.process.analysis.scales import limit_noise, limit_spreads, measure_scales
 
 
 def steady_optimum(case):

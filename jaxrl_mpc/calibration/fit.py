@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 
 from jaxrl_mpc.calibration.rollout import Model, Trajectory
 from jaxrl_mpc.calibration.stretches import Stretch
-from jaxrl_mpc.process.scales import sensor_noise
+from jaxrl_mpc.process.analysis.scales import sensor_noise
 
 _ROUNDS = 4
 _MOST_WIDENINGS = 12

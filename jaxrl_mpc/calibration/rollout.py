@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrl_mpc.process.analysis.response import find_rest
+from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.dead_time import DelayLines
-from jaxrl_mpc.process.integrators import Explicit
+from jaxrl_mpc.process.integration.integrators import Explicit
 from jaxrl_mpc.process.model import PLAIN_STEPS, Disturbances, IntegratedModel, States
 from jaxrl_mpc.process.model_parameters import ModelValues
-from jaxrl_mpc.process.response import find_rest
-from jaxrl_mpc.process.scales import measure_scales
 from jaxrl_mpc.process.unmeasured import doubt_about, unmeasured
 
 Vector = TypeVar("Vector", np.ndarray, Array)

@@ -86,7 +86,7 @@ def open_log(
 def open_scenario(path: Path | None, case: "Case", settings: "LogSettings") -> "np.ndarray":
     """The disturbances of the log at `path`, or without one the case's own."""
     from jaxrl_mpc.logs import log_scenario
-    from jaxrl_mpc.process.checks import check_case
+    from jaxrl_mpc.process.analysis.checks import check_case
     from jaxrl_mpc.process.scenarios import evaluation_scenario
 
     if path is None:

@@ -34,7 +34,7 @@ def calibrate(
     from jaxrl_mpc._files import write_file
     from jaxrl_mpc.cli.interrupts import interruptibly
     from jaxrl_mpc.cli.settings import read_settings
-    from jaxrl_mpc.process.checks import check_case
+    from jaxrl_mpc.process.analysis.checks import check_case
     from jaxrl_mpc.report import calibration_report, estimates_table, fit_table
     from jaxrl_mpc.storage.folder import OutputFolder
 

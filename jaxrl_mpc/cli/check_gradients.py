@@ -18,7 +18,7 @@ def check_gradients(
     """Check the derivatives for learning against central differences."""
     from jaxrl_mpc.cli.interrupts import interruptibly
     from jaxrl_mpc.control.gradient_check import check_case_gradients
-    from jaxrl_mpc.process.checks import check_case
+    from jaxrl_mpc.process.analysis.checks import check_case
 
     case = arguments.open_case(case_name)
     check_case(case)

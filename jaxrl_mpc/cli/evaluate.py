@@ -31,7 +31,7 @@ def evaluate(
     from jaxrl_mpc.cli.comparison import compare_policies, report_comparison
     from jaxrl_mpc.cli.settings import read_settings, with_flags
     from jaxrl_mpc.learning.settings import MOST_SAMPLES, TrainingSettings
-    from jaxrl_mpc.process.checks import check_case
+    from jaxrl_mpc.process.analysis.checks import check_case
     from jaxrl_mpc.storage import load_policy
     from jaxrl_mpc.storage.folder import OutputFolder
 

@@ -39,7 +39,7 @@ def learn(
     from jaxrl_mpc.cli.settings import read_settings, with_flags
     from jaxrl_mpc.control.policy import initial_policy
     from jaxrl_mpc.learning.rules.coordinates import largest_change
-    from jaxrl_mpc.process.checks import check_case
+    from jaxrl_mpc.process.analysis.checks import check_case
     from jaxrl_mpc.storage import load_policy, save_policy
 
     if policy and calibration:

@@ -17,7 +17,7 @@ from jaxrl_mpc.cli.settings import read_settings, with_flags
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.process import Case, Plant
-from jaxrl_mpc.process.checks import check_case
+from jaxrl_mpc.process.analysis.checks import check_case
 from jaxrl_mpc.process.forecasts import forecast_names
 from jaxrl_mpc.process.scenarios import evaluation_scenario
 from jaxrl_mpc.storage.documents import plain

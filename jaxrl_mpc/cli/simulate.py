@@ -23,7 +23,7 @@ def simulate(
     """Drive the noise-free plant with a log, and write its outputs."""
     from jaxrl_mpc.cli.settings import read_settings
     from jaxrl_mpc.logs import simulate_log, write_log
-    from jaxrl_mpc.process.checks import check_case
+    from jaxrl_mpc.process.analysis.checks import check_case
 
     settings, case = read_settings(config), arguments.open_case(case_name)
     arguments.check_output_file(out, [log, config, arguments.case_file(case_name)])

@@ -4,10 +4,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrl_mpc.control.optimum import Optimum
+from jaxrl_mpc.process.analysis.response import find_rest, response_of
+from jaxrl_mpc.process.analysis.scales import limit_spreads
 from jaxrl_mpc.process.forecasts import forecast_columns
 from jaxrl_mpc.process.model import Model
-from jaxrl_mpc.process.response import find_rest, response_of
-from jaxrl_mpc.process.scales import limit_spreads
 
 _LEAST_REACH = 0.01  # of a limited signal's spread: inputs that move it less are not held by it
 

@@ -22,11 +22,11 @@ from jaxrl_mpc.control.policy import (
     plain_move_weight,
 )
 from jaxrl_mpc.control.riccati_design import limit_scatter, stabilize
+from jaxrl_mpc.process.analysis.response import time_constant
+from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales, sensor_noise
+from jaxrl_mpc.process.analysis.stiffness import LARGE
 from jaxrl_mpc.process.model import Model
-from jaxrl_mpc.process.response import time_constant
-from jaxrl_mpc.process.scales import limit_spreads, measure_scales, sensor_noise
 from jaxrl_mpc.process.sensors import input_lag, reading_lag
-from jaxrl_mpc.process.stiffness import LARGE
 
 Vector = Float[np.ndarray, " _"]
 

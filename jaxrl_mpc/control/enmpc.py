@@ -12,10 +12,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxrl_mpc.control.policy import Policy, back_off, limit_modifier, profit_gradient, value_bias
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.control.rto import Target
+from jaxrl_mpc.process.analysis.scales import solver_units
 from jaxrl_mpc.process.forecasts import Forecast, as_forecast, over_horizon
 from jaxrl_mpc.process.limits import InputBounds, bounds_as_floats
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, States
-from jaxrl_mpc.process.scales import solver_units
 from jaxrl_mpc.solver import ControlProblem, ControlSolution, SolverOptions, solve_control
 from jaxrl_mpc.solver.optimal_control import ControlWarmStart, check_penalty
 from jaxrl_mpc.xla.eager import as_floats, jit_unless_traced

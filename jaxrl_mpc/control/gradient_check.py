@@ -22,9 +22,9 @@ from jaxrl_mpc.control.policy import (
 )
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.control.rto import solve_rto
+from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.forecasts import forecast_columns
-from jaxrl_mpc.process.scales import limit_spreads, measure_scales
 from jaxrl_mpc.solver import SolverOptions
 from jaxrl_mpc.solver.derivatives.gradient_check import GradientReport, RowByRow
 from jaxrl_mpc.xla.programs import CompiledProgram

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.forecasts import autocorrelation, cycle_of, forecast_columns
 from jaxrl_mpc.process.model import Model
-from jaxrl_mpc.process.scales import measure_scales
 from jaxrl_mpc.process.scenarios import evaluation_scenario
 from jaxrl_mpc.process.sensors import input_lag
 

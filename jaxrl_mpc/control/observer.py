@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.control.prediction import Predictor
+from jaxrl_mpc.process.analysis.scales import measure_scales, sensor_noise
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
-from jaxrl_mpc.process.scales import measure_scales, sensor_noise
 from jaxrl_mpc.process.sensors import late_outputs, output_lines, readings_under_way
 from jaxrl_mpc.process.unmeasured import doubt_about, unmeasured, with_estimates
 

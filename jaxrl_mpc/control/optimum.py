@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float
 from jaxrl_mpc.control.policy import Policy, initial_policy
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.control.rto import LIMIT_STIFFNESS, solve_rto
-from jaxrl_mpc.process.digest import case_digest
+from jaxrl_mpc.process.analysis.digest import case_digest
+from jaxrl_mpc.process.analysis.response import find_rest
+from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales
 from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.process.model_parameters import ModelValues
-from jaxrl_mpc.process.response import find_rest
-from jaxrl_mpc.process.scales import limit_spreads, measure_scales
 from jaxrl_mpc.xla.programs import CompiledProgram
 
 _FIRM_PENALTY = 100.0  # spreads of the profit per spread of a limited signal

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales, sensor_noise
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model
 from jaxrl_mpc.process.model_parameters import ModelValues
-from jaxrl_mpc.process.scales import limit_spreads, measure_scales, sensor_noise
 from jaxrl_mpc.process.sensors import input_lag
 
 HORIZON, LONGEST_HORIZON = 10, 5_000

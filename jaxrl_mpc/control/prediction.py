@@ -12,9 +12,9 @@ from jaxrl_mpc.control.policy import (
     limit_modifier,
     schedule_terms,
 )
+from jaxrl_mpc.process.analysis.sparsity import find_sparsity
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
 from jaxrl_mpc.process.model_parameters import ModelValues
-from jaxrl_mpc.process.sparsity import find_sparsity
 from jaxrl_mpc.xla.inverse import LARGEST_INLINE
 from jaxrl_mpc.xla.linear_algebra import take_in_runs
 

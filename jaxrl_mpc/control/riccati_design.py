@@ -9,8 +9,8 @@ from jaxtyping import Float
 from scipy import linalg
 
 from jaxrl_mpc.control.optimum import Optimum
+from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales, sensor_noise
 from jaxrl_mpc.process.model import Model
-from jaxrl_mpc.process.scales import limit_spreads, measure_scales, sensor_noise
 
 Vector = Float[np.ndarray, " _"]
 Matrix = Float[np.ndarray, "_ _"]

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 
 from jaxrl_mpc.control.policy import Policy, back_off, limit_modifier, profit_gradient
 from jaxrl_mpc.control.prediction import Predictor
+from jaxrl_mpc.process.analysis.response import find_rest
+from jaxrl_mpc.process.analysis.scales import measure_scales, solver_units
 from jaxrl_mpc.process.limits import InputBounds, bounds_as_floats
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, States
-from jaxrl_mpc.process.response import find_rest
-from jaxrl_mpc.process.scales import measure_scales, solver_units
 from jaxrl_mpc.solver import Solution, SolverOptions, solve_nlp
 from jaxrl_mpc.solver.nlp import WarmStart
 from jaxrl_mpc.xla.eager import as_floats, jit_unless_traced

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxrl_mpc.process.analysis.scales import limit_noise, limit_spreads, measure_scales
 from jaxrl_mpc.process.limits import InputBounds
 from jaxrl_mpc.process.model import Inputs, Model
-from jaxrl_mpc.process.scales import limit_noise, limit_spreads, measure_scales
 from jaxrl_mpc.process.sensors import input_lag, reading_lag
 
 _STEEPEST = 3.0  # a spread is a deviation, and a range holds about three of those

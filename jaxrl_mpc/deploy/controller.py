@@ -32,9 +32,9 @@ from jaxrl_mpc.learning.online import OnlineLearner, compiled_loop
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules.rule import Rule
 from jaxrl_mpc.learning.settings import TrainingSettings
+from jaxrl_mpc.process.analysis.checks import require_float64
+from jaxrl_mpc.process.analysis.response import find_rest
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.checks import require_float64
-from jaxrl_mpc.process.response import find_rest
 from jaxrl_mpc.process.unmeasured import unmeasured
 from jaxrl_mpc.storage import load_policy
 from jaxrl_mpc.xla.eager import dispatch_inline

@@ -15,9 +15,9 @@ from jaxtyping import Float
 
 from jaxrl_mpc.control.design import LARGEST_PROBE
 from jaxrl_mpc.deploy.gates import Scatter
+from jaxrl_mpc.process.analysis.response import find_rest, response_of
+from jaxrl_mpc.process.analysis.scales import limit_noise, measure_scales
 from jaxrl_mpc.process.model import Model
-from jaxrl_mpc.process.response import find_rest, response_of
-from jaxrl_mpc.process.scales import limit_noise, measure_scales
 from jaxrl_mpc.process.sensors import input_lag
 
 Rows = Float[np.ndarray, " limits"]

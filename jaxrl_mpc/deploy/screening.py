@@ -13,8 +13,8 @@ import numpy as np
 from jaxrl_mpc.deploy.gates import InnovationGate, JumpGate, LabReports, Mask, RepeatCounter, Values
 from jaxrl_mpc.deploy.settings import FaultSettings
 from jaxrl_mpc.logs.quality import plausible_range
+from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.scales import measure_scales
 from jaxrl_mpc.process.sensors import sampled_outputs
 from jaxrl_mpc.process.signals import Signal
 from jaxrl_mpc.process.unmeasured import unmeasured

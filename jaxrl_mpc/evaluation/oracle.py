@@ -16,8 +16,8 @@ from jaxrl_mpc.control.horizon import horizon_for
 from jaxrl_mpc.control.loop import Agent
 from jaxrl_mpc.control.policy import Policy, as_arrays
 from jaxrl_mpc.evaluation.rollout import Evaluation, Rollout, last_quarter
+from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.scales import measure_scales
 
 _TUNING_SEED = 2**31  # above those that users can give
 _DRAWS = 2**16

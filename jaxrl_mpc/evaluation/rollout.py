@@ -14,18 +14,18 @@ from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, foreseeing, start_loop, step
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.control.prediction import Predictor
+from jaxrl_mpc.process.analysis.digest import case_digest
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.digest import case_digest
 from jaxrl_mpc.process.forecasts import forecasts_along, mean_ahead
-from jaxrl_mpc.process.model import Disturbances, Inputs, Outputs, States
-from jaxrl_mpc.process.scenarios import evaluation_scenario
-from jaxrl_mpc.process.simulation import (
+from jaxrl_mpc.process.integration.simulation import (
     PlantSample,
     noise_size,
     sample_plant,
     settle_plant,
     true_estimate,
 )
+from jaxrl_mpc.process.model import Disturbances, Inputs, Outputs, States
+from jaxrl_mpc.process.scenarios import evaluation_scenario
 from jaxrl_mpc.solver import SolverOptions
 from jaxrl_mpc.xla.programs import CompiledProgram
 

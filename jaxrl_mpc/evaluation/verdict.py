@@ -6,8 +6,8 @@ from scipy import stats
 from jaxrl_mpc.evaluation.comparison import Comparison
 from jaxrl_mpc.evaluation.oracle import credited
 from jaxrl_mpc.evaluation.rollout import Evaluation, last_quarter
+from jaxrl_mpc.process.analysis.scales import limit_noise
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.scales import limit_noise
 
 _TOLERATED = 3.0  # standard deviations of the signal's noise
 _BATCHES = 10

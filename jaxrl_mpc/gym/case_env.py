@@ -13,17 +13,17 @@ from jaxtyping import ArrayLike, Float
 
 from jaxrl_mpc.control.design import default_horizon
 from jaxrl_mpc.learning.settings import MOST_STEPS
+from jaxrl_mpc.process.analysis.checks import check_case
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.checks import check_case
 from jaxrl_mpc.process.forecasts import continued, forecast_columns
-from jaxrl_mpc.process.scenarios import evaluation_scenario, random_scenario
-from jaxrl_mpc.process.simulation import (
+from jaxrl_mpc.process.integration.simulation import (
     acting_inputs,
     noise_size,
     plant_outputs,
     sample_plant,
     settle_plant,
 )
+from jaxrl_mpc.process.scenarios import evaluation_scenario, random_scenario
 
 _UNBOUNDED = 1e30
 

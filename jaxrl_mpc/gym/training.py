@@ -20,8 +20,8 @@ from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules.optimizers import Optimizers
 from jaxrl_mpc.learning.rules.rule import Rule
 from jaxrl_mpc.learning.settings import TrainingSettings
+from jaxrl_mpc.process.analysis.checks import check_case
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.checks import check_case
 
 
 def train_on_env(

@@ -19,14 +19,14 @@ from jaxrl_mpc.learning.denoising import Denoised
 from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.forecasts import read_ahead
-from jaxrl_mpc.process.model import Inputs, Outputs, States
-from jaxrl_mpc.process.simulation import (
+from jaxrl_mpc.process.integration.simulation import (
     PlantSample,
     noise_size,
     plant_size,
     sample_plant,
     settle_plant,
 )
+from jaxrl_mpc.process.model import Inputs, Outputs, States
 from jaxrl_mpc.solver import select
 
 Batch = Callable[[Callable[..., Any]], Callable[..., Any]]

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool
 from jaxrl_mpc.learning.algorithm import Algorithm
 from jaxrl_mpc.learning.episode import Course, Ending, EpisodeSums, run_episode
 from jaxrl_mpc.learning.rules.rule import Learner
+from jaxrl_mpc.process.analysis.digest import case_digest
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.digest import case_digest
 from jaxrl_mpc.solver import select
 from jaxrl_mpc.xla.kernels import Kernels, portable, using
 from jaxrl_mpc.xla.programs import CompiledProgram

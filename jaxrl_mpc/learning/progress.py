@@ -12,8 +12,8 @@ from jaxrl_mpc.learning.episode import EpisodeSums
 from jaxrl_mpc.learning.records import EpisodeRecord
 from jaxrl_mpc.learning.rules.published import Published, parameter_box
 from jaxrl_mpc.learning.rules.rule import Rule
+from jaxrl_mpc.process.analysis.scales import limit_noise, measure_scales
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.scales import limit_noise, measure_scales
 
 WINDOW = 5  # episodes
 _NOISY_SPREAD = 3.0  # times what sensor noise explains

@@ -5,9 +5,9 @@ import numpy as np
 from jaxrl_mpc.control.design import default_horizon, design_of
 from jaxrl_mpc.control.policy import Policy, back_off
 from jaxrl_mpc.learning.settings import TrainingSettings
-from jaxrl_mpc.process.integrators import Explicit
+from jaxrl_mpc.process.analysis.response import grows
+from jaxrl_mpc.process.integration.integrators import Explicit
 from jaxrl_mpc.process.model import PLAIN_STEPS, Model
-from jaxrl_mpc.process.response import grows
 
 
 def explain_choices(model: Model, settings: TrainingSettings, policy: Policy) -> list[str]:

@@ -22,8 +22,8 @@ from jaxrl_mpc.learning.records import EpisodeRecord, named_parameters
 from jaxrl_mpc.learning.rules.optimizers import Optimizers
 from jaxrl_mpc.learning.rules.rule import Learner, Rule
 from jaxrl_mpc.learning.settings import TrainingSettings
+from jaxrl_mpc.process.analysis.checks import check_case
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.checks import check_case
 from jaxrl_mpc.process.scenarios import training_scenario
 from jaxrl_mpc.process.sensors import reading_lag
 from jaxrl_mpc.solver import SolverOptions

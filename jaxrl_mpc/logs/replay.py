@@ -11,15 +11,15 @@ from jaxtyping import Array, Float
 
 from jaxrl_mpc.logs.log import Log, LogError, as_driven
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.model import Disturbances, Inputs, Outputs, States
-from jaxrl_mpc.process.sensors import sampled_outputs
-from jaxrl_mpc.process.simulation import (
+from jaxrl_mpc.process.integration.simulation import (
     advance_plant,
     plant_outputs,
     reports_due,
     start_plant,
     true_values,
 )
+from jaxrl_mpc.process.model import Disturbances, Inputs, Outputs, States
+from jaxrl_mpc.process.sensors import sampled_outputs
 from jaxrl_mpc.solver.precision import require_float64
 
 # Rows go to the device in blocks of one size, so any log reuses the compiled code.

@@ -10,11 +10,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
+from jaxrl_mpc.process.analysis.stiffness import choose_integrator
 from jaxrl_mpc.process.dead_time import with_input_delays
-from jaxrl_mpc.process.integrators import Explicit, Implicit
+from jaxrl_mpc.process.integration.integrators import Explicit, Implicit
 from jaxrl_mpc.process.model import Equations, IntegratedModel, Model
 from jaxrl_mpc.process.signals import Parameter, State
-from jaxrl_mpc.process.stiffness import choose_integrator
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrl_mpc.process.integrators import Integrator
+from jaxrl_mpc.process.integration.integrators import Integrator
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
 from jaxrl_mpc.process.model_parameters import ModelValues
 from jaxrl_mpc.process.signals import Input, Output, State

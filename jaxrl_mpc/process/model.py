@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrl_mpc.process.algebraic import consistent, typical_sizes
-from jaxrl_mpc.process.integrators import Explicit, Implicit, Integrator
+from jaxrl_mpc.process.integration.algebraic import consistent, typical_sizes
+from jaxrl_mpc.process.integration.integrators import Explicit, Implicit, Integrator
+from jaxrl_mpc.process.integration.roots import FiniteRoots, as_written
 from jaxrl_mpc.process.limits import InputLimits, SoftLimits
 from jaxrl_mpc.process.model_parameters import ModelParameters, ModelValues
-from jaxrl_mpc.process.roots import FiniteRoots, as_written
 from jaxrl_mpc.process.signals import Disturbance, Input, Output, Parameter, SharedLimit, State
 from jaxrl_mpc.solver.integration import RK4, Solver, is_implicit, solver_fault
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.scales import measure_scales
 
 _SHORTEST_SEGMENT, _LONGEST_SEGMENT = 20, 60
 _EVALUATION_STEPS = 120

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxrl_mpc.process.analysis.response import find_rest, response_of
+from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.model import Disturbances, Model
-from jaxrl_mpc.process.response import find_rest, response_of
-from jaxrl_mpc.process.scales import measure_scales
 
 _QUICK = 5.0  # samples: no estimate needs to settle sooner
 _DRIFT = 0.03  # of a disturbance's size, per sample, in a quick plant

@@ -10,9 +10,9 @@ from scipy import integrate, stats
 from jaxrl_mpc import compare, load_case, tuned_policy
 from jaxrl_mpc.cases.textbook import evaporator
 from jaxrl_mpc.learning.denoising import Denoised
-from jaxrl_mpc.process.checks import check_case
-from jaxrl_mpc.process.digest import case_digest
-from jaxrl_mpc.process.simulation import noise_size, sample_plant
+from jaxrl_mpc.process.analysis.checks import check_case
+from jaxrl_mpc.process.analysis.digest import case_digest
+from jaxrl_mpc.process.integration.simulation import noise_size, sample_plant
 
 
 def samples(case, x, u, count=2000):

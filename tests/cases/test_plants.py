@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxrl_mpc.cases import load_case
-from jaxrl_mpc.process.simulation import advance_plant, plant_outputs, settle_plant
+from jaxrl_mpc.process.integration.simulation import advance_plant, plant_outputs, settle_plant
 
 settle = jax.jit(settle_plant, static_argnums=0)
 PUMP = 1.29833

@@ -6,7 +6,7 @@ import pytest
 
 from jaxrl_mpc import Case, Input, Output, Parameter, Plant, State, TrainingSettings, compare, train
 from jaxrl_mpc.control.trust_region import TrustRegion
-from jaxrl_mpc.process.scales import limit_spreads
+from jaxrl_mpc.process.analysis.scales import limit_spreads
 
 NOISE, LIMIT = 0.5, 80.0
 

@@ -12,10 +12,10 @@ from scipy.integrate import solve_ivp
 from jaxrl_mpc import Case, Disturbance, Input, Output, Plant, State, initial_policy
 from jaxrl_mpc.control.observer import observer_of
 from jaxrl_mpc.logs import Log, read_log, simulate_log
-from jaxrl_mpc.process.checks import check_case
-from jaxrl_mpc.process.integrators import Explicit, Implicit
-from jaxrl_mpc.process.response import find_rest
-from jaxrl_mpc.process.simulation import sample_plant, settle_plant
+from jaxrl_mpc.process.analysis.checks import check_case
+from jaxrl_mpc.process.analysis.response import find_rest
+from jaxrl_mpc.process.integration.integrators import Explicit, Implicit
+from jaxrl_mpc.process.integration.simulation import sample_plant, settle_plant
 
 FEEDS = np.random.default_rng(0).uniform(1, 3, 24)
 

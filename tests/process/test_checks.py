@@ -8,7 +8,7 @@ import pytest
 
 from jaxrl_mpc import Input, Output, Parameter, Plant, SharedLimit, State, load_case
 from jaxrl_mpc.cases import CASE_NAMES
-from jaxrl_mpc.process.checks import check_case
+from jaxrl_mpc.process.analysis.checks import check_case
 
 FLOW = Input("flow", lower=20, upper=200, start=60)
 APART = [State("a", start=0.5), State("b", start=0.3, block=1)]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxrl_mpc import Case, Parameter, Plant
-from jaxrl_mpc.process.digest import case_digest
+from jaxrl_mpc.process.analysis.digest import case_digest
 
 
 def test_the_digest_changes_with_everything_that_compiled_code_depends_on(reactor):

@@ -6,9 +6,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from jaxrl_mpc import Input, SharedLimit, load_case
+from jaxrl_mpc.process.integration.rosenbrock import integrate_stiff
 from jaxrl_mpc.process.limits import InputLimits
 from jaxrl_mpc.process.model_parameters import ModelParameters
-from jaxrl_mpc.process.rosenbrock import integrate_stiff
 from jaxrl_mpc.process.scenarios import random_scenario
 from jaxrl_mpc.xla.inverse import inverse
 

@@ -17,9 +17,9 @@ from jaxrl_mpc import (
     solve_enmpc,
     solve_rto,
 )
-from jaxrl_mpc.process.checks import check_case
-from jaxrl_mpc.process.roots import FiniteRoots
-from jaxrl_mpc.process.simulation import advance_plant, settle_plant
+from jaxrl_mpc.process.analysis.checks import check_case
+from jaxrl_mpc.process.integration.roots import FiniteRoots
+from jaxrl_mpc.process.integration.simulation import advance_plant, settle_plant
 
 ROOTS = {
     "bare": lambda x: jnp.sqrt(x),

@@ -7,8 +7,8 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 
-from jaxrl_mpc.process.integrators import Implicit
-from jaxrl_mpc.process.rosenbrock import integrate_stiff
+from jaxrl_mpc.process.integration.integrators import Implicit
+from jaxrl_mpc.process.integration.rosenbrock import integrate_stiff
 from jaxrl_mpc.solver.backends.stage_derivatives import second_order
 from jaxrl_mpc.xla.band import find_band
 

@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 from jaxrl_mpc import Case, Input, Output, State, initial_policy, solve_enmpc, solve_rto
-from jaxrl_mpc.process.checks import check_case
+from jaxrl_mpc.process.analysis.checks import check_case
 from jaxrl_mpc.solver.backends.stage_derivatives import second_order
 from jaxrl_mpc.solver.closure import close
 

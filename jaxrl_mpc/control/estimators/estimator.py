@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrl_mpc.control.prediction import Predictor
+from jaxrl_mpc.process.analysis.response import find_rest
+from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.model import Inputs, Outputs, States
-from jaxrl_mpc.process.response import find_rest
-from jaxrl_mpc.process.scales import measure_scales
 
 _LEAST_SAMPLES_TO_REST = 200
 _START_UNCERTAINTY = 10.0  # samples' worth of process noise

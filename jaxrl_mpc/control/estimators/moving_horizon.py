@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, Float
 from jaxrl_mpc.control.estimators.ekf import kalman_step
 from jaxrl_mpc.control.estimators.estimator import Estimate, Estimator, Solve
 from jaxrl_mpc.control.prediction import Predictor
+from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.model import Inputs, Outputs, States
-from jaxrl_mpc.process.scales import measure_scales
 from jaxrl_mpc.process.unmeasured import unmeasured
 from jaxrl_mpc.solver import ControlProblem, SolverOptions, select, solve_control
 from jaxrl_mpc.solver.optimal_control import ControlWarmStart

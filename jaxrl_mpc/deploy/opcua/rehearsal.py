@@ -38,9 +38,14 @@ from jaxrl_mpc.deploy.opcua.timing import pause
 from jaxrl_mpc.deploy.outlook import forecast_key
 from jaxrl_mpc.deploy.settings import REHEARSAL_PORT, rehearsal_node
 from jaxrl_mpc.process.case import Case
+from jaxrl_mpc.process.integration.simulation import (
+    noise_size,
+    plant_outputs,
+    sample_plant,
+    settle_plant,
+)
 from jaxrl_mpc.process.scenarios import evaluation_scenario
 from jaxrl_mpc.process.sensors import sampled_outputs
-from jaxrl_mpc.process.simulation import noise_size, plant_outputs, sample_plant, settle_plant
 
 _logger = logging.getLogger(__name__)
 

@@ -23,11 +23,11 @@ from jaxrl_mpc.evaluation.rollout import (
     simulate_step,
     summarize,
 )
+from jaxrl_mpc.process.analysis.checks import check_case
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.checks import check_case
+from jaxrl_mpc.process.integration.simulation import noise_size, settle_plant
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
 from jaxrl_mpc.process.scenarios import evaluation_scenario, training_scenario
-from jaxrl_mpc.process.simulation import noise_size, settle_plant
 from jaxrl_mpc.solver import select
 from jaxrl_mpc.solver.closure import numbers_as_arrays
 

@@ -21,9 +21,9 @@ from jaxrl_mpc.control.policy import (
     varying_disturbances,
 )
 from jaxrl_mpc.learning.rules.rule import Learner
+from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales
+from jaxrl_mpc.process.analysis.sparsity import find_sparsity
 from jaxrl_mpc.process.model import Model
-from jaxrl_mpc.process.scales import limit_spreads, measure_scales
-from jaxrl_mpc.process.sparsity import find_sparsity
 
 Flat = Float[Array, " parameters"]
 Groups = Mapping[str, Any]

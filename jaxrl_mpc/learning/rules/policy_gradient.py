@@ -30,8 +30,8 @@ from jaxrl_mpc.control.policy import (
 from jaxrl_mpc.learning.rules.coordinates import Coordinates, Flat, coordinates_of
 from jaxrl_mpc.learning.rules.rule import Learner, Rule
 from jaxrl_mpc.learning.transition import Situation, Transition
+from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.model import Disturbances, Model
-from jaxrl_mpc.process.scales import measure_scales
 
 _TRACE_REACH = 3.0  # time constants
 _RIDGE = 1e-2

@@ -15,8 +15,8 @@ from jaxrl_mpc.control.policy import Parameters, Policy
 from jaxrl_mpc.control.rto import cold_rto_start, solve_rto
 from jaxrl_mpc.learning.rules.coordinates import Coordinates, Flat
 from jaxrl_mpc.learning.rules.gauss_newton import Posterior
+from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.model import Inputs, Model
-from jaxrl_mpc.process.scales import measure_scales
 from jaxrl_mpc.solver import SolverOptions
 
 _SAMPLED_DISTURBANCES = 4

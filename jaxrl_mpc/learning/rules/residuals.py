@@ -21,8 +21,8 @@ from jaxrl_mpc.learning.rules.coordinates import WEIGHTS, Coordinates, Flat
 from jaxrl_mpc.learning.rules.rule import is_finite
 from jaxrl_mpc.learning.rules.temporal_difference import stride
 from jaxrl_mpc.learning.transition import Bellman, Situation, Transition
+from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.model import Disturbances, Model, Outputs, States
-from jaxrl_mpc.process.scales import measure_scales
 from jaxrl_mpc.solver import select
 
 MODEL_GROUPS = ("model", "model_schedule", "state_modifier", "output_modifier")

@@ -23,8 +23,8 @@ from jaxrl_mpc.control.rto import Target
 from jaxrl_mpc.learning.denoising import Rows
 from jaxrl_mpc.learning.rules.coordinates import Coordinates
 from jaxrl_mpc.learning.transition import Transition
+from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales, sensor_noise
 from jaxrl_mpc.process.model import Model, States
-from jaxrl_mpc.process.scales import limit_spreads, measure_scales, sensor_noise
 
 _PER_TIME_CONSTANT = 30
 

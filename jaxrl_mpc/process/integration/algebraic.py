@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrl_mpc.process.newton import solve_equations
+from jaxrl_mpc.process.integration.newton import solve_equations
 from jaxrl_mpc.process.signals import State
 
 States = Float[Array, " states"]

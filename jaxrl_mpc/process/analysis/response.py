@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.integrate import BDF
 
-from jaxrl_mpc.process.algebraic import algebraic_fault
+from jaxrl_mpc.process.integration.algebraic import algebraic_fault
 from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.solver.precision import ROUNDING, ByPrecision, in_float32
 

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import least_squares
 
+from jaxrl_mpc.process.analysis.response import find_rest, response_of
+from jaxrl_mpc.process.analysis.stiffness import advised, excursions, rates_at, steady_points
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.integrators import Explicit
+from jaxrl_mpc.process.integration.integrators import Explicit
+from jaxrl_mpc.process.integration.roots import as_written
 from jaxrl_mpc.process.model import Model
-from jaxrl_mpc.process.response import find_rest, response_of
-from jaxrl_mpc.process.roots import as_written
 from jaxrl_mpc.process.scenarios import evaluation_scenario
-from jaxrl_mpc.process.stiffness import advised, excursions, rates_at, steady_points
 from jaxrl_mpc.process.unmeasured import doubt_about
 from jaxrl_mpc.solver.integration import stability_limit
 from jaxrl_mpc.solver.precision import require_float64

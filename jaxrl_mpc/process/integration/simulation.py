@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrl_mpc.process.algebraic import consistent, typical_sizes
+from jaxrl_mpc.process.analysis.response import find_rest
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.dead_time import with_input_delays
-from jaxrl_mpc.process.integrators import Rate, Sizes
+from jaxrl_mpc.process.integration.algebraic import consistent, typical_sizes
+from jaxrl_mpc.process.integration.integrators import Rate, Sizes
+from jaxrl_mpc.process.integration.rosenbrock import integrate_stiff
 from jaxrl_mpc.process.model import Disturbances, Inputs, IntegratedModel, Model, Outputs, States
 from jaxrl_mpc.process.model_parameters import ModelValues
-from jaxrl_mpc.process.response import find_rest
-from jaxrl_mpc.process.rosenbrock import integrate_stiff
 from jaxrl_mpc.process.sensors import output_lines, readings_under_way, sampled_outputs
 from jaxrl_mpc.process.unmeasured import unmeasured
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxrl_mpc.process.integrators import Explicit, Implicit
+from jaxrl_mpc.process.analysis.response import Path, Vector, find_rest, response_of
+from jaxrl_mpc.process.integration.integrators import Explicit, Implicit
 from jaxrl_mpc.process.model import PLAIN_STEPS, Model
-from jaxrl_mpc.process.response import Path, Vector, find_rest, response_of
 from jaxrl_mpc.solver.integration import Solver, is_implicit, stability_limit
 
 _RK4_STABLE = 2.78  # largest |eigenvalue| · step on the negative real axis

@@ -6,8 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxrl_mpc.process.analysis.response import (
+    find_rest,
+    integrating_modes,
+    response_of,
+    time_constant,
+)
 from jaxrl_mpc.process.model import Model
-from jaxrl_mpc.process.response import find_rest, integrating_modes, response_of, time_constant
 
 _TRANSIENT_SHARE = 0.1
 _LEAST_WINDOW = 10  # samples

@@ -1,0 +1,1 @@
+"""How a model and a simulated plant are taken through a sample."""
