@@ -24,7 +24,6 @@ from jaxrl_mpc.evaluation.comparison import Comparison, prepare_comparison
 from jaxrl_mpc.evaluation.payback import LearningCurve, learning_curves
 from jaxrl_mpc.learning.presets import LEARNED_CONTROLLERS
 from jaxrl_mpc.learning.records import EpisodeRecord
-from jaxrl_mpc.learning.rules.least_squares import LeastSquares
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.learning.training import Trainer
 from jaxrl_mpc.storage import checkpoints, save_policy
@@ -36,7 +35,6 @@ from jaxrl_mpc.storage.history import History
 Policies = dict[str, list[Policy]]
 Compare = Callable[[Policies], Comparison]
 
-_USUAL_EPISODES = 10  # within which the default rule settles
 _COMPILING = "compiling the training episode and the controllers; later runs find them in the cache"
 _REPLAYING = "running the same episodes without learning, to see what it has gained"
 _WORK_PER_SAVE = 20  # Checkpoints take at most about a twentieth of the time.
@@ -197,8 +195,7 @@ def _train(trainer: Trainer, start: Checkpoint, plan: Plan, out: Path, hosts: Ho
 def _likely_end(trainer: Trainer) -> int | None:
     if not trainer.settings.early_stopping:
         return None
-    settles = isinstance(trainer.algorithm.rule, LeastSquares)
-    return _USUAL_EPISODES if settles else trainer.settings.episodes
+    return trainer.algorithm.rule._usual_episodes or trainer.settings.episodes
 
 
 def _shutdowns(records: list[EpisodeRecord]) -> list[str]:

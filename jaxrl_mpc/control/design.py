@@ -1,6 +1,5 @@
 """Defaults from the model's own time constants, multipliers and noise."""
 
-import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -48,7 +47,24 @@ _STRUCTURAL_ERROR, _LARGEST_ERROR = 0.01, 0.02  # of each state's spread
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Times are in samples. The weights are the least that `R` and `Q_u` may have."""
+    """What follows from a model at its optimum: `model.design`. Times are in samples.
+
+    Attributes:
+        time_constant: The slowest.
+        horizon: N, before move limits and forecasts lengthen it.
+        discount: γ.
+        hold: How long the plant takes to settle after a probe.
+        steps: The length of an episode.
+        move_weight: The least diagonal that `R` may have.
+        target_weight: The same for `Q_u`.
+        limit_multiplier: Of each soft limit.
+        limit_penalty: The ENMPC's, per unit of violation.
+        limit_price: What a verdict charges: the user's penalty, or more than a violation earns.
+        trial_price: The same in a trial, which cannot count on the model to know the active limits.
+        limit_scatter: The deviation by which noise moves each limited signal.
+        process_noise: The estimator's, for each state.
+        profit_noise: The deviation of the measured profit.
+    """
 
     optimum: Optimum
     time_constant: float
@@ -62,23 +78,11 @@ class Design:
     limit_multiplier: Vector
     limit_penalty: Vector
     limit_price: Vector
-    """What a verdict charges per unit of violation: the user's penalty, or more than it earns."""
     trial_price: Vector
-    """The same in a trial, which cannot count on the model to know the limits that are active."""
     limit_scatter: Vector
     process_noise: Vector
     profit_noise: float
     tuning: Tuning
-
-
-def design_of(model: Model) -> Design:
-    """For the parameters' starting values."""
-    return _at_start(model.model)
-
-
-@functools.lru_cache(maxsize=32)
-def _at_start(model: Model) -> Design:
-    return design_for(model, model.model_parameters.start)
 
 
 def design_for(model: Model, values: dict[str, np.ndarray], given_share: float = 1e-2) -> Design:
@@ -156,7 +160,7 @@ def design_for(model: Model, values: dict[str, np.ndarray], given_share: float =
 
 def default_horizon(case: Model) -> Horizon:
     """The design's, or a longer one for move limits and for the forecasts in a case's scenario."""
-    return horizon_for(case, design_of(case).horizon, design_of(case).time_constant)
+    return horizon_for(case, case.design.horizon, case.design.time_constant)
 
 
 def probing_budget(profit_noise: float, payback: float) -> float:
@@ -202,7 +206,7 @@ def tuned_policy(
         back_off: By a limited signal's name, how far to stay inside its limits, in its unit. By
             default it follows from the noise.
     """
-    model, design = case.model, design_of(case)
+    model, design = case.model, case.design
     horizon = default_horizon(case).samples if horizon is None else horizon
     policy = policy_from(model, design, horizon, discount)
     weights = {

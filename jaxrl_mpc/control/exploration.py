@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.process.model import Inputs, Model
 
@@ -75,7 +74,7 @@ class HeldTargets(Exploration):
     hold: int | None = None
 
     def target_offset(self, model: Model, policy: Policy, clock: Clock) -> Inputs:
-        inputs, period = len(model.inputs), clock.step // (self.hold or design_of(model).hold)
+        inputs, period = len(model.inputs), clock.step // (self.hold or model.design.hold)
         odd = jax.lax.population_count(period & np.arange(1, inputs + 1)) % 2
         signs = (1 - 2 * odd) * jax.random.rademacher(clock.key, (inputs,))
         probe = _PLAIN_PROBE if policy.tuning is None else policy.tuning.probe

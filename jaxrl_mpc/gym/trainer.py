@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.policy import Policy, completed
 from jaxrl_mpc.evaluation.comparison import Comparison, nominal_policy
@@ -125,7 +124,7 @@ class EnvTrainer(Trainer):
                 "how they map onto the environment's actions"
             )
         profit = rows.profit[: steps - lost].sum()
-        charge = np.sum(rows.limit_violations @ design_of(self.case).trial_price)
+        charge = np.sum(rows.limit_violations @ self.case.design.trial_price)
         sums: Any = {
             "steps": steps,
             "valid_steps": lessons,
@@ -160,7 +159,7 @@ class EnvTrainer(Trainer):
             name: [self._evaluate(*pair, steps) for pair in zip(given, seeds, strict=True)]
             for name, given in {"nominal": nominal, **policies}.items()
         }
-        return Comparison(seeds, evaluations, design_of(self.case).limit_price)
+        return Comparison(seeds, evaluations, self.case.design.limit_price)
 
     def _evaluate(self, policy: Policy, seed: int, steps: int) -> Evaluation:
         """From a shutdown on, the signals are NaN, and so the run has no profit."""

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.estimators.estimator import Estimate
 from jaxrl_mpc.control.exploration import Clock
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, foreseeing, start_loop, step
@@ -207,7 +206,7 @@ def _sums_of(
     td_error = jnp.where(has_td, lesson.td_error, 0.0)
     acting = case.model.inputs_before(after.estimate.state, after.last_input)
     worth = case.profit(after.readings(sample.measured), acting, after.disturbances(case, d))
-    worth -= jnp.sum(design_of(case).trial_price * jnp.maximum(limits, 0))
+    worth -= jnp.sum(case.design.trial_price * jnp.maximum(limits, 0))
     return EpisodeSums(
         steps=jnp.ones((), int),
         valid_steps=lesson.valid.astype(int),

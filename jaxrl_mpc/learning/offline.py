@@ -15,9 +15,7 @@ from jaxrl_mpc.control.policy import Policy, uncertainty_of
 from jaxrl_mpc.learning.algorithm import Algorithm, Lesson
 from jaxrl_mpc.learning.online import compiled_algorithm
 from jaxrl_mpc.learning.presets import Recipe
-from jaxrl_mpc.learning.rules.least_squares import LeastSquares
 from jaxrl_mpc.learning.rules.optimizers import Optimizers
-from jaxrl_mpc.learning.rules.q_learning import QLearning
 from jaxrl_mpc.learning.rules.rule import Learner, Rule
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.process.case import Case
@@ -27,7 +25,6 @@ from jaxrl_mpc.process.unmeasured import with_starts
 from jaxrl_mpc.solver import SolverOptions, select
 
 PASSES = 12
-_REPLAY_RECALL = 0.25
 
 
 class Recording(Protocol):
@@ -120,8 +117,7 @@ def _pass(
             carry, lessons = replay(learner, carry, chunk._replace(real=index < len(rows.real)))
             if update:
                 learner = compiled_algorithm(algorithm).update(learner, lessons)
-            if isinstance(rule, LeastSquares):
-                misfits.append(rule._misfit(algorithm.agent.model, jax.device_get(learner)))
+            misfits.append(rule._misfit(algorithm.agent.model, learner))
             valid, errors = np.asarray(lessons.valid), np.asarray(lessons.td_error)
             usable |= valid.any()
             td_errors.append(errors[valid & np.isfinite(errors)])
@@ -130,20 +126,12 @@ def _pass(
             "the logs hold no usable transition: two rows in a row need every input and "
             "disturbance, and the outputs that profit and limits depend on"
         )
-    return learner, np.concatenate(td_errors), float(np.sqrt(np.mean(np.square(misfits or 0.0))))
+    return learner, np.concatenate(td_errors), float(np.sqrt(np.mean(np.square(misfits))))
 
 
 def _for_replay(recipe: Recipe) -> Recipe:
-    """Seeing the same data again is no reason to be surer, and a log cannot change.
-
-    Its violations are those of another controller, so they teach no back-off.
-    """
-    rule, settings = recipe.algorithm.rule, recipe.settings
-    if isinstance(rule, LeastSquares | QLearning):
-        rule = replace(rule, recall=min(rule.recall, _REPLAY_RECALL))
-        settings = settings.model_copy(update={"frozen": (*settings.frozen, "limit_shift")})
-    if isinstance(rule, LeastSquares):
-        rule = replace(rule, vigilance=0.0)
+    rule, frozen = recipe.algorithm.rule._for_replay()
+    settings = recipe.settings.model_copy(update={"frozen": (*recipe.settings.frozen, *frozen)})
     return Recipe(replace(recipe.algorithm, rule=rule), settings)
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from jaxrl_mpc.control.design import (
     PAYBACK,
     default_horizon,
-    design_of,
     tuned_policy,
     with_back_off,
 )
@@ -22,10 +21,9 @@ from jaxrl_mpc.learning.rules import identification, residuals
 from jaxrl_mpc.learning.rules.least_squares import LeastSquares
 from jaxrl_mpc.learning.rules.optimizers import Optimizers
 from jaxrl_mpc.learning.rules.policy_gradient import PolicyGradient
-from jaxrl_mpc.learning.rules.probing import ProbingPlan
 from jaxrl_mpc.learning.rules.published import Published
 from jaxrl_mpc.learning.rules.q_learning import QLearning
-from jaxrl_mpc.learning.rules.rule import Learner, Rule
+from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.process.sensors import input_lag
@@ -56,31 +54,16 @@ def _default_rule(without: tuple[str, ...], frozen: tuple[str, ...]) -> LeastSqu
     return LeastSquares((td_error, *others), **changes)
 
 
-def _rule_of(settings: TrainingSettings, rule: Rule | None, optimizers: Optimizers | None) -> Rule:
-    if rule is None:
-        others = {
-            "paper": Published(),
-            "policy-gradient": PolicyGradient(),
-            "q-learning": QLearning(),
-        }
-        rule = (
-            others.get(settings.preset)
-            or others.get(settings.rule)
-            or _default_rule(settings.without, settings.frozen)
-        )
-    elif not isinstance(rule, Rule):
-        raise ValueError(f"rule must be an instance of Rule or a subclass, not {rule!r}")
-    elif settings.without or settings.preset != "default" or settings.rule != "least-squares":
+def _rule_of(settings: TrainingSettings, given: Rule | None) -> Rule:
+    if given is None:
+        others = {"paper": Published, "policy-gradient": PolicyGradient, "q-learning": QLearning}
+        kind = others.get(settings.preset) or others.get(settings.rule)
+        return kind() if kind else _default_rule(settings.without, settings.frozen)
+    if isinstance(given, type) or not hasattr(given, "_configured"):
+        raise ValueError(f"rule must be an instance of Rule or a subclass, not {given!r}")
+    if settings.without or settings.preset != "default" or settings.rule != "least-squares":
         raise ValueError("give either a rule, or the settings preset, rule and without")
-    if settings.payback != PAYBACK:
-        if not isinstance(rule, LeastSquares):
-            raise ValueError(f"{type(rule).__name__} has no probing plan, so it takes no payback")
-        rule = replace(rule, probing=ProbingPlan(settings.payback))
-    if not (given := {**settings.step_sizes, **(optimizers or {})}):
-        return rule
-    if not isinstance(rule, LeastSquares | QLearning | Published):
-        raise ValueError(f"{type(rule).__name__} takes no step_sizes or optimizers: set its own")
-    return replace(rule, optimizers=dict(rule.optimizers) | given)
+    return given
 
 
 @dataclass(frozen=True)
@@ -101,10 +84,14 @@ class Recipe:
         solver_options: SolverOptions | None = None,
         optimizers: Optimizers | None = None,
     ) -> "Recipe":
-        settings, design = settings or TrainingSettings(), design_of(case)
-        rule = _rule_of(settings, rule, optimizers)
-        if isinstance(rule, LeastSquares | QLearning):
-            rule = replace(rule, solver_options=rule.solver_options or solver_options)
+        settings, design = settings or TrainingSettings(), case.design
+        overrides = Overrides(
+            steps=settings.steps if "steps" in settings.model_fields_set else design.steps,
+            optimizers={**settings.step_sizes, **(optimizers or {})},
+            payback=None if settings.payback == PAYBACK else settings.payback,
+            solver_options=solver_options,
+        )
+        rule = _rule_of(settings, rule)._configured(overrides)
         derived: dict[str, Any] = {}
         if rule.tuned:
             names = {"steps", "horizon", "discount"} - settings.model_fields_set

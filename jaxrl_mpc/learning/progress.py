@@ -6,11 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.learning.episode import EpisodeSums
 from jaxrl_mpc.learning.records import EpisodeRecord
-from jaxrl_mpc.learning.rules.published import Published, parameter_box
 from jaxrl_mpc.learning.rules.rule import Rule
 from jaxrl_mpc.process.analysis.scales import limit_noise, measure_scales
 from jaxrl_mpc.process.case import Case
@@ -58,10 +56,7 @@ class Progress(NamedTuple):
     def after_episode(
         self, case: Case, rule: Rule, policy: Policy, record: EpisodeRecord, sums: EpisodeSums
     ) -> "Progress":
-        known, model = case.model_parameters, policy.parameters.model
-        lower, upper = (
-            parameter_box(case) if isinstance(rule, Published) else (known.lower, known.upper)
-        )
+        (lower, upper), model = rule._model_bounds(case), policy.parameters.model
         on_bound = {
             name: (count + 1) * ((model[name] <= lower[name]) | (model[name] >= upper[name]))
             for name, count in self.episodes_on_bound.items()
@@ -126,7 +121,7 @@ class Progress(NamedTuple):
                 f"{', '.join(stuck)} stuck on a bound: widen the bounds, or check that the model "
                 "can describe the plant"
             )
-        tuning, long = policy.tuning, self.steps >= 3 * design_of(case).steps
+        tuning, long = policy.tuning, self.steps >= 3 * case.design.steps
         if long and tuning is not None and _MISFIT < tuning.uncertainty < 1:
             found.append(
                 "the learned model still mispredicts the outputs, so the controller keeps a margin "
@@ -171,7 +166,7 @@ class Progress(NamedTuple):
 
 def _td_noise(case: Case, policy: Any) -> float:
     """The spread that sensor noise gives the measured cost, at least 1 % of the profit's."""
-    design = design_of(case)
+    design = case.design
     of_limits = policy.limit_penalty * limit_noise(case) * (design.limit_multiplier > 0)
     spread = np.linalg.norm([design.profit_noise, *of_limits])
     return max(float(spread), 0.01 * measure_scales(case).profit)

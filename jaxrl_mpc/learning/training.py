@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.exploration import Exploration
 from jaxrl_mpc.control.policy import Policy, reduced
@@ -140,7 +139,7 @@ class Trainer:
 
     def _trial(self, learners: Learner, active: Any) -> Float[np.ndarray, " learners"]:
         """Each policy's worth from the plant's start, always on the same disturbances and noise."""
-        wanted = max(_LEAST_TRIAL, round(_TRIAL_REACH * design_of(self.case).time_constant))
+        wanted = max(_LEAST_TRIAL, round(_TRIAL_REACH * self.case.design.time_constant))
         # Late readings credit a move with what the plant showed before it, for a while.
         steps = min(wanted + _TRIAL_LAGS * reading_lag(self.case), self.settings.steps)
         return _worth(self._run(learners, active, _TRIAL, self._fresh, False, steps)[1])

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,6 +19,9 @@ from jaxrl_mpc.process.limits import InputLimits, SoftLimits
 from jaxrl_mpc.process.model_parameters import ModelParameters, ModelValues
 from jaxrl_mpc.process.signals import Disturbance, Input, Output, Parameter, SharedLimit, State
 from jaxrl_mpc.solver.integration import RK4, Solver, is_implicit, solver_fault
+
+if TYPE_CHECKING:
+    from jaxrl_mpc.control.design import Design
 
 States = Float[Array, " states"]
 Inputs = Float[Array, " inputs"]
@@ -151,6 +154,14 @@ class Model:
     def model(self) -> "Model":
         """The part of a case that a controller may know."""
         return self
+
+    @cached_property
+    def design(self) -> "Design":
+        """What follows from the model at its optimum, for the parameters' starting values."""
+        from jaxrl_mpc.control.design import design_for  # It takes the RTO, which takes a model.
+
+        own = self.model
+        return design_for(own, own.model_parameters.start) if own is self else own.design
 
     @cached_property
     def model_parameters(self) -> ModelParameters:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from jaxrl_mpc import Disturbance, baselines, compare, tuned_policy
+from jaxrl_mpc import Disturbance, TrainingSettings, baselines, compare, train, tuned_policy
 
 METHODS = [
     pytest.param(baselines.ModifierAdaptation(), marks=pytest.mark.slow),
@@ -45,3 +45,17 @@ def test_a_baseline_runs_under_the_learners_enmpc(reactor):
     run = trained.evaluate()
     assert run.solves == 2 * len(run.trajectory.profit) and run.failed_solves == 0
     assert compare(reactor, {"classical": trained}).gap_closed("classical")[0] > 0.7
+
+
+@pytest.mark.slow
+def test_a_baseline_is_a_rule_like_any_other(reactor):
+    # A round of probes takes 60 samples, so it goes on from one episode into the next.
+    settings = TrainingSettings(episodes=8, steps=280, keep_best=False)
+    policy = train(reactor, settings, rule=baselines.Combined()).policy
+    theta = policy.parameters
+    found = [theta.model["forming"], theta.model["decay"]]
+    np.testing.assert_allclose(found, [0.01, 0.004], rtol=0.1)
+    assert theta.profit_gradient.any()
+    assert compare(reactor, {"own": policy}).gap_closed("own")[0] > 0.7
+    with pytest.raises(ValueError, match="Combined takes no step_sizes"):
+        train(reactor, TrainingSettings(step_sizes={"model": 1}), rule=baselines.Combined())

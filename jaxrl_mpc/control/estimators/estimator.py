@@ -1,12 +1,12 @@
 """What every state estimator is."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.process.analysis.response import find_rest
@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
 
     state: States
     covariance: Float[Array, "states states"]
-    memory: Any = None
+    memory: PyTree[Array] = None
 
 
 class Solve(NamedTuple):

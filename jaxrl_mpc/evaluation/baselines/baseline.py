@@ -2,13 +2,13 @@
 
 import abc
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from jaxrl_mpc.control.estimators.ekf import EKF
 from jaxrl_mpc.control.estimators.estimator import NoEstimator
@@ -23,6 +23,8 @@ from jaxrl_mpc.evaluation.rollout import (
     simulate_step,
     summarize,
 )
+from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule
+from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.analysis.checks import check_case
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.integration.simulation import noise_size, settle_plant
@@ -57,7 +59,9 @@ class Sample(NamedTuple):
 
 
 class Baseline(eqx.Module):
-    """A method that adapts the RTO alone. `train` runs it, and `compare` takes the result.
+    """A method that adapts the RTO alone. Pass it as `rule=`, like any other.
+
+    Its own `train` can also run it without an ENMPC, and lets it go on adapting in `compare`.
 
     A subclass writes `start`, `restart` and `update` as pure JAX. In each, `model` is the case
     without its plant, `policy` holds the RTO's parameters and modifiers, and `memory` is the
@@ -69,26 +73,32 @@ class Baseline(eqx.Module):
         return Exploration()
 
     @abc.abstractmethod
-    def start(self, model: Model, policy: Policy) -> Any:
+    def start(self, model: Model, policy: Policy) -> PyTree[Array]:
         """The method's memory."""
 
     @abc.abstractmethod
-    def restart(self, model: Model, policy: Policy, memory: Any, d: Disturbances) -> Any:
+    def restart(
+        self, model: Model, policy: Policy, memory: PyTree[Array], d: Disturbances
+    ) -> PyTree[Array]:
         """The same for a plant that is back at rest under its starting inputs and `d`."""
 
     @abc.abstractmethod
     def update(
-        self, model: Model, policy: Policy, memory: Any, sample: Sample
-    ) -> tuple[Policy, Any]:
+        self, model: Model, policy: Policy, memory: PyTree[Array], sample: Sample
+    ) -> tuple[Policy, PyTree[Array]]:
         """The policy and the memory after each `sample`."""
 
-    def state(self, memory: Any) -> States | None:
+    def state(self, memory: PyTree[Array]) -> States | None:
         """Its own estimate, if it has one. The RTO takes unmeasured disturbances from there.
 
         Args:
             memory: As `update` returned it.
         """
         return None
+
+    def _configured(self, given: Overrides) -> Rule:
+        given.refuse(self)
+        return _AsRule(self, _OnTarget(self.exploration(), given.steps))
 
     def train(
         self,
@@ -114,8 +124,7 @@ class Baseline(eqx.Module):
         scenario = np.vstack([training_scenario(case, steps, own, True)[:-1] for own in labels])
         noise = np.random.default_rng(seed).standard_normal((len(scenario), noise_size(case)))
         policy = initial_policy(case) if policy is None else policy
-        if policy.tuning is not None:  # No baseline would ever earn back an untried model's margin.
-            policy = policy.with_tuning(uncertainty=np.zeros(()))
+        policy = _without_margin(policy)
         given = policy, self.start(case.model, policy), scenario, noise, np.True_
         policy, memory, trajectory, counts = _run(case, self, *given)
         run = summarize(case, trajectory, counts)
@@ -139,7 +148,7 @@ class TrainedBaseline:
     case: Case
     baseline: Baseline
     policy: Policy
-    memory: Any
+    memory: PyTree[Array]
     profits: list[float]
     training: Evaluation
 
@@ -160,7 +169,7 @@ def _run(
     case: Case,
     baseline: Baseline,
     policy: Policy,
-    memory: Any,
+    memory: PyTree[Array],
     scenario: np.ndarray,
     noise: np.ndarray,
     learning: np.bool_,
@@ -179,14 +188,71 @@ def _run(
     return policy, memory, trajectory, loop.counts
 
 
+def _without_margin(policy: Policy) -> Policy:
+    """No baseline would ever earn back an untried model's margin."""
+    return policy if policy.tuning is None else policy.with_tuning(uncertainty=np.zeros(()))
+
+
 class _OnTarget(Exploration):
     """An ENMPC would undo a step of its inputs, so the step moves its target."""
 
-    steps: Exploration
+    probes: Exploration
+    steps: int = 0  # of an episode: a round of probes goes on into the next
 
     def target_offset(self, model: Model, policy: Policy, clock: Clock) -> Inputs:
-        stepped = self.steps.action(model, policy, policy.anchor, clock)
+        clock = clock._replace(step=clock.episode * self.steps + clock.step)
+        stepped = self.probes.action(model, policy, policy.anchor, clock)
         return clock.exploring * (stepped - policy.anchor)
+
+
+def _unprobed(loop: LoopState, offset: Inputs) -> Inputs:
+    return jnp.where(jnp.any(offset != 0), loop.probe.inputs - offset, loop.target.inputs)
+
+
+def _clock(model: Model, episode: Array, step: Array, learning: Any) -> Clock:
+    return Clock(episode, step, jax.random.key(0), jnp.zeros(len(model.inputs)), learning)
+
+
+class _AsRule(Rule):
+    """A baseline in `train`, `learn` or a live controller. Its trace counts the samples."""
+
+    baseline: Baseline
+    probes: _OnTarget
+
+    batch: ClassVar[int] = 1
+
+    def exploration(self, size: float) -> Exploration:
+        return self.probes
+
+    def start(self, model: Model, learner: Learner) -> Learner:
+        policy, d = _without_margin(learner.policy), jnp.asarray(model.start_disturbances)
+        memory = self.baseline.restart(model, policy, self.baseline.start(model, policy), d)
+        return learner._replace(policy=policy, memory=memory)
+
+    def start_trace(self, learner: Learner, situation: Situation) -> Array:
+        return jnp.zeros((), int)
+
+    def experience(
+        self, learner: Learner, transition: Transition, trace: Array
+    ) -> tuple[Sample, Array]:
+        model, yes = transition.model, jnp.asarray(True)
+        clock = _clock(model, learner.episode, trace, yes)
+        offset = self.probes.target_offset(model, learner.policy, clock)
+        seen = transition.action, transition.disturbance, transition.measured
+        step = learner.episode * self.probes.steps + trace
+        return Sample(_unprobed(transition.before, offset), *seen, step, yes), trace + 1
+
+    def usable(self, experience: Sample) -> Bool[Array, ""]:
+        return experience.learning  # A baseline allows for missing readings itself.
+
+    def update(
+        self, model: Model, learner: Learner, experience: Sample, valid: Bool[Array, " samples"]
+    ) -> Learner:
+        if len(valid) > 1:
+            raise ValueError("a baseline follows one plant, so it takes no parallel_episodes")
+        sample = jax.tree.map(lambda own: own[0], experience)
+        policy, memory = self.baseline.update(model, learner.policy, learner.memory, sample)
+        return learner._replace(policy=policy, memory=memory)
 
 
 def _agent(case: Case, baseline: Baseline, policy: Policy) -> Agent:
@@ -196,7 +262,9 @@ def _agent(case: Case, baseline: Baseline, policy: Policy) -> Agent:
 
 
 @eqx.filter_jit
-def _start(case: Case, baseline: Baseline, policy: Policy, memory: Any, d: Array) -> _Carry:
+def _start(
+    case: Case, baseline: Baseline, policy: Policy, memory: PyTree[Array], d: Array
+) -> _Carry:
     u = jnp.asarray(case.start_inputs)
     loop = start_loop(_agent(case, baseline, policy), policy, u, d)
     memory = baseline.restart(case.model, policy, memory, loop.disturbances(case.model, d))
@@ -211,11 +279,11 @@ def _stretch(
 
     def one(carry: _Carry, given: tuple[Array, ...]) -> tuple[_Carry, Trajectory]:
         (closed, policy, memory), (k, wanted, d, draws) = carry, given
-        clock = Clock(0 * k, k, jax.random.key(0), jnp.zeros(len(model.inputs)), learning)
+        clock = _clock(model, 0 * k, k, learning)
         (plant, loop), row = simulate_step(case, agent, policy, closed, d, draws, clock)
         d, target = loop.disturbances(model, d), row.target_inputs
         if (offset := agent.exploration.target_offset(model, policy, clock)) is not None:
-            target = jnp.where(jnp.any(offset != 0), loop.probe.inputs - offset, target)
+            target = _unprobed(loop, offset)
         seen: Any = target, row.inputs, d, row.measured, k, learning
         policy, memory = baseline.update(model, policy, memory, Sample(*seen))
         if (state := baseline.state(memory)) is not None:

@@ -13,7 +13,6 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float
 
-from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.policy import GROUPS, RTO_MODIFIERS, Policy, uncertainty_of
 from jaxrl_mpc.learning.rules.coordinates import LINEAR, WEIGHTS, Coordinates, Flat, coordinates_of
@@ -163,7 +162,7 @@ class Identification(Rule):
         errors = jnp.where(seen, trust * experience.errors, 0.0)
         rows = jnp.where(seen[:, :, None], trust[:, :, None] * experience.jacobian, 0.0)
         rows = rows.reshape(errors.size, -1)
-        rate = self.batch / max(LEAST_WINDOW, 3 * design_of(model).time_constant)
+        rate = self.batch / max(LEAST_WINDOW, 3 * model.design.time_constant)
 
         def averaged(old: Array, new: Array) -> Array:
             return old + rate * jnp.sum(seen * (new - old[None]), 0) / jnp.maximum(seen.sum(0), 1)

@@ -3,22 +3,22 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.policy import GROUPS, uncertainty_of
 from jaxrl_mpc.learning.rules import stopping
 from jaxrl_mpc.learning.rules.identification import Identification, whole
 from jaxrl_mpc.learning.rules.optimizers import Chosen, chosen_optimizers
 from jaxrl_mpc.learning.rules.probing import ProbingPlan, differentiate_targets
-from jaxrl_mpc.learning.rules.q_learning import QLearning
+from jaxrl_mpc.learning.rules.q_learning import REPLAY_RECALL, QLearning
 from jaxrl_mpc.learning.rules.residuals import PredictionError, Residual
-from jaxrl_mpc.learning.rules.rule import Learner, Rule
+from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule
 from jaxrl_mpc.learning.rules.structure import SIZES
 from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.model import Model
@@ -67,6 +67,8 @@ class LeastSquares(Rule):
     curvature: Callable[[Array], Array] = whole
     solver_options: SolverOptions | None = None
     probing: ProbingPlan = ProbingPlan()
+
+    _usual_episodes: ClassVar[int | None] = stopping.LONGEST
 
     def __check_init__(self) -> None:
         kinds = [isinstance(own, QLearning) for own in self.residuals]
@@ -149,7 +151,7 @@ class LeastSquares(Rule):
             )
             learner, gain = _joined(learner, "q_learning", own), gain + more
 
-        steps = design_of(model).steps
+        steps = model.design.steps
         age = learner.memory.identification.age / steps
         tolerable = self.probing.tolerable_regret(model) * stopping.impatience(age)
         samples = jnp.maximum(found.samples, steps)
@@ -168,11 +170,25 @@ class LeastSquares(Rule):
             memory=learner.memory._replace(settled=settled),
         )
 
-    def _misfit(self, model: Model, learner: Learner) -> Float[Array, ""]:
-        return self._identification.misfit(model, learner.memory.identification)
-
     def settled(self, learner: Learner) -> bool:
         return bool(learner.memory.settled)
+
+    def _configured(self, given: Overrides) -> Rule:
+        return replace(
+            self,
+            optimizers={**dict(self.optimizers), **given.optimizers},
+            solver_options=self.solver_options or given.solver_options,
+            probing=self.probing if given.payback is None else ProbingPlan(given.payback),
+        )
+
+    def _for_replay(self) -> tuple[Rule, tuple[str, ...]]:
+        """As for `QLearning`. Nor can a log change."""
+        recall = min(self.recall, REPLAY_RECALL)
+        return replace(self, recall=recall, vigilance=0.0), ("limit_shift",)
+
+    def _misfit(self, model: Model, learner: Learner) -> float:
+        memory = jax.device_get(learner.memory.identification)
+        return float(self._identification.misfit(model, memory))
 
 
 def _part(learner: Learner, name: str) -> Learner:

@@ -28,7 +28,7 @@ from jaxrl_mpc.learning.rules.optimizers import (
     optimizer_of,
     optimizer_steps,
 )
-from jaxrl_mpc.learning.rules.rule import Learner, Rule
+from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule
 from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.model import Inputs, Model
 
@@ -139,7 +139,7 @@ class Published(Rule):
         return learner._replace(memory=learner.memory._replace(sums=sums)).with_parameters(
             move_weight=nearest_semidefinite(theta.move_weight),
             target_weight=nearest_semidefinite(theta.target_weight),
-            model=jax.tree.map(jnp.clip, theta.model, *parameter_box(model)),
+            model=jax.tree.map(jnp.clip, theta.model, *self._model_bounds(model)),
         )
 
     def end_episode(self, model: Model, learner: Learner) -> Learner:
@@ -156,6 +156,19 @@ class Published(Rule):
 
     def settled(self, learner: Learner) -> bool:
         return bool(learner.memory.calm_episodes >= CALM_EPISODES)
+
+    def _configured(self, given: Overrides) -> Rule:
+        given.refuse(self, optimizers=False)
+        return replace(self, optimizers={**dict(self.optimizers), **given.optimizers})
+
+    def _model_bounds(self, model: Model) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """Half to one and a half times the start. A module's weights are free."""
+        known, lower, upper = model.model_parameters, {}, {}
+        for name, start in known.start.items():
+            reach = np.inf if name in known.modules else np.abs(start) / 2
+            lower[name] = np.maximum(start - reach, known.lower[name])
+            upper[name] = np.minimum(start + reach, known.upper[name])
+        return lower, upper
 
     def _optimizer(self, group: str) -> optax.GradientTransformation:
         return optimizer_of(self.optimizers, group, (FAST | SLOW)[group])
@@ -178,13 +191,3 @@ def nearest_semidefinite(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The Frobenius projection, which is the solution of the paper's semidefinite program."""
     values, vectors = jnp.linalg.eigh(matrix)
     return (vectors * jnp.maximum(values, 0)[None]) @ vectors.T
-
-
-def parameter_box(model: Model) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Half to one and a half times the start. A module's weights are free."""
-    known, lower, upper = model.model_parameters, {}, {}
-    for name, start in known.start.items():
-        reach = np.inf if name in known.modules else np.abs(start) / 2
-        lower[name] = np.maximum(start - reach, known.lower[name])
-        upper[name] = np.minimum(start + reach, known.upper[name])
-    return lower, upper

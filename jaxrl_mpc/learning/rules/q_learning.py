@@ -18,7 +18,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.policy import GROUPS, RTO_MODIFIERS, uncertainty_of
 from jaxrl_mpc.learning.rules import back_off
 from jaxrl_mpc.learning.rules.coordinates import LINEAR, Coordinates, Flat, coordinates_of
@@ -32,7 +31,7 @@ from jaxrl_mpc.learning.rules.optimizers import (
     optimizer_steps,
 )
 from jaxrl_mpc.learning.rules.probing import Targets, differentiate_targets
-from jaxrl_mpc.learning.rules.rule import Learner, Rule, is_finite
+from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule, is_finite
 from jaxrl_mpc.learning.rules.structure import SIGNIFICANCE, Families, families_of
 from jaxrl_mpc.learning.rules.temporal_difference import TDErrors, regression, stride, td_errors
 from jaxrl_mpc.learning.transition import Situation, Transition
@@ -53,6 +52,7 @@ _FIRST_SIZES = {
 _ALONE = 3.0  # the log of the Bayes factor for a group, where no other rule would mend its error
 _RADIUS = 0.5  # of a parameter's scale
 _FURTHEST_TARGET = 0.2  # of the inputs' ranges: twice the largest probe
+REPLAY_RECALL = 0.25  # Seeing the same data again is no reason to be surer.
 
 
 class _Memory(NamedTuple):
@@ -152,12 +152,8 @@ class QLearning(Rule):
     def _fast_step(
         self, model: Model, td: TDErrors, seen: Bool[Array, " samples"], learner: Learner
     ) -> Learner:
-        learner, unknowns, hold = (
-            self._caught_up(model, learner),
-            self._unknowns(model),
-            _hold(model),
-        )
-        memory, policy = learner.memory, learner.policy
+        learner, unknowns = self._caught_up(model, learner), self._unknowns(model)
+        memory, policy, hold = learner.memory, learner.policy, model.design.hold
         errors, instruments, slopes, counted = regression(model, policy, td, seen)
         residuals = errors + slopes[..., unknowns.own] @ memory.remaining
         noise, weights = memory.noise.updated(residuals, counted, self.batch, hold, stride(model))
@@ -278,15 +274,23 @@ class QLearning(Rule):
     def _by_group(self, model: Model, flat: Flat, shift: Array) -> dict[str, Any]:
         return self._unknowns(model).coordinates.unflatten(flat) | {"limit_shift": shift}
 
+    def _configured(self, given: Overrides) -> Rule:
+        given.refuse(self, optimizers=False)
+        return replace(
+            self,
+            optimizers={**dict(self.optimizers), **given.optimizers},
+            solver_options=self.solver_options or given.solver_options,
+        )
+
+    def _for_replay(self) -> tuple[Rule, tuple[str, ...]]:
+        """A log's violations are those of another controller, so they teach no back-off."""
+        return replace(self, recall=min(self.recall, REPLAY_RECALL)), ("limit_shift",)
+
     def _fast(self, model: Model) -> Optimizer:
-        return min(self.batch / _hold(model), 0.2) if self.fast is None else self.fast
+        return min(self.batch / model.design.hold, 0.2) if self.fast is None else self.fast
 
     def _unknowns(self, model: Model) -> "_Unknowns":
         return _unknowns_of(model, self.groups, self.beside)
-
-
-def _hold(model: Model) -> int:
-    return design_of(model).hold
 
 
 class _Unknowns:

@@ -9,9 +9,8 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.estimators.ekf import kalman_step
 from jaxrl_mpc.control.estimators.estimator import Estimate
 from jaxrl_mpc.control.loop import SolveCounts
@@ -53,14 +52,14 @@ class Residual(eqx.Module):
     def size(self, model: Model) -> int:
         """How many errors a transition of this `model` has."""
 
-    def start_trace(self, coordinates: Coordinates, situation: Situation) -> Any:
+    def start_trace(self, coordinates: Coordinates, situation: Situation) -> PyTree[Array]:
         """What it carries between samples, for the rule's `coordinates` and first `situation`."""
         return None
 
     @abc.abstractmethod
     def __call__(
-        self, coordinates: Coordinates, transition: Transition, trace: Any
-    ) -> tuple[Errors, Any]: ...
+        self, coordinates: Coordinates, transition: Transition, trace: PyTree[Array]
+    ) -> tuple[Errors, PyTree[Array]]: ...
 
 
 def held_disturbance(transition: Transition) -> Disturbances:
@@ -124,7 +123,7 @@ class TDError(Residual):
         td_error = transition.cost + discount * values.next_value - values.action_value
         by_group = self.gradient(values, discount).groups()
         row = coordinates.gradient({name: by_group[name] for name in self.groups})
-        noise = design_of(transition.model).profit_noise
+        noise = transition.model.design.profit_noise
         return Errors(
             td_error[None] / noise, row[None] / noise, jnp.zeros(1), td_error, values.counts
         )
@@ -192,7 +191,7 @@ class PredictionError(Residual):
         fresh = self.start_trace(coordinates, replace(transition, before=transition.after))
         noise = jnp.sqrt(correction.innovation_variance)
         errors = jnp.where(jnp.isfinite(transition.measured), correction.innovation, jnp.nan)
-        scales, slowest = measure_scales(model), design_of(model).time_constant
+        scales, slowest = measure_scales(model), model.design.time_constant
         moving = estimate.state - correction.gain @ correction.innovation - x
         moving = moving[: len(model.states)] * model.dynamic
         transient = slowest * jnp.max(jnp.abs(moving) / scales.states) * scales.outputs

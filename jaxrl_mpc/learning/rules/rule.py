@@ -1,18 +1,21 @@
 """What every update rule is."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxrl_mpc.control.exploration import Exploration, HeldTargets
 from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.policy import Parameters, Policy
+from jaxrl_mpc.learning.rules.optimizers import Optimizers
 from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
+from jaxrl_mpc.solver import SolverOptions
 
 
 class Learner(NamedTuple):
@@ -27,10 +30,10 @@ class Learner(NamedTuple):
 
     policy: Policy
     learnable: dict[str, Bool[Array, ""]]
-    memory: Any
+    memory: PyTree[Array]
     episode: Int[Array, ""]
 
-    def with_parameters(self, **groups: Any) -> "Learner":
+    def with_parameters(self, **groups: PyTree[ArrayLike]) -> "Learner":
         """A copy whose policy has the parameter `groups` replaced that are given by name."""
         return self._replace(policy=self.policy.with_parameters(**groups))
 
@@ -61,6 +64,23 @@ class Experience(NamedTuple):
     counts: SolveCounts
 
 
+class Overrides(NamedTuple):
+    """What a training's settings ask of its rule. `payback` is None unless the user has set it."""
+
+    steps: int
+    optimizers: Optimizers
+    payback: float | None
+    solver_options: SolverOptions | None
+
+    def refuse(self, rule: object, *, optimizers: bool = True) -> None:
+        """For a rule without a probing plan, and unless told otherwise without optimizers."""
+        name = type(rule).__name__
+        if self.payback is not None:
+            raise ValueError(f"{name} has no probing plan, so it takes no payback")
+        if optimizers and self.optimizers:
+            raise ValueError(f"{name} takes no step_sizes or optimizers: set its own")
+
+
 class Rule(eqx.Module):
     """An update rule on two timescales. Subclass it and write `update`, as a pure JAX function.
 
@@ -84,7 +104,11 @@ class Rule(eqx.Module):
 
     @abc.abstractmethod
     def update(
-        self, model: Model, learner: Learner, experience: Any, valid: Bool[Array, " samples"]
+        self,
+        model: Model,
+        learner: Learner,
+        experience: PyTree[Array],
+        valid: Bool[Array, " samples"],
     ) -> Learner:
         """The fast timescale.
 
@@ -108,11 +132,13 @@ class Rule(eqx.Module):
         """What the rule explores with unless told otherwise. `size` is a factor on it."""
         return HeldTargets(size)
 
-    def start_trace(self, learner: Learner, situation: Situation) -> Any:
+    def start_trace(self, learner: Learner, situation: Situation) -> PyTree[Array]:
         """What `experience` carries from sample to sample, for the `situation` at the start."""
         return None
 
-    def experience(self, learner: Learner, transition: Transition, trace: Any) -> tuple[Any, Any]:
+    def experience(
+        self, learner: Learner, transition: Transition, trace: PyTree[Array]
+    ) -> tuple[PyTree[Array], PyTree[Array]]:
         """What `update` gets of one `transition`, as any pytree of arrays, and the new `trace`.
 
         Its fields `td_error` and `counts`, if it has them, go into the episode's figures.
@@ -131,10 +157,29 @@ class Rule(eqx.Module):
         )
         return experience, trace
 
-    def usable(self, experience: Any) -> Bool[Array, ""]:
+    def usable(self, experience: PyTree[Array]) -> Bool[Array, ""]:
         """Whether one transition's `experience` teaches anything: by default, if it is finite."""
         return is_finite(experience)
 
+    # What the library asks of every rule. Only the built-in ones answer otherwise.
 
-def is_finite(tree: Any) -> Bool[Array, ""]:
+    _usual_episodes: ClassVar[int | None] = None
+
+    def _configured(self, given: Overrides) -> "Rule":
+        given.refuse(self)
+        return self
+
+    def _for_replay(self) -> tuple["Rule", tuple[str, ...]]:
+        """The rule for passes over logs, and the groups that those cannot teach."""
+        return self, ()
+
+    def _misfit(self, model: Model, learner: Learner) -> float:
+        """How far the model mispredicts, on the scale of `Tuning.uncertainty`."""
+        return 0.0
+
+    def _model_bounds(self, model: Model) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        return model.model_parameters.lower, model.model_parameters.upper
+
+
+def is_finite(tree: PyTree[Array]) -> Bool[Array, ""]:
     return jnp.isfinite(sum((jnp.sum(leaf) for leaf in jax.tree.leaves(tree)), jnp.zeros(())))

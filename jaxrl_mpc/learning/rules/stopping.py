@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 from jaxrl_mpc.process.model import Inputs
 
 _PATIENCE = 4  # episodes of the default length, after which learning has to pay ever more
-_LONGEST = 10  # such episodes
+LONGEST = 10  # such episodes
 _DOUBT = 0.01  # of the untrained model's, which leaves as little of its margin from the limits
 
 
@@ -31,4 +31,4 @@ def has_settled(
     """
     calm = (gain <= tolerable) & (uncertainty < _DOUBT * impatience(age)) & jnp.all(probe == 0)
     # A model that never fits keeps looking like a plant that changes.
-    return (calm & (~resized | (age > _PATIENCE))) | (episodes > _LONGEST - 0.5)
+    return (calm & (~resized | (age > _PATIENCE))) | (episodes > LONGEST - 0.5)

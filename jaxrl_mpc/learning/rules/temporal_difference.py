@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.policy import Parameters, Policy, limit_modifier, profit_gradient, value_bias
 from jaxrl_mpc.control.prediction import Predictor
@@ -112,7 +111,7 @@ def td_errors(transition: Transition, coordinates: Coordinates) -> TDErrors:
 
 def stride(model: Model) -> int:
     """TD errors take two solves, so a slow plant has them only so many samples apart."""
-    return max(int(design_of(model).time_constant / _PER_TIME_CONSTANT), 1)
+    return max(int(model.design.time_constant / _PER_TIME_CONSTANT), 1)
 
 
 def regression(
@@ -122,7 +121,7 @@ def regression(
 
     The columns for a storage function, linear in the state, follow those of the parameters.
     """
-    design, scales, limits = design_of(model), measure_scales(model), model.soft_limits
+    design, scales, limits = model.design, measure_scales(model), model.soft_limits
     sensors = np.abs(limits.selection[:, len(model.states) :]) @ sensor_noise(model)
     noise = np.append(design.profit_noise, np.maximum(sensors, design.limit_scatter))
     noise[1:] = np.maximum(noise[1:], 1e-3 * limit_spreads(model))
@@ -158,6 +157,6 @@ def _limit_costates(
     """
     unit = measure_scales(model).states
     decay = (np.eye(unit.size) - step) * unit[None] / unit[:, None]
-    normal = decay @ decay.T + np.eye(unit.size) / design_of(model).hold ** 2
+    normal = decay @ decay.T + np.eye(unit.size) / model.design.hold**2
     solved = jax.scipy.linalg.solve(normal, decay @ (rows * unit[None]).T, assume_a="pos")
     return solved.T / unit[None]
