@@ -44,7 +44,7 @@ def fingerprint(case: Case, source: Path | None) -> dict[str, Any]:
     }
     found["plant"] = {"parameters": case.truth.model_parameters.start}
     if case.process_noise is not None:
-        found["plant"]["process_noise"] = jnp.asarray(case.process_noise(jax.random.key(0)))
+        found["plant"] |= {"process_noise": jnp.asarray(case.process_noise(jax.random.key(0)))}
     found["equations"] = {
         "model": _probe(case),
         "plant": _probe(case.truth),
