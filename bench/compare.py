@@ -48,6 +48,9 @@ def _start(name, problem, fatrop_options):
     if name == OURS:
         import ours
 
+        from jaxrl_mpc.xla.eager import dispatch_inline
+
+        dispatch_inline()  # as `Controller` and `serve` do
         _solver = ours.Solves(ours.load_case(problem.name), problem.situations)
     elif kind == "acados":
         from acados_peer import Acados

@@ -72,7 +72,10 @@ def run(
     from jaxrl_mpc.cli.interrupts import interruptibly
     from jaxrl_mpc.cli.run_plan import Request
     from jaxrl_mpc.cli.run_steps import carry_out
+    from jaxrl_mpc.xla.eager import dispatch_inline
 
+    if plant:  # Only then is there a call for each sample.
+        dispatch_inline()
     flags = {
         "preset": preset,
         "rule": rule,
