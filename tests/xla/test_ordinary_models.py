@@ -139,6 +139,13 @@ def agrees_with_plain_jax(names, seed):
         np.testing.assert_allclose(own, wanted, rtol=1e-7, atol=1e-9, err_msg=str(names))
 
 
+def test_a_model_may_unpack_an_empty_array():
+    step, _ = close(lambda x, u: x**2 * u[0] + sum(jnp.unstack(x[:0])), jnp.ones(1), jnp.ones(1))
+    point, blocks = (jnp.array([[3.0]]), jnp.array([[2.0]])), np.zeros(2, int)
+    found = second_order(step, point, (), jnp.ones((1, 1)), blocks, blocks[:1])
+    np.testing.assert_allclose(np.ravel(found.jacobian), [12, 9])
+
+
 @pytest.mark.parametrize("name", list(FUNCTIONS)[:9])
 def test_a_common_function_has_the_derivatives_of_plain_jax(name):
     agrees_with_plain_jax([name], seed=0)

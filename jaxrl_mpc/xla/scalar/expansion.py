@@ -131,6 +131,8 @@ class Expansion:
         name, parameters = equation.primitive.name, equation.params
         if equation.effects:
             raise UnsupportedError(name)
+        if not equation.outvars:  # as when an empty array is unpacked
+            return []
         if name in _CALLS:
             return self.run(parameters.get("jaxpr", parameters.get("call_jaxpr")), operands)
         known = all(map(_is_known, operands))
