@@ -14,7 +14,8 @@ from jaxrl_mpc.process.model import Disturbances, Inputs, Model
 from jaxrl_mpc.process.model_parameters import ModelValues
 from jaxrl_mpc.process.sensors import input_lag
 
-HORIZON, LONGEST_HORIZON = 10, 5_000
+HORIZON = 10
+LONGEST_HORIZON = 5_000
 DISCOUNT = 0.99
 
 # Polynomial degrees in each disturbance. The value only has to absorb offsets, so it can afford
