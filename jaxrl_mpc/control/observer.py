@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.control.policy import Policy
@@ -88,6 +90,24 @@ def observer_of(model: Model, policy: Policy, d: Disturbances) -> Predictor:
     """What an estimator gets: the plain predictor, unless the model needs more."""
     needed = unmeasured(model) or len(output_lines(model))
     return (Observer if needed else Predictor)(model, policy, d)
+
+
+def realigned(
+    model: Model, old: Policy, new: Policy, z: States, u: Inputs, d: Disturbances
+) -> States:
+    """The estimate `z`, moved so that the `new` policy expects the readings that the `old` did.
+
+    A state and an output's modifier can stand in for each other. When a slow step drops the
+    modifier, an estimate that stayed would show room to a limit that the plant does not have.
+    """
+    states, d = len(model.states), with_estimates(model, d, z)
+    x, readings = z[:states], Predictor(model, new, d).readings
+    jump = (Predictor(model, old, d).readings(x, u) - readings(x, u)) / new.measurement_noise
+    scale = measure_scales(model).states * model.dynamic
+    slopes = jax.jacfwd(readings)(x, u) * scale[None] / new.measurement_noise[:, None]
+    normal = slopes.T @ slopes + np.eye(states)
+    shift = scale * jax.scipy.linalg.solve(normal, slopes.T @ jump, assume_a="pos")
+    return z.at[:states].add(jnp.where(jnp.isfinite(shift).all(), shift, 0.0))
 
 
 class Present(NamedTuple):

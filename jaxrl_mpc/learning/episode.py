@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from jaxrl_mpc.control.estimators.estimator import Estimate
 from jaxrl_mpc.control.exploration import Clock
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, foreseeing, start_loop, step
+from jaxrl_mpc.control.observer import realigned
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.learning.algorithm import Algorithm, Lesson
 from jaxrl_mpc.learning.denoising import Denoised
@@ -177,13 +178,19 @@ def run_episode(
     learner, ends, sums = jax.lax.fori_loop(
         0, -(-steps // block), run_block, (learner, trajectories, first)
     )
+    last = learner.policy
+    learner = jax.lax.cond(learning, algorithm.end_episode, lambda same: same, learner)
+    state = batch(functools.partial(realigned, agent.model, last, learner.policy))(
+        ends.loop.estimate.state, ends.loop.last_input, course.scenario[:, -1]
+    )
+    estimate = ends.loop.estimate._replace(state=state)
     ending = Ending(
-        ends.plant, ends.loop.estimate, ends.loop.last_input, jnp.isfinite(ends.plant).all(axis=1)
+        ends.plant, estimate, ends.loop.last_input, jnp.isfinite(ends.plant).all(axis=1)
     )
     if device_axis is not None:
         sums = _gathered(jax.lax.all_gather(sums, device_axis))
         ending = jax.lax.all_gather(ending, device_axis, tiled=True)
-    return jax.lax.cond(learning, algorithm.end_episode, lambda same: same, learner), sums, ending
+    return learner, sums, ending
 
 
 def _only_if(condition: Array, function: Callable[..., Any], *arguments: Any) -> Any:

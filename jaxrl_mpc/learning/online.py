@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike
 from jaxrl_mpc.control.estimators.ekf import EKF, kalman_step
 from jaxrl_mpc.control.exploration import Clock
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, decide, observe, start_loop
-from jaxrl_mpc.control.observer import observer_of
+from jaxrl_mpc.control.observer import observer_of, realigned
 from jaxrl_mpc.control.policy import RTO_MODIFIERS, Policy, back_off, limit_modifier
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.learning.algorithm import Algorithm, Lesson
@@ -101,6 +101,7 @@ class CompiledAlgorithm:
             biased, (explore, algorithm.begin, algorithm.study)
         )
         self.update, self.end_episode = jax.jit(algorithm.update), jax.jit(algorithm.end_episode)
+        self.realigned = jax.jit(functools.partial(realigned, agent.model))
 
 
 compiled_loop = functools.lru_cache(maxsize=16)(CompiledLoop)
@@ -121,6 +122,7 @@ class OnlineLearner:
         self.learner: Learner = start if isinstance(start, Learner) else recipe.start(policy=start)
         self._trace: list[Any] = []
         self._pending: list[Lesson] = []
+        self._before_slow_step: Policy | None = None
         self._step, self._episode = 0, int(self.learner.episode)
         self._excitation = Excitation(recipe.algorithm.agent.model, recipe.settings.steps)
         self._explores = False
@@ -142,12 +144,17 @@ class OnlineLearner:
         scratch = OnlineLearner(replace(self._recipe, settings=settings), self.policy)
         before, agent = scratch.decide(loop, d, False), self._recipe.algorithm.agent
         scratch.record(before, d, np.full(len(agent.model.outputs), np.nan), before, d)
+        scratch.decide(loop, d, False)
         return before
 
     def interrupt(self) -> None:
-        self._trace = []
+        self._trace, self._before_slow_step = [], None
 
     def decide(self, loop: LoopState, d: ArrayLike, explore: bool) -> LoopState:
+        if (old := self._before_slow_step) is not None:
+            given = old, self.policy, loop.estimate.state, loop.last_input, d
+            estimate = loop.estimate._replace(state=self._compiled.realigned(*given))
+            loop, self._before_slow_step = loop._replace(estimate=estimate), None
         if not self._trace:
             loop, trace = self._compiled.begin(self.learner, self.limit_bias, loop, d)
             self._trace = [trace]
@@ -182,9 +189,10 @@ class OnlineLearner:
     def end_episode(self) -> None:
         if self._pending:
             self._update()
+        self.interrupt()
+        self._before_slow_step = self.policy
         self._learn(self._compiled.end_episode)
         self._step, self._episode = 0, self._episode + 1
-        self.interrupt()
 
     def _update(self) -> None:
         # Padding to whole batches keeps one compiled update.

@@ -9,7 +9,7 @@ import pytest
 from jaxrl_mpc import LearningWarning, compare, evaluate, load_case, train, tuned_policy
 from jaxrl_mpc.evaluation.verdict import comparison_warnings
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.thorough]
 
 OPTIMUM, NOISE = -6210.38, 0.1
 
@@ -36,7 +36,7 @@ def test_the_learner_settles_on_the_limit_and_stops(training, comparison):
     assert figures["learned"]["settled_profit"] == pytest.approx(OPTIMUM, rel=0.005)
     assert figures["learned"]["settled_limit_violation"] < 2 * NOISE
     assert len(training.history) <= 10 and not any(r.failed_solves for r in training.history)
-    assert max(r.max_limit_violation for r in training.history[1:]) < 25 * NOISE
+    assert max(r.max_limit_violation for r in training.history) < 6 * NOISE
 
 
 def test_a_broken_limit_earns_no_credit(evaporator, comparison):

@@ -58,6 +58,7 @@ def test_logs_without_a_transition_are_refused(reactor, env):
 
 @pytest.mark.skipif(not RIG_LOGS.is_dir(), reason="the rig's logs are not beside the checkout")
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_rig_logs_lower_the_td_spread_on_an_unseen_run():
     case = load_case("gas-lift-rig")
     unseen, *seen = (read_log(path, case).resample(10.0) for path in sorted(RIG_LOGS.glob("*.mat")))

@@ -8,7 +8,7 @@ import pytest
 from jaxrl_mpc import TrainingSettings, compare, rules, train
 from jaxrl_mpc.cli.app import execute
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.thorough]
 
 
 def test_the_last_policy_closes_most_of_the_gap(reactor):

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 from jaxrl_mpc import Case, Input, Output, Parameter, Plant, State, TrainingSettings, compare, train
+from jaxrl_mpc.control.observer import realigned
+from jaxrl_mpc.control.policy import completed, initial_policy
 from jaxrl_mpc.control.trust_region import TrustRegion
 from jaxrl_mpc.process.analysis.scales import limit_spreads
 
@@ -46,6 +48,15 @@ def test_no_step_breaks_a_limit_of_the_steepest_slope_by_more_than_the_noise(kil
 def test_a_missing_reading_leaves_the_room_as_it_was(kiln):
     region = rested(kiln.model, 0.5, -5.0)
     assert region.after(kiln.model, jnp.array([0.5]), jnp.array([jnp.nan])).rows == region.rows
+
+
+def test_the_estimate_takes_over_what_a_dropped_modifier_explained(kiln):
+    """The wall was put at 73 °C and its sensor 6 K higher, so without the modifier it is at 79."""
+    new = completed(kiln.model, initial_policy(kiln))
+    old = new.with_parameters(output_modifier=jnp.array([[6.0, 0.0]]))
+    given = jnp.array([73.0]), jnp.array([0.6]), jnp.zeros(0)
+    assert realigned(kiln.model, old, new, *given) == pytest.approx(79.0, abs=0.05)
+    assert realigned(kiln.model, old, old, *given) == 73.0
 
 
 @pytest.mark.slow

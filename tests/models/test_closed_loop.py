@@ -14,7 +14,7 @@ def trusting(case):
 
 def run_dryer(controller, plant, hold):
     generator, outputs, decisions = np.random.default_rng(1), np.array([np.nan, 1.5]), []
-    for sample in range(160):
+    for sample in range(260):
         decisions.append(controller.step(outputs))
         new = plant.step(decisions[-1].inputs[0], 1.0 if sample < 60 else 1.3)
         new += generator.normal(0, 0.02, 2)
@@ -27,12 +27,14 @@ def test_an_unmeasured_step_leaves_no_offset_despite_dead_times_and_a_lab(dryer,
     plant, controller = real_dryer(), Controller(dryer, policy := trusting(dryer))
     decisions, _ = run_dryer(controller, plant, hold=False)
     water, last = np.array(plant.water[40:]), decisions[-1]
-    # The dead times let the step break the limit, which is reported until the lab sees it mended.
+    # The dead times let the start and the step break the limit. A report has to be true.
     reported = {k: own.faults for k, own in enumerate(decisions) if own.status != "ok"}
-    assert all(70 < k < 100 and own == {"moisture": "exceeded"} for k, own in reported.items())
-    assert water[600:700].max() > 5.5 and reported
+    for k, faults in reported.items():
+        assert faults == {"moisture": "exceeded"}
+        assert np.sum(water[6 : 10 * k - 33 : 40][-4:] > 5.02) >= 2  # at the lab's last samples
+    assert water[600:700].max() > 5.5 and 70 < max(reported) < 100
     assert water[9:600:10].max() < 5.1
-    assert water[400:600].mean() == pytest.approx(5.0, abs=0.05)
+    assert 4.9 < water[400:600].mean() < 5.0  # The bias from the start's violation has yet to go.
     assert water[-400:].mean() == pytest.approx(5.0, abs=0.05)
     assert last.disturbances == pytest.approx([1.3], abs=0.03)
     assert last.state == pytest.approx([plant.water[-11]], abs=0.1)

@@ -53,6 +53,7 @@ CASE = Case(
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_learner_finds_the_parameters_and_is_seen_to_beat_its_start():
     records = []
     policy = train(CASE, TrainingSettings(episodes=2), on_episode=records.append).policy
