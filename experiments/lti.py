@@ -1,7 +1,7 @@
 """The mean cost on `lti` while learning, exploration included, beside mpcrl's Q-learning.
 
 mpcrl learns the model, a bias, a linear cost and the limits, by a Newton step of 0.05 at each
-sample, with horizon 10, discount 0.9 and no exploration, as in its own example.
+sample, with horizon 10, discount 0.9, an LQR terminal cost and no exploration, as in its own example.
 """
 
 import casadi as cs
@@ -11,6 +11,7 @@ from csnlp import Nlp
 from csnlp.wrappers import Mpc
 from mpcrl import LearnableParameter, LearnableParametersDict, LstdQLearningAgent
 from mpcrl.optim import NewtonMethod
+from scipy.linalg import solve_discrete_are
 from study import FIRST_SEED, header, options, row, spread, trained
 
 from jaxrl_mpc import load_case
@@ -40,6 +41,8 @@ def peer_costs(seed, samples):
     start = {"A": model["A"], "B": model["B"][:, None], "bias": np.zeros((1, 1))}
     start |= {name: np.zeros((2, 1)) for name in ("drift", "lower", "upper")}
     start |= {"linear": np.zeros((3, 1))}
+    start["upper"][0] = 1.0
+    terminal = solve_discrete_are(start["A"], start["B"], np.eye(2) / 2, 1 / 4)
     mpc = Mpc(Nlp("SX"), HORIZON)
     p = {name: mpc.parameter(name, value.shape) for name, value in start.items()}
     (x, _), (u, _) = mpc.state("x", 2, bound_initial=False), mpc.action("u", 1, lb=-1, ub=1)
@@ -47,7 +50,7 @@ def peer_costs(seed, samples):
     mpc.set_affine_dynamics(p["A"], p["B"], c=p["drift"])
     mpc.constraint("low", x[:, 1:] + slack, ">=", LOWER + p["lower"])
     mpc.constraint("high", x[:, 1:] - slack, "<=", UPPER + p["upper"])
-    cost = p["bias"] + DISCOUNT**HORIZON * cs.sumsqr(x[:, -1]) / 2
+    cost = p["bias"] + cs.bilin(terminal, x[:, -1]) / 2
     for k in range(HORIZON):
         stage = (cs.sumsqr(x[:, k]) + u[k] ** 2 / 2) / 2 + PENALTY * cs.sum1(slack[:, k])
         cost += DISCOUNT**k * stage + cs.dot(p["linear"], cs.vertcat(x[:, k], u[k]))

@@ -1,5 +1,6 @@
 """Process noise, exact sensors and the user's penalty."""
 
+import warnings
 from dataclasses import replace
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from jaxrl_mpc import compare, load_case, tuned_policy
+from jaxrl_mpc import LearningWarning, TrainingSettings, compare, load_case, train, tuned_policy
 from jaxrl_mpc.cases.textbook import evaporator
 from jaxrl_mpc.learning.denoising import Denoised
 from jaxrl_mpc.process.analysis.checks import check_case
@@ -83,3 +84,12 @@ def test_a_sensors_noise_is_smoothed_but_the_plants_scatter_counts(scatter, coun
     rows = generator.normal(0, np.hypot(0.1, scatter), (4000, 1)) * np.array([[1, 0, 0]])
     _, found = jax.lax.scan(lambda old, row: old.updated(case, row), Denoised.start(case), rows)
     assert found[:, 0].std() == pytest.approx(0.1 * counted, rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.thorough
+def test_td_errors_alone_keep_lti_below_what_mpcrl_costs():
+    settings = TrainingSettings(rule="q-learning", seed=100, episodes=10, steps=1000)
+    with warnings.catch_warnings(action="ignore", category=LearningWarning):
+        history = train(load_case("lti"), settings).history
+    assert max(-record.measured_worth for record in history[2:]) < 0.063

@@ -50,6 +50,9 @@ def _scales(model: Model) -> dict[str, Any]:
     # A state's modifier is sized by its lasting effect, which for an integrator is over a while.
     drift = design.optimum.drift[:, :n] * spread.states[None] / spread.states[:, None]
     effect = np.linalg.inv(np.nan_to_num(drift) - 0.3j / design.time_constant * np.eye(n))
+    # The estimate follows an exact sensor at once, so nothing would hold its limit's modifiers.
+    exact = np.abs(model.soft_limits.selection[:, n:]) @ [own.noise == 0 for own in model.outputs]
+    of_limits = limit_spreads(model) * (exact == 0)
     return {
         "value_bias": 1e3 * value,
         "value_schedule": value,
@@ -59,8 +62,8 @@ def _scales(model: Model) -> dict[str, Any]:
         "model": known.scale,
         "profit_gradient": 2 * spread.profit / width,
         "gradient_schedule": spread.profit / width,
-        "limit_gradient": limit_spreads(model)[:, None] / width[None],
-        "limit_offset": limit_spreads(model),
+        "limit_gradient": of_limits[:, None] / width[None],
+        "limit_offset": of_limits,
         "model_schedule": {
             name: known.scale[name][..., None] * np.tile(reached[..., varying], MODEL_DEGREE)
             for name, reached in sparsity.parameter_disturbances.items()
