@@ -1,7 +1,7 @@
 """The mean cost on `lti` while learning, exploration included, beside mpcrl's Q-learning.
 
 mpcrl learns the model, a bias, a linear cost and the limits, by a Newton step of 0.05 at each
-sample, with horizon 10, discount 0.9, an LQR terminal cost and no exploration, as in its own example.
+sample, as in its own example: horizon 10, discount 0.9, an LQR terminal cost, no exploration.
 """
 
 import casadi as cs
