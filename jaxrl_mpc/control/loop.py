@@ -19,7 +19,7 @@ from jaxrl_mpc.control.exploration import Clock, Exploration
 from jaxrl_mpc.control.observer import Present, observer_of
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.control.rto import LIMIT_STIFFNESS, Probe, Target, cold_rto_start, solve_rto
-from jaxrl_mpc.control.trust_region import TrustRegion
+from jaxrl_mpc.control.trust_region import TrustRegion, without_offset
 from jaxrl_mpc.process.forecasts import Forecast, held_forecast, mean_ahead
 from jaxrl_mpc.process.limits import InputBounds
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs
@@ -300,7 +300,8 @@ def observe(
     if (region := loop.trust_region) is not None:
         outputs = measured if present is None else present.outputs
         rows = agent.model.soft_limits.rows(estimate.state, outputs)
-        region = region.after(agent.model, applied, rows)
+        aimed = without_offset(applied, loop.target.inputs, policy.parameters.target_offset)
+        region = region.after(agent.model, aimed, rows)
     return loop._replace(
         estimate=estimate,
         present=present,

@@ -62,3 +62,11 @@ class TrustRegion(NamedTuple):
         )
         step = jnp.where(self.applies, step, np.inf)
         return self.lower - step, self.upper + step
+
+
+def without_offset(u: Inputs, target: Inputs, offset: Inputs) -> Inputs:
+    """The inputs, less their distance from the target as far as the policy's `offset` explains it.
+
+    A region that followed that distance would drag the target along, and the plant after it.
+    """
+    return u - jnp.clip(u - target, jnp.minimum(offset, 0), jnp.maximum(offset, 0))

@@ -135,7 +135,7 @@ class Controller:
             scheme = explore if isinstance(explore, Exploration) else None
             settings = None if learn is True else learn
             recipe = Recipe.of(case, settings, rule=rule, estimator=estimator, exploration=scheme)
-            self._learner = OnlineLearner(recipe, self._policy)
+            self._learner = OnlineLearner(recipe, self._policy, patient=True)
 
         self._loop: Packed[LoopState] | None = None
         self._packed_policy = jax.device_put(pack(self._policy))

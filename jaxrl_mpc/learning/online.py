@@ -14,7 +14,7 @@ from jaxrl_mpc.control.estimators.ekf import EKF, kalman_step
 from jaxrl_mpc.control.exploration import Clock
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, decide, observe, start_loop
 from jaxrl_mpc.control.observer import observer_of, realigned
-from jaxrl_mpc.control.policy import RTO_MODIFIERS, Policy, back_off, limit_modifier
+from jaxrl_mpc.control.policy import RTO_MODIFIERS, Policy, back_off, limit_modifier, uncertainty_of
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.learning.algorithm import Algorithm, Lesson
 from jaxrl_mpc.learning.excitation import Excitation
@@ -25,6 +25,8 @@ from jaxrl_mpc.solver import select
 from jaxrl_mpc.xla.packing import Packed, pack
 
 _EXPLORATION_STREAM = 4
+_CALM = 0.01  # of the untrained model's uncertainty
+_RECENT, _SURPRISE = 20, 2.0  # samples, and the factor by which their TD errors show a change
 # These can tilt the steady state any way. At one operating point, the data leave that open.
 _NEED_EXCITATION = (*RTO_MODIFIERS, "state_modifier", "output_modifier", "target_offset")
 
@@ -115,9 +117,14 @@ class OnlineLearner:
     the next transition will not follow on from the last.
 
     While nothing excites the plant, the modifiers are frozen, whatever the rule.
+
+    If it is `patient`, an episode goes on, for up to twice its length, until a change of the plant
+    has been learned. A slow step in the midst of one would take the change for a wrong structure.
     """
 
-    def __init__(self, recipe: Recipe, start: Policy | Learner | None = None) -> None:
+    def __init__(
+        self, recipe: Recipe, start: Policy | Learner | None = None, *, patient: bool = False
+    ) -> None:
         self._recipe, self._compiled = recipe, compiled_algorithm(recipe.algorithm)
         self.learner: Learner = start if isinstance(start, Learner) else recipe.start(policy=start)
         self._trace: list[Any] = []
@@ -125,7 +132,8 @@ class OnlineLearner:
         self._before_slow_step: Policy | None = None
         self._step, self._episode = 0, int(self.learner.episode)
         self._excitation = Excitation(recipe.algorithm.agent.model, recipe.settings.steps)
-        self._explores = False
+        self._explores, self._patient = False, patient
+        self._first_uncertainty, self._td_errors = uncertainty_of(self.policy), []
         self.limit_bias = np.zeros(len(recipe.algorithm.agent.model.soft_limits))
         """By how much the decisions tighten each soft limit. It is no part of the policy."""
         self.lessons = 0
@@ -180,11 +188,23 @@ class OnlineLearner:
         self._excitation.add(after.last_input, d)
         self._step, self.lessons = self._step + 1, self.lessons + int(lesson.valid)
         self.counts += lesson.counts
-        if self._step == self._recipe.settings.steps:
+        if np.isfinite(lesson.td_error):
+            self._td_errors.append(abs(float(lesson.td_error)))
+        if self._episode_is_over():
             self.end_episode()
         elif len(self._pending) == self._recipe.algorithm.rule.batch:
             self._update()
         return float(lesson.td_error)
+
+    def _episode_is_over(self) -> bool:
+        steps = self._recipe.settings.steps
+        if not (self._patient and steps <= self._step < 2 * steps):
+            return self._step >= steps
+        # The TD errors show a change some samples before the rule comes to doubt its model.
+        sizes = self._td_errors or [0.0]
+        surprised = np.mean(sizes[-_RECENT:]) > _SURPRISE * np.mean(sizes)
+        doubt = float(uncertainty_of(self.policy)) - float(self._first_uncertainty)
+        return not surprised and doubt <= _CALM
 
     def end_episode(self) -> None:
         if self._pending:
@@ -193,6 +213,7 @@ class OnlineLearner:
         self._before_slow_step = self.policy
         self._learn(self._compiled.end_episode)
         self._step, self._episode = 0, self._episode + 1
+        self._first_uncertainty, self._td_errors = uncertainty_of(self.policy), []
 
     def _update(self) -> None:
         # Padding to whole batches keeps one compiled update.

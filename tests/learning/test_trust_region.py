@@ -7,7 +7,9 @@ import pytest
 from jaxrl_mpc import Case, Input, Output, Parameter, Plant, State, TrainingSettings, compare, train
 from jaxrl_mpc.control.observer import realigned
 from jaxrl_mpc.control.policy import completed, initial_policy
-from jaxrl_mpc.control.trust_region import TrustRegion
+from jaxrl_mpc.control.trust_region import TrustRegion, without_offset
+from jaxrl_mpc.learning.online import OnlineLearner
+from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.process.analysis.scales import limit_spreads
 
 NOISE, LIMIT = 0.5, 80.0
@@ -50,6 +52,15 @@ def test_a_missing_reading_leaves_the_room_as_it_was(kiln):
     assert region.after(kiln.model, jnp.array([0.5]), jnp.array([jnp.nan])).rows == region.rows
 
 
+def test_an_offset_of_several_steps_does_not_drag_the_target_away(kiln):
+    region, offset = rested(kiln.model, 0.5, 0.0), jnp.array([0.2])
+    for _ in range(300):
+        target = jnp.clip(0.4, *region.bounds(kiln.model, jnp.ones(())))
+        u = without_offset(target + offset, target, offset)
+        region = region.after(kiln.model, u, jnp.zeros(1))
+    assert target == pytest.approx(0.4)
+
+
 def test_the_estimate_takes_over_what_a_dropped_modifier_explained(kiln):
     """The wall was put at 73 °C and its sensor 6 K higher, so without the modifier it is at 79."""
     new = completed(kiln.model, initial_policy(kiln))
@@ -57,6 +68,16 @@ def test_the_estimate_takes_over_what_a_dropped_modifier_explained(kiln):
     given = jnp.array([73.0]), jnp.array([0.6]), jnp.zeros(0)
     assert realigned(kiln.model, old, new, *given) == pytest.approx(79.0, abs=0.05)
     assert realigned(kiln.model, old, old, *given) == 73.0
+
+
+@pytest.mark.parametrize(
+    ("last", "step", "over"),
+    [(1.0, 199, False), (1.0, 200, True), (9.0, 200, False), (9.0, 400, True)],
+)
+def test_a_live_episode_does_not_end_in_the_midst_of_a_change(kiln, last, step, over):
+    online = OnlineLearner(Recipe.of(kiln, TrainingSettings(steps=200)), patient=True)
+    online._step, online._td_errors = step, [1.0] * (step - 20) + [last] * 20
+    assert online._episode_is_over() == over
 
 
 @pytest.mark.slow
