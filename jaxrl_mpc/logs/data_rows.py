@@ -8,22 +8,17 @@ import numpy as np
 from jaxrl_mpc.logs.layout.header import Header, moved_signal
 from jaxrl_mpc.logs.log import LogError
 from jaxrl_mpc.logs.numbers import is_number, is_value
+from jaxrl_mpc.logs.reading import Reading
 from jaxrl_mpc.logs.rows import Row, UnalignedRow, is_section, listed
-from jaxrl_mpc.logs.settings import LogSettings
 from jaxrl_mpc.logs.timestamps import is_time
-from jaxrl_mpc.process.signals import Signal
 
 # Text is converted in blocks, so that memory holds the numbers and little else.
 _BLOCK_ROWS = 2048
 
+Blocks = Iterator[tuple[np.ndarray, list[Row]]]
 
-def data_blocks(
-    rows: Iterator[Row],
-    header: Header,
-    signals: Sequence[Signal],
-    settings: LogSettings,
-    notes: list[str],
-) -> Iterator[tuple[np.ndarray, list[Row]]]:
+
+def data_blocks(rows: Iterator[Row], header: Header, reading: Reading) -> Blocks:
     """Yield the numbers and the cells of the rows of data, which are as wide as the header."""
     width, next_number = len(header.cells), header.index + 2
     timed = list(dict.fromkeys(source.time for source in header.sources.values() if source.time))
@@ -48,10 +43,7 @@ def data_blocks(
                 other_rows += [number] * any(row)
             elif holds_data(row):
                 if untimed_rows:
-                    raise LogError(
-                        f"row {untimed_rows[0]}, column {timed[0].heading!r}: the row has values "
-                        "but no time; correct or delete it"
-                    )
+                    raise untimed_error(untimed_rows[0], timed[0].heading)
                 if unaligned:  # The last row alone may have been cut short.
                     raise LogError(
                         f"row {unaligned} has too few cells, and spaces do not show which are "
@@ -68,10 +60,11 @@ def data_blocks(
                 numbers += [*empty_rows, number]
                 data += [*[[""] * width] * len(empty_rows), row]
                 started, empty_rows = True, []
-            elif _has_values(row, values) and not _is_marker(row, header):
+            # WinCC puts rows of its own, such as `$RT_COUNT$`, among those of the tags.
+            elif _has_values(row, values) and not (header.long and row[0].startswith("$")):
                 untimed_rows.append(number)
             elif any(cell.strip(" \t\0\x1a") for cell in row):
-                if started and (name := moved_signal(row, header, signals, settings)):
+                if started and (name := moved_signal(row, header, reading)):
                     raise LogError(
                         f"row {number}: this header gives {name} another column or unit than row "
                         f"{header.index + 1} does; split the file here"
@@ -90,7 +83,13 @@ def data_blocks(
     ):
         if numbers:
             more = f" and {len(numbers) - 1} more" if len(numbers) > 1 else ""
-            notes.append(f"row {numbers[0]}{more}: {remark}")
+            reading.notes.append(f"row {numbers[0]}{more}: {remark}")
+
+
+def untimed_error(number: int, heading: str) -> LogError:
+    """For a row among the data whose time is missing."""
+    place = f"row {number}, column {heading!r}"
+    return LogError(f"{place}: the row has values but no time; correct or delete it")
 
 
 def _has_values(row: Row, columns: Sequence[int], *, untimed: bool = False) -> bool:
@@ -102,11 +101,6 @@ def _has_values(row: Row, columns: Sequence[int], *, untimed: bool = False) -> b
         return any(map(is_number, row))
     # A row of units may hold a "1", but it is mostly words.
     return sum(map(is_value if untimed else is_number, cells)) > len(cells) / 2
-
-
-def _is_marker(row: Row, header: Header) -> bool:
-    """WinCC puts rows of its own, such as `$RT_COUNT$`, among those of the tags."""
-    return bool(header.long) and row[0].startswith("$")
 
 
 def _check_surplus(row: Row, width: int, number: int) -> None:

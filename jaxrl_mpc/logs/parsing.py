@@ -3,41 +3,34 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, compress
 
 import numpy as np
 
-from jaxrl_mpc.logs.data_rows import data_blocks
+from jaxrl_mpc.logs.data_rows import Blocks, data_blocks, untimed_error
 from jaxrl_mpc.logs.layout.header import Header, Source, find_header, read_head
-from jaxrl_mpc.logs.layout.headings import QUALITY_WORDS, Column, matches
+from jaxrl_mpc.logs.layout.headings import QUALITY_WORDS, matches
 from jaxrl_mpc.logs.layout.quality_columns import says_bad
 from jaxrl_mpc.logs.log import LogError
 from jaxrl_mpc.logs.numbers import NumberColumn, decimal_mark, is_number
-from jaxrl_mpc.logs.rows import Row, listed
-from jaxrl_mpc.logs.settings import LogSettings
-from jaxrl_mpc.logs.table import Origin, Table
-from jaxrl_mpc.logs.timestamps import Timestamps, is_time, is_timestamp, with_colons
+from jaxrl_mpc.logs.reading import Origin, Reading, Table
+from jaxrl_mpc.logs.rows import Row, cells_in, listed
+from jaxrl_mpc.logs.timestamps import DAY, Timestamps, is_time, is_timestamp, with_colons
 from jaxrl_mpc.process.signals import Signal
 
-Blocks = Iterator[tuple[np.ndarray, list[Row]]]
-
 _TIME = Signal("time", "s")
-_DAY = 86400.0
 
 
-def read_tables(
-    rows: Iterator[Row], signals: Sequence[Signal], settings: LogSettings, notes: list[str]
-) -> tuple[list[Table], list[str]]:
+def read_tables(rows: Iterator[Row], reading: Reading) -> tuple[list[Table], list[str]]:
     """Return a table for each column of times, or for each tag, and the headings not used."""
-    head = read_head(rows, signals, settings)
-    header = find_header(head, signals, settings, notes)
-    blocks = data_blocks(chain(head[header.index + 1 :], rows), header, signals, settings, notes)
-    first = next(blocks, None)
-    if first is None:
+    head = read_head(rows, reading)
+    header = find_header(head, reading)
+    blocks = data_blocks(chain(head[header.index + 1 :], rows), header, reading)
+    if (first := next(blocks, None)) is None:
         raise LogError(f"no row below the header in row {header.index + 1} has a time and values")
-    timestamps = Timestamps(settings)
+    timestamps = Timestamps(reading.settings)
     read = _read_long if header.long else _read_wide
-    parsers, unused = read(chain([first], blocks), header, signals, settings, timestamps)
+    parsers, unused = read(chain([first], blocks), header, reading, timestamps)
     if len({parser.is_stamped for parser in parsers}) > 1:
         headings = listed([parser.time_heading for parser in parsers])
         raise LogError(
@@ -47,26 +40,22 @@ def read_tables(
     # One tag's code for good shows what the codes of a tag that is never good mean.
     seen = {x for parser in parsers for values in parser.columns.values() for x in values.ratings}
     known_good = seen & {"192"}
-    return [parser.table(stamped.get(parser), known_good, notes) for parser in parsers], unused
+    return [parser.table(stamped.get(parser), known_good) for parser in parsers], unused
 
 
 def _read_wide(
-    blocks: Blocks,
-    header: Header,
-    signals: Sequence[Signal],
-    settings: LogSettings,
-    timestamps: Timestamps,
+    blocks: Blocks, header: Header, reading: Reading, timestamps: Timestamps
 ) -> tuple[list["_TableParser"], list[str]]:
     groups = defaultdict(dict)
-    for signal in signals:
+    for signal in reading.signals:
         if source := header.sources.get(signal.name):
             groups[source.time][signal] = source
     any_source = next(iter(header.sources.values()))
     parsers = [
-        _TableParser(next(iter(sources.values()), any_source), sources, settings, timestamps)
+        _TableParser(next(iter(sources.values()), any_source), sources, reading, timestamps)
         for sources in list(groups.values()) or [{}]
     ]
-    mark = settings.decimal
+    mark = reading.settings.decimal
     for numbers, rows in blocks:
         mark = mark or decimal_mark(chain.from_iterable(p.number_cells(rows) for p in parsers))
         for parser in parsers:
@@ -78,24 +67,17 @@ def _read_wide(
         if column
     }
     unused = [cell.strip() for k, cell in enumerate(header.cells) if k not in used and cell.strip()]
-    return [parser for parser in parsers if parser.has_rows], unused
+    return [parser for parser in parsers if parser.rows], unused
 
 
 def _read_long(
-    blocks: Blocks,
-    header: Header,
-    signals: Sequence[Signal],
-    settings: LogSettings,
-    timestamps: Timestamps,
+    blocks: Blocks, header: Header, reading: Reading, timestamps: Timestamps
 ) -> tuple[list["_TableParser"], list[str]]:
     assert header.long is not None
-    long, shared, mark = header.long, header.sources[""], settings.decimal
-    names = {
-        signal: settings.tag(signal.name).name or signal.name
-        for signal in signals
-        if settings.tag(signal.name).constant is None
-    }
+    long, shared, mark = header.long, header.sources[""], reading.settings.decimal
+    names = {signal: reading.heading(signal) for signal in reading.recorded}
     parsers: dict[str, _TableParser | None] = {}
+    units: dict[str, set[str]] = defaultdict(set)
     for numbers, rows in blocks:
         places = defaultdict(list)
         for place, row in enumerate(rows):
@@ -103,22 +85,20 @@ def _read_long(
         mark = mark or decimal_mark(row[long.value.index] for row in rows)
         for tag, own in places.items():
             own_rows = [rows[place] for place in own]
-            units = {row[long.unit.index].strip() for row in own_rows} if long.unit else set()
+            if long.unit:
+                units[tag].update(cells_in(own_rows, long.unit.index))
             if tag not in parsers:
-                stated = max(units, default="") or long.value.unit
-                sources = {
-                    signal: shared._replace(
-                        value=replace(
-                            found[0], index=long.value.index, unit=found[0].unit or stated
-                        )
-                    )
-                    for signal, name in names.items()
-                    if (found := matches([tag], name, signal.unit))
-                }
-                parsers[tag] = _TableParser(shared, sources, settings, timestamps, units)
-                parsers[tag] = parsers[tag] if sources else None
+                stated, sources = max(units[tag], default=long.value.unit), {}
+                for signal, name in names.items():
+                    for found in matches([tag], name, signal.unit):
+                        value = replace(found, index=long.value.index, unit=found.unit or stated)
+                        sources[signal] = shared._replace(value=value)
+                parser = _TableParser(shared, sources, reading, timestamps)
+                parsers[tag] = parser if sources else None
             if parser := parsers[tag]:
-                parser.check_units(units, int(numbers[own[0]]))
+                if len(units[tag]) > 1:
+                    mixed = listed(sorted(units[tag]))
+                    raise LogError(f"from row {numbers[own[0]]} on, one tag has the units {mixed}")
                 parser.add(numbers[own], own_rows, mark)
 
     tags = list(parsers)
@@ -137,7 +117,7 @@ def _read_long(
         raise LogError(
             f"no tag in the column {long.tag.heading!r} is any of {listed(list(names.values()))}; "
             f"it has {listed(tags)}. Map your tags in the settings, such as "
-            f'log.tags.{signals[0].name} = "TAG"'
+            f'log.tags.{reading.signals[0].name} = "TAG"'
         )
     return list(used.values()), [tag for tag in tags if tag not in used]
 
@@ -149,21 +129,16 @@ class _TableParser:
         self,
         clock: Source,
         sources: Mapping[Signal, Source],
-        settings: LogSettings,
+        reading: Reading,
         timestamps: Timestamps,
-        units: set[str] | None = None,
     ) -> None:
         self._time, self._date = clock.time, clock.date
-        self._settings, self._timestamps, self._units = settings, timestamps, units or set()
+        self._reading, self._settings, self._timestamps = reading, reading.settings, timestamps
         self.time_heading = clock.time.heading if clock.time else ""
-        self.columns = {s.name: _Values(s, source, settings) for s, source in sources.items()}
+        self.columns = {s.name: _Values(s, source, reading) for s, source in sources.items()}
+        self.rows: list[np.ndarray] = []
         self.is_stamped = False
         self._seconds: _Values | None = None
-        self._rows: list[np.ndarray] = []
-
-    @property
-    def has_rows(self) -> bool:
-        return bool(self._rows)
 
     def number_cells(self, rows: Sequence[Row]) -> Iterator[str]:
         """The cells that can show the file's decimal mark."""
@@ -178,26 +153,18 @@ class _TableParser:
         timed = [is_time(row[self._time.index]) for row in rows]
         for number, row, has_time in zip(numbers, rows, timed, strict=True):
             if not has_time and any(is_number(row[v.column.index]) for v in self.columns.values()):
-                raise LogError(
-                    f"row {number}, column {self.time_heading!r}: the row has values but no time; "
-                    "correct or delete it"
-                )
-        return numbers[timed], [row for row, kept in zip(rows, timed, strict=True) if kept]
-
-    def check_units(self, units: set[str], number: int) -> None:
-        if len(stated := sorted((units | self._units) - {""})) > 1:
-            raise LogError(f"from row {number} on, one tag has the units {listed(stated)}")
-        self._units |= units
+                raise untimed_error(number, self.time_heading)
+        return numbers[timed], list(compress(rows, timed))
 
     def add(self, numbers: np.ndarray, rows: list[Row], mark: str | None) -> None:
         if not rows:
             return
-        if self._time and not self._rows:
+        if self._time and not self.rows:
             first = rows[0][self._time.index]
             self.is_stamped = self._settings.time_format is not None or is_timestamp(first)
             if not self.is_stamped:
-                self._seconds = _Values(_TIME, Source(self._time, None, None, None), self._settings)
-        self._rows.append(numbers)
+                self._seconds = _Values(_TIME, Source(self._time), self._reading)
+        self.rows.append(numbers)
         for values in (*self.columns.values(), *filter(None, [self._seconds])):
             values.add(numbers, rows, mark)
         if self._time and self.is_stamped:
@@ -207,24 +174,24 @@ class _TableParser:
                 cells = [f"{day} {with_colons(at)}" for day, at in zip(days, cells, strict=True)]
             self._timestamps.add(self, self.time_heading, cells, numbers)
 
-    def table(self, stamped: np.ndarray | None, known_good: set[str], notes: list[str]) -> Table:
-        rows = np.concatenate(self._rows)
+    def table(self, stamped: np.ndarray | None, known_good: set[str]) -> Table:
+        rows, notes = np.concatenate(self.rows), self._reading.notes
         if self._seconds:
-            time = _past_midnight(self._seconds.values(notes), self.time_heading, notes)
+            time = _past_midnight(self._seconds.values(), self.time_heading, notes)
         elif stamped is None:
             spacing = self._settings.row_spacing or 0.0
             time = spacing * np.arange(len(rows))
             notes.append(f"it has no time column, so the rows are {spacing:g} s apart")
         else:
             time = stamped
-        values = {name: column.values(notes) for name, column in self.columns.items()}
+        values = {name: column.values() for name, column in self.columns.items()}
         origins = {
             name: Origin(x.column.heading, x.column.unit, self._time and self._time.heading)
             for name, x in self.columns.items()
         }
         table = Table(time, rows, values, origins, self.time_heading)
         for name, column in self.columns.items():
-            column.leave_out_bad(table, name, known_good, notes)
+            column.leave_out_bad(table, name, known_good)
         unit_given = self._settings.tag("time").model_fields_set - {"name"}
         if self._time and self._seconds and self._time.unit is None and not unit_given:
             _check_seconds(table)
@@ -234,9 +201,9 @@ class _TableParser:
 class _Values:
     """One signal's column of values, with the column that rates them."""
 
-    def __init__(self, signal: Signal, source: Source, settings: LogSettings) -> None:
-        self.column: Column = source.value
-        self._quality, self._settings, tag = source.quality, settings, settings.tag(signal.name)
+    def __init__(self, signal: Signal, source: Source, reading: Reading) -> None:
+        self.column, self._quality, self._reading = source.value, source.quality, reading
+        settings, tag = reading.settings, reading.settings.tag(signal.name)
         try:
             self._conversion = tag.conversion(signal, self.column.unit)
         except ValueError as error:
@@ -264,19 +231,17 @@ class _Values:
                 cells = ["" if r in bad and not is_number(cell) else cell for cell, r in pairs]
         self._blocks.append(self._numbers.parse(cells, numbers, mark))
 
-    def values(self, notes: list[str]) -> np.ndarray:
+    def values(self) -> np.ndarray:
         values, self._blocks = np.concatenate(self._blocks), []
-        self._numbers.check_states(values, notes)
+        self._numbers.check_states(values, self._reading.notes)
         return self._conversion.to_signal(values)
 
-    def leave_out_bad(
-        self, table: Table, name: str, known_good: set[str], notes: list[str]
-    ) -> None:
+    def leave_out_bad(self, table: Table, name: str, known_good: set[str]) -> None:
         if self._quality is None:
             return
-        heading = self._quality.column.heading
+        heading, notes = self._quality.column.heading, self._reading.notes
         ratings = {*self.ratings, *(known_good if self._quality.word in QUALITY_WORDS else ())}
-        bad = self._quality.bad_cells(ratings, self._settings)
+        bad = self._quality.bad_cells(ratings, self._reading.settings)
         if bad is None:
             doubt = f"column {heading!r} holds {listed(list(self.ratings), 6)}"
             remedy = "list the entries that mean a good value in log.good_quality"
@@ -299,30 +264,26 @@ class _Values:
 def _past_midnight(time: np.ndarray, heading: str, notes: list[str]) -> np.ndarray:
     """A time of day that is written as a number starts again at midnight."""
     steps = np.abs(np.diff(time))
-    wraps = steps > _DAY / 2
-    if not wraps.any() or wraps.all() or not np.all((time >= 0) & (time <= _DAY)):
+    wraps = steps > DAY / 2
+    if not wraps.any() or wraps.all() or not np.all((time >= 0) & (time <= DAY)):
         return time
     # A counter that was reset would not fit the spacing of the rows.
-    fits = np.all(_DAY - steps[wraps] <= 3.5 * np.median(steps[~wraps]))
+    fits = np.all(DAY - steps[wraps] <= 3.5 * np.median(steps[~wraps]))
     forward = np.sign(np.median(np.diff(time)[~wraps]))
     if np.all(forward * np.diff(time)[wraps] < 0) and (fits or "midnight" in heading.casefold()):
         notes.append(f"{heading!r} is a time of day, and passes midnight")
-        return np.unwrap(time, period=_DAY)
+        return np.unwrap(time, period=DAY)
     return time
 
 
 def _check_seconds(table: Table) -> None:
     """Refuse plain numbers that look like dates in another unit than seconds."""
     time = table.time
-    step = np.median(np.abs(np.diff(time))) if len(time) > 1 else 0.0
+    steps = np.abs(np.diff(time))
+    step = np.median(steps) if len(steps) else 0.0
     if 30_000 < time[0] < 80_000 and 0 < step < 0.05:
         guess = 'a spreadsheet\'s count of days; set log.tags.time.unit to "d"'
-    elif (
-        time.min() >= 0
-        and time.max() <= 1
-        and step < 0.05
-        and np.abs(np.diff(time)).max(initial=0) > 0.9
-    ):
+    elif time.min() >= 0 and time.max() <= 1 and step < 0.05 and steps.max(initial=0) > 0.9:
         guess = 'a fraction of the day; set log.tags.time.unit to "d"'
     elif time[0] > 1e11:
         guess = 'milliseconds or a packed date; set log.time_format, or log.tags.time.unit to "ms"'

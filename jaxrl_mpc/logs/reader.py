@@ -3,21 +3,18 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxrl_mpc.logs import quality, timeline
-from jaxrl_mpc.logs.dead_sensors import leave_out_dead
-from jaxrl_mpc.logs.layout.header import header_score
 from jaxrl_mpc.logs.log import KINDS, Kind, Log, LogError
 from jaxrl_mpc.logs.parsing import read_tables
+from jaxrl_mpc.logs.reading import Origin, Reading, Table
 from jaxrl_mpc.logs.rows import listed
 from jaxrl_mpc.logs.settings import LogSettings, check_tag_names
 from jaxrl_mpc.logs.sources import check_size, read_rows
-from jaxrl_mpc.logs.table import Origin, Table
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.sensors import sampled_outputs
 from jaxrl_mpc.process.signals import Disturbance, Input, Output, Signal
@@ -88,28 +85,22 @@ def inspect_log(
     if not signals:
         raise LogError(f"{path}: the case {case.name} has no {' or '.join(need)} to read")
 
-    notes: list[str] = []
+    reading = Reading(signals, settings)
     try:
-        tables, unused = _read_file(path, case, signals, settings, notes)
-        tables = [timeline.oldest_first(table, notes) for table in tables]
-        return _assemble(path.name, case, signals, tables, unused, settings, notes)
+        check_size(path.stat().st_size)
+        if not path.is_file():
+            raise LogError("it is not a file")
+        if own_reader := case.log_readers.get(path.suffix.lower()):
+            tables, unused = _read_own_format(path, own_reader, signals)
+        else:
+            with closing(read_rows(path, reading)) as rows:
+                tables, unused = read_tables(rows, reading)
+        tables = [timeline.oldest_first(table, reading.notes) for table in tables]
+        return _assemble(path.name, case, tables, unused, reading)
     except LogError as error:
         raise LogError(f"{path}: {error}") from None
     except OSError as error:
         raise LogError(f"{path}: {error.strerror or error}") from error
-
-
-def _read_file(
-    path: Path, case: Case, signals: Sequence[Signal], settings: LogSettings, notes: list[str]
-) -> tuple[list[Table], list[str]]:
-    check_size(path.stat().st_size)
-    if not path.is_file():
-        raise LogError("it is not a file")
-    if own_reader := case.log_readers.get(path.suffix.lower()):
-        return _read_own_format(path, own_reader, signals)
-    score = partial(header_score, signals=signals, settings=settings)
-    with closing(read_rows(path, score, settings, notes)) as rows:
-        return read_tables(rows, signals, settings, notes)
 
 
 def _read_own_format(
@@ -130,51 +121,49 @@ def _read_own_format(
 
 
 def _assemble(
-    name: str,
-    case: Case,
-    signals: Sequence[Signal],
-    tables: list[Table],
-    unused: list[str],
-    settings: LogSettings,
-    notes: list[str],
+    name: str, case: Case, tables: list[Table], unused: list[str], reading: Reading
 ) -> Inspection:
-    errors: list[str] = []
-    drives = [signal for signal in signals if isinstance(signal, Input | Disturbance)]
+    signals, settings, notes = reading.signals, reading.settings, reading.notes
+    drives = [signal.name for signal in signals if isinstance(signal, Input | Disturbance)]
     before_step: dict[str, float] = {}
     for index, table in enumerate(tables):
         for signal in signals:
             if signal.name in table.values:
-                quality.check_values(table, signal, settings, notes, errors)
-        tables[index], before = timeline.one_row_per_time(table, [s.name for s in drives], notes)
+                quality.check_values(table, signal, reading)
+        tables[index], before = timeline.one_row_per_time(table, drives, notes)
         before_step |= before if table.time[0] == min(t.time[0] for t in tables) else {}
 
-    time = timeline.common_time(tables)
-    max_gap = timeline.longest_hold(tables, case.sample_time, settings)
+    time = np.unique(np.concatenate([table.time for table in tables]))
+    max_gap = settings.max_gap or timeline.longest_hold(tables, case.sample_time)
     if any(len(table.time) < len(time) for table in tables):
         notes.append(
             "the signals have times of their own, so there is a row for each time; inputs and "
             "disturbances hold from one record to the next"
         )
     by_signal = {name: table for table in tables for name in table.values}
-    by_signal |= _constants(time, signals, settings, notes, errors)
-    absent = _absent(signals, by_signal, unused, settings, notes, errors)
+    for signal in signals:
+        if (tag := settings.tag(signal.name)).constant is not None:
+            column = np.full(len(time), tag.conversion(signal).to_signal(tag.constant))
+            rows, origins = np.arange(1, len(time) + 1), {signal.name: Origin("(constant)")}
+            by_signal[signal.name] = Table(time, rows, {signal.name: column}, origins)
+            quality.check_values(by_signal[signal.name], signal, reading)
+    absent = _absent(by_signal, unused, reading)
+    found = {signal: by_signal[signal.name] for signal in signals if signal.name in by_signal}
     held = {
-        signal: timeline.held_at_times(by_signal[signal.name], signal.name, time, max_gap, notes)
-        for signal in drives
-        if signal.name in by_signal
-        and not np.isnan(by_signal[signal.name].values[signal.name]).all()
+        signal: timeline.held_at_times(table, signal.name, time, max_gap, notes)
+        for signal, table in found.items()
+        if isinstance(signal, Input | Disturbance) and not np.isnan(table.values[signal.name]).all()
     }
-    sensors = [
-        (s, by_signal[s.name]) for s in signals if isinstance(s, Output) and s.name in by_signal
-    ]
+    sensors = [(signal, table) for signal, table in found.items() if isinstance(signal, Output)]
     sampled = tuple(np.flatnonzero(sampled_outputs(case)).tolist())
     labs = [case.outputs[index] for index in sampled]
     for signal, table in (pair for pair in sensors if pair[0] in labs):
         column = table.values[signal.name]  # A historian holds a lab value until the next.
         table.values[signal.name] = np.where(np.diff(column, prepend=np.nan) == 0, np.nan, column)
-    leave_out_dead([pair for pair in sensors if pair[0] not in labs], time, held, settings, notes)
+    quality.leave_out_dead([pair for pair in sensors if pair[0] not in labs], time, held, reading)
     if sensors and all(np.isnan(table.values[s.name]).all() for s, table in sensors):
-        errors.append(f"no output has a usable value: {listed([s.name for s, _ in sensors])}")
+        names = listed([signal.name for signal, _ in sensors])
+        reading.errors.append(f"no output has a usable value: {names}")
     timeline.note_gaps(tables, time, max_gap, notes)
 
     values = {signal.name: column for signal, column in held.items()}
@@ -192,54 +181,29 @@ def _assemble(
     inputs, disturbances, outputs = (_stack(values, getattr(case, k), len(time)) for k in KINDS)
     said = tuple(dict.fromkeys(notes))
     log = Log(time, inputs, disturbances, outputs, name, said, max_gap, sampled)
-    return Inspection(log, by_signal, tuple(unused), absent, tuple(errors))
+    return Inspection(log, by_signal, tuple(unused), absent, tuple(reading.errors))
 
 
-def _constants(
-    time: np.ndarray,
-    signals: Sequence[Signal],
-    settings: LogSettings,
-    notes: list[str],
-    errors: list[str],
-) -> dict[str, Table]:
-    tables = {}
-    for signal in signals:
-        tag = settings.tag(signal.name)
-        if tag.constant is not None:
-            values = np.full(len(time), tag.conversion(signal).to_signal(tag.constant))
-            rows, origins = np.arange(1, len(time) + 1), {signal.name: Origin("(constant)")}
-            tables[signal.name] = Table(time, rows, {signal.name: values}, origins)
-            quality.check_values(tables[signal.name], signal, settings, notes, errors)
-    return tables
-
-
-def _absent(
-    signals: Sequence[Signal],
-    found: Collection[str],
-    unused: Sequence[str],
-    settings: LogSettings,
-    notes: list[str],
-    errors: list[str],
-) -> tuple[str, ...]:
+def _absent(found: Collection[str], unused: Sequence[str], reading: Reading) -> tuple[str, ...]:
     """An output or an unmeasured disturbance may be left out, unless the settings name its tag.
 
     One output must stay, and one signal of any kind.
     """
-    absent = [signal for signal in signals if signal.name not in found]
-    has_outputs = any(isinstance(signal, Output) and signal.name in found for signal in signals)
-    tags = {signal.name: settings.tag(signal.name).name for signal in absent}
+    absent = [signal for signal in reading.signals if signal.name not in found]
+    has_outputs = any(isinstance(s, Output) and s.name in found for s in reading.signals)
+    tags = {signal.name: reading.settings.tag(signal.name).name for signal in absent}
     optional = [s for s in absent if isinstance(s, Output) and has_outputs]
     optional += [s for s in absent if isinstance(s, Disturbance) and not s.measured and found]
     required = [s.name for s in absent if tags[s.name] or s not in optional]
     if required:
         wanted = ", ".join(f"{name} ({tags[name]!r})" if tags[name] else name for name in required)
         among = f" among {listed(unused)}" if unused else ""
-        errors.append(
+        reading.errors.append(
             f"no column for {wanted}{among}; set log.tags.{required[0]} in the settings file "
             '(--config) to its "COLUMN", or, for an input or disturbance, to {constant = VALUE}'
         )
     elif absent:
-        notes.append(f"no column for {', '.join(tags)}, so taken as not measured")
+        reading.notes.append(f"no column for {', '.join(tags)}, so taken as not measured")
     return tuple(required)
 
 

@@ -11,13 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxrl_mpc.logs.log import Log, LogError, as_driven
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.integration.simulation import (
-    advance_plant,
-    plant_outputs,
-    reports_due,
-    start_plant,
-    true_values,
-)
+from jaxrl_mpc.process.integration import simulation
 from jaxrl_mpc.process.model import Disturbances, Inputs, Outputs, States
 from jaxrl_mpc.process.sensors import sampled_outputs
 from jaxrl_mpc.solver.precision import require_float64
@@ -56,7 +50,8 @@ def simulate_log(case: Case, log: Log, *, progress: Callable[[int], None] | None
     outputs = np.column_stack([np.interp(log.time - s.delay, at, own) for s, own in columns])
     if sampled_outputs(case).any():
         samples = (log.time - log.time[0]) / case.sample_time
-        due = jax.vmap(functools.partial(reports_due, case))(samples, np.append(-1, samples[:-1]))
+        reports_due = jax.vmap(functools.partial(simulation.reports_due, case))
+        due = reports_due(samples, np.append(-1, samples[:-1]))
         outputs = np.where(np.asarray(due) | ~sampled_outputs(case)[None], outputs, np.nan)
     return replace(log, outputs=outputs)
 
@@ -90,25 +85,18 @@ def _respond(
 ) -> Float[np.ndarray, "rows outputs"]:
     # Row k's outputs end the interval that row k − 1 drives. Before row 0 the plant settles.
     driver = np.maximum(np.arange(len(log)) - 1, 0)
-    state, settling = start_plant(case)
+    state, settling = simulation.start_plant(case)
     seconds = np.append(settling, np.diff(log.time))
     outputs = np.empty((len(log), len(case.outputs)))
     if case.truth.step is not None:
-        state, seconds[0] = (
-            advance_plant(case, state, log.inputs[0], log.disturbances[0], settling),
-            0,
-        )
+        state = simulation.advance_plant(case, state, log.inputs[0], log.disturbances[0], settling)
+        seconds[0] = 0
     for start in range(0, len(log), _BLOCK_ROWS):
         rows = np.arange(start, min(start + _BLOCK_ROWS, len(log)))
         padding = (0, _BLOCK_ROWS - len(rows))
         drivers = np.pad(driver[rows], padding, "edge")
-        state, block = _advance(
-            case,
-            state,
-            log.inputs[drivers],
-            log.disturbances[drivers],
-            np.pad(seconds[rows], padding),
-        )
+        inputs, disturbances = log.inputs[drivers], log.disturbances[drivers]
+        state, block = _advance(case, state, inputs, disturbances, np.pad(seconds[rows], padding))
         outputs[rows] = np.asarray(block)[: len(rows)]
         if (failed := ~np.isfinite(outputs[rows]).all(axis=1)).any():
             raise _failure(case, log, int(driver[rows[np.argmax(failed)]]))
@@ -174,18 +162,18 @@ def _advance(
     def row(x: States, drive: tuple[Inputs, Disturbances, Array]) -> tuple[States, Outputs]:
         u, d, duration = drive
         if case.truth.step is None:
-            x = advance_plant(case, x, u, d, duration)
+            x = simulation.advance_plant(case, x, u, d, duration)
         else:
-            x = jnp.where(duration > 0, case.truth.predict_state(x, u, d, true_values(case)), x)
-        return x, plant_outputs(case, x, u, d)
+            stepped = case.truth.predict_state(x, u, d, simulation.true_values(case))
+            x = jnp.where(duration > 0, stepped, x)
+        return x, simulation.plant_outputs(case, x, u, d)
 
     return jax.lax.scan(row, state, (inputs, disturbances, seconds))
 
 
 def _failure(case: Case, log: Log, row: int) -> LogError:
-    values = zip(
-        (*case.inputs, *case.disturbances), (*log.inputs[row], *log.disturbances[row]), strict=True
-    )
+    signals = *case.inputs, *case.disturbances
+    values = zip(signals, (*log.inputs[row], *log.disturbances[row]), strict=True)
     return LogError(
         f"{log.name}: the plant has no finite solution after time {log.time[row]:g} s, "
         f"with {', '.join(f'{signal.name} = {value:g}' for signal, value in values)}"

@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxrl_mpc.logs.log import LogError, hold
-from jaxrl_mpc.logs.settings import LogSettings
-from jaxrl_mpc.logs.table import Table
+from jaxrl_mpc.logs.reading import Table
 
 _HOLD = 3.5  # row spacings, so that two rows in a row may be lost
 
@@ -73,18 +72,11 @@ def one_row_per_time(
     return replace(table.select(starts), values=values), before
 
 
-def common_time(tables: Sequence[Table]) -> np.ndarray:
-    """Every time at which some signal was recorded."""
-    return (
-        tables[0].time if len(tables) == 1 else np.unique(np.concatenate([t.time for t in tables]))
-    )
-
-
-def longest_hold(tables: Sequence[Table], sample_time: float, settings: LogSettings) -> float:
-    """The seconds without a row, or without a value, that make a gap."""
+def longest_hold(tables: Sequence[Table], sample_time: float) -> float:
+    """The seconds without a row, or without a value, that make a gap by default."""
     time = max((table.time for table in tables), key=len)
     usual = float(np.median(np.diff(time))) if len(time) > 1 else 0.0
-    return settings.max_gap or _HOLD * max(usual, sample_time)
+    return _HOLD * max(usual, sample_time)
 
 
 def note_gaps(tables: Sequence[Table], time: np.ndarray, max_gap: float, notes: list[str]) -> None:
@@ -131,10 +123,8 @@ def held_at_times(
         )
     missing = np.isnan(table.values[name]) & (table.time > time[first])
     if missing.any():
-        notes.append(
-            f"{name} is missing in {missing.sum()} of {len(missing)} rows, first in row "
-            f"{table.rows[np.argmax(missing)]}; the value before holds, for up to {max_gap:g} s"
-        )
+        note = table.missing_in(name, missing)
+        notes.append(f"{note}; the value before holds, for up to {max_gap:g} s")
     if unknown.any():
         notes.append(
             f"{name} stays unknown at {unknown.sum()} of {len(time)} times, first at "

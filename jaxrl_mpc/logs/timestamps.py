@@ -11,7 +11,7 @@ import numpy as np
 from jaxrl_mpc.logs.log import LogError
 from jaxrl_mpc.logs.settings import LogSettings
 
-_DAY = 86400.0
+DAY = 86400.0
 _EPOCH = datetime.datetime(1970, 1, 1)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _STARTS_LIKE_TIME = re.compile(
@@ -44,6 +44,11 @@ def is_time(cell: str) -> bool:
 def is_timestamp(cell: str) -> bool:
     """Whether a time cell holds a date or a clock time, not a plain number."""
     return ":" in cell or _DATE.search(cell) is not None or ":" in with_clock(cell)
+
+
+def is_stamp(cell: str) -> bool:
+    """Whether a cell of any column holds a date or a clock time."""
+    return is_time(cell) and is_timestamp(cell)
 
 
 def with_clock(cell: str) -> str:
@@ -117,9 +122,9 @@ class Timestamps:
                 place = f"row {rows[np.argmax(unlike)]:.0f}, column {self._headings[series]!r}"
                 raise LogError(f"{place}: only some times have a UTC offset")
             if not zoned:
-                utc_offset = _utc_offsets(days * _DAY + clock, self._settings.timezone)
+                utc_offset = _utc_offsets(days * DAY + clock, self._settings.timezone)
             # Whole days come off first, so that fractions of a second keep their precision.
-            seconds[series] = (days - all_days.min()) * _DAY + clock - utc_offset
+            seconds[series] = (days - all_days.min()) * DAY + clock - utc_offset
         return seconds
 
     def _split_by_format(self, cell: str) -> tuple[str, float, float]:
@@ -142,7 +147,7 @@ class Timestamps:
                 f"{self._first_places[0]}: the times may be hours:minutes or minutes:seconds; set "
                 'log.time_format to "%H:%M" or "%M:%S"'
             )
-        period = 3600.0 if (self._settings.time_format or "").startswith("%M") else _DAY
+        period = 3600.0 if (self._settings.time_format or "").startswith("%M") else DAY
         if max(clock.max() for clock in clocks.values()) >= period:
             return dict(clocks)
         # A series may begin just after the midnight that another begins before.
@@ -188,7 +193,7 @@ def _split(cell: str) -> tuple[str, float, float]:
         return cell, 0.0, np.nan
     date, (seconds, utc_offset) = cell[: clock.start()], _clock(cell[clock.start() :])
     if "day" in date and (days := _DAYS.fullmatch(date)):  # a duration, as Python writes it
-        return "", int(days[1]) * _DAY + seconds, utc_offset
+        return "", int(days[1]) * DAY + seconds, utc_offset
     return date, seconds, utc_offset
 
 
@@ -241,12 +246,8 @@ def _utc_offsets(local: np.ndarray, timezone: str | None) -> np.ndarray:
     # Clocks change on a quarter of an hour.
     quarters, index = np.unique(local // 900, return_inverse=True)
     moments = [_EPOCH + datetime.timedelta(seconds=900 * quarter) for quarter in quarters]
-    first, second = (
-        np.array(
-            [m.replace(tzinfo=zone, fold=fold).utcoffset() for m in moments], "timedelta64[s]"
-        ).astype(float)[index]
-        for fold in (0, 1)
-    )
+    offsets = [[m.replace(tzinfo=zone, fold=fold).utcoffset() for m in moments] for fold in (0, 1)]
+    first, second = np.array(offsets, "timedelta64[s]").astype(float)[:, index]
     step = -1 if np.sign(np.diff(local)).sum() < 0 else 1
     forward = local[::step]
     seen_before = np.append(False, forward[1:] <= np.maximum.accumulate(forward)[:-1])[::step]

@@ -63,6 +63,14 @@ _SIZES: dict[str, dict[str, float]] = {
     "voltage": {"mv": 1e-3, "v volt volts": 1, "kv": 1e3},
     "/time": {"hz": 1, "rpm": 1 / 60},
 }
+# How a unit's name is extended to say what it refers to, and where its zero then lies.
+_REFERENCES = {
+    "pressure": [
+        ("{0}g {0}gauge {0}ü", _ATMOSPHERE, "gauge"),
+        ("{0}a {0}abs {0}absolute", 0.0, "absolute"),
+    ],
+    "volume": [("s{0} std{0}", 0.0, "standard"), ("n{0}", 0.0, "normal")],
+}
 _TEMPERATURES = {
     "k kelvin degk °k": (1.0, 0.0),
     "c °c oc degc degreec degreesc degcelsius degreescelsius celsius": (1.0, 273.15),
@@ -112,18 +120,9 @@ def _known_units() -> dict[str, _Unit]:
         for spellings, size in sizes.items():
             for name in spellings.split():
                 units[name] = _Unit(dimension, size)
-                if dimension == "pressure":
-                    for suffix in ("g", "gauge", "ü"):
-                        units[name + suffix] = _Unit(dimension, size, _ATMOSPHERE, "gauge")
-                    for suffix in ("a", "abs", "absolute"):
-                        units[name + suffix] = _Unit(dimension, size, 0.0, "absolute")
-                if dimension == "volume":
-                    for prefix, reference in (
-                        ("s", "standard"),
-                        ("std", "standard"),
-                        ("n", "normal"),
-                    ):
-                        units[prefix + name] = _Unit(dimension, size, 0.0, reference)
+                for forms, zero, reference in _REFERENCES.get(dimension, ()):
+                    unit = _Unit(dimension, size, zero, reference)
+                    units |= dict.fromkeys(forms.format(name).split(), unit)
     for spellings, (size, zero) in _TEMPERATURES.items():
         units |= dict.fromkeys(spellings.split(), _Unit("temperature", size, zero))
     return units
@@ -145,9 +144,8 @@ def _parse(text: str) -> _Unit | None:
     for bottom in bottoms:
         if top is None or bottom is None:
             return None
-        dimension = (
-            "" if top.dimension == bottom.dimension else f"{top.dimension}/{bottom.dimension}"
-        )
+        cancels = top.dimension == bottom.dimension
+        dimension = "" if cancels else f"{top.dimension}/{bottom.dimension}"
         top = _Unit(dimension, top.size / bottom.size, 0.0, top.reference)
     return top
 

@@ -7,7 +7,7 @@ from itertools import chain, islice, pairwise
 
 from jaxrl_mpc.logs.numbers import is_value
 from jaxrl_mpc.logs.rows import HEAD_ROWS, PREAMBLE_ROWS, Row, UnalignedRow
-from jaxrl_mpc.logs.timestamps import is_time, is_timestamp
+from jaxrl_mpc.logs.timestamps import is_stamp, is_time
 from jaxrl_mpc.logs.units import is_unit
 
 _COMMENT_MARK = re.compile(r"(?:[#%!;*]+|//)\s*(?:[A-Za-z ]+[:=]\s)?\s*")
@@ -29,9 +29,7 @@ def blank_separated_rows(lines: Iterator[str]) -> Iterator[Row]:
     width = max(widths, key=lambda width: (widths[width], width), default=0)
     for line in chain(head, lines):
         cells = _data_cells(line)
-        if len(cells) >= width and cells and is_time(cells[0]):
-            yield cells
-        elif _is_data(cells):
+        if (len(cells) >= width and cells and is_time(cells[0])) or _is_data(cells):
             yield cells if len(cells) >= width else UnalignedRow(cells)
         else:
             yield _headings(line.strip(), width)
@@ -59,7 +57,7 @@ def _data_cells(line: str) -> list[str]:
 
 
 def _is_data(cells: Row) -> bool:
-    values = sum(is_value(cell) or (is_time(cell) and is_timestamp(cell)) for cell in cells)
+    values = sum(is_value(cell) or is_stamp(cell) for cell in cells)
     return values > len(cells) / 2 and not _COMMENT_MARK.match(cells[0])
 
 

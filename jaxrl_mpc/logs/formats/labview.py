@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from jaxrl_mpc.logs.log import LogError
 from jaxrl_mpc.logs.rows import Row, cell_text
+from jaxrl_mpc.logs.timestamps import DAY
 
 SIGNATURE = "LabVIEW Measurement"
-_DAY = 86400.0
 
 
 @dataclass
@@ -101,7 +101,7 @@ def _align_starts(channels: list[_Channel]) -> float:
     """Shift the channels that count from a later start of their own. Returns the first's start."""
     for channel in channels:
         lag = channel.began - channels[0].began
-        if channel.x_column != 0 and channel.x0 == channels[0].x0 and abs(lag) < _DAY:
+        if channel.x_column != 0 and channel.x0 == channels[0].x0 and abs(lag) < DAY:
             channel.shift = lag
     return channels[0].began
 
@@ -147,4 +147,4 @@ def _moment(date: str, clock: str) -> float:
         hours, minutes, seconds = map(_number, clock.split(":"))
     except (ValueError, TypeError):
         return math.nan
-    return day.days * _DAY + 3600 * hours + 60 * minutes + seconds
+    return day.days * DAY + 3600 * hours + 60 * minutes + seconds

@@ -7,23 +7,14 @@ from dataclasses import dataclass, replace
 from itertools import islice, pairwise, takewhile
 from typing import NamedTuple
 
-from jaxrl_mpc.logs.layout import long_format
-from jaxrl_mpc.logs.layout.headings import (
-    ROLE_WORDS,
-    TIME_WORDS,
-    Column,
-    first_named,
-    key,
-    matches,
-    only,
-    split_unit,
-)
+from jaxrl_mpc.logs.layout import headings, long_format
+from jaxrl_mpc.logs.layout.headings import TIME_WORDS, Column, key, name_key, split_unit
 from jaxrl_mpc.logs.layout.long_format import LongColumns
 from jaxrl_mpc.logs.layout.quality_columns import QualityColumn, find_quality
 from jaxrl_mpc.logs.layout.time_columns import TimeColumns
-from jaxrl_mpc.logs.layout.unit_rows import stated_units
 from jaxrl_mpc.logs.log import LogError
 from jaxrl_mpc.logs.numbers import is_number, is_value
+from jaxrl_mpc.logs.reading import Reading
 from jaxrl_mpc.logs.rows import (
     HEAD_ROWS,
     PREAMBLE_ROWS,
@@ -33,8 +24,7 @@ from jaxrl_mpc.logs.rows import (
     is_section,
     listed,
 )
-from jaxrl_mpc.logs.settings import LogSettings
-from jaxrl_mpc.logs.timestamps import is_time, is_timestamp
+from jaxrl_mpc.logs.timestamps import is_stamp, is_time, is_timestamp
 from jaxrl_mpc.process.signals import Output, Signal
 
 _LONG_HEADER_ROWS = 10  # above the first record
@@ -45,9 +35,9 @@ class Source(NamedTuple):
     """The columns of one signal. Without `time`, the rows are `log.row_spacing` apart."""
 
     value: Column
-    time: Column | None
-    date: Column | None
-    quality: QualityColumn | None
+    time: Column | None = None
+    date: Column | None = None
+    quality: QualityColumn | None = None
 
 
 @dataclass(frozen=True)
@@ -65,12 +55,12 @@ class Header:
     in_section: bool = False
 
 
-def read_head(rows: Iterator[Row], signals: Sequence[Signal], settings: LogSettings) -> list[Row]:
+def read_head(rows: Iterator[Row], reading: Reading) -> list[Row]:
     """The rows that show the layout. Those of a long preamble are there, but empty."""
     head, start, best = list(islice(rows, HEAD_ROWS)), 0, 0.0
     while len(window := head[start:]) > HEAD_ROWS / 2 or (start and window):
         if not start or any(len(row) > 1 and not is_time(row[0]) for row in window):
-            score, index, long = _best_row(window, signals, settings)
+            score, index, long = _best_row(window, reading)
             below = window[index + 1 :][:_LONG_HEADER_ROWS]
             if score and (long or index < 0 or _is_table(below, window[index])):
                 above = max(start + index - _LONG_HEADER_ROWS, 0) if start and score > best else 0
@@ -92,23 +82,21 @@ def _is_table(rows: Sequence[Row], header: Row) -> bool:
     return False
 
 
-def header_score(head: Sequence[Row], signals: Sequence[Signal], settings: LogSettings) -> float:
+def header_score(head: Sequence[Row], reading: Reading) -> float:
     """About how many signals the first rows of a table name."""
-    head = read_head(iter(head), signals, settings) if len(head) > HEAD_ROWS else head
-    score, index, _ = _best_row(head, signals, settings)
+    head = read_head(iter(head), reading) if len(head) > HEAD_ROWS else head
+    score, index, _ = _best_row(head, reading)
     # Tabs that only line headings up leave empty ones, and push the last beyond the data.
     cells = head[index] if score and index >= 0 else ()
     width = max((len(row) for row in head[index + 1 :] if is_data(row)), default=len(cells))
     return score - 0.05 * (any(cells[width:]) and not all(cells[1:width]))
 
 
-def find_header(
-    head: Sequence[Row], signals: Sequence[Signal], settings: LogSettings, notes: list[str]
-) -> Header:
+def find_header(head: Sequence[Row], reading: Reading) -> Header:
     """Work out the layout from the row that names the most signals, and the rows around it."""
-    score, index, long = _best_row(head, signals, settings)
+    score, index, long = _best_row(head, reading)
     if not score:
-        raise _no_header(head, signals, settings)
+        raise _no_header(head, reading)
     below = head[index + 1 :]
     if in_section := any(map(is_section, head[: max(index, 0)][-_LONG_HEADER_ROWS:])):
         below = list(takewhile(lambda row: not is_section(row), below)) or below
@@ -117,7 +105,7 @@ def find_header(
     if not any(map(listed, below)):
         raise LogError(f"no row below the header in row {index + 1} has a time and values")
     if index < 0:
-        cells = list(settings.columns)
+        cells = list(reading.settings.columns)
     elif isinstance(head[index], UnalignedRow):
         raise LogError(
             f"row {index + 1}: its {len(head[index])} headings ({listed(head[index])}) do not "
@@ -130,17 +118,16 @@ def find_header(
         columns = {"": long.value}
     else:
         columns = {
-            signal.name: only(found, signal.name, index)
-            for signal in signals
-            if settings.tag(signal.name).constant is None
-            and (found := _columns_of(cells, signal, settings))
+            signal.name: headings.only(found, signal.name, index)
+            for signal in reading.recorded
+            if (found := _columns_of(cells, signal, reading))
         }
-    wanted = {columns[s.name].index: s.unit for s in signals if s.name in columns}
+    wanted = {columns[s.name].index: s.unit for s in reading.signals if s.name in columns}
     taken = {column.index for column in columns.values()}
     free = ["" if position in taken else cell for position, cell in enumerate(cells)]
-    if time := first_named(free, TIME_WORDS):
+    if time := headings.first_named(free, TIME_WORDS):
         wanted[time.index] = "s"
-    units = {} if long else stated_units(head[: max(index, 0)], below[:first], wanted)
+    units = {} if long else headings.stated_units(head[: max(index, 0)], below[:first], wanted)
     for position, unit in units.items():
         if position < len(free) and key(free[position]) in ("t", "temps"):
             free[position] += f" [{unit}]"  # It tells a time from a temperature.
@@ -148,11 +135,11 @@ def find_header(
     def with_unit(column: Column) -> Column:
         return replace(column, unit=column.unit or units.get(column.index), row=index + 1)
 
-    finder, sources = TimeColumns(free, data, index, settings), {}
-    outputs = {signal.name for signal in signals if isinstance(signal, Output)}
+    finder, sources = TimeColumns(free, data, index, reading.settings), {}
+    outputs = {signal.name for signal in reading.signals if isinstance(signal, Output)}
     # Signals that are all constants still need the times.
     columns = columns or {"": Column(len(cells), "")}
-    for name, time in finder.assign(columns, notes).items():
+    for name, time in finder.assign(columns, reading.notes).items():
         quality = find_quality(free, data, columns[name], is_output=name in outputs)
         sources[name] = Source(
             with_unit(columns[name]),
@@ -168,17 +155,16 @@ def is_data(row: Row) -> bool:
     cells = [cell for cell in row if cell.strip()]
     if not cells or cells[0].startswith(("#", "%", "!", "//")):
         return False
-    if any(is_time(cell) and is_timestamp(cell) for cell in cells):
+    if any(map(is_stamp, cells)):
         return any(map(is_value, cells))
     numbers = sum(map(is_number, cells))
     return numbers > 0 and (is_number(cells[0]) or sum(map(is_value, cells)) > len(cells) / 2)
 
 
-def moved_signal(
-    row: Row, header: Header, signals: Sequence[Signal], settings: LogSettings
-) -> str | None:
+def moved_signal(row: Row, header: Header, reading: Reading) -> str | None:
     """A signal that a repeated header puts in another column, or in another unit."""
-    found = {s.name: _columns_of(row, s, settings) for s in signals if s.name in header.sources}
+    signals = (signal for signal in reading.signals if signal.name in header.sources)
+    found = {signal.name: _columns_of(row, signal, reading) for signal in signals}
     if header.index < 0 or sum(map(bool, found.values())) < max(len(found) / 2, 2):
         return None
     shift = len(row) - len(header.cells) if _COMMENT_MARK.fullmatch(row[0]) else 0
@@ -192,18 +178,16 @@ def moved_signal(
     return None
 
 
-def _columns_of(cells: Row, signal: Signal, settings: LogSettings) -> list[Column]:
-    return matches(cells, settings.tag(signal.name).name or signal.name, signal.unit)
+def _columns_of(cells: Row, signal: Signal, reading: Reading) -> list[Column]:
+    return headings.matches(cells, reading.heading(signal), signal.unit)
 
 
-def _best_row(
-    head: Sequence[Row], signals: Sequence[Signal], settings: LogSettings
-) -> tuple[float, int, LongColumns | None]:
+def _best_row(head: Sequence[Row], reading: Reading) -> tuple[float, int, LongColumns | None]:
     """The header's score and position, and its columns if it is of the long format."""
-    # Far down, a row that starts with a time is data.
-    far = [k >= HEAD_ROWS and bool(row) and is_time(row[0]) for k, row in enumerate(head)]
     scores = [
-        0 if skip else _score(row, signals, settings) for row, skip in zip(head, far, strict=True)
+        # Far down, a row that starts with a time is data.
+        0 if k >= HEAD_ROWS and row and is_time(row[0]) else _score(row, reading)
+        for k, row in enumerate(head)
     ]
     score = max(scores, default=0)
     index, long = scores.index(score) if score else 0, None
@@ -218,37 +202,33 @@ def _best_row(
         for first in firsts:
             for position in reversed(range(max(first - _LONG_HEADER_ROWS, 0), first)):
                 if not scores[position] and not records[position]:
-                    found = long_format.find_columns(
-                        head[position], head[first:], signals, settings
-                    )
+                    found = long_format.find_columns(head[position], head[first:], reading)
                     if found and found.score > score:
                         score, index, long = found.score, position, found
-    if settings.columns and _fits(settings.columns, head):
-        given = _score(settings.columns, signals, settings)
-        found = (
-            None if given else long_format.find_columns(settings.columns, head, signals, settings)
-        )
+    if (names := reading.settings.columns) and _fits(names, head):
+        given = _score(names, reading)
+        found = None if given else long_format.find_columns(names, head, reading)
         if (given := found.score if found else given) > score:
             return given, -1, found
     return score, index, long
 
 
-def _score(row: Row, signals: Sequence[Signal], settings: LogSettings) -> float:
+def _score(row: Row, reading: Reading) -> float:
     """The signals that a row names. The fractions put a header above a remark that names them."""
     if not row:
         return 0
     cells = [_without_mark(row[0]), *row[1:]]
-    found = (_columns_of(cells, signal, settings) for signal in signals)
+    found = (_columns_of(cells, signal, reading) for signal in reading.signals)
     count = len({columns[0].index for columns in found if columns})
     if not count or (count == 1 and _is_record(cells)):  # a row of the long format
         return 0
-    has_time = first_named(cells, (*TIME_WORDS, "t")) is not None
+    has_time = headings.first_named(cells, (*TIME_WORDS, "t")) is not None
     return count + 0.1 * has_time - 0.2 * isinstance(row, UnalignedRow)
 
 
 def _is_record(row: Row) -> bool:
     """Whether a row has a time and a value beside something else, as in the long format."""
-    stamped = any(is_time(cell) and is_timestamp(cell) for cell in row)
+    stamped = any(map(is_stamp, row))
     return len(row) > 2 and (stamped or is_data(row) or sum(map(is_number, row)) > 1)
 
 
@@ -257,9 +237,9 @@ def _without_mark(cell: str) -> str:
     return cell[mark.end() :] or cell if mark else cell
 
 
-def _fits(headings: Row, rows: Sequence[Row]) -> bool:
+def _fits(names: Row, rows: Sequence[Row]) -> bool:
     shortest = min((len(row) for row in rows if is_data(row)), default=0)
-    return 0 < _usual_width(rows) <= len(headings) <= max(shortest, _usual_width(rows))
+    return 0 < _usual_width(rows) <= len(names) <= max(shortest, _usual_width(rows))
 
 
 def _usual_width(rows: Sequence[Row]) -> int:
@@ -279,11 +259,11 @@ def _headings(row: Row, between: Sequence[Row], data: Sequence[Row]) -> list[str
         del cells[0]
     if _usual_width(data) == len(cells) + 1 and cells[1:] and not cells[-2]:
         cells.append("")  # Every other heading is empty, and so is the last.
-    if width == len(cells) + 1 and key(cells[0]) in ROLE_WORDS and _has_row_names(data):
+    if width == len(cells) + 1 and key(cells[0]) in headings.ROLE_WORDS and _has_row_names(data):
         cells.insert(0, "")  # R gives them no heading.
     for roles in between:
-        words = [key(split_unit(cell)[0]) for cell in roles]
-        if sum(word in ROLE_WORDS for word in words) > max(sum(map(bool, words)) / 2, 1):
+        words = [name_key(cell) for cell in roles]
+        if sum(word in headings.ROLE_WORDS for word in words) > max(sum(map(bool, words)) / 2, 1):
             return _with_roles(cells, roles)
     for index, cell in enumerate(cells[:-1]):
         over_times = any(is_time(x) and ":" in x for x in cells_in(data[:10], index))
@@ -301,7 +281,7 @@ def _has_row_names(data: Sequence[Row]) -> bool:
 def _with_roles(names: Row, roles: Row) -> list[str]:
     """Join names to the row below them, which says `Time, Value, Quality` under each."""
     names = [*names, *[""] * (len(roles) - len(names))]
-    words = [key(split_unit(role)[0]) for role in roles]
+    words = [name_key(role) for role in roles]
     first = Counter(filter(None, words)).most_common(1)[0][0]
     cells, starts = list(names), [k for k, word in enumerate(words) if word == first]
     for start, stop in zip(starts, [*starts[1:], len(roles)], strict=True):
@@ -310,13 +290,12 @@ def _with_roles(names: Row, roles: Row) -> list[str]:
             role, own_unit = split_unit(roles[k])
             own_unit = own_unit or (unit if words[k] not in TIME_WORDS else None)
             cells[k] = role and f"{name} {role}" + (f" [{own_unit}]" if own_unit else "")
-    cells[: starts[0]] = [
-        role or name for role, name in zip(roles[: starts[0]], names, strict=False)
-    ]
+    for k in range(starts[0]):
+        cells[k] = roles[k] or names[k]
     return cells
 
 
-def _no_header(head: Sequence[Row], signals: Sequence[Signal], settings: LogSettings) -> LogError:
+def _no_header(head: Sequence[Row], reading: Reading) -> LogError:
     # After a preamble, the row above the last run of data is likelier than the first wide one.
     above_data = [row for row, below in pairwise(head) if is_data(below) and not is_data(row)]
     widest = max(
@@ -324,11 +303,11 @@ def _no_header(head: Sequence[Row], signals: Sequence[Signal], settings: LogSett
     )
     if not listed(widest):
         return LogError("it is empty")
-    names = [settings.tag(signal.name).name or signal.name for signal in signals]
-    width = _usual_width(head)
-    if settings.columns and not _fits(settings.columns, head):
-        return LogError(f"log.columns has {len(settings.columns)} names for its {width} columns")
-    if settings.columns:
+    names = [reading.heading(signal) for signal in reading.signals]
+    given, width = reading.settings.columns, _usual_width(head)
+    if given and not _fits(given, head):
+        return LogError(f"log.columns has {len(given)} names for its {width} columns")
+    if given:
         return LogError(f"log.columns names none of {listed(names)}")
     if is_data(widest):
         return LogError(
@@ -338,5 +317,5 @@ def _no_header(head: Sequence[Row], signals: Sequence[Signal], settings: LogSett
     return LogError(
         f"no header row names any of {listed(names)}; row {head.index(widest) + 1} has "
         f"{listed(widest)}. Map your columns in the settings, such as "
-        f'log.tags.{signals[0].name} = "COLUMN"'
+        f'log.tags.{reading.signals[0].name} = "COLUMN"'
     )

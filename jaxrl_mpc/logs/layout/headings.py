@@ -1,14 +1,14 @@
-"""What a column's heading says: a name, a unit and a role."""
+"""What a column's heading, and a row of units beside it, say: a name, a unit and a role."""
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 from jaxrl_mpc.logs.log import LogError
-from jaxrl_mpc.logs.rows import Row
-from jaxrl_mpc.logs.units import converts
+from jaxrl_mpc.logs.rows import Row, UnalignedRow
+from jaxrl_mpc.logs.units import converts, is_unit
 
 # Words are compared by `key`. Where several fit, the earlier one is preferred.
 TIME_WORDS = (
@@ -21,14 +21,11 @@ VALUE_WORDS = (
     *("reading", "wert", "messwert", "verdi", "valor", "valeur"),
 )
 QUALITY_WORDS = ("opcquality", "quality", "dataquality", "qualitycode", "qual", "qualität", "qc")
-VALIDITY_WORDS = ("validity", "valid", "isvalid", "isgood", "good", "ok")
-DOUBT_WORDS = ("questionable", "invalid", "bad", "isbad")
-STATUS_WORDS = ("statuscode", "status", "sts", "flag", "flags", "q")
 UNIT_WORDS = (
     *("unit", "units", "uom", "engunits", "engineeringunits", "unitofmeasure", "eu", "einheit"),
     "yunitlabel",
 )
-ROLE_WORDS = frozenset([*TIME_WORDS, *VALUE_WORDS, *QUALITY_WORDS, *STATUS_WORDS[:2], "date"])
+ROLE_WORDS = frozenset([*TIME_WORDS, *VALUE_WORDS, *QUALITY_WORDS, "statuscode", "status", "date"])
 
 _BRACKETS = re.compile(r"(.+?)\s*(?:\[(.*)\]|\((.*)\)|\{(.*)\})")
 _SEPARATOR = re.compile(r"\s+in\s+|[\s_,/:]+|(?=[%°])")
@@ -67,9 +64,9 @@ def column_at(cells: Row, index: int) -> Column:
     return Column(index, " ".join(cells[index].split()), split_unit(cells[index])[1])
 
 
-def unnumbered(heading: str) -> str:
-    """The key of a heading that may have been numbered to keep it unique, as in `Time.1`."""
-    return key(split_unit(heading)[0]).rstrip("0123456789")
+def name_key(heading: str) -> str:
+    """The `key` of a heading without its unit."""
+    return key(split_unit(heading)[0])
 
 
 def matches(cells: Row, name: str, unit: str) -> list[Column]:
@@ -109,7 +106,7 @@ def only(found: list[Column], name: str, header_index: int) -> Column:
 
 def first_named(cells: Row, words: Iterable[str]) -> Column | None:
     """The first column headed by the earliest of `words` that heads any."""
-    keys = [key(split_unit(cell)[0]) for cell in cells]
+    keys = [name_key(cell) for cell in cells]
     return next((column_at(cells, keys.index(word)) for word in words if word in keys), None)
 
 
@@ -126,7 +123,7 @@ def companions(cells: Row, column: Column, words: Collection[str]) -> list[tuple
         for index, cell in enumerate(cells):
             if key(cell) in spellings:
                 found.append((word, Column(index, " ".join(cell.split()))))
-            elif key(split_unit(cell)[0]) in spellings:
+            elif name_key(cell) in spellings:
                 found.append((word, column_at(cells, index)))
     return found
 
@@ -140,3 +137,42 @@ def _unit_suffix(heading: str, wanted: str, unit: str) -> str | None:
                 if spelling and converts(spelling, unit):
                     return spelling
     return None
+
+
+def stated_units(
+    above: Sequence[Row], below: Sequence[Row], wanted: Mapping[int, str]
+) -> dict[int, str]:
+    """Units by column, from the rows around the header. `wanted` has the signals' own."""
+    for distance, row in [*((0, row) for row in below), *enumerate(reversed(above), 1)]:
+        cells = {index: _bare(cell) for index, cell in enumerate(row) if cell.strip()}
+        label = key(cells.get(min(cells, default=0), ""))
+        if labelled := label in UNIT_WORDS:
+            del cells[min(cells)]
+        # A line of dashes under the header is no row of units.
+        words = {k: cell for k, cell in cells.items() if re.search(r"[^\d\s.,=-]", cell)}
+        fitting = sum(converts(cell, wanted[k]) for k, cell in words.items() if k in wanted)
+        known = sum(map(is_unit, words.values()))
+        mostly = known > max(len(words) / 2, 1)
+        if distance == 0:
+            found = fitting or mostly or (labelled and words)
+        elif labelled:
+            found = fitting or mostly or label == "yunitlabel"
+        else:
+            found = distance == 1 and mostly and not isinstance(row, UnalignedRow)
+        if found and isinstance(row, UnalignedRow):
+            raise LogError(
+                f"its row of units, {' '.join(row)[:60]!r}, does not have one for each column; "
+                "write - for a column without a unit"
+            )
+        if found:
+            return {
+                index: unit
+                for index, unit in cells.items()
+                if unit.strip("-") or (unit and converts("-", wanted.get(index, "s")))
+            }
+    return {}
+
+
+def _bare(cell: str) -> str:
+    cell = re.sub(r"^(?:#|//|%(?=\s+[\w\[(]))\s*", "", cell.strip())
+    return cell[1:-1].strip() if cell[:1] in ("[", "(") and cell[-1] in "])" else cell

@@ -4,22 +4,12 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxrl_mpc.logs.layout import quality_columns
-from jaxrl_mpc.logs.layout.headings import (
-    TIME_WORDS,
-    UNIT_WORDS,
-    VALUE_WORDS,
-    Column,
-    column_at,
-    first_named,
-    key,
-    matches,
-)
+from jaxrl_mpc.logs.layout import headings, quality_columns
+from jaxrl_mpc.logs.layout.headings import Column, column_at, first_named, key, matches
 from jaxrl_mpc.logs.layout.quality_columns import QualityColumn
 from jaxrl_mpc.logs.numbers import is_number
+from jaxrl_mpc.logs.reading import Reading
 from jaxrl_mpc.logs.rows import Row, cells_in
-from jaxrl_mpc.logs.settings import LogSettings
-from jaxrl_mpc.process.signals import Signal
 
 _TAG_WORDS = (
     *("tagname", "tag", "varname", "tagpath", "variable", "signal", "field", "pointname", "point"),
@@ -38,13 +28,11 @@ class LongColumns(NamedTuple):
     score: float
 
 
-def find_columns(
-    cells: Row, below: Sequence[Row], signals: Sequence[Signal], settings: LogSettings
-) -> LongColumns | None:
+def find_columns(cells: Row, below: Sequence[Row], reading: Reading) -> LongColumns | None:
     """The columns of the long format, if `cells` is its header."""
     if sum(bool(cell.strip()) for cell in cells) < 2 or len(cells) < 3:
         return None
-    names = [(settings.tag(signal.name).name or signal.name, signal.unit) for signal in signals]
+    names = [(reading.heading(signal), signal.unit) for signal in reading.signals]
     seen = []
     for index in range(len(cells)):
         tags = list(dict.fromkeys(cells_in(below, index)))
@@ -57,15 +45,16 @@ def find_columns(
         return None
 
     rest = ["" if index == tag.index else cell for index, cell in enumerate(cells)]
-    unit, rating = first_named(rest, UNIT_WORDS), first_named(rest, quality_columns.WORDS)
+    unit, rating = first_named(rest, headings.UNIT_WORDS), first_named(rest, quality_columns.WORDS)
+    time_words = *headings.TIME_WORDS, key(reading.settings.tag("time").name or "time")
     timed = [
         index
         for index, cell in enumerate(rest)
-        if key(cell).startswith((*TIME_WORDS, key(settings.tag("time").name or "time")))
+        if key(cell).startswith(time_words)
         or key(cell) in ("t", "ts", "date")
         or any(re.search(r"\d:\d\d", x) for x in cells_in(below[:10], index))
     ]
-    value = first_named(rest, VALUE_WORDS)
+    value = first_named(rest, headings.VALUE_WORDS)
     if value is None and max(seen):
         known = {*timed, *(column.index for column in (tag, unit, rating) if column)}
         numeric = [

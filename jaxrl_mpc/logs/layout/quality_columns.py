@@ -4,22 +4,15 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from jaxrl_mpc.logs.layout.headings import (
-    DOUBT_WORDS,
-    QUALITY_WORDS,
-    STATUS_WORDS,
-    TIME_WORDS,
-    UNIT_WORDS,
-    VALIDITY_WORDS,
-    Column,
-    column_at,
-    companions,
-    key,
-)
+from jaxrl_mpc.logs.layout import headings
+from jaxrl_mpc.logs.layout.headings import QUALITY_WORDS, Column, column_at, key
 from jaxrl_mpc.logs.numbers import is_fault, is_number
 from jaxrl_mpc.logs.rows import Row, cells_in
 from jaxrl_mpc.logs.settings import LogSettings
 
+VALIDITY_WORDS = ("validity", "valid", "isvalid", "isgood", "good", "ok")
+DOUBT_WORDS = ("questionable", "invalid", "bad", "isbad")
+STATUS_WORDS = ("statuscode", "status", "sts", "flag", "flags", "q")
 WORDS = (*QUALITY_WORDS, *VALIDITY_WORDS, *DOUBT_WORDS, *STATUS_WORDS)
 
 _GOOD = re.compile(r"(?:statuscode|quality)?(?:good.*|ok(?:ay)?|valid|normal|gut|noerror)")
@@ -83,19 +76,15 @@ def find_quality(
     cells: Row, data: Sequence[Row], column: Column, *, is_output: bool
 ) -> QualityColumn | None:
     """The column that rates `column`. In `cells`, the signals' headings are blanked."""
-    # The quality of steam or of a product is a measurement.
-    cells = [
-        "(measured)" if _mentions_rating(cell) and _holds_fractions(data, index) else cell
-        for index, cell in enumerate(cells)
-    ]
-    for word, found in companions(cells, column, WORDS):
+    cells = ["(measured)" if _is_measured(x, data, k) else x for k, x in enumerate(cells)]
+    for word, found in headings.companions(cells, column, WORDS):
         # The status of a pump or a valve is as likely its state, and Q is also a heat flow.
         certain = word not in STATUS_WORDS or (is_output and word != "q")
         if word != "q" or _holds_ratings(data, found.index):
             return QualityColumn(found, word, certain)
     plain = [k for k, cell in enumerate(cells) if _role(cell) in WORDS[:-1]]
-    beside = column.index + 1
-    while beside < len(cells) and _role(cells[beside]) in (*UNIT_WORDS, *TIME_WORDS):
+    beside, between = column.index + 1, (*headings.UNIT_WORDS, *headings.TIME_WORDS)
+    while beside < len(cells) and _role(cells[beside]) in between:
         beside += 1
     if beside < len(cells) and not cells[beside] and _holds_ratings(data, beside):
         return QualityColumn(column_at(cells, beside), "quality", certain=True)
@@ -108,12 +97,10 @@ def find_quality(
     return None
 
 
-def _mentions_rating(heading: str) -> bool:
-    return key(heading).endswith(WORDS) or key(heading).startswith(WORDS)
-
-
-def _holds_fractions(data: Sequence[Row], index: int) -> bool:
-    return any(is_number(cell) and _code(cell) is None for cell in cells_in(data, index))
+def _is_measured(heading: str, data: Sequence[Row], index: int) -> bool:
+    """The quality of steam or of a product is a measurement, which its fractions show."""
+    rates = key(heading).endswith(WORDS) or key(heading).startswith(WORDS)
+    return rates and any(is_number(cell) and _code(cell) is None for cell in cells_in(data, index))
 
 
 def _role(heading: str) -> str:

@@ -6,17 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxrl_mpc.logs.layout.headings import (
-    TIME_WORDS,
-    Column,
-    column_at,
-    companions,
-    key,
-    matches,
-    only,
-    split_unit,
-    unnumbered,
-)
+from jaxrl_mpc.logs.layout import headings
+from jaxrl_mpc.logs.layout.headings import TIME_WORDS, Column, column_at, key, matches
 from jaxrl_mpc.logs.log import LogError
 from jaxrl_mpc.logs.rows import Row, cells_in, listed
 from jaxrl_mpc.logs.settings import LogSettings
@@ -25,6 +16,7 @@ from jaxrl_mpc.logs.units import converts
 
 _TIME_UNITS = ("seconds", "secs", "sec", "minutes", "hours")
 _DATE_WORDS = ("date", "datum", "dato", "fecha")
+_OWN_WORDS = (*TIME_WORDS, "date", "ts", "t")
 _ALSO_TEMPERATURES = ("t", "temps")
 _UNIT_IN_CELL = re.compile(r"\s*[a-z]+$")
 _RATES = re.compile("qual|stat|comment")
@@ -60,7 +52,7 @@ class TimeColumns:
         for name, column in columns.items():
             own = self._own(column, named[0] if len(named) == 1 else None, taken)
             time = own or (self._nearest(shared, column) if shared else None)
-            times[name] = time and _with_spelled_unit(time)
+            times[name] = time and replace(time, unit=time.unit or _spelled_unit(time.heading))
         if None in times.values() and (self._settings.row_spacing is None or any(times.values())):
             remedy = "give the seconds from row to row as log.row_spacing"
             among = f" among {listed(self._cells)}" if listed(self._cells) else ""
@@ -74,7 +66,7 @@ class TimeColumns:
         used = {time for time in times.values() if time}
         if not named and len(used) == 1:
             (time,) = used
-            if split_unit(time.heading)[0] != "t" and not self._holds_stamps(time.index):
+            if headings.split_unit(time.heading)[0] != "t" and not self._holds_stamps(time.index):
                 taken_for = repr(time.heading) if time.heading else f"column {time.index + 1}"
                 notes.append(f"took {taken_for} for the time; log.tags.time names another")
         return times
@@ -90,7 +82,7 @@ class TimeColumns:
             if index != time.index
             and self._times(index)
             and (
-                unnumbered(cell) in _DATE_WORDS
+                _unnumbered(cell) in _DATE_WORDS
                 or (abs(index - time.index) == 1 and self._holds_dates(index))
             )
         ]
@@ -105,14 +97,14 @@ class TimeColumns:
             numbered = [
                 column_at(self._cells, index)
                 for index, cell in enumerate(self._cells)
-                if unnumbered(cell) == key(name) != key(split_unit(cell)[0])
+                if _unnumbered(cell) == key(name) != headings.name_key(cell)
                 and (self._holds_stamps(index) or self._advances(index))
             ]
             repeats = sorted({*found, *numbered}, key=lambda column: column.index)
             if len(repeats) > 1 and min(np.diff([column.index for column in repeats])) > 1:
                 return self._if_filled(repeats)
             if found:
-                return self._if_filled([only(found, "time", self._header_index)])
+                return self._if_filled([headings.only(found, "time", self._header_index)])
         if chosen:
             row = self._header_index + 1
             raise LogError(f"row {row} has no column {chosen!r}, which log.tags.time names")
@@ -131,7 +123,7 @@ class TimeColumns:
             return [column_at(self._cells, index) for index in moving if index - 1 not in moving]
         for name in _TIME_UNITS:
             if found := matches(self._cells, name, "s"):
-                return [replace(only(found, "time", self._header_index), unit=name)]
+                return [replace(headings.only(found, "time", self._header_index), unit=name)]
         doubtful = [c for word in _ALSO_TEMPERATURES for c in matches(self._cells, word, "s")]
         certain = [column for column in doubtful if self._is_no_temperature(column)]
         likely = [
@@ -170,7 +162,7 @@ class TimeColumns:
 
     def _own(self, column: Column, shared: Column | None, taken: set[int]) -> Column | None:
         """The times of one signal alone, as in `flow time`."""
-        for word, time in companions(self._cells, column, (*TIME_WORDS, "date", "ts", "t")):
+        for word, time in headings.companions(self._cells, column, _OWN_WORDS):
             if self._holds_stamps(time.index) or (word == "date" and self._holds_dates(time.index)):
                 return time
             if not self._times(time.index) and not cells_in(self._data, column.index):
@@ -243,6 +235,11 @@ class TimeColumns:
         return bool(steps.any() and (steps.min() >= 0 or steps.max() <= 0) and self._varies(index))
 
 
+def _unnumbered(heading: str) -> str:
+    """The key of a heading that may have been numbered to keep it unique, as in `Time.1`."""
+    return headings.name_key(heading).rstrip("0123456789")
+
+
 def _speaks_of_time(column: Column) -> bool:
     is_first_and_timed = column.index == 0 and converts(column.unit or "", "s")
     speaks = _SPEAKS_OF_TIME.search(key(column.heading)) is not None
@@ -258,10 +255,6 @@ def _spelled_unit(heading: str) -> str | None:
     words = heading.casefold().replace("_", " ")
     units = [unit for unit, pattern in _UNIT_WORDS.items() if re.search(pattern, words)]
     return units[0] if len(units) == 1 else None
-
-
-def _with_spelled_unit(column: Column) -> Column:
-    return replace(column, unit=column.unit or _spelled_unit(column.heading))
 
 
 def _with_unit_suffix(column: Column) -> Column:

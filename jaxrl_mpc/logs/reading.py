@@ -1,9 +1,32 @@
-"""The signals of a file as numbers, and where in the file each came from."""
+"""What the reader looks for in a file, and the tables of numbers that it finds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+
+from jaxrl_mpc.logs.settings import LogSettings
+from jaxrl_mpc.process.signals import Signal
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The signals to read from one file. Each step adds its `notes` and `errors`."""
+
+    signals: Sequence[Signal]
+    settings: LogSettings
+    notes: list[str] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+
+    @property
+    def recorded(self) -> list[Signal]:
+        """The signals that the settings do not give as constants."""
+        return [s for s in self.signals if self.settings.tag(s.name).constant is None]
+
+    def heading(self, signal: Signal) -> str:
+        """What the file calls a signal."""
+        return self.settings.tag(signal.name).name or signal.name
 
 
 @dataclass
@@ -42,6 +65,11 @@ class Table:
         """Where a signal's value, or with None the time, stands in the file."""
         heading = self.time_heading if name is None else self.origins[name].heading
         return f"row {self.rows[index]}, column {heading!r}"
+
+    def missing_in(self, name: str, missing: Bool[np.ndarray, " rows"]) -> str:
+        """The note on a signal's missing values."""
+        first = self.rows[np.argmax(missing)]
+        return f"{name} is missing in {missing.sum()} of {len(missing)} rows, first in row {first}"
 
     def select(self, rows: slice | np.ndarray) -> "Table":
         values = {name: column[rows] for name, column in self.values.items()}
