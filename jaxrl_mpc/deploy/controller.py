@@ -17,17 +17,17 @@ from jaxrl_mpc.control.exploration import Exploration
 from jaxrl_mpc.control.loop import Agent, LoopState
 from jaxrl_mpc.control.policy import Policy, as_arrays, completed, initial_policy
 from jaxrl_mpc.deploy.offsets import LimitOffsets
-from jaxrl_mpc.deploy.outlook import Outlook
-from jaxrl_mpc.deploy.rounding import round_inside
 from jaxrl_mpc.deploy.screening import (
     FOLLOWING,
     Fault,
+    Outlook,
     Screen,
     Screened,
     as_vector,
     bounds_in_force,
 )
 from jaxrl_mpc.deploy.settings import FaultSettings
+from jaxrl_mpc.deploy.staging import round_inside
 from jaxrl_mpc.learning.online import OnlineLearner, compiled_loop
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules.rule import Rule
@@ -40,7 +40,7 @@ from jaxrl_mpc.storage import load_policy
 from jaxrl_mpc.xla.eager import dispatch_inline
 from jaxrl_mpc.xla.packing import Packed, pack
 
-Loop = TypeVar("Loop")
+Loop = TypeVar("Loop", LoopState, Packed[LoopState])
 Given = ArrayLike | Mapping[str, Any] | list[Any] | tuple[Any, ...] | None
 
 _RESTART_AFTER = 3  # samples in a row at which the EKF or the ENMPC failed
@@ -236,7 +236,7 @@ class Controller:
     def _decide(self, now: Screened, changes: dict[str, Any], elapsed: int) -> Decision:
         if self._loop is not None and elapsed == 1 and self._is_routine():
             advance = functools.partial(self._advance, self._loop, now, changes)
-            self._loop = self._gated(advance, now, lambda loop: loop.tree)
+            self._loop = self._gated(advance, now)
             return self._choose(self._loop.tree, now)
         if self._loop is not None:
             loop = self._follow(self._loop.tree, now, elapsed)
@@ -310,17 +310,10 @@ class Controller:
         return loop
 
     def _correct(self, loop: LoopState, now: Screened, d: Any) -> LoopState:
-        observe = functools.partial(
-            self._steps.observe_and_compare, self.policy, loop, now.applied, d
-        )
-        return self._gated(observe, now, lambda loop: loop)
+        observe = self._steps.observe_and_compare
+        return self._gated(functools.partial(observe, self.policy, loop, now.applied, d), now)
 
-    def _gated(
-        self,
-        observe: Callable[[Any], tuple[Loop, Any]],
-        now: Screened,
-        opened: Callable[[Loop], LoopState],
-    ) -> Loop:
+    def _gated(self, observe: Callable[[Any], tuple[Loop, Any]], now: Screened) -> Loop:
         """What `observe` makes of the outputs, once any outliers are taken out."""
         after, correction = observe(now.outputs)
         innovation, variance = map(np.asarray, correction[:2])
@@ -328,7 +321,7 @@ class Controller:
             now.faults["ekf"] = Fault.FAILED
         elif self._screen.gate_outputs(now, innovation, variance):
             after = observe(now.outputs)[0]
-        solve = self._last_solve(opened(after).estimate)
+        solve = self._last_solve((after.tree if isinstance(after, Packed) else after).estimate)
         if solve is not None and not solve.success:
             now.faults["estimator"] = Fault.FAILED
         return after
@@ -338,9 +331,8 @@ class Controller:
         if not loop.target_ok:
             now.faults["rto"] = Fault.FAILED
         self._failed_plans = 0 if planned else self._failed_plans + 1
-        self._failed_samples = (
-            0 if planned and "ekf" not in now.faults else self._failed_samples + 1
-        )
+        failed = not planned or "ekf" in now.faults
+        self._failed_samples = self._failed_samples + 1 if failed else 0
         if not planned:
             now.faults["enmpc"] = Fault.FAILED
             if self._failed_plans >= self.policy.horizon:

@@ -150,9 +150,8 @@ class Loop:
                 reach, self.fault = max(reach, abs(self._command - held) / 2), None
             self._restrict(self._answer, held, reach)
         elif self._is_stuck() or strain.blamed:
-            self._restrict(
-                Fault.NOT_FOLLOWING, self.value, max(_PROBE * self.tolerance, self.resolution)
-            )
+            reach = max(_PROBE * self.tolerance, self.resolution)
+            self._restrict(Fault.NOT_FOLLOWING, self.value, reach)
         else:
             self.fault = None
 
@@ -208,11 +207,8 @@ class Loop:
 
     def goal(self, planned: float) -> float:
         """The setpoint to write for this planned input."""
-        if (
-            self.fault
-            and self.remote
-            and min(abs(planned - b) for b in self.bounds) < self.resolution
-        ):
+        is_bounded = self.fault and self.remote
+        if is_bounded and min(abs(planned - edge) for edge in self.bounds) < self.resolution:
             planned = self._probe
         return min(max(planned, self.reach[0]), self.reach[1])
 

@@ -29,35 +29,25 @@ _SURE = 3.0  # standard deviations
 _BROKEN_SAMPLES = 10
 
 
-class LimitReadings:
-    """The soft limits as measured. A state that no output shows as it is has its estimate."""
-
-    def __init__(self, model: Model) -> None:
-        states, selection = len(model.states), model.soft_limits.selection
-        self._columns, self._signs = np.abs(selection).argmax(axis=1), selection.sum(axis=1)
-        self._offset, self._states = model.soft_limits.offset, states
-        self.noise = limit_noise(model)
-        rest, u, d = find_rest(model).state, model.start_inputs, model.start_disturbances
-        for row in np.flatnonzero(self._columns < states):
-            shares = np.random.default_rng(0).uniform(size=(2, states))
-            points = rest[None] + 0.01 * shares * measure_scales(model).states[None]
-            outputs = np.array([response_of(model).signals(x, u, d)[states:-1] for x in points])
-            same = np.isclose(outputs, points[:, [self._columns[row]]], 1e-12, 0).all(axis=0)
-            for output in np.flatnonzero(same)[:1].tolist():
-                self._columns[row] = states + output
-                self.noise[row] = model.outputs[output].noise or self.noise[row]
-        timing = [(0.0, 0.0)] * states + [(s.every or 0.0, s.delay) for s in model.outputs]
-        every, self.delay = np.array(timing)[self._columns].T / model.sample_time
-        self.every = np.maximum(every, 1.0)
-
-    def __call__(self, estimate: np.ndarray, outputs: np.ndarray) -> Rows:
-        """Positive where broken, and NaN without a reading."""
-        values = np.concatenate([estimate[: self._states], outputs])
-        return self._signs * values[self._columns] - self._offset
+def _sources(model: Model) -> tuple[np.ndarray, Rows]:
+    """Where each limit is read, among the states and then the outputs, and with what noise."""
+    states, noise = len(model.states), limit_noise(model)
+    columns = np.abs(model.soft_limits.selection).argmax(axis=1)
+    rest, u, d = find_rest(model).state, model.start_inputs, model.start_disturbances
+    for row in np.flatnonzero(columns < states):
+        shares = np.random.default_rng(0).uniform(size=(2, states))
+        points = rest[None] + 0.01 * shares * measure_scales(model).states[None]
+        outputs = np.array([response_of(model).signals(x, u, d)[states:-1] for x in points])
+        same = np.isclose(outputs, points[:, [columns[row]]], 1e-12, 0).all(axis=0)
+        for output in np.flatnonzero(same)[:1].tolist():
+            columns[row], noise[row] = states + output, model.outputs[output].noise or noise[row]
+    return columns, noise
 
 
 class SoftLimitWatch:
     """Follows the soft limits' readings: their scatter, and which limits stay broken.
+
+    A state that no output shows as it is has its estimate for a reading.
 
     Attributes:
         rows: At this sample. Positive where broken, and NaN without a reading.
@@ -65,18 +55,22 @@ class SoftLimitWatch:
     """
 
     def __init__(self, model: Model) -> None:
-        self._signals, self.read = model.soft_limits.signals, LimitReadings(model)
-        read, zeros = self.read, np.zeros(len(model.soft_limits))
-        lag = measure_scales(model).time_constant + input_lag(model) + read.delay + read.every
+        self._limits, self._states = model.soft_limits, len(model.states)
+        self._signs, zeros = self._limits.selection.sum(axis=1), np.zeros(len(self._limits))
+        self._columns, self._noise = _sources(model)
+        timing = [(0.0, 0.0)] * self._states + [(s.every or 0.0, s.delay) for s in model.outputs]
+        every, delay = np.array(timing)[self._columns].T / model.sample_time
+        self.every = np.maximum(every, 1.0)
+        lag = measure_scales(model).time_constant + input_lag(model) + delay + self.every
         self.lag = np.maximum(lag + LARGEST_PROBE * model.input_limits.travel_time, _LEAST_LAG)
         self._level = self._broken_for = zeros
-        self._scatters, self.deviation = [Scatter() for _ in zeros], read.noise
+        self._scatters, self.deviation = [Scatter() for _ in zeros], self._noise
         self.rows = zeros + np.nan
 
     @property
     def broken(self) -> list[str]:
         """The signals that have stayed past a limit, by more than their scatter explains."""
-        return [self._signals[row].name for row in np.flatnonzero(self._lasting).tolist()]
+        return [self._limits.signals[row].name for row in np.flatnonzero(self._lasting).tolist()]
 
     @property
     def _lasting(self) -> np.ndarray:
@@ -85,17 +79,18 @@ class SoftLimitWatch:
     @property
     def shaking(self) -> Rows:
         """The deviation that is clearly the plant's own, and not the sensor's."""
-        return np.sqrt(np.maximum(self.deviation**2 - 2 * self.read.noise**2, 0.0))
+        return np.sqrt(np.maximum(self.deviation**2 - 2 * self._noise**2, 0.0))
 
     def take(self, estimate: np.ndarray, outputs: np.ndarray) -> None:
         """Faulty `outputs` are NaN."""
-        self.rows = rows = self.read(estimate, outputs)
+        values = np.concatenate([estimate[: self._states], outputs])
+        self.rows = rows = self._signs * values[self._columns] - self._limits.offset
         for scatter, row in zip(self._scatters, rows.tolist(), strict=True):
             scatter.add(row)
-        self.deviation = np.maximum(self.read.noise, [own.deviation for own in self._scatters])
+        self.deviation = np.maximum(self._noise, [own.deviation for own in self._scatters])
 
         # An EWMA chart. Clipping lets it clear soon, and hysteresis keeps it from flickering.
-        rate = np.minimum(_SMOOTHING * self.read.every, 1.0)
+        rate = np.minimum(_SMOOTHING * self.every, 1.0)
         clipped = np.clip(rows / self.deviation, -_SURE - 1, _SURE + 1)
         self._level = _smoothed(self._level, clipped, rate)
         threshold = _SURE * np.sqrt(rate / (2 - rate)) / (1 + self._lasting)
@@ -119,7 +114,7 @@ class LimitOffsets:
     def adapt(self, aimed: Rows, back_off: Rows) -> None:
         """`aimed` are the limits at the RTO's target, with `back_off` and `bias`: 0 if active."""
         watch, gain = self.watch, 1 / (2 * self.watch.lag)
-        rows, deviation, every = watch.rows, watch.deviation, watch.read.every
+        rows, deviation, every = watch.rows, watch.deviation, watch.every
         # A shaken plant needs room, which a policy may have learned in other ways than a back-off.
         room = np.where(self.bias > 0, back_off, np.maximum(back_off, _SURE * watch.shaking))
         error = np.nan_to_num(rows + room - self._expected(rows + room, aimed, gain))

@@ -2,19 +2,21 @@
 
 import enum
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxrl_mpc.deploy.gates import InnovationGate, JumpGate, LabReports, Mask, RepeatCounter, Values
 from jaxrl_mpc.deploy.settings import FaultSettings
 from jaxrl_mpc.logs.quality import plausible_range
 from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.case import Case
+from jaxrl_mpc.process.forecasts import Series, by_name, checked_series, forecast_columns
 from jaxrl_mpc.process.sensors import sampled_outputs
 from jaxrl_mpc.process.signals import Signal
 from jaxrl_mpc.process.unmeasured import unmeasured
@@ -70,8 +72,8 @@ class Screen:
     def __init__(self, case: Case, settings: FaultSettings) -> None:
         self._case, self._settings = case, settings
         _check_names("may_repeat", settings.may_repeat, case.outputs)
-        signals = (*case.inputs, *case.disturbances, *case.outputs)
-        _check_names("plausible", list(settings.plausible), signals)
+        self._signals = (*case.inputs, *case.disturbances, *case.outputs)
+        _check_names("plausible", settings.plausible, self._signals)
         self._ranges = _plausible_ranges(case) | settings.plausible
         self._repeats = RepeatCounter(case.outputs, settings.may_repeat)
         self._exact = np.array([signal.noise == 0 for signal in case.outputs])
@@ -159,12 +161,11 @@ class Screen:
 
     def _stale(self, age: float | Mapping[str, float]) -> set[str]:
         case = self._case
-        signals = (*case.inputs, *case.disturbances, *case.outputs)
         if isinstance(age, float) and age == 0:
             return set()
         if not isinstance(age, Mapping):
-            age = {signal.name: age for signal in signals[len(case.inputs) :]}
-        _check_names("age", list(age), signals)
+            age = {signal.name: age for signal in (*case.disturbances, *case.outputs)}
+        _check_names("age", age, self._signals)
         oldest = self._settings.oldest(case.sample_time)
         # A reading is as old as its dead time, and nobody reads an unmeasured disturbance.
         grace = {signal.name: signal.delay for signal in case.outputs}
@@ -198,6 +199,43 @@ class Screen:
         return self._applied
 
 
+def forecast_key(name: str) -> str:
+    """Under which a forecast's fault is reported."""
+    return f"{name}.forecast"
+
+
+class Outlook:
+    """Where no good forecast comes, the last one goes on. After its end the disturbance holds."""
+
+    def __init__(self, case: Case, horizon: int, settings: FaultSettings) -> None:
+        self._case, self._horizon, self._settings = case, horizon, settings
+        self._kept = {column: np.zeros(0) for column in forecast_columns(case)}
+
+    def checked(self, given: Any) -> dict[str, Series]:
+        """Raises `ValueError` for a wrong name, a wrong length or a gap."""
+        return {
+            name: checked_series(name, values, self._horizon)
+            for name, values in by_name(self._case, {} if given is None else given).items()
+            if values is not None
+        }
+
+    def take(
+        self, series: Mapping[str, Series], d: np.ndarray, elapsed: int, faults: dict[str, Fault]
+    ) -> Float[np.ndarray, "horizon-1 forecasts"] | None:
+        columns, needed = [], self._horizon - 1
+        for column, kept in self._kept.items():
+            signal = self._case.disturbances[column]
+            (low, high), values = input_range(signal, self._settings), series.get(signal.name)
+            if values is None or not np.all((low <= values[:needed]) & (values[:needed] <= high)):
+                fault = Fault.MISSING if values is None else Fault.IMPLAUSIBLE
+                faults[forecast_key(signal.name)], values = fault, kept[elapsed:]
+            believable = np.logical_and.accumulate((low <= values) & (values <= high))
+            self._kept[column] = values = values[believable]
+            known = np.append(d[column], values)
+            columns.append(known[np.minimum(1 + np.arange(needed), len(values))])
+        return np.column_stack(columns) if columns else None
+
+
 def bounds_in_force(case: Case, given: Mapping[str, Any] | None) -> tuple[Values, Values]:
     """The inputs' limits, narrowed by name. Where the two do not overlap, the given ones hold."""
     limits = case.input_limits
@@ -205,7 +243,7 @@ def bounds_in_force(case: Case, given: Mapping[str, Any] | None) -> tuple[Values
         return limits.lower, limits.upper
     if not isinstance(given, Mapping):
         raise ValueError("input_bounds must map names of inputs to a value or to (lower, upper)")
-    _check_names("input_bounds", list(given), case.inputs)
+    _check_names("input_bounds", given, case.inputs)
     lower, upper = limits.lower.copy(), limits.upper.copy()
     for index, signal in enumerate(case.inputs):
         entry = given.get(signal.name, (-math.inf, math.inf))
@@ -241,13 +279,10 @@ def _plausible_ranges(case: Case) -> dict[str, tuple[float, float]]:
     outputs = np.abs(jax.jit(case.predict_outputs)(x, u, d, model))
     usual = np.fmax(outputs, measure_scales(case).outputs)
     ranges = {s.name: plausible_range(s, np.empty(0)) for s in (*case.inputs, *case.disturbances)}
-    return ranges | {
-        signal.name: plausible_range(signal, usual[[index]])
-        for index, signal in enumerate(case.outputs)
-    }
+    return ranges | {s.name: plausible_range(s, usual[[i]]) for i, s in enumerate(case.outputs)}
 
 
-def _check_names(what: str, names: Sequence[str], signals: Sequence[Signal]) -> None:
+def _check_names(what: str, names: Iterable[str], signals: Sequence[Signal]) -> None:
     known = [signal.name for signal in signals]
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"{what}: {unknown[0]!r} is not one of {', '.join(known)}")
@@ -256,11 +291,8 @@ def _check_names(what: str, names: Sequence[str], signals: Sequence[Signal]) -> 
 def _disturbances(case: Case, given: Any) -> Values:
     """Unmeasured ones may be left out. Their start stands in, and the loop ignores it."""
     measured = np.array([signal.measured for signal in case.disturbances], bool)
-    if (
-        measured.all()
-        or hasattr(given, "keys")
-        or np.size(np.asarray(given, object)) == measured.size
-    ):
+    is_named = hasattr(given, "keys")
+    if measured.all() or is_named or np.size(np.asarray(given, object)) == measured.size:
         values = as_vector(given, case.disturbances, "disturbances")[measured]
     else:
         values = as_vector(given, [s for s in case.disturbances if s.measured], "disturbances")
@@ -278,7 +310,7 @@ def as_vector(given: Any, signals: Sequence[Signal], what: str) -> Values:
         return given.copy()
     if hasattr(given, "keys"):
         given = dict(given)
-        _check_names(what, list(given), signals)
+        _check_names(what, given, signals)
         given = [given.get(name) for name in names]
     entries = np.atleast_1d(np.asarray(given, object))
     if entries.shape != (len(names),):

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from jaxrl_mpc.logs.settings import Tag
 
@@ -13,11 +13,27 @@ KEY_PASSWORD_VARIABLE = "JAXRL_MPC_KEY_PASSWORD"
 REHEARSAL_PORT = 4840
 
 Samples = Annotated[int, Field(ge=1, strict=True)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 
 def rehearsal_node(name: str) -> str:
     """The node of a signal on the rehearsal server, which is also its default tag."""
     return f"ns=2;s={name}"
+
+
+def check_url(url: str) -> str:
+    """Raise `ValueError`, without quoting it, unless this is the bare address of a server."""
+    if "@" in url:
+        raise ValueError(
+            f"a login does not belong in the URL: set serve.user, and {PASSWORD_VARIABLE}"
+        )
+    try:
+        parts = urlsplit(url)
+        if parts.scheme == "opc.tcp" and parts.hostname and parts.port:
+            return url
+    except ValueError:
+        pass
+    raise ValueError("the URL must have the form opc.tcp://HOST:PORT")
 
 
 class FaultSettings(BaseModel):
@@ -63,11 +79,8 @@ class LiveTag(Tag):
     readback: str | None = Field(default=None, description="Where an input's true value is read.")
     forecast: str | None = Field(default=None, description="An array of the coming values.")
     check_age: bool = True
-    every: float | None = Field(
-        default=None,
-        gt=0,
-        allow_inf_nan=False,
-        description="Seconds between an analyser's reports.",
+    every: Positive | None = Field(
+        default=None, description="Seconds between an analyser's reports."
     )
     enable: str | None = Field(default=None, description="True while this input may be written.")
     mode: str | None = Field(default=None, description="Where the mode of an input's loop is read.")
@@ -75,9 +88,7 @@ class LiveTag(Tag):
         default=(), description="The modes in which the loop takes our setpoint."
     )
     track: bool = Field(default=False, description="Write the readback while the loop is not ours.")
-    tolerance: float | None = Field(
-        default=None, gt=0, allow_inf_nan=False, description="Between readback and setpoint."
-    )
+    tolerance: Positive | None = Field(default=None, description="Between readback and setpoint.")
 
     @field_validator("remote", mode="before")
     @classmethod
@@ -99,7 +110,7 @@ class ServeSettings(BaseModel):
     # An error must not repeat a password that was typed in the wrong place.
     model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
 
-    url: str = f"opc.tcp://127.0.0.1:{REHEARSAL_PORT}"
+    url: Annotated[str, AfterValidator(check_url)] = f"opc.tcp://127.0.0.1:{REHEARSAL_PORT}"
     tags: dict[str, LiveTag] = Field(default={}, description="By signal name.")
     heartbeat: str = Field(default=rehearsal_node("heartbeat"), description='"" for none.')
     enable: str | None = Field(default=None, description="True while inputs may be written.")
@@ -127,11 +138,6 @@ class ServeSettings(BaseModel):
             )
         return given
 
-    @field_validator("url")
-    @classmethod
-    def _check_url(cls, url: str) -> str:
-        return check_url(url)
-
     @model_validator(mode="after")
     def _check_security(self) -> Self:
         files = (self.certificate, self.private_key, self.server_certificate)
@@ -156,18 +162,3 @@ class ServeSettings(BaseModel):
         """These settings with their files looked for in `folder`."""
         files = {name: folder / file.expanduser() for name, file in self if isinstance(file, Path)}
         return self.model_copy(update=files)
-
-
-def check_url(url: str) -> str:
-    """Raise `ValueError`, without quoting it, unless this is the bare address of a server."""
-    if "@" in url:
-        raise ValueError(
-            f"a login does not belong in the URL: set serve.user, and {PASSWORD_VARIABLE}"
-        )
-    try:
-        parts = urlsplit(url)
-        if parts.scheme == "opc.tcp" and parts.hostname and parts.port:
-            return url
-    except ValueError:
-        pass
-    raise ValueError("the URL must have the form opc.tcp://HOST:PORT")

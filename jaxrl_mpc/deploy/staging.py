@@ -1,18 +1,37 @@
-"""Moving setpoints so that no mixture of old and new values breaks a shared limit."""
+"""Setpoints that meet the limits once rounded, and in any mixture of old and new values."""
 
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxrl_mpc.deploy.rounding import Inputs
 from jaxrl_mpc.process.limits import InputLimits
 
+Inputs = Float[np.ndarray, " inputs"]
+
+_RETREATS = 2.0 ** np.arange(-50, 1)
 _SHARES = (1.0, *(1 - 2.0 ** np.arange(-44, -3, 4)), *np.linspace(0.875, 0.125, 7))
 
 
-def worst_load(limits: InputLimits, low: Inputs, high: Inputs) -> np.ndarray:
-    """The most that each shared limit's sum can be, with every input between `low` and `high`."""
-    return np.maximum(limits.matrix * low[None], limits.matrix * high[None]).sum(axis=1)
+def round_inside(
+    limits: InputLimits, inputs: Inputs, rounded: Callable[[Inputs], Inputs] = np.copy
+) -> Inputs:
+    """The rounded inputs, moved toward the middle by as little as meets every limit exactly."""
+    inputs = inputs.clip(limits.lower, limits.upper)
+    if _inside(limits, candidate := rounded(inputs)):
+        return candidate
+    middle = (limits.lower + limits.upper) / 2 - limits.interior_point
+    load = limits.matrix @ middle / (limits.bound - limits.matrix @ limits.interior_point)
+    interior = limits.interior_point + middle / max(1.0, 2 * load.max(initial=0.0))
+    for retreat in _RETREATS:
+        if _inside(limits, candidate := rounded(inputs + retreat * (interior - inputs))):
+            return candidate
+    raise ValueError("the inputs' tags are too coarse to hold values within the limits")
+
+
+def _inside(limits: InputLimits, inputs: Inputs) -> bool:
+    in_box = ((limits.lower <= inputs) & (inputs <= limits.upper)).all()
+    return bool(in_box and (limits.matrix @ inputs <= limits.bound).all())
 
 
 def next_moves(
@@ -27,7 +46,8 @@ def next_moves(
 
     Each input may be anywhere from `low` to `high`. A limit that this already breaks gets no worse.
     """
-    room = np.maximum(limits.bound - worst_load(limits, low, high), 0.0)
+    worst_load = np.maximum(limits.matrix * low[None], limits.matrix * high[None]).sum(axis=1)
+    room = np.maximum(limits.bound - worst_load, 0.0)
 
     def demand(values: Inputs) -> np.ndarray:
         return np.maximum(limits.matrix * (values - start)[None], 0.0)

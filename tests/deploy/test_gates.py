@@ -3,7 +3,7 @@ import pytest
 
 from jaxrl_mpc import Input, Output, SharedLimit
 from jaxrl_mpc.deploy.gates import InnovationGate, RepeatCounter
-from jaxrl_mpc.deploy.rounding import round_inside
+from jaxrl_mpc.deploy.staging import round_inside
 from jaxrl_mpc.process.limits import InputLimits
 
 

@@ -47,6 +47,7 @@ def start_plant(port):
     return subprocess.Popen([sys.executable, "-m", "jaxrl_mpc", *command], stdout=subprocess.PIPE)
 
 
+@pytest.mark.slow
 def test_closed_loop_survives_a_killed_server(case, policy, tmp_path, caplog, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
     with contextlib.ExitStack() as cleanup:

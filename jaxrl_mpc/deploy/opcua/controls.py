@@ -4,7 +4,7 @@ import difflib
 import math
 from typing import Any, NamedTuple
 
-from jaxrl_mpc.deploy.outlook import forecast_key
+from jaxrl_mpc.deploy.screening import forecast_key
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.forecasts import forecast_names
 
@@ -12,6 +12,7 @@ CONTROLS_NAMESPACE = "urn:jaxrl-mpc:rehearsal:controls"
 REMOTE, MANUAL = "RCAS", "MAN"
 
 _LARGEST = {"clock_offset": 1e9, "source_clock_offset": 1e9, "max_nodes": 1e9}
+_WANTED = {bool: "true or false", str: f"{REMOTE} or {MANUAL}", int: "a count", float: "a number"}
 
 
 class Event(NamedTuple):
@@ -60,7 +61,5 @@ def parse_event(text: str, case: Case) -> Event:
             return Event(name, value, int(sample or 0))
     except (KeyError, ValueError):
         pass
-    wanted = {bool: "true or false", str: f"{REMOTE} or {MANUAL}", int: "a count"}.get(
-        kind, "a number"
-    )
+    wanted = _WANTED[kind]
     raise ValueError(f"--set {text}: the value must be {wanted}, and the sample a whole number")

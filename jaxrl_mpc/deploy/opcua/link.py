@@ -12,28 +12,19 @@ import numpy as np
 from asyncua import ua
 from asyncua.client.client import Client
 from asyncua.ua.attribute_ids import AttributeIds
-from asyncua.ua.object_ids import ObjectIds
 
 from jaxrl_mpc.deploy.opcua.freshness import Freshness
 from jaxrl_mpc.deploy.opcua.loop_tags import LoopTags
 from jaxrl_mpc.deploy.opcua.security import Credentials
-from jaxrl_mpc.deploy.opcua.session import (
-    NUMBERS,
-    Session,
-    Variable,
-    content,
-    is_good,
-    standard_node,
-)
-from jaxrl_mpc.deploy.opcua.tags import Channel, Node, Switch, TagMap
-from jaxrl_mpc.deploy.rounding import Inputs, round_inside
+from jaxrl_mpc.deploy.opcua.session import SERVER_TIME, Node, Session, Variable, content, is_good
+from jaxrl_mpc.deploy.opcua.tags import Channel, Switch, TagMap
 from jaxrl_mpc.deploy.screening import Fault
 from jaxrl_mpc.deploy.settings import ServeSettings
+from jaxrl_mpc.deploy.staging import Inputs, round_inside
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.signals import Disturbance, Input, Output
+from jaxrl_mpc.process.signals import Disturbance, Output
 
 REHEARSAL_NAMESPACE = "urn:jaxrl-mpc:rehearsal:clock"
-SERVER_TIME = standard_node(ObjectIds.Server_ServerStatus_CurrentTime)
 
 _SESSION_MILLISECONDS = 60_000  # Servers allow few sessions, so a lost one should end soon.
 _SECOND_LOOK = 1.0  # seconds
@@ -72,59 +63,26 @@ class Sample(NamedTuple):
     """What each forecast's node holds, or why that cannot be used. A constant has a number."""
 
 
-@contextlib.asynccontextmanager
-async def connect(
-    case: Case,
-    settings: ServeSettings,
-    tags: TagMap,
-    credentials: Credentials,
-    loop_tags: LoopTags,
-    write: bool,
-) -> AsyncIterator["Link"]:
-    client = Client(settings.url, settings.timeout, watchdog_intervall=settings.timeout)
-    client.name = client.description = "jaxrl-mpc"
-    client.session_timeout = _SESSION_MILLISECONDS
-    await credentials.apply(client)
-    async with contextlib.AsyncExitStack() as cleanup:
-        try:
-            await cleanup.enter_async_context(client)
-        except ua.UaStatusCodeError as error:
-            if (name := type(error).__name__) not in _LOGIN_ERRORS:
-                raise
-            raise LoginRefused(
-                f"the server refused the login ({name}); check the user, password and certificate"
-            ) from None
-        link = Link(Session(client), case, settings, tags, loop_tags)
-        await link.find_nodes(write)
-        await link.first_look()
-        if write:
-            await link.answer()
-        yield link
-
-
 class Link:
-    """Raises `ValueError` if the tags do not fit the server."""
+    """Good for one session. Raises `ValueError` if the tags do not fit the server."""
 
-    def __init__(
-        self, session: Session, case: Case, settings: ServeSettings, tags: TagMap, loops: LoopTags
-    ) -> None:
-        self._session, self._case, self._tags, self._loop_tags = session, case, tags, loops
+    def __init__(self, case: Case, settings: ServeSettings, tags: TagMap, loops: LoopTags) -> None:
+        client = Client(settings.url, settings.timeout, watchdog_intervall=settings.timeout)
+        client.name = client.description = "jaxrl-mpc"
+        client.session_timeout = _SESSION_MILLISECONDS
+        self._session, self._case, self._tags, self._loop_tags = Session(client), case, tags, loops
         self._max_age = settings.faults.oldest(case.sample_time)
+        noisy = {signal.name for signal in case.outputs} - set(settings.faults.may_repeat)
         self._freshness = {
-            signal.name: Freshness(
-                self._max_age,
-                tag.every,
-                noisy=isinstance(signal, Output) and signal.name not in settings.faults.may_repeat,
-            )
-            for signal, tag in ((channel.signal, channel.tag) for channel in tags.channels)
-            if not isinstance(signal, Input)
+            c.signal.name: Freshness(self._max_age, c.tag.every, noisy=c.signal.name in noisy)
+            for c in tags.channels[len(case.inputs) :]
         }
         self._forecast_freshness = {
             c.signal.name: Freshness(self._max_age, None, noisy=False)
             for c in tags.channels
             if c.forecast
         }
-        self._setpoints: list[Variable] = []
+        self._setpoints: list[tuple[Channel, Variable]] = []
         self._heartbeat: Variable | None = None
         self._clock_namespace: int | None = None
         self._sample_number, self._time = _ARRIVING, 0.0
@@ -134,39 +92,53 @@ class Link:
     def rehearsal(self) -> bool:
         return self._clock_namespace is not None
 
-    async def find_nodes(self, write: bool) -> None:
+    @contextlib.asynccontextmanager
+    async def connected(self, credentials: Credentials, write: bool) -> AsyncIterator[None]:
+        await credentials.apply(self._session.client)
+        async with contextlib.AsyncExitStack() as cleanup:
+            try:
+                await cleanup.enter_async_context(self._session.client)
+            except ua.UaStatusCodeError as error:
+                if (name := type(error).__name__) not in _LOGIN_ERRORS:
+                    raise
+                advice = "check the user, password and certificate"
+                raise LoginRefused(f"the server refused the login ({name}); {advice}") from None
+            await self._find_nodes(write)
+            # A timestamp that looks old may come from a clock that is off. Give it time to move.
+            if max((await self.read(0)).ages.values(), default=0.0) > self._max_age:
+                await asyncio.sleep(min(self._case.sample_time / self.speed, _SECOND_LOOK))
+            if write:
+                await self.answer()
+            yield
+
+    async def _find_nodes(self, write: bool) -> None:
         session = self._session
         await session.read_limits()
         namespaces = await session.client.get_namespace_array()
         self._tags = tags = self._tags.resolved(namespaces)
         await session.attribute(tags.sources, AttributeIds.DataType)
         for switch in tags.switches:
-            switch.check_type((await session.variable(switch.node)).type, [*NUMBERS])
+            switch.check_type((await session.variable(switch.node)).type)
         if write:
-            self._setpoints = [await session.writable(n, [*NUMBERS]) for n in tags.setpoints]
+            self._setpoints = [
+                (c, await session.writable(c.setpoint)) for c in tags.channels if c.setpoint
+            ]
             await self._check_types()
             if tags.heartbeat:
-                self._heartbeat = await session.writable(tags.heartbeat, [*NUMBERS, _Type.Boolean])
+                self._heartbeat = await session.writable(tags.heartbeat, _Type.Boolean)
         if REHEARSAL_NAMESPACE in namespaces:
             self._clock_namespace = namespaces.index(REHEARSAL_NAMESPACE)
             self.speed = await self._clock("speed").read_value()
 
     async def _check_types(self) -> None:
-        for channel, setpoint in zip(self._tags.channels, self._setpoints, strict=False):
+        for channel, setpoint in self._setpoints:
             assert channel.source is not None
             for variable in (setpoint, await self._session.variable(channel.source)):
-                kind, written = variable.type, variable is setpoint
-                if kind in NUMBERS and (problem := channel.misfit(kind, NUMBERS[kind], written)):
+                if problem := channel.misfit(variable.type, written=variable is setpoint):
                     raise ValueError(f"{variable.node} {problem}; change its type or its scale")
-            held = setpoint.held_type
-            if held in NUMBERS and channel.misfit(held, NUMBERS[held], True):
+            if channel.misfit(setpoint.held_type, written=True):
                 setpoint.held_type = setpoint.type  # It is no type to fall back on.
         round_inside(self._case.input_limits, self._case.start_inputs, self.rounded)
-
-    async def first_look(self) -> None:
-        """A timestamp that looks old may come from a clock that is off. Give it time to move."""
-        if max((await self.read(0)).ages.values(), default=0.0) > self._max_age:
-            await asyncio.sleep(min(self._case.sample_time / self.speed, _SECOND_LOOK))
 
     def _clock(self, name: str) -> Any:
         return self._session.client.get_node(f"ns={self._clock_namespace};s={name}")
@@ -188,12 +160,9 @@ class Link:
     async def read(self, elapsed: int) -> Sample:
         """All signals, `elapsed` samples after the last time."""
         tags, self._time = self._tags, self._time + elapsed * self._case.sample_time
-        nodes = [
-            *tags.sources,
-            *(v.node for v in self._setpoints),
-            *(s.node for s in tags.switches),
-        ]
-        found = await self._read(nodes, SERVER_TIME)
+        setpoints = [variable.node for _, variable in self._setpoints]
+        switches = [switch.node for switch in tags.switches]
+        found = await self._read([*tags.sources, *setpoints, *switches], SERVER_TIME)
         clock = content(found[SERVER_TIME]) or datetime.datetime.now(datetime.UTC)
         self._loop_tags.take(tags, found, elapsed)
         sample = Sample({}, {}, set(), set(), self._held(found), self._consent(found))
@@ -240,10 +209,10 @@ class Link:
         return self._held(await self._read(self._tags.setpoints))
 
     def _held(self, found: Mapping[ua.NodeId, ua.DataValue]) -> list[float]:
-        pairs = zip(self._tags.channels, self._setpoints, strict=False)
         stale = self._loop_tags.stale
         return [
-            _number(c, None if v.node in stale else content(found[v.node.id])) for c, v in pairs
+            _number(c, None if v.node in stale else content(found[v.node.id]))
+            for c, v in self._setpoints
         ]
 
     def _consent(self, found: Mapping[ua.NodeId, ua.DataValue]) -> Consent:
@@ -254,9 +223,9 @@ class Link:
                 return Fault.BAD_QUALITY
             if switch.node in self._loop_tags.stale:
                 return Fault.STALE
-            return (
-                None if switch.is_on(value) else Fault.MANUAL if switch.is_mode else Fault.DISABLED
-            )
+            if switch.is_on(value):
+                return None
+            return Fault.MANUAL if switch.is_mode else Fault.DISABLED
 
         off, inputs = against(self._tags.enable), self._tags.channels[: len(self._case.inputs)]
         withheld = [off or against(channel.enable) or against(channel.mode) for channel in inputs]
@@ -265,20 +234,19 @@ class Link:
     @property
     def steps(self) -> list[float]:
         """What one count of each setpoint's node is worth; zero in floating point."""
-        pairs = zip(self._tags.channels, self._setpoints, strict=False)
-        return [abs(c.conversion.scale) * isinstance(v.nearest(0), int) for c, v in pairs]
+        return [abs(c.conversion.scale) * isinstance(v.nearest(0), int) for c, v in self._setpoints]
 
     def rounded(self, inputs: Inputs) -> Inputs:
         """The inputs as their setpoints' nodes would hold them."""
-        triples = zip(self._tags.channels, self._setpoints, inputs.tolist(), strict=False)
+        pairs = zip(self._setpoints, inputs.tolist(), strict=False)
         return np.array(
-            [c.conversion.to_signal(v.nearest(c.conversion.to_tag(u))) for c, v, u in triples]
+            [c.conversion.to_signal(v.nearest(c.conversion.to_tag(u))) for (c, v), u in pairs]
         )
 
     async def write(self, inputs: Mapping[int, float]) -> dict[int, ua.StatusCode]:
         """Write setpoints, by the index of their input."""
-        channels = self._tags.channels
-        values = [(self._setpoints[i], channels[i].conversion.to_tag(u)) for i, u in inputs.items()]
+        chosen = [(*self._setpoints[index], u) for index, u in inputs.items()]
+        values = [(variable, channel.conversion.to_tag(u)) for channel, variable, u in chosen]
         codes = await self._session.write(values)
         for (variable, value), code in zip(values, codes, strict=True):
             if code.is_good():
@@ -296,6 +264,5 @@ class Link:
 
 
 def _number(channel: Channel, value: Any) -> float:
-    return channel.conversion.to_signal(
-        float(value) if isinstance(value, int | float) else math.nan
-    )
+    number = float(value) if isinstance(value, int | float) else math.nan
+    return channel.conversion.to_signal(number)

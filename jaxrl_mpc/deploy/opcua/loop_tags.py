@@ -10,8 +10,8 @@ from typing import Any
 
 from asyncua import ua
 
-from jaxrl_mpc.deploy.opcua.session import content
-from jaxrl_mpc.deploy.opcua.tags import Node, TagMap
+from jaxrl_mpc.deploy.opcua.session import Node, content
+from jaxrl_mpc.deploy.opcua.tags import TagMap
 
 _SAME = 1e-6  # relative, which allows for single precision
 _PROOFS = 3  # in a row, which make a sign of life a habit
@@ -54,9 +54,8 @@ class _Tag:
         last: Any = self._value
         value = content(data)
         changed, self._value = last is not None and value != last, value
-        for sign, stamp in zip(
-            self._signs, (data.SourceTimestamp, data.ServerTimestamp), strict=True
-        ):
+        stamps = data.SourceTimestamp, data.ServerTimestamp
+        for sign, stamp in zip(self._signs, stamps, strict=True):
             sign.take(stamp, changed or self._is_setpoint, now)
         if self._is_setpoint:  # Our own writes move its timestamps, so it has no habits.
             if changed or any(sign.moved_at == now for sign in self._signs):

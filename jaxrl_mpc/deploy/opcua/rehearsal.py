@@ -1,13 +1,13 @@
 """A case's simulated plant as an OPC UA server."""
 
 import asyncio
-import functools
 import hmac
 import itertools
 import logging
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from asyncua import ua
 from asyncua.crypto.permission_rules import User, UserRole
+from asyncua.crypto.uacrypto import der_from_x509
 from asyncua.server.server import Server
 from asyncua.server.user_managers import UserManager
 from asyncua.ua.attribute_ids import AttributeIds
@@ -31,11 +32,11 @@ from jaxrl_mpc.deploy.opcua.controls import (
     is_valid,
 )
 from jaxrl_mpc.deploy.opcua.link import REHEARSAL_NAMESPACE
-from jaxrl_mpc.deploy.opcua.security import certificate_bytes, read_password, rehearsal_identity
+from jaxrl_mpc.deploy.opcua.security import read_password, rehearsal_identity
 from jaxrl_mpc.deploy.opcua.session import OPERATION_LIMITS, standard_node
 from jaxrl_mpc.deploy.opcua.strict import Guard, StrictAttributes
 from jaxrl_mpc.deploy.opcua.timing import pause
-from jaxrl_mpc.deploy.outlook import forecast_key
+from jaxrl_mpc.deploy.screening import forecast_key
 from jaxrl_mpc.deploy.settings import REHEARSAL_PORT, rehearsal_node
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.integration.simulation import (
@@ -51,6 +52,7 @@ _logger = logging.getLogger(__name__)
 
 _PATIENCE = 2.0  # seconds that the plant waits for a controller that has been answering
 _FORECAST_LENGTH = 1000  # samples
+_UNENCRYPTED = [ua.SecurityPolicyType.NoSecurity]
 _ENCRYPTED = [
     ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt,
     ua.SecurityPolicyType.Aes128Sha256RsaOaep_SignAndEncrypt,
@@ -58,10 +60,14 @@ _ENCRYPTED = [
 ]
 
 
-@functools.lru_cache(maxsize=16)
+@lru_cache(maxsize=16)
 def _compiled(case: Case) -> list[Callable[..., Any]]:
     steps = settle_plant, sample_plant, plant_outputs
-    return [jax.jit(functools.partial(step, case)) for step in steps]
+    return [jax.jit(partial(step, case)) for step in steps]
+
+
+def _signal_node(name: str) -> ua.NodeId:
+    return ua.NodeId.from_string(rehearsal_node(name))
 
 
 def _guard_control(name: str, value: Any) -> tuple[Any, int]:
@@ -121,7 +127,7 @@ class RehearsalPlant:
         self._address = f"[{host}]" if ":" in host else host, port
         self._identity = certificates and rehearsal_identity(certificates, "server")
         client = certificates and rehearsal_identity(certificates, "client").certificate
-        self._server = Server(user_manager=_Doorkeeper(client and certificate_bytes(client), user))
+        self._server = Server(user_manager=_Doorkeeper(client and der_from_x509(client), user))
         self._attributes = StrictAttributes(self._server.iserver.aspace)
         self._counter = self._answered = ua.NodeId()
         self._controls: dict[str, ua.NodeId] = {}
@@ -150,15 +156,12 @@ class RehearsalPlant:
         await server.init()
         server.set_endpoint("opc.tcp://{}:{}".format(*self._address))
         server.set_server_name(f"jaxrl-mpc rehearsal: {case.name}")
-        server.set_identity_tokens(
-            [ua.UserNameIdentityToken if self._user else ua.AnonymousIdentityToken]
-        )
-        server.set_security_policy(
-            _ENCRYPTED if self._identity else [ua.SecurityPolicyType.NoSecurity]
-        )
+        token = ua.UserNameIdentityToken if self._user else ua.AnonymousIdentityToken
+        server.set_identity_tokens([token])
+        server.set_security_policy(_ENCRYPTED if self._identity else _UNENCRYPTED)
         if self._identity:
             await server.set_application_uri(self._identity.uri)
-            await server.load_certificate(certificate_bytes(self._identity.certificate))
+            await server.load_certificate(der_from_x509(self._identity.certificate))
             await server.load_private_key(self._identity.key_bytes)
 
         signals = await server.register_namespace("urn:jaxrl-mpc:rehearsal:signals")
@@ -186,18 +189,16 @@ class RehearsalPlant:
 
         for signal in case.inputs:
             name, start = signal.name, float(signal.start)
-            await add(
-                rehearsal_node(name), start, signal.unit, functools.partial(self._guard, name)
-            )
+            await add(rehearsal_node(name), start, signal.unit, partial(self._guard, name))
             readback = f"{name}.readback"
             self._controls[readback] = await add(f"ns={controls};s={readback}", start, signal.unit)
         for signal in (*case.disturbances, *case.outputs):
             await add(rehearsal_node(signal.name), 0.0, signal.unit)
         for signal in (signal for signal in case.disturbances if signal.forecast):
             await add(rehearsal_node(forecast_key(signal.name)), [0.0], signal.unit)
-        await add(rehearsal_node("heartbeat"), 0, guard=functools.partial(self._guard, "heartbeat"))
+        await add(rehearsal_node("heartbeat"), 0, guard=partial(self._guard, "heartbeat"))
         for name, value in default_controls(case).items():
-            guard = functools.partial(_guard_control, name)
+            guard = partial(_guard_control, name)
             self._controls[name] = await add(f"ns={controls};s={name}", value, guard=guard)
         await add(f"ns={clock};s=speed", float(self._speed))
         self._counter = await add(f"ns={clock};s=sample", 0)
@@ -207,8 +208,7 @@ class RehearsalPlant:
         server.iserver.attribute_service = self._attributes
 
     def _value(self, node: str | ua.NodeId) -> Any:
-        node = ua.NodeId.from_string(rehearsal_node(node)) if isinstance(node, str) else node
-        return self._attributes.value(node)
+        return self._attributes.value(_signal_node(node) if isinstance(node, str) else node)
 
     def _control(self, name: str) -> Any:
         return self._value(self._controls[name])
@@ -230,7 +230,7 @@ class RehearsalPlant:
         wanted = []
         for name in (signal.name for signal in self._case.inputs):
             setpoint = self._clamped(name, self._value(name))
-            await attributes.store(ua.NodeId.from_string(rehearsal_node(name)), setpoint)
+            await attributes.store(_signal_node(name), setpoint)
             if self._control("enable") and self._control(f"{name}.mode") == REMOTE:
                 # The operator takes over from where the loop is.
                 await attributes.store(self._controls[f"{name}.manual"], setpoint)
@@ -274,25 +274,19 @@ class RehearsalPlant:
             await attributes.store(self._controls[f"{signal.name}.readback"], value)
         attributes.unconfirmed.clear()
         for signal, value in zip((*case.disturbances, *case.outputs), values.tolist(), strict=True):
-            node = ua.NodeId.from_string(rehearsal_node(signal.name))
             period = max(round(self._control(f"{signal.name}.every") / case.sample_time), 1)
-            if self._control(f"{signal.name}.lost"):
-                attributes.unconfirmed.add(node)
-            elif number % period == 0:
-                await attributes.store(node, value)
-        await self._publish_forecasts(number)
+            await self._report(signal.name, value, due=number % period == 0)
+        rows = self._course[(number + 1 + np.arange(_FORECAST_LENGTH)) % len(self._course)]
+        for signal, ahead in zip(case.disturbances, rows.T, strict=True):
+            if signal.forecast:
+                await self._report(forecast_key(signal.name), ahead.tolist(), due=True)
         await attributes.store(self._counter, number)
 
-    async def _publish_forecasts(self, number: int) -> None:
-        rows = self._course[(number + 1 + np.arange(_FORECAST_LENGTH)) % len(self._course)]
-        for signal, values in zip(self._case.disturbances, rows.T, strict=True):
-            if signal.forecast:
-                key = forecast_key(signal.name)
-                node = ua.NodeId.from_string(rehearsal_node(key))
-                if self._control(f"{key}.lost"):
-                    self._attributes.unconfirmed.add(node)
-                else:
-                    await self._attributes.store(node, values.tolist())
+    async def _report(self, name: str, value: Any, due: bool) -> None:
+        if self._control(f"{name}.lost"):
+            self._attributes.unconfirmed.add(_signal_node(name))
+        elif due:
+            await self._attributes.store(_signal_node(name), value)
 
     async def _keep_time(self, samples: Iterator[np.ndarray], stop: asyncio.Event) -> None:
         period, due = self._case.sample_time / self._speed, time.monotonic()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from asyncua.client.client import Client
 from asyncua.crypto import cert_gen, security_policies
+from asyncua.crypto.uacrypto import der_from_x509
 from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
@@ -39,10 +40,6 @@ class Identity(NamedTuple):
             serialization.PrivateFormat.PKCS8,
             serialization.NoEncryption(),
         )
-
-
-def certificate_bytes(certificate: x509.Certificate) -> bytes:
-    return certificate.public_bytes(serialization.Encoding.DER)
 
 
 def read_certificate(path: Path) -> x509.Certificate:
@@ -95,7 +92,7 @@ def rehearsal_identity(folder: Path, role: str) -> Identity:
         )
         key_file.touch(mode=0o600)
         key_file.write_bytes(cert_gen.dump_private_key_as_pem(key))
-        certificate_file.write_bytes(certificate_bytes(certificate))
+        certificate_file.write_bytes(der_from_x509(certificate))
     return read_identity(certificate_file, key_file)
 
 
@@ -135,9 +132,9 @@ class Credentials:
             client.application_uri = own.uri
             await client.set_security(
                 getattr(security_policies, f"SecurityPolicy{self._settings.security_policy}"),
-                certificate_bytes(own.certificate),
+                der_from_x509(own.certificate),
                 own.key_bytes,
-                server_certificate=certificate_bytes(server),
+                server_certificate=der_from_x509(server),
             )
         if self._settings.user and self._password:
             client.set_user(self._settings.user)

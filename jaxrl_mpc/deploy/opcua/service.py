@@ -11,16 +11,15 @@ from dataclasses import replace
 from typing import Any
 
 from jaxrl_mpc.deploy.controller import Controller, Decision, Status
-from jaxrl_mpc.deploy.opcua.link import Link, LoginRefused, Sample, connect
+from jaxrl_mpc.deploy.opcua.link import Link, LoginRefused, Sample
 from jaxrl_mpc.deploy.opcua.loop_tags import LoopTags
 from jaxrl_mpc.deploy.opcua.security import Credentials
 from jaxrl_mpc.deploy.opcua.tags import TagMap
 from jaxrl_mpc.deploy.opcua.timing import SampleClock, pause
 from jaxrl_mpc.deploy.opcua.writer import Writer
-from jaxrl_mpc.deploy.outlook import forecast_key
 from jaxrl_mpc.deploy.problems import Problems
 from jaxrl_mpc.deploy.recorder import Recorder, Row
-from jaxrl_mpc.deploy.screening import NOT_DUE, Fault
+from jaxrl_mpc.deploy.screening import NOT_DUE, Fault, forecast_key
 from jaxrl_mpc.deploy.settings import ServeSettings
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.forecasts import checked_series
@@ -38,9 +37,8 @@ class Service:
         self._case, self._settings = case, settings
         self._tags, self._credentials = TagMap.of(case, settings), Credentials(settings)
         self._problems = Problems()
-        self._loop_tags = LoopTags(
-            self._tags, settings.faults.oldest(case.sample_time), case.sample_time
-        )
+        max_age = settings.faults.oldest(case.sample_time)
+        self._loop_tags = LoopTags(self._tags, max_age, case.sample_time)
         self._writer = Writer(case, settings, self._problems) if write else None
         self._last_sample, self._has_connected = -1, False
         self.statuses: collections.Counter[Status] = collections.Counter()
@@ -61,10 +59,10 @@ class Service:
         """Serve until `stop` is set. Only a failure to connect for the first time raises."""
         settings, clock, retry = self._settings, SampleClock(stop), _SHORTEST_RETRY
         give_up = time.monotonic() + settings.start_timeout
-        plant = self._case, settings, self._tags, self._credentials, self._loop_tags
         while not stop.is_set():
             try:
-                async with connect(*plant, write=self._writer is not None) as link:
+                link = Link(self._case, settings, self._tags, self._loop_tags)
+                async with link.connected(self._credentials, write=self._writer is not None):
                     self._has_connected = True
                     self._problems.clear("connection")
                     _logger.info("connected to %s", settings.url)
@@ -75,9 +73,8 @@ class Service:
                     while await self._is_due(link, clock, stop):
                         number = clock.sample
                         passed, last = 0 if last is None else number - last, number
-                        on_sample(
-                            await self._serve_sample(link, controller, number, passed, recorder)
-                        )
+                        row = await self._serve_sample(link, controller, number, passed, recorder)
+                        on_sample(row)
                         if self._writer:
                             await link.answer()
                         retry = _SHORTEST_RETRY
@@ -108,7 +105,10 @@ class Service:
     ) -> Row:
         moment, started = datetime.datetime.now(datetime.UTC), time.monotonic()
         sample = await link.read(passed)
-        self._note_stale_tags()
+        if stale := ", ".join(map(str, self._loop_tags.stale)):
+            self._problems.report("tags", f"no sign of life from {stale}")
+        else:
+            self._problems.clear("tags", "the loops' tags are fresh again")
         if self._writer:
             self._writer.take(sample)
         # In a thread, so that the session stays alive through a slow solve.
@@ -133,12 +133,6 @@ class Service:
             if recorder is not None:
                 self._record(recorder, row, applied)
         return row
-
-    def _note_stale_tags(self) -> None:
-        if stale := ", ".join(map(str, self._loop_tags.stale)):
-            self._problems.report("tags", f"no sign of life from {stale}")
-        else:
-            self._problems.clear("tags", "the loops' tags are fresh again")
 
     def _decide(self, controller: Controller, sample: Sample, number: int) -> Decision:
         case, elapsed = self._case, number - self._last_sample if self._last_sample >= 0 else 1
@@ -185,18 +179,13 @@ class Service:
             self._problems.report("log", message)
 
     def _explain(self, error: Exception) -> str:
-        name = type(error).__name__
         if isinstance(error, ConnectionRefusedError):
             return "no server is listening"
         if "No matching endpoints" in str(error):
             return "the server asks for other security; set the certificates and security_policy"
-        reason = "no answer in time" if isinstance(error, TimeoutError) else str(error) or name
-        if (
-            self._settings.certificate
-            and not self._has_connected
-            and not isinstance(error, ValueError)
-        ):
-            reason += (
-                "; check server_certificate and security_policy, and that the server trusts ours"
-            )
-        return reason
+        reason = str(error) or type(error).__name__
+        reason = "no answer in time" if isinstance(error, TimeoutError) else reason
+        if isinstance(error, ValueError) or self._has_connected or not self._settings.certificate:
+            return reason
+        advice = "check server_certificate and security_policy, and that the server trusts ours"
+        return f"{reason}; {advice}"

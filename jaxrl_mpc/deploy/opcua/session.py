@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 from asyncua import ua
@@ -12,8 +13,6 @@ from asyncua.common.ua_utils import get_base_data_type
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
-
-from jaxrl_mpc.deploy.opcua.tags import Node
 
 _Type = ua.VariantType
 SIGNED: dict[ua.VariantType, Any] = {
@@ -37,6 +36,7 @@ _ABSTRACT = {
     ObjectIds.Number: (_Type.Double, [_Type.Float]),
     ObjectIds.BaseDataType: (_Type.Double, [_Type.Float, _Type.Boolean, _Type.String]),
 }
+SERVER_TIME = ua.NodeId(ua.Int32(ObjectIds.Server_ServerStatus_CurrentTime))
 OPERATION_LIMITS = {
     "read": ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
     "write": ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
@@ -54,6 +54,47 @@ def is_good(data: ua.DataValue) -> bool:
 def content(data: ua.DataValue) -> Any:
     """The value, or None unless its quality is good."""
     return data.Value.Value if data.Value is not None and is_good(data) else None
+
+
+@dataclass(frozen=True)
+class Node:
+    """A node id, and the setting that names it."""
+
+    id: ua.NodeId
+    setting: str
+    namespace_uri: str | None = None
+
+    @staticmethod
+    def parse(text: str, setting: str) -> "Node":
+        local, uri = text.strip().removeprefix("svr=0;"), None
+        if local.startswith("nsu="):
+            uri, _, local = local.removeprefix("nsu=").partition(";")
+        try:
+            found = ua.NodeId.from_string(local)
+            if not isinstance(found, ua.ExpandedNodeId) and not local.startswith("svr="):
+                return Node(found, setting, uri)
+        except ua.UaError:
+            pass
+        raise ValueError(
+            f'{setting}: {text!r} is no node id; write it like "ns=2;s=FIC101.PV" '
+            'or "nsu=urn:plant;s=FIC101.PV"'
+        )
+
+    def resolved(self, namespaces: list[str]) -> "Node":
+        """With an index in place of a namespace's URI. A server's restart may change the index."""
+        if (uri := self.namespace_uri) is None:
+            return self
+        # In a node id, a URI has its ";" and "%" escaped.
+        for spelling in (unquote(uri), uri):
+            if spelling in namespaces:
+                index = ua.Int16(namespaces.index(spelling))
+                return Node(ua.NodeId(self.id.Identifier, index, self.id.NodeIdType), self.setting)
+        raise ValueError(
+            f"{self.setting}: the server has no namespace {uri!r}, only {', '.join(namespaces)}"
+        )
+
+    def __str__(self) -> str:
+        return f"{self.id.to_string()} ({self.setting})"
 
 
 @dataclass
@@ -158,11 +199,12 @@ class Session:
         usual, others = _ABSTRACT[base]
         return Variable(node, held if held in others else usual, held)
 
-    async def writable(self, node: Node, types: Sequence[ua.VariantType]) -> Variable:
+    async def writable(self, node: Node, *others: ua.VariantType) -> Variable:
+        """Raises `ValueError` unless we may write it, and it holds a number or one of `others`."""
         (access,) = await self.attribute([node], AttributeIds.UserAccessLevel)
         if not access >> ua.AccessLevel.CurrentWrite & 1:
             raise ValueError(f"the server does not let this user write {node}")
         variable = await self.variable(node)
-        if variable.type not in types:
+        if variable.type not in (*NUMBERS, *others):
             raise ValueError(f"{node} holds a {variable.type.name}, not a number")
         return variable

@@ -12,8 +12,13 @@ from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
 
-from jaxrl_mpc.deploy.opcua.link import SERVER_TIME
-from jaxrl_mpc.deploy.opcua.session import OPERATION_LIMITS, SIGNED, content, standard_node
+from jaxrl_mpc.deploy.opcua.session import (
+    OPERATION_LIMITS,
+    SERVER_TIME,
+    SIGNED,
+    content,
+    standard_node,
+)
 
 Guard = Callable[[Any], tuple[Any, int]]
 """From a written value to the one that is stored, and the status code to answer with."""
@@ -42,18 +47,14 @@ class StrictAttributes(AttributeService):
 
     async def store(self, node: ua.NodeId, value: Any) -> None:
         """Set a value from inside. Its source timestamp moves only if it changes."""
-        old = self._aspace.read_attribute_value(node, AttributeIds.Value)
-        await self._aspace.write_attribute_value(
-            node, AttributeIds.Value, self._stamped(old, value)
-        )
-
-    def _stamped(self, old: Any, value: Any) -> ua.DataValue:
+        old: Any = self._aspace.read_attribute_value(node, AttributeIds.Value)
         same = old.Value.Value == value and old.SourceTimestamp is not None
-        return ua.DataValue(
+        data = ua.DataValue(
             ua.Variant(value, old.Value.VariantType),
             SourceTimestamp=old.SourceTimestamp if same else _now(self.source_clock_offset),
             ServerTimestamp=_now(self.clock_offset),
         )
+        await self._aspace.write_attribute_value(node, AttributeIds.Value, data)
 
     def _check_count(self, service: str, count: int) -> None:
         if not count:

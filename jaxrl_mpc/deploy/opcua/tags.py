@@ -1,60 +1,18 @@
 """Which node holds each of a case's signals, and in what unit."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 from asyncua import ua
 
-from jaxrl_mpc.deploy.outlook import forecast_key
+from jaxrl_mpc.deploy.opcua.session import NUMBERS, Node
+from jaxrl_mpc.deploy.screening import forecast_key
 from jaxrl_mpc.deploy.settings import LiveTag, ServeSettings, rehearsal_node
 from jaxrl_mpc.logs.settings import check_tag_names
 from jaxrl_mpc.logs.units import Conversion
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.signals import Disturbance, Input, Output, Signal
-
-
-@dataclass(frozen=True)
-class Node:
-    """A node id, and the setting that names it."""
-
-    id: ua.NodeId
-    setting: str
-    namespace_uri: str | None = None
-
-    @staticmethod
-    def parse(text: str, setting: str) -> "Node":
-        local, uri = text.strip().removeprefix("svr=0;"), None
-        if local.startswith("nsu="):
-            uri, _, local = local.removeprefix("nsu=").partition(";")
-        try:
-            found = ua.NodeId.from_string(local)
-            if not isinstance(found, ua.ExpandedNodeId) and not local.startswith("svr="):
-                return Node(found, setting, uri)
-        except ua.UaError:
-            pass
-        raise ValueError(
-            f'{setting}: {text!r} is no node id; write it like "ns=2;s=FIC101.PV" '
-            'or "nsu=urn:plant;s=FIC101.PV"'
-        )
-
-    def resolved(self, namespaces: list[str]) -> "Node":
-        """With an index in place of a namespace's URI. A server's restart may change the index."""
-        if (uri := self.namespace_uri) is None:
-            return self
-        # In a node id, a URI has its ";" and "%" escaped.
-        for spelling in (unquote(uri), uri):
-            if spelling in namespaces:
-                index = ua.Int16(namespaces.index(spelling))
-                return Node(ua.NodeId(self.id.Identifier, index, self.id.NodeIdType), self.setting)
-        raise ValueError(
-            f"{self.setting}: the server has no namespace {uri!r}, only {', '.join(namespaces)}"
-        )
-
-    def __str__(self) -> str:
-        return f"{self.id.to_string()} ({self.setting})"
 
 
 @dataclass(frozen=True)
@@ -71,14 +29,14 @@ class Switch:
             return _folded(value) in map(_folded, self.values)
         return isinstance(value, int | float) and abs(value) > 0
 
-    def check_type(self, kind: ua.VariantType, numbers: Sequence[ua.VariantType]) -> None:
+    def check_type(self, kind: ua.VariantType) -> None:
         is_text = kind in (ua.VariantType.String, ua.VariantType.LocalizedText)
         problem = f"{self.node} holds a {kind.name}"
         if self.is_mode and not self.values and kind != ua.VariantType.Boolean:
             raise ValueError(f"{problem}: say with `remote` in which modes the loop is ours")
         if any(isinstance(value, str) != is_text for value in self.values):
             raise ValueError(f"{problem}, which is never {list(self.values)}")
-        if not (self.values or kind in (*numbers, ua.VariantType.Boolean)):
+        if not (self.values or kind in (*NUMBERS, ua.VariantType.Boolean)):
             raise ValueError(f"{problem}, not a Boolean or a number")
 
 
@@ -99,8 +57,10 @@ class Channel:
     mode: Switch | None = None
     forecast: Node | None = None
 
-    def misfit(self, kind: ua.VariantType, number: Any, written: bool) -> str | None:
-        """Why a node of this `kind`, whose NumPy type is `number`, cannot hold this input."""
+    def misfit(self, kind: ua.VariantType, written: bool) -> str | None:
+        """Why a node of this `kind` cannot hold this input, if it is a kind of number."""
+        if (number := NUMBERS.get(kind)) is None:
+            return None
         signal, scale = self.signal, abs(self.conversion.scale)
         assert isinstance(signal, Input)
         low, high = sorted(map(self.conversion.to_tag, (signal.lower, signal.upper)))
@@ -169,9 +129,8 @@ class TagMap:
             if isinstance(part, list):
                 return [resolve(item) for item in part]
             if isinstance(part, TagMap | Channel | Switch):
-                return replace(
-                    part, **{f.name: resolve(getattr(part, f.name)) for f in fields(part)}
-                )
+                parts = {field.name: resolve(getattr(part, field.name)) for field in fields(part)}
+                return replace(part, **parts)
             return part.resolved(namespaces) if isinstance(part, Node) else part
 
         return resolve(self)

@@ -12,10 +12,9 @@ from jaxrl_mpc.deploy.controller import Decision, Status
 from jaxrl_mpc.deploy.loops import TAKEN, LimitWatch, Loop
 from jaxrl_mpc.deploy.opcua.link import Consent, Link, Sample
 from jaxrl_mpc.deploy.problems import Problems
-from jaxrl_mpc.deploy.rounding import Inputs, round_inside
 from jaxrl_mpc.deploy.screening import Fault
 from jaxrl_mpc.deploy.settings import ServeSettings
-from jaxrl_mpc.deploy.staging import next_moves
+from jaxrl_mpc.deploy.staging import Inputs, next_moves, round_inside
 from jaxrl_mpc.process.case import Case
 
 _MOST_TURNS = 20  # write requests in a sample
@@ -194,9 +193,8 @@ class Writer:
 
         box = np.minimum(limits.lower, goal), np.maximum(limits.upper, goal)
         limits = replace(limits, lower=box[0], upper=box[1])
-        if np.all(
-            limits.matrix @ goal <= limits.bound + 1e-9 * np.abs(limits.matrix) @ limits.width
-        ):
+        slack = 1e-9 * np.abs(limits.matrix) @ limits.width
+        if np.all(limits.matrix @ goal <= limits.bound + slack):
             with contextlib.suppress(ValueError):
                 return round_inside(limits, goal, rounded)
         unshared = replace(limits, matrix=limits.matrix[:0], bound=limits.bound[:0])
@@ -215,12 +213,9 @@ class Writer:
         start = np.where(ours, start, goal)
         pending = ours.copy()
         for _ in range(_MOST_TURNS):
-            values = next_moves(
-                limits, low, high, start, np.where(pending, goal, start), link.rounded
-            )
-            codes = await link.write(
-                {i: values[i].item() for i in np.flatnonzero(pending).tolist()}
-            )
+            aim, indices = np.where(pending, goal, start), np.flatnonzero(pending).tolist()
+            values = next_moves(limits, low, high, start, aim, link.rounded)
+            codes = await link.write({i: values[i].item() for i in indices})
             accepted = [self._note_answer(loops[i], values[i], c, faults) for i, c in codes.items()]
             moves, start = np.abs(values - start), values
             pending &= values != goal
