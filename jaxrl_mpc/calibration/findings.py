@@ -1,18 +1,23 @@
-"""What a fit says of each parameter, and what the user should be warned of."""
+"""What a fit says of each parameter and each log, and what the user should be warned of."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from jaxrl_mpc.calibration.fit import Fit
 from jaxrl_mpc.calibration.result import LogFit, ParameterEstimate
-from jaxrl_mpc.calibration.rollout import Model
+from jaxrl_mpc.calibration.rollout import Model, Trajectory
+from jaxrl_mpc.calibration.stretches import Stretch
 from jaxrl_mpc.calibration.uncertainty import estimate_uncertainty
+from jaxrl_mpc.logs.log import Log
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.signals import Output
 
 _WIDEST_USEFUL = 0.5  # half-width of an interval, over half the parameter's range
 _POOR_FIT = 2.0  # RMSE of the means, over the noise of a single reading
+
+# A stretch, the fitted model's run on it, and the starting model's.
+Runs = tuple[Stretch, Trajectory, Trajectory]
 
 
 def parameter_estimates(model: Model, fit: Fit) -> tuple[ParameterEstimate, ...]:
@@ -42,6 +47,59 @@ def parameter_estimates(model: Model, fit: Fit) -> tuple[ParameterEstimate, ...]
         )
         for k in range(len(value))
     )
+
+
+def compare(
+    model: Model, logs: Sequence[Log], runs: Sequence[Runs], window: int, *, held_out: bool
+) -> Iterator[LogFit]:
+    """Yield each log's series, and its errors on means over `window` samples."""
+    names = [output.name for output in model.case.outputs]
+    for index, log in enumerate(logs):
+        stretches = [s for s, _, _ in runs if s.log_index == index]
+        fitted = [_series(s, run) for s, run, _ in runs if s.log_index == index]
+        before = [_series(s, run) for s, _, run in runs if s.log_index == index]
+        # Stretches that do not touch get a row of NaN between them, so that a plot's line breaks.
+        time = np.concatenate([stretch.time for stretch in stretches])
+        breaks = np.flatnonzero(np.diff(time) > 1.5 * model.case.sample_time) + 1
+        yield LogFit(
+            name=log.name,
+            held_out=held_out,
+            time=np.insert(time, breaks, time[breaks - 1] + model.case.sample_time),
+            measured=_joined([stretch.means.values for stretch in stretches], breaks),
+            fitted=_joined(fitted, breaks),
+            before=_joined(before, breaks),
+            rmse=dict(zip(names, _rmse(stretches, fitted, window), strict=True)),
+            rmse_before=dict(zip(names, _rmse(stretches, before, window), strict=True)),
+        )
+
+
+def _joined(parts: Sequence[np.ndarray], breaks: np.ndarray) -> np.ndarray:
+    return np.insert(np.concatenate(parts), breaks, np.nan, axis=0)
+
+
+def _series(stretch: Stretch, run: Trajectory) -> np.ndarray:
+    """The model when the readings were taken or, in a sample without any, at its end."""
+    means = stretch.means
+    return np.where(means.counts > 0, means.of_model(run.outputs), run.outputs[:, -1])
+
+
+def _rmse(
+    stretches: Sequence[Stretch], series: Sequence[np.ndarray], window: int
+) -> list[float | None]:
+    """By output. None if it was never measured, or if the model's run is not finite."""
+    sums, counts = [], []
+    for stretch, modelled in zip(stretches, series, strict=True):
+        means = stretch.means
+        # Samples left over at the end join the last window.
+        starts = window * np.arange(max(len(modelled) // window, 1))
+        errors = np.where(means.counts > 0, (modelled - means.values) * means.counts, 0.0)
+        sums.append(np.add.reduceat(errors, starts))
+        counts.append(np.add.reduceat(means.counts, starts))
+    sums, counts = np.concatenate(sums), np.concatenate(counts)
+    with np.errstate(all="ignore"):
+        squares = np.sum((sums / np.maximum(counts, 1)) ** 2, axis=0)
+        values = np.sqrt(squares / np.count_nonzero(counts, axis=0))
+    return [float(value) if np.isfinite(value) else None for value in values]
 
 
 def warnings(

@@ -182,10 +182,8 @@ class _Problem:
 
     def unpack(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All the parameters, and the starting states."""
-        theta, values = (
-            self.theta.copy(),
-            np.clip(self.mean + point * self.width, self.lower, self.upper),
-        )
+        theta = self.theta.copy()
+        values = np.clip(self.mean + point * self.width, self.lower, self.upper)
         theta[self.free] = values[: self.size]
         return theta, values[self.size :].reshape(len(self.stretches), self.states)
 
@@ -195,10 +193,8 @@ class _Problem:
         A prior without bounds has a width that was only guessed. It is an outlier among the
         residuals if its own, studentized, is large.
         """
-        jacobian, residuals = (
-            self.jacobian(point)[: -point.size],
-            self.residuals(point)[: -point.size],
-        )
+        jacobian = self.jacobian(point)[: -point.size]
+        residuals = self.residuals(point)[: -point.size]
         left, gains, right = np.linalg.svd(jacobian, full_matrices=False)
         # The linearized optimum keeps its digits where the prior all but stops the search.
         optimum = right.T @ (gains / (1 + gains**2) * (left.T @ (jacobian @ point - residuals)))
@@ -239,9 +235,8 @@ class _Problem:
             blocks = []
             for index, run in enumerate(self._runs(point)):
                 with np.errstate(all="ignore"):
-                    rows = np.column_stack(
-                        [*self._jacobians(index, run), self._residuals(index, run)]
-                    )
+                    columns = *self._jacobians(index, run), self._residuals(index, run)
+                rows = np.column_stack(columns)
                 # Infinite residuals make the solver step back from a run that has blown up.
                 sound = np.all(np.abs(rows) < 1e100)
                 failed = np.full((min(rows.shape), rows.shape[1]), np.inf)

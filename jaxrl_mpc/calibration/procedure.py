@@ -6,11 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from jaxrl_mpc.calibration.comparison import compare
-from jaxrl_mpc.calibration.findings import parameter_estimates, warnings
+from jaxrl_mpc.calibration.findings import compare, parameter_estimates, warnings
 from jaxrl_mpc.calibration.fit import fit_model, predict, state_range
 from jaxrl_mpc.calibration.noise import fit_noise
-from jaxrl_mpc.calibration.result import Calibration, LogFit
+from jaxrl_mpc.calibration.result import Calibration
 from jaxrl_mpc.calibration.rollout import Model, Trajectory
 from jaxrl_mpc.calibration.stretches import Stretch, cut_stretches
 from jaxrl_mpc.calibration.uncertainty import CONFIDENCE
@@ -66,24 +65,25 @@ def calibrate(
     # A state declared free of noise still needs a level to search from.
     process = np.append(policy.process_noise[: len(case.states)], doubt_about(case.model).drift)
     process = np.maximum(process, 1e-9 * state_scale)
+    sensors = np.asarray(policy.measurement_noise)
     # On matrices this narrow, BLAS threads only spin: six times slower on a busy machine.
     with threadpool_limits(1, "blas"):
         fit = fit_model(model, stretches, state_scale)
-        noise = fit_noise(
-            stretches, fit.trajectories, process, np.asarray(policy.measurement_noise)
-        )
+        noise = fit_noise(stretches, fit.trajectories, process, sensors)
         estimates = parameter_estimates(model, fit)
         state_scale = np.maximum(state_scale, state_range(fit.trajectories))
 
-        def predicted(theta: np.ndarray, parts: Sequence[Stretch]) -> list[Trajectory]:
-            return [predict(model, theta, part, state_scale, fit.residual_rms) for part in parts]
+        def predicted(theta: np.ndarray, stretch: Stretch) -> Trajectory:
+            return predict(model, theta, stretch, state_scale, fit.residual_rms)
 
-        runs = fit.trajectories, predicted(model.start, stretches)
-        fits = _compare_each(model, logs, stretches, *runs, window=window, held_out=False)
-        runs = predicted(fit.theta, unseen), predicted(model.start, unseen)
-        fits += _compare_each(model, held_out, unseen, *runs, window=window, held_out=True)
-    outputs = [output.name for output in case.outputs]
-    measurement_noise = dict(zip(outputs, noise.measurement.tolist(), strict=True))
+        fitted = zip(stretches, fit.trajectories, strict=True)
+        runs = [(s, run, predicted(model.start, s)) for s, run in fitted]
+        unseen_runs = [(s, predicted(fit.theta, s), predicted(model.start, s)) for s in unseen]
+        fits = [
+            *compare(model, logs, runs, window, held_out=False),
+            *compare(model, held_out, unseen_runs, window, held_out=True),
+        ]
+    states, outputs = [s.name for s in case.states], [s.name for s in case.outputs]
     if hidden := [case.disturbances[index].name for index in unmeasured(case)]:
         notes.append(
             f"{', '.join(hidden)}: not measured, so a constant was fitted in each stretch of a "
@@ -97,10 +97,8 @@ def calibrate(
         case=case.name,
         sample_time=case.sample_time,
         parameters=model.unflatten(fit.theta),
-        process_noise={
-            s.name: x for s, x in zip(case.states, noise.process.tolist(), strict=False)
-        },
-        measurement_noise=measurement_noise,
+        process_noise=dict(zip(states, noise.process.tolist(), strict=False)),
+        measurement_noise=dict(zip(outputs, noise.measurement.tolist(), strict=True)),
         confidence=CONFIDENCE,
         estimates=estimates,
         converged=fit.converged,
@@ -133,21 +131,3 @@ def _check_finite(model: Model, stretch: Stretch, log: Log) -> None:
             f"{log.name}: with its starting parameters the model is not finite at time {time:g} s; "
             "check the log's values there, or raise the case's substeps"
         )
-
-
-def _compare_each(
-    model: Model,
-    logs: Sequence[Log],
-    stretches: Sequence[Stretch],
-    runs: Sequence[Trajectory],
-    runs_before: Sequence[Trajectory],
-    *,
-    window: int,
-    held_out: bool,
-) -> list[LogFit]:
-    fits = []
-    for index, log in enumerate(logs):
-        own = [k for k, stretch in enumerate(stretches) if stretch.log_index == index]
-        parts = [stretches[k] for k in own], [runs[k] for k in own], [runs_before[k] for k in own]
-        fits.append(compare(model, log.name, *parts, window=window, held_out=held_out))
-    return fits

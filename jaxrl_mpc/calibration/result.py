@@ -37,11 +37,7 @@ def _to_list(array: np.ndarray) -> Any:
     return cells.tolist()
 
 
-Numbers = Annotated[
-    np.ndarray,
-    PlainValidator(_to_array),
-    PlainSerializer(_to_list),
-]
+Numbers = Annotated[np.ndarray, PlainValidator(_to_array), PlainSerializer(_to_list)]
 Level = Annotated[FiniteFloat, Field(gt=0)]
 
 

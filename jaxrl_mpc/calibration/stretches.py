@@ -146,17 +146,13 @@ def _stretch(
         grid.time[start:stop] + case.sample_time,
         np.stack(acting, axis=-1),
         grid.disturbances[start:stop],
-        _readings(taken, stop - start, nodes, latest_only=False),
-        _readings(taken, stop - start, nodes, latest_only=True),
+        _readings(taken, stop - start, nodes, latest=False),
+        _readings(taken, stop - start, nodes, latest=True),
     )
 
 
 def _readings(
-    taken: list[tuple[np.ndarray, np.ndarray]],
-    samples: int,
-    nodes: np.ndarray,
-    *,
-    latest_only: bool,
+    taken: list[tuple[np.ndarray, np.ndarray]], samples: int, nodes: np.ndarray, *, latest: bool
 ) -> Readings:
     """`taken` has, for each output, the times in samples and the values."""
     sums = np.zeros((samples, len(taken)))
@@ -166,7 +162,7 @@ def _readings(
         rows = np.arange(len(column))
         # A row on the border of two samples shows the end of the earlier one.
         sample = np.clip(np.ceil(position - _ROUNDING).astype(int) - 1, 0, samples - 1)
-        if latest_only:
+        if latest:
             is_last = np.diff(sample, append=samples) > 0
             rows, sample = rows[is_last], sample[is_last]
         node = np.interp(position[rows] - sample, nodes, np.arange(len(nodes)))
@@ -176,6 +172,5 @@ def _readings(
         sums[:, output] = np.bincount(sample, column[rows], samples)
         counts[:, output] = np.bincount(sample, minlength=samples)
     divisor = np.maximum(counts, 1)
-    return Readings(
-        np.where(counts > 0, sums / divisor, np.nan), weights / divisor[:, None], counts
-    )
+    means = np.where(counts > 0, sums / divisor, np.nan)
+    return Readings(means, weights / divisor[:, None], counts)

@@ -27,7 +27,8 @@ app = typer.Typer(
 )
 for command in (run, evaluate, simulate, inspect, calibrate, learn, check_gradients):
     app.command()(command)
-serve.register(app)
+app.command()(serve.serve)
+app.command()(serve.serve_plant)
 
 
 @app.callback(invoke_without_command=True)

@@ -6,14 +6,13 @@ from typing import Annotated
 import typer
 
 from jaxrl_mpc.cli import arguments, console
-from jaxrl_mpc.cli.arguments import CaseName, Config, Logs, Overwrite
 
 _FILES = ("calibration.json", "report.html")
 
 
 def calibrate(
-    case_name: CaseName,
-    log_files: Logs,
+    case_name: arguments.CaseName,
+    log_files: arguments.Logs,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write the result and a report here.")
     ] = None,
@@ -26,8 +25,8 @@ def calibrate(
     mean_over: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="Give errors on means over this time.")
     ] = None,
-    config: Config = None,
-    overwrite: Overwrite = False,
+    config: arguments.Config = None,
+    overwrite: arguments.Overwrite = False,
 ) -> None:
     """Fit the model's parameters and noise levels to logs."""
     from jaxrl_mpc import calibration

@@ -5,15 +5,14 @@ from typing import Annotated
 import typer
 
 from jaxrl_mpc.cli import arguments, console
-from jaxrl_mpc.cli.arguments import CaseName, Kernels
 
 
 def check_gradients(
-    case_name: CaseName,
+    case_name: arguments.CaseName,
     full: Annotated[
         bool, typer.Option("--full", help="Check every parameter, not a few random directions.")
     ] = False,
-    kernels: Kernels = None,
+    kernels: arguments.Kernels = None,
 ) -> None:
     """Check the derivatives for learning against central differences."""
     from jaxrl_mpc.cli.interrupts import interruptibly

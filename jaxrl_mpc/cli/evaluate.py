@@ -8,24 +8,23 @@ from typing import Annotated
 import typer
 
 from jaxrl_mpc.cli import arguments
-from jaxrl_mpc.cli.arguments import CalibrationFile, CaseName, Config, Kernels, Overwrite, Scenario
 
 _FILES = ("summary.json", "report.html")
 
 
 def evaluate(
-    case_name: CaseName,
+    case_name: arguments.CaseName,
     policy_files: Annotated[
         list[Path], typer.Argument(metavar="POLICY...", help="Policy files, or run folders.")
     ],
-    scenario: Scenario = None,
+    scenario: arguments.Scenario = None,
     seed: Annotated[int, typer.Option(metavar="S", min=0, help="The first noise seed.")] = 0,
     seeds: Annotated[int, typer.Option(metavar="N", min=1, help="Repeats with other noise.")] = 1,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write a report here.")] = None,
-    config: Config = None,
-    calibration: CalibrationFile = None,
-    overwrite: Overwrite = False,
-    kernels: Kernels = None,
+    config: arguments.Config = None,
+    calibration: arguments.CalibrationFile = None,
+    overwrite: arguments.Overwrite = False,
+    kernels: arguments.Kernels = None,
 ) -> None:
     """Compare saved policies on the simulated plant."""
     from jaxrl_mpc.cli.comparison import compare_policies, report_comparison

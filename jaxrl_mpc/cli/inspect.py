@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxrl_mpc.cli import arguments, console
-from jaxrl_mpc.cli.arguments import CaseName, Config, Overwrite
 
 if TYPE_CHECKING:
     from jaxrl_mpc.logs.reader import Inspection
@@ -16,13 +15,13 @@ if TYPE_CHECKING:
 
 
 def inspect(
-    case_name: CaseName,
+    case_name: arguments.CaseName,
     log_file: Annotated[Path, typer.Argument(metavar="LOG", help="A log of the plant.")],
     out: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="Write a page with plots here.")
     ] = None,
-    config: Config = None,
-    overwrite: Overwrite = False,
+    config: arguments.Config = None,
+    overwrite: arguments.Overwrite = False,
 ) -> None:
     """Show how a log is read: columns, units, and what was left out or filled in."""
     from jaxrl_mpc._files import write_file

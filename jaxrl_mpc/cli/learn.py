@@ -6,32 +6,22 @@ from typing import Annotated
 import typer
 
 from jaxrl_mpc.cli import arguments, console
-from jaxrl_mpc.cli.arguments import (
-    CalibrationFile,
-    CaseName,
-    Config,
-    Kernels,
-    Logs,
-    Overwrite,
-    Preset,
-    RuleName,
-)
 
 
 def learn(
-    case_name: CaseName,
-    log_files: Logs,
+    case_name: arguments.CaseName,
+    log_files: arguments.Logs,
     out: Annotated[Path, typer.Option(metavar="FILE.json", help="Where the policy goes.")],
     passes: Annotated[int, typer.Option(metavar="K", min=1, help="Passes over the logs.")] = 12,
-    preset: Preset = None,
-    rule: RuleName = None,
+    preset: arguments.Preset = None,
+    rule: arguments.RuleName = None,
     policy: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Go on from this policy.")
     ] = None,
-    config: Config = None,
-    calibration: CalibrationFile = None,
-    overwrite: Overwrite = False,
-    kernels: Kernels = None,
+    config: arguments.Config = None,
+    calibration: arguments.CalibrationFile = None,
+    overwrite: arguments.Overwrite = False,
+    kernels: arguments.Kernels = None,
 ) -> None:
     """Learn a policy from logs alone, with no simulator."""
     from jaxrl_mpc import learning

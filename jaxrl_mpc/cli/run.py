@@ -5,23 +5,14 @@ from typing import Annotated
 
 import typer
 
-from jaxrl_mpc.cli.arguments import (
-    CalibrationFile,
-    CaseName,
-    Config,
-    Kernels,
-    Overwrite,
-    Preset,
-    RuleName,
-    Scenario,
-)
+from jaxrl_mpc.cli import arguments
 
 
 def run(
-    case_name: CaseName,
+    case_name: arguments.CaseName,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The run folder.")],
-    preset: Preset = None,
-    rule: RuleName = None,
+    preset: arguments.Preset = None,
+    rule: arguments.RuleName = None,
     episodes: Annotated[
         int | None, typer.Option(metavar="K", help="The most episodes to train.  [default: 200]")
     ] = None,
@@ -42,14 +33,14 @@ def run(
         str | None,
         typer.Option(metavar="FILE.py:NAME", help="Train on the Gymnasium environment of NAME()."),
     ] = None,
-    config: Config = None,
-    scenario: Scenario = None,
-    calibration: CalibrationFile = None,
+    config: arguments.Config = None,
+    scenario: arguments.Scenario = None,
+    calibration: arguments.CalibrationFile = None,
     resume: Annotated[
         bool, typer.Option("--resume", help="Go on from the last checkpoint in DIR.")
     ] = False,
-    overwrite: Overwrite = False,
-    kernels: Kernels = None,
+    overwrite: arguments.Overwrite = False,
+    kernels: arguments.Kernels = None,
     coordinator: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Several hosts: where process 0 is.")
     ] = None,

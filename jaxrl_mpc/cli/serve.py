@@ -23,11 +23,6 @@ if TYPE_CHECKING:
 _logger = logging.getLogger("jaxrl_mpc.deploy")
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(serve)
-    app.command()(serve_plant)
-
-
 def serve(
     case_name: CaseName,
     policy_file: Annotated[Path, typer.Argument(metavar="POLICY", help="A saved policy.")],

@@ -6,11 +6,10 @@ from typing import Annotated
 import typer
 
 from jaxrl_mpc.cli import arguments, console
-from jaxrl_mpc.cli.arguments import CaseName, Config
 
 
 def simulate(
-    case_name: CaseName,
+    case_name: arguments.CaseName,
     log: Annotated[
         Path, typer.Option("--log", metavar="LOG", help="The inputs and disturbances over time.")
     ],
@@ -18,7 +17,7 @@ def simulate(
     with_inputs: Annotated[
         bool, typer.Option("--with-inputs", help="Also write the inputs and disturbances.")
     ] = False,
-    config: Config = None,
+    config: arguments.Config = None,
 ) -> None:
     """Drive the noise-free plant with a log, and write its outputs."""
     from jaxrl_mpc.cli.settings import read_settings

@@ -7,14 +7,8 @@ from typing import Any, Literal
 import matplotlib
 import numpy as np
 from jaxtyping import ArrayLike, Float
+from matplotlib import ticker
 from matplotlib.figure import Figure
-from matplotlib.ticker import (
-    LogLocator,
-    MaxNLocator,
-    NullFormatter,
-    ScalarFormatter,
-    StrMethodFormatter,
-)
 
 # Mostly Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, RED = "#0072b2", "#e69f00", "#d55e00"
@@ -123,21 +117,22 @@ class Chart:
             axes.axhline(value, color=pen.colour, linestyle=pen.style, linewidth=pen.width)
         axes.set_xlabel(self._x_label)
         whole = np.issubdtype(self._x.dtype, np.integer)
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=whole, min_n_ticks=1, steps=[1, 2, 5]))
+        ticks = ticker.MaxNLocator(6, integer=whole, min_n_ticks=1, steps=[1, 2, 5])
+        axes.xaxis.set_major_locator(ticks)
         values = self._values()
         if self._log and values.size and 0 < 20 * values.min() < values.max():
             axes.set_yscale("log")
             if values.max() < 1000 * values.min():
-                axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
-            axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-            axes.yaxis.set_minor_formatter(NullFormatter())
+                axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+            axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+            axes.yaxis.set_minor_formatter(ticker.NullFormatter())
             return
         low, high = axes.get_ylim()
         # Rounding noise in a constant signal must not fill the chart.
         if (missing := 1e-3 * max(abs(low), abs(high)) - (high - low)) > 0:
             axes.set_ylim(low - missing / 2, high + missing / 2)
-        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5]))
-        axes.yaxis.set_major_formatter(ScalarFormatter(useOffset=False))
+        axes.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5]))
+        axes.yaxis.set_major_formatter(ticker.ScalarFormatter(useOffset=False))
 
 
 def _thinned(

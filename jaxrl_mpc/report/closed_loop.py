@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxrl_mpc.evaluation.comparison import Comparison
 from jaxrl_mpc.process.case import Case
+from jaxrl_mpc.process.signals import Signal
 from jaxrl_mpc.report import page
 from jaxrl_mpc.report.charts import BLACK, RED, Chart, Pen, time_axis
 
@@ -21,36 +22,27 @@ def closed_loop_sections(case: Case, comparison: Comparison, pens: Mapping[str, 
     which = f" Seed {comparison.seeds[0]}." if len(comparison.seeds) > 1 else ""
     legend = {**pens, "limit": _LIMIT}
 
-    def compared(title: str, values: Mapping[str, np.ndarray]) -> Chart:
-        chart = Chart(title, *axis)
+    def compared(signal: Signal, values: Mapping[str, np.ndarray]) -> Chart:
+        chart = Chart(page.label(signal), *axis)
         for name, line in values.items():
             chart.line(line, pens[name])
         return chart
 
-    inputs = [
-        compared(page.label(s), {n: run.inputs[:, i] for n, run in runs.items()}).limits(
-            s.lower, s.upper, _LIMIT
-        )
-        for i, s in enumerate(case.inputs)
-    ]
-    shared = [
-        compared(page.label(limit), {n: run.inputs @ weights for n, run in runs.items()}).level(
-            limit.upper, _LIMIT
-        )
-        for limit, weights in zip(case.shared_limits, case.input_limits.matrix, strict=True)
-    ]
+    inputs, shared, outputs = [], [], []
+    for i, signal in enumerate(case.inputs):
+        chart = compared(signal, {n: run.inputs[:, i] for n, run in runs.items()})
+        inputs.append(chart.limits(signal.lower, signal.upper, _LIMIT))
+    for limit, weights in zip(case.shared_limits, case.input_limits.matrix, strict=True):
+        chart = compared(limit, {n: run.inputs @ weights for n, run in runs.items()})
+        shared.append(chart.level(limit.upper, _LIMIT))
     disturbances = [
         Chart(page.label(signal), *axis).line(values, Pen(BLACK))
         for signal, values in zip(case.disturbances, scenario.T, strict=True)
     ]
-    outputs = []
-    targets = {
-        n: replace(pens[n], style="dotted")
-        for n in runs
-        if n.partition("-seed")[0] not in _WITHOUT_TARGET
-    }
+    aiming = [name for name in runs if name.partition("-seed")[0] not in _WITHOUT_TARGET]
+    targets = {name: replace(pens[name], style="dotted") for name in aiming}
     for i, signal in enumerate(case.outputs):
-        chart = compared(page.label(signal), {n: run.outputs[:, i] for n, run in runs.items()})
+        chart = compared(signal, {n: run.outputs[:, i] for n, run in runs.items()})
         for name, pen in targets.items():
             chart.line(runs[name].target_outputs[:, i], pen)
         outputs.append(chart.limits(signal.lower, signal.upper, _LIMIT))

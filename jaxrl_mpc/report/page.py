@@ -59,11 +59,8 @@ def paragraph(text: str) -> str:
 
 def section(heading: str, explanation: str, *parts: str) -> str:
     """Nothing at all, if its parts are empty."""
-    if not any(parts):
-        return ""
-    return "\n".join(
-        [f"<h2>{escape(heading)}</h2>", explanation and paragraph(explanation), *parts]
-    )
+    head = f"<h2>{escape(heading)}</h2>", explanation and paragraph(explanation)
+    return "\n".join([*head, *parts]) if any(parts) else ""
 
 
 def folded(summary: str, content: str) -> str:
@@ -91,9 +88,8 @@ def table(rows: Rows) -> str:
 
     if len(body) <= 1.5 * _OPEN_ROWS:
         return html(body)
-    return html(body[:_OPEN_ROWS]) + folded(
-        f"{len(body) - _OPEN_ROWS} more", html(body[_OPEN_ROWS:])
-    )
+    rest = body[_OPEN_ROWS:]
+    return html(body[:_OPEN_ROWS]) + folded(f"{len(rest)} more", html(rest))
 
 
 def charts(items: Sequence[Chart], legend: Mapping[str, Pen] | None = None) -> str:

@@ -1,6 +1,5 @@
 """The report's charts of training."""
 
-import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -75,20 +74,15 @@ def training_sections(
     ]
 
 
-def _learning_lines(learning: Mapping[str, Mapping[str, Any]]) -> list[str]:
-    def line(name: str, figures: Mapping[str, Any]) -> str:
-        gain, samples = figures["gain_per_sample"], figures["payback_samples"]
-        parts = [f"{name} took {figures['episodes']} episodes"]
-        if gain is not None:
-            parts.append(f"is worth {gain:.3g} per sample more than untrained in its trial")
-            parts.append(
-                f"pays back within {samples:.0f} samples" if samples else "never pays back"
-            )
-        if violation := figures["max_limit_violation"]:
-            parts.append(f"broke a limit by at most {violation:.3g}")
-        return ", ".join(parts)
-
-    return list(itertools.starmap(line, learning.items()))
+def _learning_line(name: str, figures: Mapping[str, Any]) -> str:
+    gain, samples = figures["gain_per_sample"], figures["payback_samples"]
+    parts = [f"{name} took {figures['episodes']} episodes"]
+    if gain is not None:
+        parts.append(f"is worth {gain:.3g} per sample more than untrained in its trial")
+        parts.append(f"pays back within {samples:.0f} samples" if samples else "never pays back")
+    if violation := figures["max_limit_violation"]:
+        parts.append(f"broke a limit by at most {violation:.3g}")
+    return ", ".join(parts)
 
 
 def _learning_section(
@@ -106,7 +100,7 @@ def _learning_section(
         "the policy has a trial, always on the same disturbances and noise. Not learning means "
         "running the tuned but untrained policy through the same episodes.",
         page.charts([worth.level(0.0, _TRUTH), total.level(0.0, _TRUTH)], pens),
-        *map(page.paragraph, _learning_lines(figures)),
+        *(page.paragraph(_learning_line(name, own)) for name, own in figures.items()),
     )
 
 
