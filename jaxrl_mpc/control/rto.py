@@ -16,8 +16,8 @@ from jaxrl_mpc.process.analysis.response import find_rest
 from jaxrl_mpc.process.analysis.scales import measure_scales, solver_units
 from jaxrl_mpc.process.limits import InputBounds, bounds_as_floats
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, States
-from jaxrl_mpc.solver import Solution, SolverOptions, solve_nlp
-from jaxrl_mpc.solver.nlp import WarmStart
+from jaxrl_mpc.solver import Solution, SolverOptions
+from jaxrl_mpc.solver.nlp import WarmStart, solve_checked
 from jaxrl_mpc.xla.eager import as_floats, jit_unless_traced
 
 # The limits give way only where they cannot be met, so that a poor modifier still leaves a
@@ -190,16 +190,17 @@ def _optimum(
     problem = _steady_problem(model)
     unit = problem.unit
     free = np.full(states, np.inf)
-    solution = solve_nlp(
+    solution = solve_checked(
         problem.cost,
+        problem.drift,
+        problem.rows,
         np.concatenate([find_rest(model).state, model.start_inputs, np.zeros(slacks)]) / unit,
         _Given(predictor, gradient, previous, probe, allowance),
-        eq=problem.drift,
-        ineq=problem.rows,
-        lower=jnp.concatenate([-free, lower, np.zeros(slacks)]) / unit,
-        upper=jnp.concatenate([free, upper, np.full(slacks, np.inf)]) / unit,
-        warm_start=warm_start,
-        options=options,
+        jnp.concatenate([-free, lower, np.zeros(slacks)]) / unit,
+        jnp.concatenate([free, upper, np.full(slacks, np.inf)]) / unit,
+        warm_start,
+        options,
+        well_scaled=True,
     )
     row_units = np.append(np.full(len(model.soft_limits), units.profit), units.shared_limits)
     solution = replace(

@@ -14,8 +14,9 @@ import optimistix
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrl_mpc.xla.both_modes import BOTH_MODES
+from jaxrl_mpc.xla.kernels import portable
 from jaxrl_mpc.xla.rewriting import call_rewritten
-from jaxrl_mpc.xla.unrolling import run_unrolled
+from jaxrl_mpc.xla.runge_kutta import Stages, find_stages, run_rolled, run_unrolled
 
 Vector = Float[Array, " n"]
 Rate = Callable[[Vector], Vector]
@@ -54,6 +55,8 @@ def integrate(
     if not isinstance(solver, diffrax.AbstractERK):
         solve = _solve_implicit if is_implicit(solver) else _solve
         return call_rewritten(lambda x: solve(change, x, steps, solver), [BOTH_MODES], state)
+    if not portable() and (stages := _stages_of(solver)) is not None:
+        return run_rolled(stages, change, state, steps)
     step = _traced_step(solver, state.shape, state.dtype)
 
     def advance(x: Vector, _: None) -> tuple[Vector, None]:
@@ -79,6 +82,13 @@ def _traced_step(solver: diffrax.AbstractERK, shape: tuple[int, ...], dtype: Any
     like = jax.ShapeDtypeStruct(shape, dtype)
     traced = jax.make_jaxpr(step)(like)
     return jax.make_jaxpr(lambda x: run_unrolled(traced, [x], {"_change": _change}))(like)
+
+
+@functools.lru_cache(maxsize=64)
+def _stages_of(solver: diffrax.AbstractERK) -> Stages | None:
+    assert isinstance(solver.tableau, diffrax.ButcherTableau)
+    shape = (1 + solver.tableau.num_stages,)
+    return find_stages(_traced_step(solver, shape, jnp.result_type(float)), "_change")
 
 
 def _solve(change: Rate, state: Vector, steps: int, solver: Solver) -> Vector:

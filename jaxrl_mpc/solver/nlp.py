@@ -111,7 +111,8 @@ def solve_nlp(
     if not any(leaf.size for leaf in jax.tree.leaves(x0)):
         raise ValueError("x0 holds no variables")
     box = _bound(lower, x0, -jnp.inf, "lower"), _bound(upper, x0, jnp.inf, "upper")
-    return _solve(objective, eq, ineq, x0, numbers_as_arrays(params), *box, warm_start, options)
+    params = numbers_as_arrays(params)
+    return solve_checked(objective, eq, ineq, x0, params, *box, warm_start, options, False)
 
 
 def _is_number_list(value: Any) -> bool:
@@ -135,7 +136,7 @@ def _bound(bound: PyTree, x0: PyTree, default: float, name: str) -> Array:
 
 @with_kernels
 @eqx.filter_jit
-def _solve(
+def solve_checked(
     objective: Function,
     eq: Function | None,
     ineq: Function | None,
@@ -145,7 +146,9 @@ def _solve(
     upper: Array,
     warm_start: WarmStart | None,
     options: SolverOptions,
+    well_scaled: bool,
 ) -> Solution:
+    """The bounds are vectors. A `well_scaled` problem keeps its units, and so compiles sooner."""
     start, shapes, lower, upper = as_vector(x0), [], as_bound(lower), as_bound(upper)
 
     def functions(w: Array) -> tuple[Array, Array]:
@@ -157,7 +160,9 @@ def _solve(
 
     closure, _ = close(functions, start)
     counts = [sum(leaf.size for leaf in jax.tree.leaves(group)) for group in shapes]
-    program = DenseProgram(closure, jax.lax.stop_gradient(start), lower, upper, *counts)
+    program = DenseProgram(
+        closure, jax.lax.stop_gradient(start), lower, upper, counts[0], counts[1], well_scaled
+    )
     cold = WarmStart.cold(start.size, sum(counts))
     warm = warm_start or cold
     if (warm.variables.shape, warm.multipliers.shape) != (start.shape, cold.multipliers.shape):

@@ -59,9 +59,9 @@ def with_kernels(solve: Function) -> Function:
     """Trace a solve, and the problem's functions, with the kernels that its options name."""
 
     @functools.wraps(solve)
-    def run(*arguments: Any) -> Any:
+    def run(*arguments: Any, **keywords: Any) -> Any:
         options = next(own for own in arguments if isinstance(own, SolverOptions))
         with using(options.kernels), full_products():
-            return solve(*arguments)
+            return solve(*arguments, **keywords)
 
     return cast(Function, run)

@@ -188,9 +188,7 @@ def _transcribe(
         return as_vector(list(found.values()))
 
     def linked(before: Array, u: Array, k: Array) -> Array:
-        x, last = before[: -u.size], before[-u.size :]
-        cost = 0.0 if stages.stage_cost is None else stages.stage_cost(x, u, k)
-        return jnp.append(cost, rows({"state": x, "last input": last}, u, k))
+        return rows({"state": before[: -u.size], "last input": before[-u.size :]}, u, k)
 
     def closed(cost: Callable[..., Scalar] | None, *examples: Array) -> Callable[..., Scalar]:
         return close(cost or (lambda *_: jnp.zeros(())), *examples)[0]
@@ -198,7 +196,7 @@ def _transcribe(
     step, reached = close(lambda *args: jnp.asarray(stages.step(*args), float), x, u, k)
     require_shape("the result of step", reached.shape, x.shape)
     limits, _ = close(lambda x, u, k: rows({"next state": x}, u, k), x, u, k)
-    of_state = stages.stage_cost or any(own.of == "state" for own in stages.constraints.values())
+    of_state = any(own.of == "state" for own in stages.constraints.values())
     before = jnp.append(x, u) if of_state else u
     link, results = close(linked, before, u, k)
 
@@ -209,11 +207,12 @@ def _transcribe(
         equality += count * [own.equality]
     program = ShootingProgram(
         step=step,
-        stage_cost=closed(stages.arrival_cost, x, u, k),
+        departure_cost=stages.stage_cost and closed(stages.stage_cost, x, u, k),
+        arrival_cost=closed(stages.arrival_cost, x, u, k),
         input_cost=closed(stages.move_cost, u, u, k),
         terminal_cost=closed(stages.terminal_cost, x),
         limits=limits,
-        link=Link(link, results.size - 1, before.size) if of_state or results.size > 1 else None,
+        link=Link(link, results.size, before.size) if results.size else None,
         first_state=x,
         previous_input=u,
         guess=jax.lax.stop_gradient(guess),

@@ -31,15 +31,25 @@ def totals(
     return jax.lax.reduce(arrays, starts, combine, range(arrays[0].ndim))
 
 
+def by_slices(size: int, length: int) -> bool:
+    """Whether to reduce an axis of this `length` slice by slice, in an array of this `size`.
+
+    That is one elementwise kernel on any device. A portable array may be part of a large batch.
+    """
+    return 0 < length <= _LONGEST_UNROLLED and (size >= LIBRARY_REDUCTION or portable())
+
+
 def sum_along(values: Array, axis: int) -> Array:
-    """A short axis of a large array is added up slice by slice: XLA would wake threads for it."""
-    if values.size < LIBRARY_REDUCTION or values.shape[axis] > _LONGEST_UNROLLED:
-        return jnp.sum(values, axis)
-    return functools.reduce(jnp.add, jnp.unstack(values, axis=axis))
+    if by_slices(values.size, values.shape[axis]):
+        return functools.reduce(jnp.add, jnp.unstack(values, axis=axis))
+    return jnp.sum(values, axis)
 
 
 def largest_along(values: Array, axis: int, least: float = 0.0) -> Array:
     """The largest magnitudes. Their bits order as integers do, which XLA hands to no library."""
+    if portable() and by_slices(values.size, values.shape[axis]):
+        slices = jnp.unstack(jnp.abs(values), axis=axis)
+        return jnp.maximum(functools.reduce(jnp.maximum, slices), least)
     if values.size < LIBRARY_REDUCTION or portable():
         return jnp.max(jnp.abs(values), axis, initial=least)
     bits = jax.lax.bitcast_convert_type(jnp.abs(values), f"int{8 * values.dtype.itemsize}")

@@ -6,6 +6,7 @@ import pytest
 from scipy.linalg import expm
 
 from jaxrl_mpc.solver.integration import RK4, integrate, stability_limit
+from jaxrl_mpc.xla.kernels import using
 
 
 def rate(x, k):
@@ -26,12 +27,20 @@ def test_an_rk4_step_of_a_linear_model_is_the_taylor_polynomial():
     assert found[0] == pytest.approx(2 * np.polyval([1 / 24, 1 / 6, 1 / 2, 1, 1], -0.7), rel=1e-14)
 
 
-@pytest.mark.parametrize("solver", [RK4(), diffrax.Tsit5()])
-def test_a_step_that_is_written_out_is_that_of_diffeqsolve(solver):
+@pytest.mark.parametrize("kernels", ["cpu", "portable"])
+@pytest.mark.parametrize("solver", [RK4(), diffrax.Ralston(), diffrax.Tsit5()])
+def test_a_step_in_either_form_is_that_of_diffeqsolve(solver, kernels):
     start, term = jnp.array([1.0, 2.0]), diffrax.ODETerm(lambda _, x, k: rate(x, k))
-    found = integrate(lambda x: rate(x, 0.7), start, 1.5, 3, solver)
+    with using(kernels):
+        found = integrate(lambda x: rate(x, 0.7), start, 1.5, 3, solver)
     expected = diffrax.diffeqsolve(term, solver, 0.0, 1.5, 0.5, start, 0.7).ys[0]
     np.testing.assert_allclose(found, expected, rtol=1e-13)
+
+
+def test_a_cpu_compiles_the_model_once_for_all_stages():
+    with using("cpu"):
+        lowered = jax.jit(lambda x: integrate(jnp.tanh, x, 1.0, 3)).lower(jnp.ones(2))
+    assert lowered.compile().as_text().count(" tanh(") == 1
 
 
 @pytest.mark.parametrize("solver", [diffrax.Euler(), diffrax.ImplicitEuler()])

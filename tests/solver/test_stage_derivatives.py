@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxrl_mpc.solver.backends import stage_derivatives
+from jaxrl_mpc.xla.kernels import using
 from jaxrl_mpc.xla.scalar.graph import UnsupportedError
 
 STAGES = 3
@@ -96,3 +97,17 @@ def test_a_kernel_that_is_split_gives_the_same_derivatives(monkeypatch):
     )
     for found, expected in zip(split, plain, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("kernels", ["cpu", "portable"])
+def test_an_infinite_derivative_by_the_given_first_state_spoils_no_other(kernels):
+    def step(x, u):
+        return jnp.sqrt(jnp.where(x > 0, x, 0.0)) * u + u**3
+
+    x, u, blocks = jnp.array([[0.0], [4.0]]), jnp.array([[2.0], [2.0]]), np.zeros(2, int)
+    with using(kernels):
+        found = stage_derivatives.second_order(
+            step, (x, u), (), jnp.ones((2, 1)), blocks, blocks[:1], first_is_given=True
+        )
+    np.testing.assert_allclose(found.jacobian[:, 0], [[0, 12], [0.5, 14]])
+    np.testing.assert_allclose(found.hessian, [[[0, 0], [0, 12]], [[-1 / 16, 0.25], [0.25, 12]]])

@@ -52,6 +52,7 @@ class DenseProgram(Program):
     upper: Variables
     equalities: int = eqx.field(static=True)
     inequalities: int = eqx.field(static=True)
+    well_scaled: bool = eqx.field(static=True, default=False)
 
     least_dual_shift: ClassVar[ByPrecision] = ROUNDING
 
@@ -60,9 +61,9 @@ class DenseProgram(Program):
         size = self.start.size
         return per_row[:size], per_row[size : 2 * size], per_row[2 * size :]
 
-    def users_units(self) -> Units:
+    def users_units(self) -> Units | None:
         rows = jnp.ones(self.equalities + self.inequalities)
-        return Units(jnp.ones(self.start.size), rows, jnp.ones(()))
+        return None if self.well_scaled else Units(jnp.ones(self.start.size), rows, jnp.ones(()))
 
     def expanded(self, units: Units) -> Units:
         return units._replace(rows=jnp.concatenate([units.variables, units.variables, units.rows]))

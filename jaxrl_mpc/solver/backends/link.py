@@ -1,4 +1,4 @@
-"""Costs and hard limits that join a stage's input to the stage before it."""
+"""Limits that join a stage's input to the stage before it."""
 
 from collections.abc import Callable
 
@@ -11,12 +11,12 @@ from jaxrl_mpc.solver.backends.stages import later
 
 
 class Link(eqx.Module):
-    """`function(before, u_k, k)` gives a cost and then `rows` limits, as one vector.
+    """`function(before, u_k, k)` gives so many `rows`.
 
     `before` is the last `width` entries of (x_k, u_{k−1}): all of them, or the inputs alone.
     """
 
-    function: Callable[[Array, Array, Array], Float[Array, " 1+rows"]]
+    function: Callable[[Array, Array, Array], Float[Array, " rows"]]
     rows: int = eqx.field(static=True)
     width: int = eqx.field(static=True)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrl_mpc.solver.backends.factorizations import inverse_cholesky
-from jaxrl_mpc.xla.linear_algebra import transposed_dot
+from jaxrl_mpc.xla.linear_algebra import hot_transposed_dot, transposed_dot
 from jaxrl_mpc.xla.reductions import LIBRARY_REDUCTION, shared
 
 Blocks = Int[np.ndarray, " n"]
@@ -53,7 +53,7 @@ def _carried_back(
     width = moves.sum(axis=1).max()
     if size**3 < LIBRARY_REDUCTION or width * _LEAST_BLOCKS > states:
         whole = transition(dynamics)
-        return transposed_dot(whole, transposed_dot(cost_to_go, whole))
+        return hot_transposed_dot(whole, hot_transposed_dot(cost_to_go, whole))
     # The states that each variable moves, filled up with others, on which its effect is zero.
     moved, variables = np.argsort(~moves, axis=1, kind="stable")[:, :width], np.arange(size)
 

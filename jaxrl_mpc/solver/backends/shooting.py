@@ -82,7 +82,8 @@ class ShootingProgram(Program):
     """
 
     step: Callable[[Array, Array, Array], Array]
-    stage_cost: Callable[[Array, Array, Array], Scalar]
+    departure_cost: Callable[[Array, Array, Array], Scalar] | None  # (x_k, u_k, k)
+    arrival_cost: Callable[[Array, Array, Array], Scalar]  # (x_{k+1}, u_k, k)
     input_cost: Callable[[Array, Array, Array], Scalar]
     terminal_cost: Callable[[Array], Scalar]
     limits: Callable[[Array, Array, Array], Array]
@@ -165,7 +166,7 @@ class ShootingProgram(Program):
     def _each_stage(self, function: Callable[..., Array], w: Variables, columns: slice) -> Array:
         """`function(before, u_k, k)`. Unless asked, nothing is differentiated by the given x_0."""
         (first, rest), u, k = self._before(w, columns), self.unpack(w)[1], jnp.arange(self.horizon)
-        each = jax.vmap(function, (1, 1, 0), 1)
+        each = jax.vmap(function, (1, 1, 0), -1)
         if self.well_scaled:
             return each(jnp.concatenate([first[None], rest]).T, u.T, k).T
         return jnp.concatenate([function(first, u[0], k[0])[None], each(rest.T, u[1:].T, k[1:]).T])
@@ -181,23 +182,20 @@ class ShootingProgram(Program):
         """The derivatives of such a function. Those by x_0 may be infinite, and are not needed."""
         (first, rest), u, k = self._before(w, columns), self.unpack(w)[1], jnp.arange(self.horizon)
         before = jnp.concatenate([first[None], rest])
-        found = second_order(function, (before, u), (k,), weights, *blocks)
-        if self.well_scaled:
-            return found
-        one_block = np.zeros(self.inputs, int), np.zeros(weights.shape[1], int)
-        value, jacobian, gradient, hessian = second_order(
-            lambda u, k: function(first, u, k), (u[:1],), (k[:1],), weights[:1], *one_block
-        )
-        none, given = (0, 0), (first.size, 0)
-        at_first = SecondOrder(
-            value,
-            jnp.pad(jacobian, (none, none, given)),
-            jnp.pad(gradient, (none, given)),
-            jnp.pad(hessian, (none, given, given)),
-        )
-        return jax.tree.map(
-            lambda own, part: jax.lax.dynamic_update_slice_in_dim(own, part, 0, 0), found, at_first
-        )
+        given = not self.well_scaled
+        return second_order(function, (before, u), (k,), weights, *blocks, first_is_given=given)
+
+    def _step_and_cost(self, w: Variables, costates: Array, weights: Array) -> SecondOrder:
+        """The cost that shares the step's arguments shares its kernel too, as one more result."""
+        states, blocks, cost = slice(self.states), np.array(self.blocks), self.departure_cost
+        if cost is None:
+            return self._second_order(self.step, w, states, costates, blocks, blocks[states])
+
+        def both(*stage: Array) -> Array:
+            return jnp.append(self.step(*stage), cost(*stage))
+
+        weights, of_results = jnp.column_stack([costates, weights]), np.zeros(self.states + 1, int)
+        return self._second_order(both, w, states, weights, 0 * blocks, of_results)
 
     def users_units(self) -> Units | None:
         states, inputs, limits = self.states, self.inputs, self.penalty.shape[1]
@@ -218,15 +216,19 @@ class ShootingProgram(Program):
         of_limits, of_link = jnp.split(units.rows, [units.rows.size - self.linking])
         of_limits = of_limits[self.states :]
         if link is not None:
-            of_before, of_results = units.variables[-link.width :], jnp.append(of_cost, of_link)
-            linked = link.function
+            of_before, linked = units.variables[-link.width :], link.function
             link = dataclasses.replace(
-                link, function=lambda v, u, k: linked(v * of_before, u * of_u, k) / of_results
+                link, function=lambda v, u, k: linked(v * of_before, u * of_u, k) / of_link
             )
+
+        def cost(given: Callable[..., Scalar]) -> Callable[..., Scalar]:
+            return lambda x, u, k: given(x * of_x, u * of_u, k) / of_cost
+
         return dataclasses.replace(
             self,
             step=lambda x, u, k: self.step(x * of_x, u * of_u, k) / of_x,
-            stage_cost=lambda x, u, k: self.stage_cost(x * of_x, u * of_u, k) / of_cost,
+            departure_cost=self.departure_cost and cost(self.departure_cost),
+            arrival_cost=cost(self.arrival_cost),
             input_cost=lambda u, last, k: self.input_cost(u * of_u, last * of_u, k) / of_cost,
             terminal_cost=lambda x: self.terminal_cost(x * of_x) / of_cost,
             limits=lambda x, u, k: self.limits(x * of_x, u * of_u, k) / of_limits,
@@ -328,13 +330,15 @@ class ShootingProgram(Program):
 
     def evaluate(self, w: Variables) -> tuple[Scalar, PerRow]:
         (x, u), k = self.unpack(w), jnp.arange(self.horizon)
-        costs = jax.vmap(self.stage_cost)(x, u, k)
+        costs = jax.vmap(self.arrival_cost)(x, u, k)
         costs += jax.vmap(self.input_cost)(u, earlier(u, self.previous_input), k)
         reached = self._each_stage(self.step, w, slice(self.states))
         limits = jax.vmap(self.limits)(x, u, k)
+        if self.departure_cost is not None:
+            costs += self._each_stage(self.departure_cost, w, slice(self.states))
         if self.link is not None:
             linked = self._each_stage(self.link.function, w, slice(-self.link.width, None))
-            costs, limits = costs + linked[:, 0], jnp.concatenate([limits, linked[:, 1:]], axis=1)
+            limits = jnp.concatenate([limits, linked], axis=1)
         rows = self.join(
             reached - x, *bound_rows(self._with_bounds(w), self.lower, self.upper), limits
         )
@@ -346,8 +350,8 @@ class ShootingProgram(Program):
         costates, y_lower, y_upper, y_limits = self.split(y)
         weights, blocks = jnp.full(self.horizon, weight), np.array(self.blocks)
 
-        dynamics = self._second_order(self.step, w, slice(nx), costates, blocks, blocks[:nx])
-        stage = second_order(self.stage_cost, (x, u), (k,), weights, blocks)
+        dynamics = self._step_and_cost(w, costates, weights)
+        stage = second_order(self.arrival_cost, (x, u), (k,), weights, blocks)
         y_own, y_link = jnp.split(y_limits, [y_limits.shape[1] - self.linking], axis=1)
         limits = second_order(self.limits, (x, u), (k,), y_own)
         moves = second_order(self.input_cost, (u, earlier(u, self.previous_input)), (k,), weights)
@@ -364,29 +368,33 @@ class ShootingProgram(Program):
             dynamics.gradient[:, nx:] + moves.gradient[:, :nu] + later(moves.gradient[:, nu:])
         )
         objective = jnp.sum(stage.value + moves.value) + terminal.value[0]
+        objective += jnp.sum(dynamics.value[:, nx:])
         gradient = (stage.gradient + limits.gradient).ravel() + self.pack(by_state, by_input)
         gradient += self.pack(0.0, y_upper - y_lower)
         coupling, values = moves.hessian[:, :nu, nu:], limits.value
-        stages = riccati.Stages(dynamics.jacobian, dynamics.hessian, hessian, coupling)
+        stages = riccati.Stages(dynamics.jacobian[:, :nx], dynamics.hessian, hessian, coupling)
         jacobian, linking = limits.jacobian, None
 
         if self.link is not None:
-            width, y_link = self.link.width, jnp.concatenate([weights[:, None], y_link], axis=1)
-            one_block = np.zeros(width + nu, int), np.zeros(1 + self.linking, int)
+            width = self.link.width
+            one_block = np.zeros(width + nu, int), np.zeros(self.linking, int)
             sparse = () if self.well_scaled else one_block
             link = self._second_order(self.link.function, w, slice(-width, None), y_link, *sparse)
-            objective += jnp.sum(link.value[:, 0])
-            values = jnp.concatenate([values, link.value[:, 1:]], axis=1)
+            values = jnp.concatenate([values, link.value], axis=1)
             by_before = jnp.pad(later(link.gradient[:, :width]), ((0, 0), (nx + nu - width, 0)))
             gradient += by_before.ravel() + self.pack(0.0, link.gradient[:, width:])
             stages = with_linking_hessian(stages, link.hessian)
             varies = (k > 0)[:, None] | (np.arange(width + nu) >= width)[None]
-            by_both = jnp.where(varies[:, None], link.jacobian[:, 1:], 0.0)
+            by_both = jnp.where(varies[:, None], link.jacobian, 0.0)
             own = jnp.pad(by_both[:, :, width:], ((0, 0), (0, 0), (nx, 0)))
             jacobian = jnp.concatenate([jacobian, own], axis=1)
-            linking = by_both[:, :, :width] if self.linking else None
+            linking = by_both[:, :, :width]
 
         inverse = inverse_diagonal(stages.hessian)
+        if self.departure_cost is not None:
+            at_start = inverse_diagonal(stages.dynamics_hessian)
+            of_states = jnp.vstack([at_start[1:, :nx], inverse[-1:, :nx]])
+            inverse = jnp.minimum(inverse, jnp.hstack([of_states, at_start[:, nx:]]))
         norms = largest_along(jacobian, 2)
         if linking is not None:
             earlier_norms = largest_along(linking, 2)
@@ -395,12 +403,12 @@ class ShootingProgram(Program):
         return Linearization(
             objective,
             self.join(
-                dynamics.value - x,
+                dynamics.value[:, :nx] - x,
                 *bound_rows(self._with_bounds(w), self.lower, self.upper),
                 values,
             ),
             gradient,
-            self.join(largest_along(dynamics.jacobian, 2, least=1.0), 1.0, 1.0, norms),
+            self.join(largest_along(stages.dynamics, 2, least=1.0), 1.0, 1.0, norms),
             self.join(1.0, *2 * [inverse[:, -self.bounded :]], squares.limits_times(inverse)),
             jnp.maximum(
                 *totals(maxima=[jnp.abs(stages.hessian), jnp.abs(stages.dynamics_hessian)])

@@ -1,5 +1,6 @@
 """First and second derivatives of one function at every stage at once."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,11 +32,13 @@ def second_order(
     weights: Float[Array, "stages *results"],
     blocks: Int[np.ndarray, " n"] | None = None,
     result_blocks: Int[np.ndarray, " results"] | None = None,
+    first_is_given: bool = False,
 ) -> SecondOrder:
     """Differentiate with respect to the concatenated `arguments`.
 
     Variables in different `blocks` do not interact, so one direction serves one variable of each.
-    A function with blocks has either one result, or `result_blocks`.
+    A function with blocks has either one result, or `result_blocks`. If the `first_is_given`, the
+    first stage's derivatives by the first argument are zero, even where they would be infinite.
     """
     if blocks is not None and not portable():
         function = recomputing(function)
@@ -68,10 +71,17 @@ def second_order(
     found = try_cpu_kernel(lambda: scalarized(flat, (points, weights), constants, seeds, table))
     if found is None and len(set(blocks)) == 1:
         rewrites = [] if portable() else [FOR_LARGE_ARRAYS]
-        return call_rewritten(whole, rewrites, points, weights, seeds, constants)
+        found = call_rewritten(whole, rewrites, points, weights, seeds, constants)
+        given = function, arguments, constants, weights
+        return _with_first_stage_apart(found, *given) if first_is_given else found
     if found is None:
         axes = 0, 0, None, *(0 for _ in constants)
         found = jax.vmap(flat, axes, 1)(points, weights, seeds, *constants)[table.ravel()]
+    if first_is_given:  # The kernel drops products with zero, so no infinity spreads.
+        free = slice(sizes[0], None)
+        kept = places[0], places[1][:, free], places[2][free], places[3][free, free]
+        kept = np.isin(np.arange(table.size), np.concatenate(kept, axis=None))
+        found = jnp.where(kept[:, None] | (np.arange(len(points)) > 0)[None], found, 0.0)
     found = jnp.concatenate([found, jnp.zeros_like(found[:1])]).T
     value, jacobian, gradient, hessian = (
         found.at[:, own].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -80,6 +90,29 @@ def second_order(
     if result_blocks is None:
         return SecondOrder(jax.vmap(function)(*arguments, *constants), gradient, gradient, hessian)
     return SecondOrder(value, jacobian, gradient, hessian)
+
+
+def _with_first_stage_apart(
+    found: SecondOrder,
+    function: Callable[..., Array],
+    arguments: tuple[Array, ...],
+    constants: tuple[Array, ...],
+    weights: Array,
+) -> SecondOrder:
+    (given, *free), constants, weights = jax.tree.map(
+        lambda own: own[:1], (arguments, constants, weights)
+    )
+    value, jacobian, gradient, hessian = second_order(
+        functools.partial(function, given[0]), tuple(free), constants, weights
+    )
+    none, zeros = (0, 0), (given.size, 0)
+    first = SecondOrder(
+        value,
+        jnp.pad(jacobian, (none, none, zeros)),
+        jnp.pad(gradient, (none, zeros)),
+        jnp.pad(hessian, (none, zeros, zeros)),
+    )
+    return jax.tree.map(lambda own, part: jnp.concatenate([part, own[1:]]), found, first)
 
 
 def _places_in_block(blocks: np.ndarray) -> np.ndarray:

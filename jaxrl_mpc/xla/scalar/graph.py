@@ -76,6 +76,8 @@ class Graph:
             return self.literal(0, dtype)
         if (primitive is lax.neg_p or primitive is lax.div_p) and first.equals(0):
             return first
+        if primitive is lax.select_n_p and all(case.equals(0) for case in operands[1:]):
+            return last
         return self.node("operation", operation, dtype, operands)
 
     def simplified(self, operation: Operation, dtype: Any, *operands: Node) -> Node:

@@ -1,21 +1,60 @@
-"""Run a traced Runge–Kutta step with its loop over the stages written out.
+"""Two forms of a Runge–Kutta step that Diffrax has traced.
 
-As Diffrax traces it, that loop has no reverse mode, keeps the slopes in a buffer, and multiplies
-them by the tableau's zeros too. Written out, the stages are a few sums that fuse with the model.
+As traced, its loop over the stages has no reverse mode, keeps the slopes in a buffer, and
+multiplies them by the tableau's zeros too. Written out, the stages are a few sums that fuse with
+the model. On a CPU they are rolled up again, so that the model is compiled once and not per stage.
 """
 
 import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jaxtyping import Array, Float
 
 from jaxrl_mpc.xla.rewriting import run_equation
+
+
+class Stages(NamedTuple):
+    """What each stage's slope adds to the end of the step, and to the next stage's point."""
+
+    weights: Float[np.ndarray, " stages"]
+    reaches: Float[np.ndarray, " stages"]
+
+
+def find_stages(step: Any, call: str) -> Stages | None:
+    """None unless each stage builds on the last alone. `step` has one more state than stages."""
+    basis, points = np.eye(*step.in_avals[0].shape, dtype=step.in_avals[0].dtype), []
+
+    def slope(point: np.ndarray) -> np.ndarray:
+        points.append(point)
+        return basis[len(points)]
+
+    [end] = run_unrolled(step, [basis[0]], {call: slope})
+    reaches = np.diagonal(points)[1:]
+    if np.count_nonzero(np.array(points)[:, 1:]) > np.count_nonzero(reaches):
+        return None
+    return Stages(end[1 : len(points) + 1], np.append(reaches, 0))
+
+
+def run_rolled(stages: Stages, change: Callable[[Array], Array], state: Array, steps: int) -> Array:
+    """One loop over the stages of all steps."""
+
+    def stage(carry: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+        (start, total, point), (weight, reach, last) = carry, row
+        slope = change(point)
+        total += weight * slope
+        start = jnp.where(last > 0, start + total, start)
+        return (start, jnp.where(last > 0, 0.0, total), start + reach * slope), None
+
+    last = np.eye(len(stages.weights))[-1]
+    rows = tuple(jnp.asarray(np.tile(own, steps), state.dtype) for own in (*stages, last))
+    return jax.lax.scan(stage, (state, jnp.zeros_like(state), state), rows)[0][0]
 
 
 def run_unrolled(
