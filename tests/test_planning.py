@@ -283,6 +283,7 @@ def test_a_batch_of_plans_is_what_scipy_finds():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_learning_works_where_nothing_is_steady():
     settings = TrainingSettings(episodes=2, steps=240, estimator="moving-horizon")
     trained = train(STORE, settings)

@@ -13,12 +13,14 @@ from jaxrl_mpc.control.enmpc import solve_enmpc
 from jaxrl_mpc.control.estimators.ekf import EKF
 from jaxrl_mpc.control.policy import (
     DISCOUNT,
+    MODEL_MODIFIERS,
     MODIFIERS,
     Parameters,
     Policy,
     back_off,
     initial_policy,
     limit_modifier,
+    modifying_states,
 )
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.control.rto import solve_rto
@@ -32,8 +34,6 @@ from jaxrl_mpc.xla.programs import CompiledProgram
 # Differences divide the solver's error by a small step.
 _TIGHT = SolverOptions(tolerance=1e-11, check_regularity=False)
 _DIRECTIONS = 3
-# These have many columns, so each row is varied as a whole.
-_BY_ROWS = ("model_schedule", "state_modifier", "output_modifier")
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ class CaseGradientReport:
         modifiers, since profit and limits need not depend on any output.
         """
         groups = (*self.action_value.groups, *self.target.groups)
-        seen = {group.name for group in groups if group.verdict != "zero"} | {"output_modifier"}
-        return sorted({group.name for group in groups} - seen)
+        seen = {group.name for group in groups if group.verdict != "zero"}
+        return sorted({group.name for group in groups} - seen - {"output_modifier", "output_gain"})
 
     @property
     def passed(self) -> bool:
@@ -88,6 +88,10 @@ def _generic_policy(case: Case) -> Policy:
         "state_modifier": 0.1 * scales.states[:, None] / max(scales.time_constant, 1),
         "output_modifier": 0.1 * scales.outputs[:, None],
     }
+    # Small, so that they leave an unstable plant or an integrator as it is.
+    by_states = 0.1 / scales.states[None, : modifying_states(case.model)]
+    sizes["state_gain"] = sizes["state_modifier"] * by_states
+    sizes["output_gain"] = sizes["output_modifier"] * np.hstack([by_states, by_states**2])
 
     def drawn(size: Any, like: Any) -> np.ndarray:
         return 0.02 * size * generator.uniform(0.5, 1, np.shape(like))
@@ -131,13 +135,14 @@ def check_case_gradients(case: Case, *, full: bool = False) -> CaseGradientRepor
     x = jax.jit(settle)(u)
     loose = -3 * limit_spreads(case)
 
-    rows_of = {name: getattr(policy.parameters, name) for name in _BY_ROWS}
-    factors = jax.tree.map(lambda own: np.ones((*own.shape[:-1], 1)), rows_of)
+    # These have many columns, so each row is varied as a whole.
+    rows_of = {name: getattr(policy.parameters, name) for name in MODEL_MODIFIERS}
+    factors = jax.tree.map(lambda own: np.ones((*own.shape[:-1], min(own.shape[-1], 1))), rows_of)
     centre = replace(policy.parameters, **factors)
 
     def at(theta: Parameters, offset: Any, shift: Any, tilt: Any, coupled: Array) -> Policy:
         return replace(policy, parameters=theta, coupled=coupled).with_parameters(
-            **jax.tree.map(jnp.multiply, rows_of, {g: getattr(theta, g) for g in _BY_ROWS}),
+            **jax.tree.map(jnp.multiply, rows_of, {g: getattr(theta, g) for g in rows_of}),
             limit_offset=theta.limit_offset + offset,
             limit_shift=theta.limit_shift + shift,
             profit_gradient=theta.profit_gradient + tilt,

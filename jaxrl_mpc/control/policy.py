@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales, sensor_noise
+from jaxrl_mpc.process.analysis.stiffness import LARGE
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model
 from jaxrl_mpc.process.model_parameters import ModelValues
 from jaxrl_mpc.process.sensors import input_lag
@@ -29,7 +30,7 @@ class Parameters(eqx.Module):
     """The learnable parameters θ, in the case's units. Each field is one group.
 
     A schedule holds coefficients of Legendre polynomials in each disturbance that has a range.
-    The last three groups are None in a policy that does without them.
+    The last five groups are None in a policy that does without them.
 
     Attributes:
         value_bias: θ_V, the constant at the end of the horizon.
@@ -47,6 +48,10 @@ class Parameters(eqx.Module):
         state_modifier: Added to each state's change per sample. The columns multiply 1, each
             input's distance from its start as a share of its range, and a schedule's terms.
         output_modifier: Added to each output, with the same columns.
+        state_gain: Added to each state's change per sample, per unit of each state's distance from
+            the model's rest at the start. A model with more than 16 states has no columns.
+        output_gain: Added to each output, per unit of those distances and then of their squares.
+            In a state's change, a square could make the model run away.
     """
 
     value_bias: Float[Array, ""]
@@ -63,6 +68,8 @@ class Parameters(eqx.Module):
     model_schedule: dict[str, Float[Array, "... model_features"]] | None = None
     state_modifier: Float[Array, "states columns"] | None = None
     output_modifier: Float[Array, "outputs columns"] | None = None
+    state_gain: Float[Array, "states modifying"] | None = None
+    output_gain: Float[Array, "outputs 2*modifying"] | None = None
 
     def groups(self) -> dict[str, Any]:
         """The groups that this policy has, by name."""
@@ -71,7 +78,9 @@ class Parameters(eqx.Module):
 
 GROUPS = tuple(group.name for group in fields(Parameters))
 RTO_MODIFIERS = ("profit_gradient", "gradient_schedule", "limit_gradient", "limit_offset")
-MODIFIERS = (*RTO_MODIFIERS, "model_schedule", "state_modifier", "output_modifier")
+GAINS = ("state_gain", "output_gain")
+MODEL_MODIFIERS = ("model_schedule", "state_modifier", "output_modifier", *GAINS)
+MODIFIERS = (*RTO_MODIFIERS, *MODEL_MODIFIERS)
 
 
 class Tuning(eqx.Module):
@@ -200,6 +209,8 @@ def completed(model: Model, policy: Policy) -> Policy:
         },
         "state_modifier": np.zeros((states, columns)),
         "output_modifier": np.zeros((len(model.outputs), columns)),
+        "state_gain": np.zeros((states, modifying_states(model))),
+        "output_gain": np.zeros((len(model.outputs), 2 * modifying_states(model))),
     }
     shapes = (states, states), limits, states, limits, (), len(model.inputs)
     tuning = policy.tuning or Tuning(*as_arrays([np.zeros(shape) for shape in shapes]))
@@ -230,6 +241,11 @@ def given_or(signals: Any, name: str, defaults: np.ndarray) -> np.ndarray:
     """Each signal's own setting, or the default where it has none."""
     given = [getattr(signal, name) for signal in signals]
     return np.array([d if g is None else g for g, d in zip(given, defaults, strict=True)], float)
+
+
+def modifying_states(model: Model) -> int:
+    """How many of the first states the gains multiply. Those of a large model would be too many."""
+    return model.own_states if model.own_states <= LARGE else 0
 
 
 def varying_disturbances(model: Model) -> list[int]:

@@ -3,26 +3,34 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrl_mpc.control.policy import (
     MODEL_DEGREE,
     MODIFIER_DEGREE,
     Policy,
     limit_modifier,
+    modifying_states,
     schedule_terms,
 )
+from jaxrl_mpc.process.analysis.response import find_rest
 from jaxrl_mpc.process.analysis.sparsity import find_sparsity
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
 from jaxrl_mpc.process.model_parameters import ModelValues
 from jaxrl_mpc.xla.inverse import LARGEST_INLINE
 from jaxrl_mpc.xla.linear_algebra import take_in_runs
 
-Affine = tuple[Float[Array, " signals"], Float[Array, "signals width"]]
+
+class _Affine(eqx.Module):
+    """A modifier at one disturbance, in the inputs and then in the states up to this `degree`."""
+
+    offset: Float[Array, " signals"]
+    gains: Float[Array, "signals width"]
+    degree: int = eqx.field(static=True)
 
 
-def _own_inputs(reaches: np.ndarray) -> Int[np.ndarray, "signals width"]:
-    """The inputs that reach each signal, filled up with others."""
+def _own_variables(reaches: np.ndarray) -> Int[np.ndarray, "signals width"]:
+    """The variables that reach each signal, filled up with others."""
     return np.argsort(~reaches, axis=1, kind="stable")[:, : reaches.sum(axis=1).max()]
 
 
@@ -42,8 +50,8 @@ class Predictor(eqx.Module):
     policy: Policy
     disturbance: Disturbances
     values: ModelValues
-    _of_states: Affine | None
-    _of_outputs: Affine | None
+    _of_states: _Affine | None
+    _of_outputs: _Affine | None
 
     def __init__(self, model: Model, policy: Policy, disturbance: Disturbances) -> None:
         self.model, self.policy = model.model, policy
@@ -63,41 +71,52 @@ class Predictor(eqx.Module):
                     value < lower, lower, jnp.where(value > upper, upper, value)
                 )
         self.values = values
-        self._of_states = self._at_disturbance(theta.state_modifier, slice(len(self.model.states)))
+        of_states, of_outputs = slice(len(model.model.states)), slice(len(model.model.states), None)
+        self._of_states = self._at_disturbance(theta.state_modifier, theta.state_gain, of_states)
         self._of_outputs = self._at_disturbance(
-            theta.output_modifier, slice(len(self.model.states), None)
+            theta.output_modifier, theta.output_gain, of_outputs
         )
 
+    def _reaches(self, rows: slice, degree: int) -> Bool[np.ndarray, "signals variables"]:
+        sparsity = find_sparsity(self.model)
+        states = sparsity.signal_states[:, : modifying_states(self.model)]
+        return np.hstack([sparsity.signal_inputs, *[states] * degree])[rows]
+
     def _at_disturbance(
-        self, modifier: Float[Array, "signals columns"] | None, rows: slice
-    ) -> Affine | None:
+        self, modifier: Array | None, by_states: Array | None, rows: slice
+    ) -> _Affine | None:
+        if modifier is None and by_states is not None:
+            raise ValueError("a policy's gains need its modifiers: start from tuned_policy(case)")
         if modifier is None:
             return None
         end = 1 + len(self.model.inputs)
         terms = schedule_terms(self.model, self.disturbance, MODIFIER_DEGREE)
         offset = modifier[:, 0] + jnp.sum(modifier[:, end:] * terms[None], axis=1)
-        gains = modifier[:, 1:end] / self.model.input_limits.width[None]
-        reaches = find_sparsity(self.model).signal_inputs[rows]
-        if not reaches.all():
-            picked = _own_inputs(reaches)[:, :, None] == np.arange(end - 1)[None, None]
+        by_states = modifier[:, :0] if by_states is None else by_states
+        gains = jnp.hstack([modifier[:, 1:end] / self.model.input_limits.width[None], by_states])
+        degree = by_states.shape[1] // max(modifying_states(self.model), 1)
+        if not (reaches := self._reaches(rows, degree)).all():
+            picked = _own_variables(reaches)[:, :, None] == np.arange(gains.shape[1])[None, None]
             gains = jnp.sum((gains * reaches)[:, None] * picked, axis=2)
-        return offset, gains
+        return _Affine(offset, gains, degree)
 
-    def _modifier(self, affine: Affine, rows: slice, u: Inputs) -> Array:
-        reaches, away = find_sparsity(self.model).signal_inputs[rows], u - self.model.start_inputs
+    def _modifier(self, affine: _Affine, rows: slice, x: States, u: Inputs) -> Array:
+        offset, gains, reaches = affine.offset, affine.gains, self._reaches(rows, affine.degree)
+        away, states = u - self.model.start_inputs, slice(modifying_states(self.model))
+        if affine.degree:
+            moved = x[states] - find_rest(self.model).state[states]
+            away = jnp.concatenate([away, *(moved ** (1 + n) for n in range(affine.degree))])
         if reaches.all() and len(reaches) > LARGEST_INLINE:
-            return affine[0] + affine[1] @ away  # The derivatives of a sum would fill large arrays.
+            return offset + gains @ away  # The derivatives of a sum would fill large arrays.
         if reaches.all():
-            return affine[0] + jnp.sum(affine[1] * away[None], axis=1)
-        # Each signal reads its own block's inputs alone, which keeps the derivatives sparse.
-        columns = enumerate(_own_inputs(reaches).T)
-        return sum((affine[1][:, c] * take_in_runs(away, own) for c, own in columns), affine[0])
+            return offset + jnp.sum(gains * away[None], axis=1)
+        # Each signal reads its own block alone, which keeps the derivatives sparse.
+        columns = enumerate(_own_variables(reaches).T)
+        return sum((gains[:, c] * take_in_runs(away, own) for c, own in columns), offset)
 
     def _state_bias(self, x: States, u: Inputs) -> States | None:
-        rows = slice(len(self.model.states))
-        return self._of_states and self._modifier(
-            self._of_states, rows, self.model.inputs_after(x, u)
-        )
+        rows, acting = slice(len(self.model.states)), self.model.inputs_after(x, u)
+        return self._of_states and self._modifier(self._of_states, rows, x, acting)
 
     def at(self, disturbance: Disturbances) -> "Predictor":
         """The same at another disturbance."""
@@ -128,7 +147,7 @@ class Predictor(eqx.Module):
         if self._of_outputs is None:
             return y
         rows, acting = slice(len(self.model.states), None), self.model.inputs_before(x, u)
-        return y + self._modifier(self._of_outputs, rows, acting)
+        return y + self._modifier(self._of_outputs, rows, x, acting)
 
     def readings(self, x: States, u: Inputs) -> Outputs:
         """What the sensors should show: the outputs, moved by the modifiers of their limits.

@@ -14,7 +14,14 @@ from jaxrl_mpc.control.estimators.ekf import EKF, kalman_step
 from jaxrl_mpc.control.exploration import Clock
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, decide, observe, start_loop
 from jaxrl_mpc.control.observer import observer_of, realigned
-from jaxrl_mpc.control.policy import RTO_MODIFIERS, Policy, back_off, limit_modifier, uncertainty_of
+from jaxrl_mpc.control.policy import (
+    GAINS,
+    RTO_MODIFIERS,
+    Policy,
+    back_off,
+    limit_modifier,
+    uncertainty_of,
+)
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.learning.algorithm import Algorithm, Lesson
 from jaxrl_mpc.learning.excitation import Excitation
@@ -28,7 +35,7 @@ _EXPLORATION_STREAM = 4
 _CALM = 0.01  # of the untrained model's uncertainty
 _RECENT, _SURPRISE = 20, 2.0  # samples, and the factor by which their TD errors show a change
 # These can tilt the steady state any way. At one operating point, the data leave that open.
-_NEED_EXCITATION = (*RTO_MODIFIERS, "state_modifier", "output_modifier", "target_offset")
+_NEED_EXCITATION = (*RTO_MODIFIERS, "state_modifier", "output_modifier", *GAINS, "target_offset")
 
 
 def tightened(policy: Policy, bias: ArrayLike) -> Policy:

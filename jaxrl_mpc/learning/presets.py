@@ -30,6 +30,11 @@ from jaxrl_mpc.process.sensors import input_lag
 from jaxrl_mpc.solver import SolverOptions
 
 LEARNED_CONTROLLERS = ("rlmpc", "rto-rlmpc")
+_FROZEN_ALONG = {
+    "model": "model_schedule",
+    "state_modifier": "state_gain",
+    "output_modifier": "output_gain",
+}
 
 
 def _default_rule(without: tuple[str, ...], frozen: tuple[str, ...]) -> LeastSquares:
@@ -129,8 +134,7 @@ class Recipe:
         if controller == "rlmpc":
             policy = without_tracking(policy)
             frozen |= {*MODIFIERS, "target_weight", "target_offset"}
-        if "model" in frozen:
-            frozen.add("model_schedule")
+        frozen |= {_FROZEN_ALONG[group] for group in frozen & set(_FROZEN_ALONG)}
         learnable: Any = {group: np.array(group not in frozen) for group in GROUPS}
         episode: Any = np.zeros((), int)
         learner = rule.start(model, Learner(policy, learnable, None, episode))

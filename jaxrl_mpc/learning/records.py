@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxrl_mpc.control.policy import Policy
+from jaxrl_mpc.control.policy import MODEL_MODIFIERS, Policy
 from jaxrl_mpc.process.case import Case
 
 
@@ -77,7 +77,7 @@ def named_parameters(case: Case, policy: Policy) -> dict[str, float]:
     named["value_bias"] = theta.value_bias
     for group in ("value_schedule", "gradient_schedule", "limit_gradient"):
         named[f"{group}.norm"] = np.linalg.norm(getattr(theta, group))
-    for group in ("model_schedule", "state_modifier", "output_modifier"):
+    for group in MODEL_MODIFIERS:
         if (value := getattr(theta, group)) is not None:
             named[f"{group}.norm"] = np.linalg.norm([*map(np.linalg.norm, jax.tree.leaves(value))])
     return {name: float(np.asarray(value)) for name, value in named.items()}

@@ -8,6 +8,7 @@ Leaves = Mapping[str, np.ndarray]
 
 _POLICY, _KEPT = "learners/policy/", "progress/kept/"
 _MEMORY, _IDENTIFICATION = "learners/memory/", "learners/memory/identification/"
+_BY_PARAMETER = ("/hessian", "/gradient", "/prior_mean", "/centre")
 
 
 def from_version_1(old: Leaves, start: Leaves, samples: int) -> dict[str, np.ndarray]:
@@ -36,16 +37,27 @@ def from_version_1(old: Leaves, start: Leaves, samples: int) -> dict[str, np.nda
 def from_version_2(old: Leaves, start: Leaves) -> dict[str, np.ndarray]:
     """`start` is the untrained state of the same run.
 
-    The default rule's memory is now that of its identification, whose entries came after those
-    for the TD error. Its Q-learning begins at the stored policy.
+    The gains start at zero. The default rule's memory is now that of its identification, and its
+    Q-learning begins at the stored policy.
     """
-    if not any(name.startswith(_IDENTIFICATION) for name in start):
-        return dict(old)
-    new = {name: leaf for name, leaf in start.items() if name.startswith(_MEMORY + "q_learning/")}
+    new = dict(start)
+    # The sums' first entries were the TD error's, which Q-learning has taken over.
+    errors = int(any(name.startswith(_MEMORY + "q_learning/") for name in start))
     for name, leaf in old.items():
-        if name in start or not name.startswith(_MEMORY):
+        moved = _IDENTIFICATION + name.removeprefix(_MEMORY)
+        if name in start:
             new[name] = leaf
-        elif (moved := _IDENTIFICATION + name.removeprefix(_MEMORY)) in start:
-            sizes = zip(leaf.shape, start[moved].shape, strict=True)
-            new[moved] = leaf[tuple(slice(max(had - kept, 0), None) for had, kept in sizes)]
+        elif moved in start and moved.endswith(("/variances", "/bias")):
+            new[moved] = leaf[..., errors:]
+        elif moved in start:
+            skipped = errors * _cost_parameters(old) * moved.endswith(_BY_PARAMETER)
+            kept = leaf[(slice(None), *[slice(skipped, None)] * (leaf.ndim - 1))]
+            missing = np.subtract(start[moved].shape, kept.shape)
+            new[moved] = np.pad(kept, [(0, count) for count in missing])
     return new
+
+
+def _cost_parameters(old: Leaves) -> int:
+    """The value's bias and schedule, and the diagonals of both weights."""
+    schedule, weight = (old[f"{_POLICY}parameters/{g}"] for g in ("value_schedule", "move_weight"))
+    return 1 + schedule.shape[-1] + 2 * weight.shape[-1]

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrl_mpc._files import write_file
-from jaxrl_mpc.control.policy import Policy, completed, initial_policy
+from jaxrl_mpc.control.policy import GAINS, Policy, completed, initial_policy
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.storage.documents import document, parse_document, plain, to_json
 from jaxrl_mpc.storage.trees import named_leaves, with_leaves
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAX_BYTES = 256_000_000
 
 
@@ -38,11 +38,7 @@ def save_policy(path: str | Path, case: Case, policy: Policy) -> None:
         raise ValueError(f"{path}: the policy cannot be saved for {case.name}: {error}") from None
     values = {name: {"shape": leaf.shape, "values": leaf.ravel()} for name, leaf in leaves.items()}
     content = {"case": _signature(case), "horizon": policy.horizon, "arrays": values}
-    # A policy that version 1 can hold stays readable by the releases that know no other.
-    plain_leaves = named_leaves(initial_policy(case))
-    content = document(
-        "policy", 1 if leaves.keys() == plain_leaves.keys() else FORMAT_VERSION, content
-    )
+    content = document("policy", _oldest_version(case, leaves), content)
     write_file(path, to_json(content | {"sha256": _checksum(content)}, levels=2) + "\n")
 
 
@@ -79,6 +75,13 @@ def load_policy(path: str | Path, case: Case) -> Policy:
     except ValueError as error:
         raise ValueError(f"{path}: the policy does not fit {case.name}: {error}") from None
     return jax.tree.map(lambda new, old: jnp.asarray(new.astype(old.dtype)), policy, like)
+
+
+def _oldest_version(case: Case, leaves: dict[str, np.ndarray]) -> int:
+    """That can hold a policy, which thus stays readable by the releases that know no other."""
+    if leaves.keys() == named_leaves(initial_policy(case)).keys():
+        return 1
+    return FORMAT_VERSION if any(f"parameters/{name}" in leaves for name in GAINS) else 2
 
 
 def _like(case: Case, horizon: int, leaves: dict[str, np.ndarray]) -> Policy:

@@ -66,6 +66,7 @@ def test_compiled_code_is_not_shared_between_noises():
     assert first == same != other
 
 
+@pytest.mark.slow
 def test_the_verdict_charges_the_users_penalty_and_the_oracle_backs_off():
     case = load_case("lti")
     comparison = compare(case, {"start": tuned_policy(case)}, np.zeros((600, 0)))

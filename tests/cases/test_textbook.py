@@ -72,3 +72,9 @@ def test_other_units_give_the_same_closed_loop(evaporator):
     np.testing.assert_allclose(scaled.trajectory.inputs / of_u, usual.trajectory.inputs, rtol=2e-3)
     assert scaled.profit == pytest.approx(1e-6 * usual.profit, rel=1e-4)
     assert scaled.failed_solves == 0
+
+
+def test_a_model_that_responds_the_wrong_way_is_mended():
+    """The fermenter's lacks the substrate's inhibition, which is an effect of a state."""
+    case = load_case("fermenter")
+    assert compare(case, {"learned": train(case).policy}).gap_closed("learned")[0] > 0.98

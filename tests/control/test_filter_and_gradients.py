@@ -50,4 +50,4 @@ def test_every_group_agrees_with_differences_with_a_limit_and_a_network(reactor)
     )
     report = check_case_gradients(case)
     assert report.passed and not report.target.zero_groups, str(report)
-    assert len(report.action_value.groups) == 17 and len(report.target.groups) == 11
+    assert len(report.action_value.groups) == 19 and len(report.target.groups) == 13

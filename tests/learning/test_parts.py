@@ -12,6 +12,7 @@ from scipy.optimize import minimize_scalar
 from jaxrl_mpc import Case, Input, Output, Parameter, State, TrainingSettings, tuned_policy
 from jaxrl_mpc.control.design import probing_budget
 from jaxrl_mpc.control.loop import SolveCounts
+from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules import back_off, identification, stopping
 from jaxrl_mpc.learning.rules.moments import Moments, Noise
@@ -197,3 +198,27 @@ def test_only_the_default_rule_takes_a_payback_time(tank):
         Recipe.of(tank, TrainingSettings(rule="q-learning", payback=10))
     with pytest.raises(ValueError, match="positive number"):
         ProbingPlan(0)
+
+
+def test_the_gains_are_polynomials_in_the_distance_from_rest(tank):
+    policy = tuned_policy(tank).with_parameters(
+        state_gain=np.array([[0.1]]), output_gain=np.array([[0.2, -3.0], [0.0, 0.0]])
+    )
+    predictor, x, u = Predictor(tank, policy, np.zeros(0)), jnp.array([0.9]), jnp.array([1.0])
+    assert predictor.step(x, u)[0] == pytest.approx(0.95 + 0.1 * 0.4)
+    np.testing.assert_allclose(predictor.outputs(x, u), [0.9 + 0.2 * 0.4 - 3 * 0.4**2, 0.9])
+
+
+def test_small_steps_leave_what_q_learning_knows(tank):
+    """A linearization's error is of second order, so its variance is of fourth."""
+    rule = QLearning(groups=("model",))
+    learner = Recipe.of(tank, rule=rule).start()
+    known = Moments(jnp.zeros(2), 1e4 * jnp.eye(2), 1e4 * jnp.eye(2))
+    learner = learner._replace(memory=learner.memory._replace(moments=known))
+
+    def variance_after(step):
+        moved = learner.with_parameters(model={"gain": 1 + 2 * jnp.asarray(step)})
+        return 1 / rule._caught_up(tank, moved).memory.moments.information().hessian[0, 0]
+
+    added = [variance_after(step) - 1e-4 for step in (0.05, 0.1)]
+    assert added[1] / added[0] == pytest.approx(2**4, rel=1e-3)

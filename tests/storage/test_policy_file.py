@@ -28,7 +28,9 @@ def test_round_trip_is_exact(reactor, tmp_path, seed):
     policy = scrambled(plain if seed < 3 else tuned_policy(reactor), seed)
     save_policy(tmp_path / "new" / "p.json", reactor, policy)
     # Only a policy that needs the newer format gets it.
-    assert json.loads((tmp_path / "new" / "p.json").read_text())["format_version"] == 1 + seed // 3
+    assert json.loads((tmp_path / "new" / "p.json").read_text())["format_version"] == (
+        1 if seed < 3 else 3
+    )
     loaded = load_policy(tmp_path / "new" / "p.json", reactor)
     assert jax.tree.structure(loaded) == jax.tree.structure(policy)
     for new, old in zip(jax.tree.leaves(loaded), jax.tree.leaves(policy), strict=True):
@@ -41,13 +43,20 @@ def test_reads_version_1(reactor):
     assert jax.tree.map(float, policy.parameters.model) == {"forming": 0.011, "decay": 0.0039}
 
 
-def test_reads_version_2(reactor):
+def test_reads_version_3(reactor):
+    theta = load_policy(FIXTURE.with_name("policy_v3.json"), reactor).parameters
+    assert theta.state_gain[1, 0] == 0.02 and theta.output_gain[0, 3] == -0.5
+
+
+def test_reads_version_2_and_writes_it_again(reactor, tmp_path):
     policy = load_policy(FIXTURE.with_name("policy_v2.json"), reactor)
     theta = policy.parameters
     assert (policy.horizon, float(policy.tuning.uncertainty)) == (12, 0.25)
     assert policy.tuning.terminal_weight.tolist() == [[4, -1], [-1, 9]]
     assert theta.model_schedule["decay"].tolist() == [1e-4, -2e-5, 3e-6]
     assert theta.state_modifier[1, 2] == 6e-4 and theta.output_modifier[0, 1] == -1e-3
+    save_policy(tmp_path / "p.json", reactor, policy)
+    assert json.loads((tmp_path / "p.json").read_text())["format_version"] == 2
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -64,7 +73,7 @@ def test_another_layout_or_encoding_is_the_same_policy(reactor, tmp_path, encodi
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: text.replace("0.0039", "0.0038"), "checksum"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 3'), "newer"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 4'), "newer"),
         (lambda text: '{"format_version": 1, "controllers": {}}', "not a jaxrl-mpc policy"),
         (lambda text: "[" * 100_000, "damaged"),
     ],

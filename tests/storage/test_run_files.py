@@ -68,12 +68,17 @@ def test_a_version_2_checkpoint_fits_todays_learner(reactor, name):
     assert history.text == "controller,episode\nrlmpc,3\n"
 
 
-def test_the_sums_of_version_2_lose_only_their_entries_for_the_td_error():
-    old = {"learners/memory/information/hessian": np.arange(9.0).reshape(1, 3, 3)}
-    start = {"learners/memory/identification/information/hessian": np.zeros((1, 2, 2))}
-    start["learners/memory/q_learning/position"] = np.ones((1, 2))
-    hessian = dict.fromkeys(list(start)[:1], np.array([[[4.0, 5.0], [7.0, 8.0]]]))
-    assert_same(from_version_2(old, start), start | hessian)
+def test_the_sums_of_version_2_lose_the_td_errors_entries_and_know_nothing_of_the_gains():
+    theta = "learners/policy/parameters/"
+    same = {theta + "value_schedule": np.ones((1, 0)), theta + "move_weight": np.ones((1, 1, 1))}
+    old = same | {"learners/memory/information/hessian": np.arange(25.0).reshape(1, 5, 5)}
+    name = "learners/memory/identification/information/hessian"
+    start = same | {
+        name: np.ones((1, 3, 3)),
+        "learners/memory/q_learning/position": np.ones((1, 2)),
+    }
+    hessian = np.array([[[18.0, 19.0, 0.0], [23.0, 24.0, 0.0], [0.0, 0.0, 0.0]]])
+    assert_same(from_version_2(old, start), start | {name: hessian})
 
 
 @pytest.mark.parametrize(("name", "rule"), [("default", "least-squares"), ("q-learning",) * 2])

@@ -49,8 +49,6 @@ class Combined(Baseline):
     ) -> tuple[Policy, Any]:
         policy, probing = self.modifiers.update(model, policy, memory[0], sample)
         fitted, estimate = self.parameters.update(model, policy, memory[1], sample)
-        between = (sample.step + 1) % (
-            hold_for(model, self.modifiers.hold) * len(probing.offsets)
-        ) == 0
-        due = self.follows | between
+        round_samples = hold_for(model, self.modifiers.hold) * len(probing.offsets)
+        due = self.follows | ((sample.step + 1) % round_samples == 0)
         return select(due, fitted, policy), (probing, estimate)

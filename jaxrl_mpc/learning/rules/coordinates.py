@@ -18,6 +18,7 @@ from jaxrl_mpc.control.policy import (
     Parameters,
     Policy,
     completed,
+    modifying_states,
     varying_disturbances,
 )
 from jaxrl_mpc.learning.rules.rule import Learner
@@ -53,6 +54,10 @@ def _scales(model: Model) -> dict[str, Any]:
     # The estimate follows an exact sensor at once, so nothing would hold its limit's modifiers.
     exact = np.abs(model.soft_limits.selection[:, n:]) @ [own.noise == 0 for own in model.outputs]
     of_limits = limit_spreads(model) * (exact == 0)
+    of_states = spread.states / np.abs(effect).max(axis=0)
+    # A gain on an integrator would give it a level to rest at.
+    varies = model.dynamic & (np.abs(spread.integrators).max(axis=0, initial=0.0) < 0.1)
+    gains = (sparsity.signal_states * varies / spread.states)[:, : modifying_states(model)]
     return {
         "value_bias": 1e3 * value,
         "value_schedule": value,
@@ -69,8 +74,10 @@ def _scales(model: Model) -> dict[str, Any]:
             for name, reached in sparsity.parameter_disturbances.items()
             if name not in known.modules
         },
-        "state_modifier": (spread.states / np.abs(effect).max(axis=0))[:, None] * columns[:n],
+        "state_modifier": of_states[:, None] * columns[:n],
         "output_modifier": spread.outputs[:, None] * columns[n:],
+        "state_gain": (of_states * model.dynamic)[:, None] * gains[:n],
+        "output_gain": spread.outputs[:, None] * np.hstack([gains[n:], 2 * gains[n:] ** 2]),
     }
 
 

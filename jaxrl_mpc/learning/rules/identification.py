@@ -14,7 +14,7 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.control.loop import SolveCounts
-from jaxrl_mpc.control.policy import GROUPS, RTO_MODIFIERS, Policy, uncertainty_of
+from jaxrl_mpc.control.policy import GAINS, GROUPS, RTO_MODIFIERS, Policy, uncertainty_of
 from jaxrl_mpc.learning.rules.coordinates import LINEAR, WEIGHTS, Coordinates, Flat, coordinates_of
 from jaxrl_mpc.learning.rules.gauss_newton import (
     LEAST_WINDOW,
@@ -32,8 +32,12 @@ from jaxrl_mpc.learning.rules.structure import SIZES, families_of
 from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.model import Inputs, Model
 
-_FAMILIES = (RTO_GROUPS, ("output_modifier",), ("state_modifier",), ("model_schedule",))
-_FIRST_SIZES = np.array([0.0, 0.03, 0.1, 0.3])
+_FAMILIES = (
+    RTO_GROUPS,
+    *((own,) for own in ("output_modifier", "state_modifier", "model_schedule", *GAINS)),
+)
+
+_FIRST_SIZES = np.array([0.0, 0.03, 0.1, 0.3, 0.1, 0.03])
 _TRUST_RADIUS = 0.15
 _BIAS, _LARGE_BIAS = 0.6, 5.0  # standard deviations: a change of the plant, and a complete one
 _FORGETTING = 4.0  # time constants' worth, from complete uncertainty until none

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrl_mpc.control.policy import GROUPS, RTO_MODIFIERS, uncertainty_of
+from jaxrl_mpc.control.policy import GAINS, GROUPS, RTO_MODIFIERS, uncertainty_of
 from jaxrl_mpc.learning.rules import back_off
 from jaxrl_mpc.learning.rules.coordinates import LINEAR, Coordinates, Flat, coordinates_of
 from jaxrl_mpc.learning.rules.gauss_newton import Information, Posterior, Prior, damped_step
@@ -32,7 +32,7 @@ from jaxrl_mpc.learning.rules.optimizers import (
 )
 from jaxrl_mpc.learning.rules.probing import Targets, differentiate_targets
 from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule, is_finite
-from jaxrl_mpc.learning.rules.structure import SIGNIFICANCE, Families, families_of
+from jaxrl_mpc.learning.rules.structure import SIGNIFICANCE, Families, Sizes, families_of
 from jaxrl_mpc.learning.rules.temporal_difference import TDErrors, regression, stride, td_errors
 from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.model import Model
@@ -43,6 +43,7 @@ _FIRST_SIZES = {
     "model": 0.3,
     "model_schedule": 0.3,
     "state_modifier": 0.03,
+    "value_bias": 0.0,
     "value_schedule": 0.0,
     "profit_gradient": 0.3,
     "gradient_schedule": 0.1,
@@ -59,10 +60,12 @@ class _Memory(NamedTuple):
     moments: Moments
     position: Flat
     """Where the moments are taken."""
+    origin: Flat
+    """The position at the end of the last episode."""
     remaining: Float[Array, " unknowns"]
     """The step from there that fits best."""
     prior_mean: Flat
-    sizes: Float[Array, " families"]
+    sizes: Sizes
     noise: Noise
     scatter: back_off.Scatter
     fast: dict[str, Any]
@@ -89,7 +92,7 @@ class QLearning(Rule):
     fast: Optimizer | None = None
     slow: Optimizer = 0.5
     optimizers: Chosen = eqx.field(default=(), converter=chosen_optimizers)
-    groups: tuple[str, ...] = tuple(group for group in GROUPS if group != "output_modifier")
+    groups: tuple[str, ...] = tuple(g for g in GROUPS if g not in ("output_modifier", *GAINS))
     beside: tuple[str, ...] = ()
     recall: float = 1.0
     solver_options: SolverOptions | None = None
@@ -112,9 +115,10 @@ class QLearning(Rule):
         memory = _Memory(
             moments=Moments.none(size, len(unknowns.learned)),
             position=position,
+            origin=position,
             remaining=jnp.zeros(size),
             prior_mean=mean(policy.parameters) * ~(bool(self.beside) & unknowns.slow),
-            sizes=jnp.array(list(_FIRST_SIZES.values())) * (not self.beside),
+            sizes=self._at_least(jnp.array(list(_FIRST_SIZES.values())) * (not self.beside)),
             noise=Noise.none(1 + len(model.soft_limits)),
             scatter=back_off.Scatter.none(len(model.soft_limits)),
             fast=fast,
@@ -200,24 +204,31 @@ class QLearning(Rule):
             memory.sizes,
             significance=SIGNIFICANCE if self.beside else _ALONE,
         )
-        learner = learner._replace(memory=memory._replace(sizes=sizes))
+        learner = learner._replace(memory=memory._replace(sizes=self._at_least(sizes)))
         step = self._direction(model, learner, np.True_)
         step /= jnp.maximum(targets.distance(step) / _FURTHEST_TARGET, 1.0)
         learner = self._step(model, learner, "slow", step, jnp.zeros(len(model.soft_limits)))
         # Weights that grow with the episode's number leave the start behind, and still average.
         fade = self.recall * (learner.episode + 1) / (learner.episode + 2)
-        memory = learner.memory._replace(moments=learner.memory.moments.faded(fade))
+        memory = learner.memory._replace(moments=memory.moments.faded(fade), origin=memory.position)
         gain = targets.gain(
             unknowns.coordinates.position(learner.policy.parameters) - memory.position
         )
         return learner._replace(memory=memory), gain
+
+    def _at_least(self, sizes: Sizes) -> Sizes:
+        """Alone, the model has to explain the profit's level. Beside a fitted one, θ_V does."""
+        least = {"value_bias": 1.0} if self.beside else {"model": _FIRST_SIZES["model"]}
+        return jnp.maximum(sizes, np.array([least.get(group, 0.0) for group in _FIRST_SIZES]))
 
     def _caught_up(self, model: Model, learner: Learner) -> Learner:
         """Take the moments to the present parameters. τ is linear only so far, so they blur."""
         memory, unknowns = learner.memory, self._unknowns(model)
         position = unknowns.coordinates.position(learner.policy.parameters)
         step = position - memory.position
-        blur = unknowns.padded(step * ~unknowns.coordinates.within(*LINEAR))
+        # The error of a linearization grows with the square of the distance.
+        bend = jnp.minimum(jnp.abs(position - memory.origin) / _RADIUS, 1.0)
+        blur = unknowns.padded(step * bend * ~unknowns.coordinates.within(*LINEAR))
         return learner._replace(
             memory=memory._replace(
                 moments=memory.moments.moved(unknowns.padded(step)).drifted(blur),
@@ -304,6 +315,9 @@ class _Unknowns:
         self.coordinates: Coordinates = coordinates_of(model, every)
         self._states = len(model.states)
         learned = self.coordinates.within(*groups) & ~self.coordinates.state_gains
+        # Unless exact sensors hold the estimate, it would drift off where no TD error sees it.
+        if all(output.noise for output in model.outputs):
+            learned &= ~self.coordinates.within("state_modifier")
         self.learned = np.append(learned, np.ones(self._states, bool))
         self.own = np.flatnonzero(self.learned)
         self.slow = self.coordinates.within(*RTO_MODIFIERS)

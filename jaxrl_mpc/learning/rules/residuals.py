@@ -15,7 +15,7 @@ from jaxrl_mpc.control.estimators.ekf import kalman_step
 from jaxrl_mpc.control.estimators.estimator import Estimate
 from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.observer import observer_of
-from jaxrl_mpc.control.policy import Parameters
+from jaxrl_mpc.control.policy import MODEL_MODIFIERS, Parameters
 from jaxrl_mpc.learning.rules.coordinates import WEIGHTS, Coordinates, Flat
 from jaxrl_mpc.learning.rules.rule import is_finite
 from jaxrl_mpc.learning.rules.temporal_difference import stride
@@ -24,7 +24,7 @@ from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.model import Disturbances, Model, Outputs, States
 from jaxrl_mpc.solver import select
 
-MODEL_GROUPS = ("model", "model_schedule", "state_modifier", "output_modifier")
+MODEL_GROUPS = ("model", *MODEL_MODIFIERS)
 RTO_GROUPS = ("profit_gradient", "gradient_schedule")
 COST_GROUPS = ("value_bias", "value_schedule", *WEIGHTS)
 

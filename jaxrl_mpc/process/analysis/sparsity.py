@@ -15,6 +15,7 @@ from jaxrl_mpc.process.model_parameters import ModelValues
 class Sparsity(NamedTuple):
     """True where two things share a block. Signals are the states, then the outputs."""
 
+    signal_states: Bool[np.ndarray, "signals states"]
     signal_inputs: Bool[np.ndarray, "signals inputs"]
     signal_disturbances: Bool[np.ndarray, "signals disturbances"]
     parameter_disturbances: dict[str, Bool[np.ndarray, "... disturbances"]]
@@ -27,6 +28,7 @@ def find_sparsity(model: Model) -> Sparsity:
     labels = np.array([signal.block for signal in (*model.states, *model.inputs)])
     if len(set(labels)) == 1:
         return Sparsity(
+            np.ones((signals, n), bool),
             np.ones((signals, len(model.inputs)), bool),
             np.ones((signals, disturbances), bool),
             {name: np.ones((*value.shape, disturbances), bool) for name, value in start.items()},
@@ -48,6 +50,7 @@ def find_sparsity(model: Model) -> Sparsity:
     blocks = np.vstack([member[:n], by_variable[n:] @ member])
     disturbed = blocks.T @ by_disturbance
     return Sparsity(
+        blocks @ member[:n].T,
         blocks @ member[n:].T,
         blocks @ disturbed,
         {name: np.moveaxis(j, 0, -1) @ blocks @ disturbed for name, j in by_value.items()},
