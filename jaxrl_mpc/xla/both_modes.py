@@ -27,8 +27,7 @@ _PLAIN_BODIES = tuple(
         (jax.__file__, "_src/nn"),
         (jax.__file__, "_src/numpy"),
         (jax.__file__, "_src/lax/other"),
-        (Path(__file__).parent, "process/roots"),
-        (Path(__file__).parent, "process/newton"),
+        (Path(__file__).parent, "process/integration"),
     ]
 )
 

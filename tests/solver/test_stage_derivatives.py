@@ -111,3 +111,15 @@ def test_an_infinite_derivative_by_the_given_first_state_spoils_no_other(kernels
         )
     np.testing.assert_allclose(found.jacobian[:, 0], [[0, 12], [0.5, 14]])
     np.testing.assert_allclose(found.hessian, [[[0, 0], [0, 12]], [[-1 / 16, 0.25], [0.25, 12]]])
+
+
+def test_the_kernels_of_a_loop_are_not_launched_one_by_one():
+    def derivatives(x, u):
+        given = (x, u), (np.ones((STAGES, 4)),), x, BLOCKS, BLOCKS[:4]
+        return stage_derivatives.second_order(looped, *given)
+
+    with using("cpu"):
+        lowered = jax.jit(derivatives).lower(np.ones((STAGES, 4)), np.ones((STAGES, 2)))
+    text = lowered.compile().as_text()
+    launched = text[text.index("\nENTRY") :]
+    assert " while(" in text and " while(" not in launched
