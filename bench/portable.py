@@ -23,7 +23,7 @@ from jaxrl_mpc import (
     solve_ocp,
     solve_rto,
 )
-from jaxrl_mpc.learning.episode import Course
+from jaxrl_mpc.learning.episode import Course, run_samples, take_slow_step
 from jaxrl_mpc.learning.parallel import episode_program
 from jaxrl_mpc.learning.training import Trainer
 from jaxrl_mpc.process.scenarios import random_scenario
@@ -171,12 +171,16 @@ def lowering(parallel=8, steps=100):
     trainer = Trainer(case, TrainingSettings(parallel_episodes=parallel, steps=steps))
     start, scenarios = trainer.start(), np.ones((1, parallel, steps + 1, len(case.disturbances)))
     course = Course(scenarios, np.ones((1, parallel, 2), np.uint32), start.endings)
-    with using("portable"):
-        program = jax.jit(episode_program(case, trainer.algorithm, vectorize=True))
-        traced = program.trace(start.learners, np.ones(1, bool), course, np.True_, jnp.array(steps))
-        for platform in ("cuda", "tpu"):
-            count, depth, calls = loops(traced.lower(lowering_platforms=(platform,)).compiler_ir())
-            print(f"  {platform:5}{count} loops, nested {depth} deep; calls {', '.join(calls)}")
+    given = start.learners, np.ones(1, bool), course, np.True_, jnp.array(steps)
+    for name, stage in {"samples": run_samples, "slow step": take_slow_step}.items():
+        with using("portable"):
+            traced = jax.jit(episode_program(case, trainer.algorithm, stage, True)).trace(*given)
+            for platform in ("cuda", "tpu"):
+                lowered = traced.lower(lowering_platforms=(platform,))
+                count, depth, calls = loops(lowered.compiler_ir())
+                print(
+                    f"  {name}, {platform}: {count} loops, {depth} deep; calls {', '.join(calls)}"
+                )
 
 
 if __name__ == "__main__":

@@ -65,8 +65,7 @@ def run(
     from jaxrl_mpc.cli.run_steps import carry_out
     from jaxrl_mpc.xla.eager import dispatch_inline
 
-    if plant:  # Only then is there a call for each sample.
-        dispatch_inline()
+    dispatch_inline()
     flags = {
         "preset": preset,
         "rule": rule,

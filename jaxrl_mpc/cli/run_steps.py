@@ -4,9 +4,11 @@ import contextlib
 import json
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxrl_mpc.cli import console
@@ -25,7 +27,7 @@ from jaxrl_mpc.evaluation.payback import LearningCurve, learning_curves
 from jaxrl_mpc.learning.presets import LEARNED_CONTROLLERS
 from jaxrl_mpc.learning.records import EpisodeRecord
 from jaxrl_mpc.learning.settings import TrainingSettings
-from jaxrl_mpc.learning.training import Trainer
+from jaxrl_mpc.learning.training import Trainer, TrainingState
 from jaxrl_mpc.storage import checkpoints, save_policy
 from jaxrl_mpc.storage.checkpoints import Checkpoint
 from jaxrl_mpc.storage.fingerprint import differences
@@ -151,6 +153,7 @@ def _episodes(checkpoint: Checkpoint) -> int:
 def _train(trainer: Trainer, start: Checkpoint, plan: Plan, out: Path, hosts: Hosts) -> Checkpoint:
     """Raises `KeyboardInterrupt` when asked to stop, once the last whole episode is saved."""
     latest, saved, due, total = start, start, 0.0, trainer.settings.episodes
+    simulated_here = hosts.count == 1 and not plan.plant
     if trainer.finished(start.state):
         return start
 
@@ -161,19 +164,28 @@ def _train(trainer: Trainer, start: Checkpoint, plan: Plan, out: Path, hosts: Ho
             checkpoints.save_checkpoint(out, latest)
             saved, due = latest, began + _WORK_PER_SAVE * (time.monotonic() - began)
 
+    def advance(state: TrainingState) -> tuple[TrainingState, list[EpisodeRecord]]:
+        # Parallel episodes use every device, and wait for each other there.
+        busy = trainer.active(state).sum() >= jax.device_count()
+        if busy or not simulated_here or trainer.settings.parallel_episodes > 1:
+            return trainer.advance(state)
+        with ThreadPoolExecutor(1) as spare:  # If this fails, the later replay says why.
+            spare.submit(trainer.without_learning, state)
+            return trainer.advance(state)
+
     # One process that stopped in mid-episode would leave the others waiting for it.
     with (
         stop_requests(at_once=hosts.count == 1) as stop,
         console.progress("episode", total, _episodes(start), _likely_end(trainer)) as update,
     ):
         try:
-            if hosts.count == 1 and not plan.plant:
+            if simulated_here:
                 given = trainer.first_policy, plan.scenario, plan.settings.chosen_estimator
                 with console.if_slow(_COMPILING):
                     interruptibly(trainer.prepare)  # First, as it takes longest.
                     interruptibly(prepare_comparison, plan.case, *given)
             while not trainer.finished(latest.state):
-                state, records = interruptibly(trainer.advance, latest.state)
+                state, records = interruptibly(advance, latest.state)
                 latest = Checkpoint(state, latest.history.extended(records))
                 stopping = hosts.any(stop.is_set())
                 with hosts.together():

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -26,6 +25,7 @@ from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs
 from jaxrl_mpc.process.unmeasured import unmeasured, with_estimates
 from jaxrl_mpc.solver import SolverOptions, select
 from jaxrl_mpc.solver.derivatives.sensitivity import ValueGradient
+from jaxrl_mpc.xla.batching import repeat
 from jaxrl_mpc.xla.cache_key import ComparedByFields
 
 Outcome = TypeVar("Outcome")
@@ -212,7 +212,7 @@ def update_target(
 
     first = loop, jnp.zeros((), int), jnp.asarray(True)
     # As trips of one loop, all solves share their compiled code.
-    return (solve(first) if offset is None else jax.lax.while_loop(lambda c: c[2], solve, first))[0]
+    return (solve(first) if offset is None else repeat(lambda c: c[2], solve, first))[0]
 
 
 def update_plan(agent: Agent, policy: Policy, loop: LoopState, d: Disturbances) -> LoopState:

@@ -24,6 +24,7 @@ from jaxrl_mpc.process.integration.simulation import (
     settle_plant,
 )
 from jaxrl_mpc.process.scenarios import evaluation_scenario, random_scenario
+from jaxrl_mpc.xla.eager import quick_jit
 
 _UNBOUNDED = 1e30
 
@@ -116,7 +117,7 @@ class CaseEnv(gymnasium.Env[np.ndarray, np.ndarray]):
             return u, result, case.profit(result.measured, acting_inputs(case, result.state, u), d)
 
         _ = case.truth
-        self._start, self._sample = jax.jit(start), jax.jit(sample)
+        self._start, self._sample = quick_jit(start), quick_jit(sample)
 
     @staticmethod
     def _is_forked() -> bool:

@@ -18,9 +18,8 @@ from jaxrl_mpc.evaluation.rollout import Evaluation, Trajectory, summarize
 from jaxrl_mpc.evaluation.verdict import AGAINST_SHUTDOWNS
 from jaxrl_mpc.gym.closed_loop import Meter, closed_loop
 from jaxrl_mpc.gym.plant import EnvPlant
-from jaxrl_mpc.learning.episode import Ending, EpisodeSums
+from jaxrl_mpc.learning.episode import Ending, EpisodeSums, Outcome
 from jaxrl_mpc.learning.online import OnlineLearner
-from jaxrl_mpc.learning.parallel import Outcome
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.learning.settings import TrainingSettings

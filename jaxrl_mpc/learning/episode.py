@@ -1,4 +1,7 @@
-"""An episode on the simulated plant, as one compiled loop."""
+"""An episode on the simulated plant: one loop over its samples, and then the slow step.
+
+They are two programs, because XLA compiles two halves side by side, and sooner than a whole.
+"""
 
 import functools
 from collections.abc import Callable
@@ -88,6 +91,9 @@ class Course(NamedTuple):
     start: Ending
 
 
+Outcome = tuple[Learner, EpisodeSums, Ending]
+
+
 class _Trajectory(NamedTuple):
     plant: States
     loop: LoopState
@@ -101,7 +107,7 @@ class _Draws(NamedTuple):
     key: PRNGKeyArray
 
 
-def run_episode(
+def run_samples(
     case: Case,
     algorithm: Algorithm,
     learner: Learner,
@@ -110,7 +116,7 @@ def run_episode(
     steps: Int[Array, ""],
     batch: Batch,
     device_axis: str | None = None,
-) -> tuple[Learner, EpisodeSums, Ending]:
+) -> Outcome:
     """Run parallel episodes that feed one learner, which devices along `device_axis` share.
 
     Unless `learning`, the policy runs as it is, with no exploration. `steps` may end it early.
@@ -178,19 +184,21 @@ def run_episode(
     learner, ends, sums = jax.lax.fori_loop(
         0, -(-steps // block), run_block, (learner, trajectories, first)
     )
-    last = learner.policy
-    learner = jax.lax.cond(learning, algorithm.end_episode, lambda same: same, learner)
-    state = batch(functools.partial(realigned, agent.model, last, learner.policy))(
-        ends.loop.estimate.state, ends.loop.last_input, course.scenario[:, -1]
-    )
-    estimate = ends.loop.estimate._replace(state=state)
-    ending = Ending(
-        ends.plant, estimate, ends.loop.last_input, jnp.isfinite(ends.plant).all(axis=1)
-    )
+    finite = jnp.isfinite(ends.plant).all(axis=1)
     if device_axis is not None:
         sums = _gathered(jax.lax.all_gather(sums, device_axis))
-        ending = jax.lax.all_gather(ending, device_axis, tiled=True)
-    return learner, sums, ending
+    return learner, sums, Ending(ends.plant, ends.loop.estimate, ends.loop.last_input, finite)
+
+
+def take_slow_step(
+    case: Case, algorithm: Algorithm, learner: Learner, course: Course, *unused: Any
+) -> Outcome:
+    """It takes the arguments of `run_samples`, on a course that starts where those ended."""
+    new, (_, estimate, last_input, _) = algorithm.end_episode(learner), course.start
+    moved = functools.partial(realigned, algorithm.agent.model, learner.policy, new.policy)
+    state = jax.vmap(moved)(estimate.state, last_input, course.scenario[:, -1])
+    ending = course.start._replace(estimate=estimate._replace(state=state))
+    return new, EpisodeSums.zero(case), ending
 
 
 def _only_if(condition: Array, function: Callable[..., Any], *arguments: Any) -> Any:

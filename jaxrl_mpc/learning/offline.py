@@ -23,6 +23,7 @@ from jaxrl_mpc.process.forecasts import forecasts_along
 from jaxrl_mpc.process.sensors import first_reports
 from jaxrl_mpc.process.unmeasured import with_starts
 from jaxrl_mpc.solver import SolverOptions, select
+from jaxrl_mpc.xla.eager import quick_jit
 
 PASSES = 12
 
@@ -96,7 +97,7 @@ def _compiled(algorithm: Algorithm) -> tuple[Callable[..., Any], Callable[..., A
 
         return jax.lax.scan(step, carry, rows)
 
-    return jax.jit(begin), jax.jit(replay)
+    return quick_jit(begin), quick_jit(replay)
 
 
 def _pass(

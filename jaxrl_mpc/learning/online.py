@@ -29,6 +29,7 @@ from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.process.forecasts import mean_ahead
 from jaxrl_mpc.solver import select
+from jaxrl_mpc.xla.eager import quick_jit
 from jaxrl_mpc.xla.packing import Packed, pack
 
 _EXPLORATION_STREAM = 4
@@ -51,9 +52,9 @@ class CompiledLoop:
     """The two halves of the step and the start, each compiled by itself."""
 
     def __init__(self, agent: Agent) -> None:
-        self.start = jax.jit(functools.partial(start_loop, agent))
-        self.decide = jax.jit(functools.partial(decide, agent))
-        self.observe = jax.jit(functools.partial(observe, agent))
+        self.start = quick_jit(functools.partial(start_loop, agent))
+        self.decide = quick_jit(functools.partial(decide, agent))
+        self.observe = quick_jit(functools.partial(observe, agent))
 
         def observe_and_compare(
             policy: Policy, loop: LoopState, u: Array, d: Array, y: Array
@@ -76,13 +77,13 @@ class CompiledLoop:
             rows = Predictor(model, own, d).limits(x, u) + limit_modifier(own, u) + back_off(own)
             return jnp.stack([rows, back_off(policy.tree) + 0 * rows])
 
-        self.aim = jax.jit(aim)
+        self.aim = quick_jit(aim)
         """The soft limits at the target as the RTO sees them, and the policy's own back-off."""
-        self.advance = jax.jit(advance)
+        self.advance = quick_jit(advance)
         """Both halves in one call. The first counts only if the measurement is `fresh`."""
-        self.observe_and_compare = jax.jit(observe_and_compare)
+        self.observe_and_compare = quick_jit(observe_and_compare)
         """Also says how far each reading is from what the estimate predicts."""
-        self.saturate = jax.jit(agent.model.input_limits.saturate)
+        self.saturate = quick_jit(agent.model.input_limits.saturate)
 
 
 class CompiledAlgorithm:
@@ -95,7 +96,7 @@ class CompiledAlgorithm:
             def call(learner: Learner, bias: Array, *given: Any) -> Any:
                 return method(learner._replace(policy=tightened(learner.policy, bias)), *given)
 
-            return jax.jit(call)
+            return quick_jit(call)
 
         def explore(learner: Learner, loop: LoopState, d: Array, time: Array) -> LoopState:
             seed, episode, step, exploring = time
@@ -109,8 +110,11 @@ class CompiledAlgorithm:
         self.decide, self.begin, self.study = map(
             biased, (explore, algorithm.begin, algorithm.study)
         )
-        self.update, self.end_episode = jax.jit(algorithm.update), jax.jit(algorithm.end_episode)
-        self.realigned = jax.jit(functools.partial(realigned, agent.model))
+        self.update, self.end_episode = (
+            quick_jit(algorithm.update),
+            quick_jit(algorithm.end_episode),
+        )
+        self.realigned = quick_jit(functools.partial(realigned, agent.model))
 
 
 compiled_loop = functools.lru_cache(maxsize=16)(CompiledLoop)

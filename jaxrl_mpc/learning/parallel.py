@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -10,15 +11,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool
 
 from jaxrl_mpc.learning.algorithm import Algorithm
-from jaxrl_mpc.learning.episode import Course, Ending, EpisodeSums, run_episode
+from jaxrl_mpc.learning.episode import Course, EpisodeSums, Outcome, run_samples, take_slow_step
 from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.process.analysis.digest import case_digest
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.solver import select
+from jaxrl_mpc.xla.eager import dispatches_inline
 from jaxrl_mpc.xla.kernels import Kernels, portable, using
 from jaxrl_mpc.xla.programs import CompiledProgram
 
-Outcome = tuple[Learner, EpisodeSums, Ending]
+Stage = Callable[..., Outcome]
 
 _AXIS = "devices"
 
@@ -29,9 +31,9 @@ def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def episode_program(
-    case: Case, algorithm: Algorithm, vectorize: bool, device_axis: str | None = None
-) -> Callable[..., Outcome]:
-    """One episode for each of a stack of learners. Those not `active` stay as they are."""
+    case: Case, algorithm: Algorithm, stage: Stage, vectorize: bool, device_axis: str | None = None
+) -> Stage:
+    """One stage for each of a stack of learners. Those not `active` stay as they are."""
     batch = jax.vmap if vectorize else one_by_one
 
     def program(
@@ -39,19 +41,17 @@ def episode_program(
     ) -> Outcome:
         def one(learner: Learner, active: Bool[Array, ""], course: Course) -> Outcome:
             def run() -> Outcome:
-                return run_episode(
-                    case, algorithm, learner, course, learning, steps, batch, device_axis
-                )
+                return stage(case, algorithm, learner, course, learning, steps, batch, device_axis)
 
-            start = course.start
-            if device_axis is not None:
-                start = jax.lax.all_gather(start, device_axis, tiled=True)
-            idle = learner, EpisodeSums.zero(case), start
-            return (
+            idle = learner, EpisodeSums.zero(case), course.start
+            learner, sums, ending = (
                 select(active, run(), idle)
                 if vectorize
                 else jax.lax.cond(active, run, lambda: idle)
             )
+            if device_axis is not None:
+                ending = jax.lax.all_gather(ending, device_axis, tiled=True)
+            return learner, sums, ending
 
         with using(_kernels(algorithm)):
             return batch(one)(learners, active, courses)
@@ -69,12 +69,17 @@ def algorithm_identity(case: Case, algorithm: Algorithm) -> Any:
     return algorithm.rule, vars(algorithm.agent) | {"model": case_digest(case)}
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=32)
 def _compiled(
-    case: Case, algorithm: Algorithm, vectorize: bool, mesh: Mesh, split_episodes: bool
+    case: Case,
+    algorithm: Algorithm,
+    stage: Stage,
+    vectorize: bool,
+    mesh: Mesh,
+    split_episodes: bool,
 ) -> CompiledProgram:
     shared = split_episodes and mesh.size > 1
-    program = episode_program(case, algorithm, vectorize, _AXIS if shared else None)
+    program = episode_program(case, algorithm, stage, vectorize, _AXIS if shared else None)
     # One host reads each device's learners where they are. XLA would abort the process if an idle
     # CPU device waited in a gather for as long as a large episode takes.
     gather = not split_episodes and jax.process_count() > 1
@@ -91,10 +96,12 @@ def _compiled(
         check_vma=False,
     )
 
-    def identity() -> Any:
-        return algorithm_identity(case, algorithm), vectorize, mesh.size, split_episodes
+    name = "the slow step" if stage is take_slow_step else "the episode"
 
-    return CompiledProgram(sharded if mesh.size > 1 else on_device, identity, name="the episode")
+    def identity() -> Any:
+        return name, algorithm_identity(case, algorithm), vectorize, mesh.size, split_episodes
+
+    return CompiledProgram(sharded if mesh.size > 1 else on_device, identity, name=name)
 
 
 def _specs(split_episodes: bool) -> tuple[PartitionSpec, ...]:
@@ -116,13 +123,55 @@ def run_parallel(
     batching: str,
     only_compile: bool = False,
 ) -> Outcome:
-    """Run `episode_program` on every device, from and to NumPy arrays that all hosts hold.
+    """Run an episode of each learner, from and to NumPy arrays that all hosts hold.
 
     Devices share each learner's parallel episodes if those divide evenly, else the learners. With
     `only_compile` the outcome is zeros.
     """
+    with using(_kernels(algorithm)):
+        vectorize = batching == "vmap" or (batching == "auto" and portable())
+    (count, parallel), devices = courses.scenario.shape[:2], jax.devices()
+    threaded = jax.default_backend() == "cpu" and jax.process_count() == 1 and not vectorize
+    if len(devices) > 1:  # Calls that are not inline wait for each other.
+        threaded &= parallel % len(devices) != 0 and dispatches_inline()
+    used = devices[:1] if threaded else devices
+
+    def episode(learners: Learner, active: np.ndarray, courses: Course, prepare: bool) -> Outcome:
+        def run(stage: Stage, learners: Learner, courses: Course) -> Outcome:
+            compiled = functools.partial(_compiled, case, algorithm, stage, vectorize)
+            given = learners, active, courses, np.array(learning), np.array(steps)
+            return _on_devices(case, compiled, used, prepare, *given)
+
+        learners, sums, endings = run(run_samples, learners, courses)
+        if learning or prepare:
+            learners, _, endings = run(take_slow_step, learners, courses._replace(start=endings))
+        return learners, sums, endings
+
+    def alone(index: int, prepare: bool = only_compile) -> Outcome:
+        own = jax.tree.map(lambda leaf: leaf[index : index + 1], (learners, active, courses))
+        return episode(*own, prepare)
+
+    if not threaded:
+        episode(learners, active, courses, True)
+        return episode(learners, active, courses, only_compile)
+    # One learner's program serves any number of them, and XLA need not partition it.
+    alone(0, prepare=True)  # Other threads would not trace it under this one's settings of JAX.
+    with ThreadPoolExecutor(len(devices)) as threads:
+        outcomes = list((threads.map if len(devices) > 1 else map)(alone, range(count)))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *outcomes)
+
+
+def _on_devices(
+    case: Case,
+    compiled: Callable[[Mesh, bool], CompiledProgram],
+    devices: list[jax.Device],
+    only_compile: bool,
+    learners: Learner,
+    active: Bool[np.ndarray, " learners"],
+    courses: Course,
+    *shared: np.ndarray,
+) -> Outcome:
     count, parallel = courses.scenario.shape[:2]
-    devices = jax.devices()
     split_episodes = parallel % len(devices) == 0
     if not split_episodes and jax.process_count() == 1:
         devices = devices[:count]
@@ -135,21 +184,13 @@ def run_parallel(
         order = np.append(order, np.full(-count % mesh.size, -1))
         order = order.reshape(-1, mesh.size).T.ravel()
     dealt = jax.tree.map(lambda x: x[order], (learners, courses))
-    arguments = (
-        dealt[0],
-        active[order] & (order >= 0),
-        dealt[1],
-        np.array(learning),
-        np.array(steps),
-    )
+    arguments = dealt[0], active[order] & (order >= 0), dealt[1], *shared
     if mesh.size > 1:
         arguments = [
             jax.tree.map(functools.partial(_place, NamedSharding(mesh, spec)), argument)
             for argument, spec in zip(arguments, _specs(split_episodes), strict=True)
         ]
-    with using(_kernels(algorithm)):
-        vectorize = batching == "vmap" or (batching == "auto" and portable())
-    program = _compiled(case, algorithm, vectorize, mesh, split_episodes)
+    program = compiled(mesh, split_episodes)
     results = (program.prepare if only_compile else program)(*arguments)
     back = np.argsort(order)[-count:]
     structure = jax.tree.structure(

@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.exploration import Exploration
 from jaxrl_mpc.control.policy import Policy, reduced
-from jaxrl_mpc.learning.episode import Course, Ending, EpisodeSums
-from jaxrl_mpc.learning.parallel import Outcome, run_parallel
+from jaxrl_mpc.learning.episode import Course, Ending, EpisodeSums, Outcome
+from jaxrl_mpc.learning.parallel import run_parallel
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.progress import Progress
 from jaxrl_mpc.learning.reasons import explain_choices
@@ -79,6 +79,7 @@ class Trainer:
         self._untrained = _stacked([starts[name] for name, _ in self.members])
         self.first_policy = starts[controllers[-1]].policy
         ending = Ending.none(case, self.algorithm.agent, self.first_policy)
+        self._replays: list[tuple[Float[np.ndarray, " learners"], Ending]] = []
         self._fresh = _stacked(
             [_stacked([ending] * self.settings.parallel_episodes)] * len(self.members)
         )
@@ -91,12 +92,12 @@ class Trainer:
         progress = _stacked([Progress.start(self.case, _row(policies, i)) for i in range(count)])
         return TrainingState(self._untrained, self._fresh, progress, np.zeros(count, bool))
 
-    def _active(self, state: TrainingState) -> Bool[np.ndarray, " learners"]:
+    def active(self, state: TrainingState) -> Bool[np.ndarray, " learners"]:
         going = ~state.settled & (state.progress.halted == 0)
         return going & (np.asarray(state.learners.episode) < self.settings.episodes)
 
     def finished(self, state: TrainingState) -> bool:
-        return not self._active(state).any()
+        return not self.active(state).any()
 
     def _run(
         self,
@@ -146,7 +147,7 @@ class Trainer:
 
     def advance(self, state: TrainingState) -> tuple[TrainingState, list[EpisodeRecord]]:
         """Run one episode for every learner that has not finished, and try what it has learned."""
-        active, rule, before = self._active(state), self.algorithm.rule, state.progress
+        active, rule, before = self.active(state), self.algorithm.rule, state.progress
         if (untried := active & np.isnan(before.start_worth)).any():
             worth = np.where(untried, self._trial(self._untrained, untried), before.start_worth)
             before = before._replace(
@@ -169,13 +170,17 @@ class Trainer:
         return TrainingState(learners, endings, _stacked(progress), settled), records
 
     def without_learning(self, state: TrainingState) -> Float[np.ndarray, "learners episodes"]:
-        """The measured worth that the untrained policies would have had in each episode."""
-        done, endings, worths = np.asarray(state.learners.episode), self._fresh, []
-        for episode in range(done.max()):
-            given = self._untrained, episode < done, episode, endings, False, self.settings.steps
+        """The measured worth that the untrained policies would have had in each episode.
+
+        What it has run for an earlier state of the same training, it does not run again.
+        """
+        done, replays = np.asarray(state.learners.episode), self._replays
+        for episode in range(len(replays), done.max()):
+            starts = replays[-1][1] if replays else self._fresh
+            given = self._untrained, episode < done, episode, starts, False, self.settings.steps
             _, sums, endings = self._run(*given)
-            worths.append(np.where(episode < done, _worth(sums), np.nan))
-        return np.transpose(worths)
+            replays.append((np.where(episode < done, _worth(sums), np.nan), endings))
+        return np.transpose([worth for worth, _ in replays[: done.max()]])
 
     def _record(
         self, index: int, learner: Learner, sums: EpisodeSums, measured: float, worth: float

@@ -22,6 +22,7 @@ from jaxrl_mpc.solver.options import SolverOptions, with_kernels
 from jaxrl_mpc.solver.program import as_bound, as_limits
 from jaxrl_mpc.solver.solving import solve_program
 from jaxrl_mpc.solver.status import describe, require_single
+from jaxrl_mpc.xla.eager import quick_filter_jit
 
 Function = Callable[[Any, Any], Any]
 
@@ -135,7 +136,7 @@ def _bound(bound: PyTree, x0: PyTree, default: float, name: str) -> Array:
 
 
 @with_kernels
-@eqx.filter_jit
+@quick_filter_jit
 def solve_checked(
     objective: Function,
     eq: Function | None,

@@ -6,7 +6,6 @@ import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +31,7 @@ from jaxrl_mpc.solver.transcription import (
     solve_stages,
     with_first_input,
 )
-from jaxrl_mpc.xla.eager import traced
+from jaxrl_mpc.xla.eager import quick_filter_jit, traced
 
 Function = Callable[..., Any]
 
@@ -224,7 +223,7 @@ def _per_row(name: str, weights: Any, rows: PyTree, horizon: int) -> Float[Array
 
 
 @with_kernels
-@eqx.filter_jit
+@quick_filter_jit
 def _solve(
     functions: _Functions, x0: Array, data: _Data, gain: bool, options: SolverOptions
 ) -> ControlSolution:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
@@ -20,7 +19,7 @@ from jaxrl_mpc.solver.transcription import (
     solve_stages,
     with_first_input,
 )
-from jaxrl_mpc.xla.eager import traced
+from jaxrl_mpc.xla.eager import quick_filter_jit, traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +84,7 @@ def check_penalty(penalty: ArrayLike) -> None:
 
 
 @with_kernels
-@eqx.filter_jit
+@quick_filter_jit
 def _solve(
     problem: ControlProblem,
     params: PyTree,

@@ -44,3 +44,18 @@ def branch(
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen(*operands), usual)
 
     return jax.lax.cond(_any_member(condition), mixed, lambda: usual)
+
+
+def repeat(goes_on: Callable[[Any], Array], body: Callable[[Any], Any], start: Any) -> Any:
+    """`jax.lax.while_loop`, for a large body.
+
+    Where a condition reads one value, XLA takes that for a counter, and copies all that it depends
+    on in each of its passes to find the number of trips. So this condition reads a second one.
+    """
+    if portable():
+        return jax.lax.while_loop(goes_on, body, start)
+    return jax.lax.while_loop(
+        lambda carry: goes_on(carry[0]) & (carry[1] >= 0),
+        lambda carry: (body(carry[0]), carry[1] + 1),
+        (start, jnp.zeros((), int)),
+    )[0]

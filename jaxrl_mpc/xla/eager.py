@@ -1,15 +1,25 @@
 """Functions that are called both from compiled code and straight from Python."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from jaxrl_mpc.xla.flags import quick_emitters
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_LEVEL = "xla_backend_optimization_level"
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
 
 
 def traced(tree: Any) -> bool:
@@ -22,6 +32,35 @@ def dispatch_inline() -> None:
     JAX reads this once, before its first computation.
     """
     jax.config.update("jax_cpu_enable_async_dispatch", False)
+
+
+def dispatches_inline() -> bool:
+    return not jax.config.values["jax_cpu_enable_async_dispatch"]
+
+
+def compiler_options(optimized: bool = True) -> dict[str, Any] | None:
+    """On a CPU, level 1 compiles sooner than the default and runs as fast."""
+    if jax.default_backend() != "cpu":
+        return None
+    flags = os.environ.get("XLA_FLAGS", "")
+    level = int(optimized and not jax.config.values["jax_disable_most_optimizations"])
+    return quick_emitters(flags) | ({} if _LEVEL in flags else {_LEVEL: level})
+
+
+def quick_jit(function: Function, jit: Callable[..., Any] = jax.jit) -> Function:
+    """`jit(function)`, with `compiler_options` unless it is part of a caller's program."""
+    nested = jit(function)
+    alone = functools.cache(lambda: jit(function, compiler_options=compiler_options()))
+
+    @functools.wraps(function)
+    def either(*args: Any, **keywords: Any) -> Any:
+        return (alone() if get_opaque_trace_state() == _UNTRACED else nested)(*args, **keywords)
+
+    return cast(Function, either)
+
+
+def quick_filter_jit(function: Function) -> Function:
+    return quick_jit(function, eqx.filter_jit)
 
 
 def as_floats(values: Any) -> Any:
@@ -40,7 +79,7 @@ def jit_unless_traced(static: int) -> Callable[[Function], Function]:
     """
 
     def decorate(function: Function) -> Function:
-        compiled = jax.jit(function, static_argnums=range(static))
+        compiled = quick_jit(function, functools.partial(jax.jit, static_argnums=range(static)))
 
         @functools.wraps(function)
         def either(*args: Any) -> Any:

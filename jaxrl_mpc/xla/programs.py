@@ -23,13 +23,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrl_mpc.xla.description import UndescribedError, describe
-from jaxrl_mpc.xla.flags import quick_emitters
+from jaxrl_mpc.xla.eager import compiler_options
 from jaxrl_mpc.xla.kernels import portable
 
 _KEPT = 100  # programs, of about a megabyte each
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "optimistix", "equinox", "optax", "numpy", "scipy")
 _CHECKSUM = 32  # bytes
-_LEVEL = "xla_backend_optimization_level"
 
 # Compiling overlaps with tracing the next program. Each compilation takes about a gigabyte, and two
 # threads that trace only slow each other down.
@@ -84,18 +83,10 @@ class CompiledProgram:
             except BaseException:
                 del _at_work[job]
                 raise
-            compiling = _COMPILER.submit(lowered.compile, self._options())
+            compiling = _COMPILER.submit(lowered.compile, compiler_options(not self._little_work))
             compiling.add_done_callback(lambda _: _at_work.pop(job))
             self._known[signature] = lowered.out_info, compiling
         return self._known[signature]
-
-    def _options(self) -> dict[str, Any] | None:
-        """On a CPU, level 1 compiles sooner than the default and runs as fast."""
-        if jax.default_backend() != "cpu":
-            return None
-        flags = os.environ.get("XLA_FLAGS", "")
-        hasty = self._little_work or jax.config.values["jax_disable_most_optimizations"]
-        return quick_emitters(flags) | ({} if _LEVEL in flags else {_LEVEL: 0 if hasty else 1})
 
     def _through_cache(self, flat: Any, leaves: list[Any], structure: Any) -> Any:
         folder = os.environ.get("JAXRL_MPC_TRACE_CACHE")

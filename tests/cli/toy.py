@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 
-def toy_episode(case, algorithm, learner, course, learning, steps, batch, device_axis=None):
+def toy_samples(case, algorithm, learner, course, learning, steps, batch, device_axis=None):
     """Every result depends on the state, the scenarios and the noise of all parallel episodes."""
     import jax
     import jax.numpy as jnp
@@ -23,7 +23,7 @@ def toy_episode(case, algorithm, learner, course, learning, steps, batch, device
         plant=jnp.broadcast_to(own[:, None], course.start.plant.shape), valid=jnp.isfinite(own)
     )
     if device_axis is not None:
-        own, ending = jax.lax.all_gather((own, ending), device_axis, tiled=True)
+        own = jax.lax.all_gather(own, device_axis, tiled=True)
     drawn, theta = jnp.sum(own), learner.policy.parameters
     bias = 0.9 * theta.value_bias + drawn + jnp.sum(theta.target_weight)
     zero = EpisodeSums.zero(case)
@@ -38,7 +38,13 @@ def toy_episode(case, algorithm, learner, course, learning, steps, batch, device
         counts=zero.counts._replace(solves=steps),
     )
     learner = learner.with_parameters(value_bias=jnp.where(learning, bias, theta.value_bias))
-    return learner._replace(episode=learner.episode + learning), sums, ending
+    return learner, sums, ending
+
+
+def toy_slow_step(case, algorithm, learner, course, *_):
+    from jaxrl_mpc.learning.episode import EpisodeSums
+
+    return learner._replace(episode=learner.episode + 1), EpisodeSums.zero(case), course.start
 
 
 def toy_comparison(case, policies, scenario, *, seeds, estimator):
@@ -69,7 +75,8 @@ def install(setattr):
     from jaxrl_mpc.cli import comparison, run_steps
     from jaxrl_mpc.learning import parallel
 
-    setattr(parallel, "run_episode", toy_episode)
+    setattr(parallel, "run_samples", toy_samples)
+    setattr(parallel, "take_slow_step", toy_slow_step)
     setattr(run_steps, "prepare_comparison", lambda *_: None)
     setattr(comparison, "compare", toy_comparison)
     setattr(comparison, "comparison_report", lambda *_: "a page")

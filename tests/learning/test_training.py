@@ -17,7 +17,7 @@ from jaxrl_mpc import (
     train,
     tuned_policy,
 )
-from jaxrl_mpc.learning.episode import Course
+from jaxrl_mpc.learning.episode import Course, run_samples, take_slow_step
 from jaxrl_mpc.learning.parallel import episode_program
 from jaxrl_mpc.learning.training import Trainer
 
@@ -148,9 +148,10 @@ def test_the_published_learner_absorbs_the_mean_td_error_in_the_bias(reactor):
 
 
 @pytest.mark.slow
-def test_an_episode_lowers_for_cuda_without_host_callbacks(reactor):
+@pytest.mark.parametrize("stage", [run_samples, take_slow_step])
+def test_an_episode_lowers_for_cuda_without_host_callbacks(reactor, stage):
     trainer = Trainer(reactor, settings(parallel_episodes=2))
-    program, start = episode_program(reactor, trainer.algorithm, vectorize=True), trainer.start()
+    program, start = episode_program(reactor, trainer.algorithm, stage, True), trainer.start()
     course = Course(np.ones((1, 2, 101, 1)), np.ones((1, 2, 2), np.uint32), start.endings)
     given = start.learners, np.ones(1, bool), course, np.True_, np.array(100)
     leaves, structure = jax.tree.flatten(given)

@@ -32,6 +32,7 @@ from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
 from jaxrl_mpc.process.scenarios import evaluation_scenario, training_scenario
 from jaxrl_mpc.solver import select
 from jaxrl_mpc.solver.closure import numbers_as_arrays
+from jaxrl_mpc.xla.eager import quick_filter_jit
 
 _Carry = tuple[tuple[States, LoopState], Policy, Any]
 
@@ -261,7 +262,7 @@ def _agent(case: Case, baseline: Baseline, policy: Policy) -> Agent:
     return Agent(case.model, EKF(), _OnTarget(baseline.exploration()))
 
 
-@eqx.filter_jit
+@quick_filter_jit
 def _start(
     case: Case, baseline: Baseline, policy: Policy, memory: PyTree[Array], d: Array
 ) -> _Carry:
@@ -271,7 +272,7 @@ def _start(
     return (settle_plant(case, u, d), loop), policy, memory
 
 
-@eqx.filter_jit
+@quick_filter_jit
 def _stretch(
     case: Case, baseline: Baseline, start: _Carry, rows: tuple[Any, ...], learning: Any
 ) -> tuple[_Carry, Trajectory]:

@@ -34,6 +34,8 @@ LINEAR = ("value_bias", "value_schedule", *WEIGHTS)
 """Q is linear in these, so a step of any length is as good as predicted."""
 _WEIGHT_SCALE = 10.0  # times the least weight
 
+_traced_once = functools.partial(jax.jit, static_argnums=0)
+
 
 def _scales(model: Model) -> dict[str, Any]:
     """How large each entry may plausibly be. Zero marks one that is not learned."""
@@ -126,6 +128,7 @@ class Coordinates:
     def learnable(self, flags: Mapping[str, Array]) -> Bool[Array, " parameters"]:
         return functools.reduce(jnp.logical_or, (flags[g] & self.within(g) for g in self.groups))
 
+    @_traced_once
     def flatten(self, groups: Groups) -> Flat:
         """A group that is left out counts as zero."""
         parts = [jnp.zeros(0)]
@@ -134,6 +137,7 @@ class Coordinates:
             parts += map(jnp.ravel, jax.tree.leaves(groups[name]) if name in groups else zeros)
         return jnp.concatenate(parts)[self._entries]
 
+    @_traced_once
     def unflatten(self, flat: Flat) -> dict[str, Any]:
         """With zeros for the entries that are not learned."""
         places = np.full(self._size, self.size)
@@ -148,9 +152,11 @@ class Coordinates:
             groups[name] = dict(zip(sorted(like), parts, strict=True)) if keyed else parts[0]
         return groups
 
+    @_traced_once
     def position(self, theta: Parameters) -> Flat:
         return self.flatten(theta.groups()) / self.scale
 
+    @_traced_once
     def prior_mean(self, theta: Parameters) -> Flat:
         """The position, but the least weights: no plant charges for moves or leaving a target."""
         return jnp.where(self.within(*WEIGHTS), self.lower, self.position(theta))
@@ -174,6 +180,7 @@ class Coordinates:
         """A derivative with respect to the parameters as one with respect to the position."""
         return self.flatten(by_group) * self.scale
 
+    @_traced_once
     def moved(self, theta: Parameters, step: Flat) -> dict[str, Any]:
         """The groups after a step, which stops at the bounds."""
         old = self.flatten(theta.groups())

@@ -38,7 +38,7 @@ from jaxrl_mpc.solver.program import (
     select,
 )
 from jaxrl_mpc.solver.status import RUNNING, Status
-from jaxrl_mpc.xla.batching import branch
+from jaxrl_mpc.xla.batching import branch, repeat
 
 _MOST_FULL_STEPS = 10
 _MOST_RESCALINGS = 6
@@ -157,9 +157,7 @@ def iterate(
         result_stands=no,
     )
     advance = functools.partial(_one_pass, program, termination)
-    result = jax.lax.while_loop(
-        lambda state: ~Attempt.DONE.of(state.attempt), advance, start
-    ).result
+    result = repeat(lambda state: ~Attempt.DONE.of(state.attempt), advance, start).result
     # Crossed bounds leave no point to evaluate, whatever the iteration made of them.
     crossed = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
     return result._replace(

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
@@ -19,6 +18,7 @@ from jaxrl_mpc.solver.program import (
     Variables,
     least_dual_shift,
 )
+from jaxrl_mpc.xla.batching import repeat
 from jaxrl_mpc.xla.reductions import totals
 
 _FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-20, 1e30
@@ -113,4 +113,4 @@ def newton_step(
     no, zeros = jnp.asarray(False), jnp.zeros_like(y)
     nothing = Step(jnp.zeros_like(system.dual), zeros, zeros, active, jnp.zeros(()), no)
     start = _Attempt(nothing, no, jnp.zeros((), int), system.wanted)
-    return jax.lax.while_loop(lambda last: last.going, attempt, start).step
+    return repeat(lambda last: last.going, attempt, start).step
