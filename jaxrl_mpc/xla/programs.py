@@ -5,6 +5,7 @@ JAX's persistent cache saves compiling a program, but finds it only after tracin
 """
 
 import contextlib
+import ctypes
 import functools
 import hashlib
 import os
@@ -83,7 +84,7 @@ class CompiledProgram:
             except BaseException:
                 del _at_work[job]
                 raise
-            compiling = _COMPILER.submit(lowered.compile, compiler_options(not self._little_work))
+            compiling = _COMPILER.submit(_compile, lowered, compiler_options(not self._little_work))
             compiling.add_done_callback(lambda _: _at_work.pop(job))
             self._known[signature] = lowered.out_info, compiling
         return self._known[signature]
@@ -107,6 +108,13 @@ class CompiledProgram:
                 return flat  # A callback cannot be stored; any other error shows again.
             _write(path, content)
         return jax.jit(jax.export.deserialize(bytearray(content)).call)
+
+
+def _compile(lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> jax.stages.Compiled:
+    compiled = lowered.compile(options)
+    if platform.libc_ver()[0] == "glibc":  # It would keep what each thread has freed.
+        ctypes.CDLL(None).malloc_trim(0)
+    return compiled
 
 
 def _flattened(arguments: Any) -> tuple[list[Any], Any]:
