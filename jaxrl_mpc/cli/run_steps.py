@@ -214,11 +214,11 @@ def _shutdowns(records: list[EpisodeRecord]) -> list[str]:
     return [
         f"{record.controller}, seed {record.seed}, {when} episode {record.episode}"
         for record in records
-        for when, worth in (
+        for when, reward in (
             ("in", record.measured_worth),
-            ("in the trial after", record.policy_worth),
+            ("in the validation after", record.policy_worth),
         )
-        if worth == -np.inf
+        if reward == -np.inf
     ]
 
 

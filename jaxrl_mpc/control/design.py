@@ -60,7 +60,7 @@ class Design:
         limit_multiplier: Of each soft limit.
         limit_penalty: The ENMPC's, per unit of violation.
         limit_price: What a verdict charges: the user's penalty, or more than a violation earns.
-        trial_price: The same in a trial, which cannot count on the model to know the active limits.
+        validation_price: The same in validation, where the model may not know the active limits.
         limit_scatter: The deviation by which noise moves each limited signal.
         process_noise: The estimator's, for each state.
         profit_noise: The deviation of the measured profit.
@@ -78,7 +78,7 @@ class Design:
     limit_multiplier: Vector
     limit_penalty: Vector
     limit_price: Vector
-    trial_price: Vector
+    validation_price: Vector
     limit_scatter: Vector
     process_noise: Vector
     profit_noise: float
@@ -148,7 +148,7 @@ def design_for(model: Model, values: dict[str, np.ndarray], given_share: float =
         limit_price=given_or(
             limits.signals, "penalty", np.maximum(usual, _PRICE_MARGIN * multiplier)
         ),
-        trial_price=given_or(
+        validation_price=given_or(
             limits.signals, "penalty", _PRICE_MARGIN * np.maximum(usual, multiplier)
         ),
         limit_scatter=scatter,

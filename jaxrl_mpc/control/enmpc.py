@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -141,7 +141,7 @@ def solve_enmpc(
     input_bounds: InputBounds | None = None,
     forecast: ArrayLike | Mapping[str, ArrayLike] | None = None,
     first_is_past: Bool[ArrayLike, ""] | None = None,
-    warm_start: Any = None,
+    warm_start: ControlWarmStart | None = None,
     options: SolverOptions | None = None,
 ) -> ControlSolution:
     """The plan whose `.value` is V(s), or Q(s, a) when given an action.

@@ -25,6 +25,8 @@ from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs
 from jaxrl_mpc.process.unmeasured import unmeasured, with_estimates
 from jaxrl_mpc.solver import SolverOptions, select
 from jaxrl_mpc.solver.derivatives.sensitivity import ValueGradient
+from jaxrl_mpc.solver.nlp import WarmStart
+from jaxrl_mpc.solver.optimal_control import ControlWarmStart
 from jaxrl_mpc.xla.batching import repeat
 from jaxrl_mpc.xla.cache_key import ComparedByFields
 
@@ -97,10 +99,10 @@ class LoopState(NamedTuple):
     plan: Float[Array, "horizon inputs"]
     plan_ok: Bool[Array, ""]
     action: Inputs
-    rto_warm_start: Any
-    optimum_warm_start: Any
+    rto_warm_start: WarmStart
+    optimum_warm_start: WarmStart
     """The RTO's without the probe."""
-    enmpc_warm_start: Any
+    enmpc_warm_start: ControlWarmStart
     counts: SolveCounts
     input_bounds: InputBounds | None = None
     """What the plant lets the inputs do at present, if not what the case says."""
@@ -171,7 +173,7 @@ def update_target(
     d = mean_ahead(model, loop.disturbances(model, d), loop.forecast)
     explores = offset is not None and jnp.any(offset != 0)
 
-    def solve(carry: tuple[LoopState, Any, Any]) -> tuple[LoopState, Any, Any]:
+    def solve(carry: tuple[LoopState, Array, Array]) -> tuple[LoopState, Array, Array]:
         loop, trip, _ = carry
         aside = trip > 0
         bounds = region and region.bounds(model, jnp.where(aside, _WIDER ** (trip - 1), jnp.inf))

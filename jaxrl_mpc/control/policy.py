@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales, sensor_noise
 from jaxrl_mpc.process.analysis.stiffness import LARGE
@@ -71,7 +71,7 @@ class Parameters(eqx.Module):
     state_gain: Float[Array, "states modifying"] | None = None
     output_gain: Float[Array, "outputs 2*modifying"] | None = None
 
-    def groups(self) -> dict[str, Any]:
+    def groups(self) -> dict[str, PyTree[Array]]:
         """The groups that this policy has, by name."""
         return {name: value for name in GROUPS if (value := getattr(self, name)) is not None}
 
@@ -130,13 +130,13 @@ class Policy(eqx.Module):
     horizon: int = eqx.field(static=True)
     tuning: Tuning | None = None
 
-    def with_parameters(self, **groups: Any) -> "Policy":
+    def with_parameters(self, **groups: PyTree[ArrayLike]) -> "Policy":
         """A copy with the parameter `groups` replaced that are given by name."""
         if unknown := sorted(set(groups) - set(GROUPS)):
             raise ValueError(f"unknown parameter group {unknown[0]!r}: use {', '.join(GROUPS)}")
         return replace(self, parameters=replace(self.parameters, **groups))
 
-    def with_tuning(self, **entries: Any) -> "Policy":
+    def with_tuning(self, **entries: PyTree[ArrayLike]) -> "Policy":
         """A copy with these `entries` of `tuning` replaced."""
         if self.tuning is None:
             raise ValueError("this policy has no tuning: start from tuned_policy(case)")

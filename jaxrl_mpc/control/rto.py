@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -135,7 +135,7 @@ def solve_rto(
     *,
     input_bounds: InputBounds | None = None,
     probe: Probe | None = None,
-    warm_start: Any = None,
+    warm_start: WarmStart | None = None,
     options: SolverOptions | None = None,
 ) -> tuple[Target, Solution]:
     """The best steady state, differentiable with respect to the policy and the disturbance.

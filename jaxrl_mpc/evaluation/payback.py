@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxrl_mpc.learning.training import Trainer, TrainingState
 
-_ROUNDING = 1e-9  # of the worth: a smaller gain is none
+_ROUNDING = 1e-9  # of the reward: a smaller gain is none
 
 
 @dataclass(frozen=True)
@@ -17,13 +17,13 @@ class LearningCurve:
 
     Attributes:
         steps: Samples in an episode.
-        worth: Of the policy in its trial, per sample: at the start, and after each episode.
+        reward: Of the policy in validation, per sample: at the start, and after each episode.
         cumulative_gain: Over all samples up to the end of each episode, exploration included.
         gain: Per sample, of the resulting policy.
     """
 
     steps: int
-    worth: Float[np.ndarray, "seeds episodes+1"]
+    reward: Float[np.ndarray, "seeds episodes+1"]
     cumulative_gain: Float[np.ndarray, "seeds episodes+1"]
     gain: Float[np.ndarray, " seeds"]
 
@@ -66,15 +66,15 @@ def learning_curves(
         return wide.to_numpy(float)
 
     with np.errstate(invalid="ignore"):
-        worth = np.pad(column("policy_worth") - progress.start_worth[:, None], ((0, 0), (1, 0)))
+        reward = np.pad(column("policy_worth") - progress.start_reward[:, None], ((0, 0), (1, 0)))
         gains = np.pad(steps * (column("measured_worth") - untrained), ((0, 0), (1, 0)))
-        rounding = _ROUNDING * np.nan_to_num(np.abs(progress.start_worth[:, None]), posinf=0.0)
-        worth[np.abs(worth) <= rounding], gains[np.abs(gains) <= steps * rounding] = 0.0, 0.0
+        rounding = _ROUNDING * np.nan_to_num(np.abs(progress.start_reward[:, None]), posinf=0.0)
+        reward[np.abs(reward) <= rounding], gains[np.abs(gains) <= steps * rounding] = 0.0, 0.0
     cumulative = np.where(np.isfinite(gains), np.nancumsum(gains, axis=1), np.nan)
     result = progress.kept_episode if trainer.settings.keep_best else state.learners.episode
-    gain = worth[np.arange(len(worth)), result]
+    gain = reward[np.arange(len(reward)), result]
     names = np.array([name for name, _ in trainer.members])
     return {
-        name: LearningCurve(steps, *(part[names == name] for part in (worth, cumulative, gain)))
+        name: LearningCurve(steps, *(part[names == name] for part in (reward, cumulative, gain)))
         for name in dict(trainer.members)
     }

@@ -1,4 +1,4 @@
-"""A whole run on environments: episodes, trials and the comparison, by measurements alone."""
+"""A whole run on environments: episodes, validations and the comparison, by measurements alone."""
 
 import contextlib
 import itertools
@@ -123,13 +123,13 @@ class EnvTrainer(Trainer):
                 "how they map onto the environment's actions"
             )
         profit = rows.profit[: steps - lost].sum()
-        charge = np.sum(rows.limit_violations @ self.case.design.trial_price)
+        charge = np.sum(rows.limit_violations @ self.case.design.validation_price)
         sums: Any = {
             "steps": steps,
             "valid_steps": lessons,
             "lost_steps": lost,
             "profit": profit,
-            "worth": -np.inf if lost else profit - charge,
+            "reward": -np.inf if lost else profit - charge,
             "td_steps": errors.size,
             "td_error": errors.sum(),
             "squared_td_error": errors @ errors,
@@ -163,7 +163,7 @@ class EnvTrainer(Trainer):
     def _evaluate(self, policy: Policy, seed: int, steps: int) -> Evaluation:
         """From a shutdown on, the signals are NaN, and so the run has no profit."""
         if self.first_policy.tuning is not None:
-            policy = completed(self.case.model, policy)  # It shares the trials' compiled code.
+            policy = completed(self.case.model, policy)  # It shares the validations' compiled code.
         episode = self._episode(jax.device_put(policy), steps, seed, 0, _COMPARISON_STREAM)
         if not episode.shutdown:
             return summarize(self.case, episode.trajectory, episode.counts)

@@ -1,11 +1,11 @@
 """A controller together with the rule that tunes it, and the guards around every rule."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, update_target
 from jaxrl_mpc.control.trust_region import TrustRegion
@@ -19,7 +19,7 @@ from jaxrl_mpc.xla.cache_key import ComparedByFields
 class Lesson(NamedTuple):
     """What one transition teaches. `td_error` is NaN if the rule has none for it."""
 
-    experience: Any
+    experience: PyTree[Array]
     valid: Bool[Array, ""]
     td_error: Float[Array, ""]
     counts: SolveCounts
@@ -33,8 +33,12 @@ class Algorithm(ComparedByFields):
     rule: Rule
 
     def begin(
-        self, learner: Learner, loop: LoopState, d: Disturbances, learning: Any = True
-    ) -> tuple[LoopState, Any]:
+        self,
+        learner: Learner,
+        loop: LoopState,
+        d: Disturbances,
+        learning: Bool[Array, ""] | bool = True,
+    ) -> tuple[LoopState, PyTree[Array]]:
         """Start a trajectory or an episode: the loop, and the rule's trace."""
         # Only a coupled ENMPC rests where its target does.
         cautious = learning & self.rule.retargets & learner.policy.coupled
@@ -49,13 +53,13 @@ class Algorithm(ComparedByFields):
     def study(
         self,
         learner: Learner,
-        trace: Any,
+        trace: PyTree[Array],
         before: LoopState,
         d: Disturbances,
         measured: Outputs,
         after: LoopState,
         next_d: Disturbances,
-    ) -> tuple[Lesson, Any]:
+    ) -> tuple[Lesson, PyTree[Array]]:
         """A transition's lesson, which is void if a solve failed, and the new trace."""
         model = self.agent.model
         d, next_d = before.disturbances(model, d), after.disturbances(model, next_d)

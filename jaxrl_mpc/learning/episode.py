@@ -44,7 +44,7 @@ class EpisodeSums(NamedTuple):
     lost_steps: Int[Array, ""]
     """Steps at which the plant's simulation had failed."""
     profit: Float[Array, ""]
-    worth: Float[Array, ""]
+    reward: Float[Array, ""]
     """The measured profit, less the price of the measured violations."""
     td_steps: Int[Array, ""]
     td_error: Float[Array, ""]
@@ -220,14 +220,14 @@ def _sums_of(
     lost, has_td = ~jnp.isfinite(sample.profit), lesson.valid & jnp.isfinite(lesson.td_error)
     td_error = jnp.where(has_td, lesson.td_error, 0.0)
     acting = case.model.inputs_before(after.estimate.state, after.last_input)
-    worth = case.profit(after.readings(sample.measured), acting, after.disturbances(case, d))
-    worth -= jnp.sum(case.design.trial_price * jnp.maximum(limits, 0))
+    reward = case.profit(after.readings(sample.measured), acting, after.disturbances(case, d))
+    reward -= jnp.sum(case.design.validation_price * jnp.maximum(limits, 0))
     return EpisodeSums(
         steps=jnp.ones((), int),
         valid_steps=lesson.valid.astype(int),
         lost_steps=lost.astype(int),
         profit=jnp.where(lost, 0.0, sample.profit),
-        worth=worth,
+        reward=reward,
         td_steps=has_td.astype(int),
         td_error=td_error,
         squared_td_error=td_error**2,

@@ -139,8 +139,8 @@ def run_parallel(
     def episode(learners: Learner, active: np.ndarray, courses: Course, prepare: bool) -> Outcome:
         def run(stage: Stage, learners: Learner, courses: Course) -> Outcome:
             compiled = functools.partial(_compiled, case, algorithm, stage, vectorize)
-            given = learners, active, courses, np.array(learning), np.array(steps)
-            return _on_devices(case, compiled, used, prepare, *given)
+            shared = np.array(learning), np.array(steps)
+            return _on_devices(case, compiled, used, prepare, learners, active, courses, *shared)
 
         learners, sums, endings = run(run_samples, learners, courses)
         if learning or prepare:
@@ -149,7 +149,7 @@ def run_parallel(
 
     def alone(index: int, prepare: bool = only_compile) -> Outcome:
         own = jax.tree.map(lambda leaf: leaf[index : index + 1], (learners, active, courses))
-        return episode(*own, prepare)
+        return episode(own[0], own[1], own[2], prepare)
 
     if not threaded:
         episode(learners, active, courses, True)
@@ -164,7 +164,7 @@ def run_parallel(
 def _on_devices(
     case: Case,
     compiled: Callable[[Mesh, bool], CompiledProgram],
-    devices: list[jax.Device],
+    devices: list[Any],
     only_compile: bool,
     learners: Learner,
     active: Bool[np.ndarray, " learners"],

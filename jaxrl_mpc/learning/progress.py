@@ -25,7 +25,7 @@ Number = Float[np.ndarray, ""]
 
 
 class Progress(NamedTuple):
-    """One learner's, as NumPy arrays. A worth is from a trial, and NaN before there was one."""
+    """One learner's, as NumPy arrays. A reward is from validation, and NaN before the first."""
 
     td_spreads: Float[np.ndarray, " window"]
     episodes_on_bound: dict[str, Int[np.ndarray, "..."]]
@@ -38,9 +38,9 @@ class Progress(NamedTuple):
     lost_steps: Count
     halted: Count
     """The episode that taught next to nothing, or 0."""
-    start_worth: Number
-    last_worth: Number
-    best_worth: Number
+    start_reward: Number
+    last_reward: Number
+    best_reward: Number
     """The highest that any policy had. The one that is kept may tie with it."""
     kept: Policy
     kept_episode: Count
@@ -75,12 +75,15 @@ class Progress(NamedTuple):
             halted=np.array(record.episode * useless),
         )
         # A later policy has seen more data, so it wins a tie.
-        worth, best = record.policy_worth, float(np.fmax(self.best_worth, record.policy_worth))
-        gain = best - self.start_worth if np.isfinite(self.start_worth) else 0.0
-        if worth >= best - _TIE * gain - 1e-12 * abs(best) or best == -np.inf:
+        reward, best = (
+            record.policy_worth,
+            float(np.fmax(self.best_reward, record.policy_worth)),
+        )
+        gain = best - self.start_reward if np.isfinite(self.start_reward) else 0.0
+        if reward >= best - _TIE * gain - 1e-12 * abs(best) or best == -np.inf:
             progress = progress._replace(kept=policy, kept_episode=np.array(record.episode))
         return jax.tree.map(
-            np.asarray, progress._replace(last_worth=np.array(worth), best_worth=np.array(best))
+            np.asarray, progress._replace(last_reward=np.array(reward), best_reward=np.array(best))
         )
 
     def verdict(self, keeps_best: bool) -> str | None:
@@ -91,9 +94,9 @@ class Progress(NamedTuple):
                 "result. Either it is optimal already, or learning does not suit this plant: see "
                 "the other warnings, or train with more steps"
             )
-        if not keeps_best and self.last_worth < self.start_worth - 1e-12 * abs(self.start_worth):
+        if not keeps_best and self.last_reward < self.start_reward - 1e-12 * abs(self.start_reward):
             return (
-                f"the learned policy earns {self.start_worth - self.last_worth:.3g} per sample "
+                f"the learned policy earns {self.start_reward - self.last_reward:.3g} per sample "
                 "less than the one that training started from: set keep_best, or use the "
                 "default preset"
             )

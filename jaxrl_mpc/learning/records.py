@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from jaxrl_mpc._aliases import with_aliases
 from jaxrl_mpc.control.policy import MODEL_MODIFIERS, Policy
 from jaxrl_mpc.process.case import Case
 
 
+@with_aliases(training_reward="measured_worth", validation_reward="policy_worth")
 @dataclass(frozen=True)
 class EpisodeRecord:
     """One episode of one learner. Profits are per sample.
@@ -29,8 +31,8 @@ class EpisodeRecord:
         max_input_violation: Of the input limits and shared limits.
         max_limit_violation: Of the soft limits, by the plant, in each signal's unit.
         parameters: By name, after the episode.
-        measured_worth: The measured profit less the price of measured violations.
-        policy_worth: The same for the policy after the episode, in a trial without exploration.
+        measured_worth: Or `training_reward`: the measured profit less the price of violations.
+        policy_worth: Or `validation_reward`: the same after the episode, without exploration.
     """
 
     controller: str

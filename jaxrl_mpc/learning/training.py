@@ -28,9 +28,9 @@ from jaxrl_mpc.process.sensors import reading_lag
 from jaxrl_mpc.solver import SolverOptions
 
 _NOISE_STREAM = 2
-_TRIAL_LAGS = 20
-_TRIAL = 2**31  # in place of an episode's number
-_LEAST_TRIAL, _TRIAL_REACH = 300, 15.0  # samples, and time constants
+_LAGS = 20
+_VALIDATION = 2**31  # in place of an episode's number
+_LEAST_VALIDATION, _REACH = 300, 15.0  # samples, and time constants
 
 
 class LearningWarning(UserWarning):
@@ -138,30 +138,32 @@ class Trainer:
         idle = np.zeros(len(self.members), bool)
         self._run(self._untrained, idle, 0, self._fresh, False, 0, only_compile=True)
 
-    def _trial(self, learners: Learner, active: Any) -> Float[np.ndarray, " learners"]:
-        """Each policy's worth from the plant's start, always on the same disturbances and noise."""
-        wanted = max(_LEAST_TRIAL, round(_TRIAL_REACH * self.case.design.time_constant))
+    def _validated(self, learners: Learner, active: Any) -> Float[np.ndarray, " learners"]:
+        """Each policy's reward from the plant's start, on the same disturbances and noise."""
+        wanted = max(_LEAST_VALIDATION, round(_REACH * self.case.design.time_constant))
         # Late readings credit a move with what the plant showed before it, for a while.
-        steps = min(wanted + _TRIAL_LAGS * reading_lag(self.case), self.settings.steps)
-        return _worth(self._run(learners, active, _TRIAL, self._fresh, False, steps)[1])
+        steps = min(wanted + _LAGS * reading_lag(self.case), self.settings.steps)
+        return _reward(self._run(learners, active, _VALIDATION, self._fresh, False, steps)[1])
 
     def advance(self, state: TrainingState) -> tuple[TrainingState, list[EpisodeRecord]]:
-        """Run one episode for every learner that has not finished, and try what it has learned."""
+        """Run one episode for every learner that has not finished, and validate its policy."""
         active, rule, before = self.active(state), self.algorithm.rule, state.progress
-        if (untried := active & np.isnan(before.start_worth)).any():
-            worth = np.where(untried, self._trial(self._untrained, untried), before.start_worth)
+        if (unvalidated := active & np.isnan(before.start_reward)).any():
+            reward = np.where(
+                unvalidated, self._validated(self._untrained, unvalidated), before.start_reward
+            )
             before = before._replace(
-                start_worth=worth, best_worth=np.fmax(before.best_worth, worth)
+                start_reward=reward, best_reward=np.fmax(before.best_reward, reward)
             )
         given = state.learners, active, state.learners.episode, state.endings
         learners, sums, endings = self._run(*given, True, self.settings.steps)
-        measured, worths = _worth(sums), self._trial(learners, active)
+        measured, rewards = _reward(sums), self._validated(learners, active)
 
         records, settled = [], state.settled.copy()
         progress = [_row(before, index) for index in range(len(self.members))]
         for index in np.flatnonzero(active).tolist():
             learner, totals = _row(learners, index), _row(sums, index)
-            record = self._record(index, learner, totals, measured[index], worths[index])
+            record = self._record(index, learner, totals, measured[index], rewards[index])
             progress[index] = progress[index].after_episode(
                 self.case, rule, learner.policy, record, totals
             )
@@ -170,7 +172,7 @@ class Trainer:
         return TrainingState(learners, endings, _stacked(progress), settled), records
 
     def without_learning(self, state: TrainingState) -> Float[np.ndarray, "learners episodes"]:
-        """The measured worth that the untrained policies would have had in each episode.
+        """The measured reward that the untrained policies would have had in each episode.
 
         What it has run for an earlier state of the same training, it does not run again.
         """
@@ -179,11 +181,11 @@ class Trainer:
             starts = replays[-1][1] if replays else self._fresh
             given = self._untrained, episode < done, episode, starts, False, self.settings.steps
             _, sums, endings = self._run(*given)
-            replays.append((np.where(episode < done, _worth(sums), np.nan), endings))
-        return np.transpose([worth for worth, _ in replays[: done.max()]])
+            replays.append((np.where(episode < done, _reward(sums), np.nan), endings))
+        return np.transpose([reward for reward, _ in replays[: done.max()]])
 
     def _record(
-        self, index: int, learner: Learner, sums: EpisodeSums, measured: float, worth: float
+        self, index: int, learner: Learner, sums: EpisodeSums, measured: float, reward: float
     ) -> EpisodeRecord:
         (controller, seed), seen = self.members[index], int(sums.td_steps)
         simulated = int(sums.steps - sums.lost_steps)
@@ -210,7 +212,7 @@ class Trainer:
             max_limit_violation=float(np.max(sums.limit_violations, initial=0.0)),
             parameters=named_parameters(self.case, learner.policy),
             measured_worth=float(measured),
-            policy_worth=float(worth),
+            policy_worth=float(reward),
         )
 
     def policies(self, state: TrainingState) -> dict[str, list[Policy]]:
@@ -239,10 +241,10 @@ class Trainer:
         ]
 
 
-def _worth(sums: EpisodeSums) -> Float[np.ndarray, " learners"]:
+def _reward(sums: EpisodeSums) -> Float[np.ndarray, " learners"]:
     """Per sample. A run that wrecks the simulation is worse than any other."""
-    worth = np.asarray(sums.worth) / np.maximum(sums.steps, 1)
-    return np.where(np.isfinite(worth), worth, -np.inf)
+    reward = np.asarray(sums.reward) / np.maximum(sums.steps, 1)
+    return np.where(np.isfinite(reward), reward, -np.inf)
 
 
 @dataclass(frozen=True)
@@ -282,8 +284,8 @@ def train(
 ) -> Training:
     """Train on the case's simulated plant.
 
-    After each episode the policy has a trial without exploration, which is judged by measurements
-    alone. The result is the best policy seen, which may be the one that training started from.
+    After each episode the policy is validated without exploration, by measurements alone.
+    The result is the best policy seen, which may be the one that training started from.
 
     Args:
         case: The process, with its plant.

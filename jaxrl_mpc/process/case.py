@@ -4,11 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxrl_mpc.process.analysis.stiffness import choose_integrator
 from jaxrl_mpc.process.dead_time import with_input_delays
@@ -34,14 +33,14 @@ class Plant:
             it is measured. It gets a new JAX random key each time.
     """
 
-    parameters: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Mapping[str, PyTree] = field(default_factory=dict)
     dynamics: Equations | None = None
     step: Equations | None = None
     measure: Equations | None = None
     states: Sequence[State] | None = None
     oracle_dynamics: Equations | None = None
     oracle_measure: Equations | None = None
-    process_noise: Callable[[PRNGKeyArray], Any] | None = None
+    process_noise: Callable[[PRNGKeyArray], PyTree[ArrayLike]] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -142,7 +141,7 @@ class Case(Model):
         return oracle
 
     @property
-    def process_noise(self) -> Callable[[PRNGKeyArray], Any] | None:
+    def process_noise(self) -> Callable[[PRNGKeyArray], PyTree[ArrayLike]] | None:
         """The plant's, if it has any."""
         return self.plant and self.plant.process_noise
 

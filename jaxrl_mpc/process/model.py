@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxrl_mpc.process.integration.algebraic import consistent, typical_sizes
 from jaxrl_mpc.process.integration.integrators import Explicit, Implicit, Integrator
@@ -27,7 +27,7 @@ States = Float[Array, " states"]
 Inputs = Float[Array, " inputs"]
 Disturbances = Float[Array, " disturbances"]
 Outputs = Float[Array, " outputs"]
-Equations = Callable[[States, Inputs, Disturbances, dict[str, Any]], Any]
+Equations = Callable[[States, Inputs, Disturbances, dict[str, PyTree]], PyTree[ArrayLike]]
 
 PLAIN_STEPS = 4  # of RK4 per sample, wherever they are stable
 _LONGEST_DELAY = 500  # samples, each of which is a state
@@ -52,11 +52,13 @@ class Model:
     dynamics: Equations | None = None
     step: Equations | None = None
     measure: Equations
-    profit: Callable[[Outputs, Inputs, Disturbances], Any]
+    profit: Callable[[Outputs, Inputs, Disturbances], Float[Array, ""]]
     disturbances: Sequence[Disturbance] = ()
     parameters: Mapping[str, Parameter | eqx.Module] = field(default_factory=dict)
     shared_limits: Sequence[SharedLimit] = ()
-    terminal_cost: Callable[[States, Disturbances, dict[str, Any]], Any] | None = None
+    terminal_cost: Callable[[States, Disturbances, dict[str, PyTree]], PyTree[ArrayLike]] | None = (
+        None
+    )
     substeps: int | None = _NotGiven(PLAIN_STEPS)
     solver: Solver | None = None
 

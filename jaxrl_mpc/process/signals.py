@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+
+import numpy.typing as npt
 
 
 @dataclass(frozen=True)
@@ -159,6 +160,6 @@ class Parameter:
             error, or the size of `start` if there are none.
     """
 
-    start: Any
-    lower: Any = -math.inf
-    upper: Any = math.inf
+    start: npt.ArrayLike
+    lower: npt.ArrayLike = -math.inf
+    upper: npt.ArrayLike = math.inf

@@ -78,7 +78,7 @@ def _learning_line(name: str, figures: Mapping[str, Any]) -> str:
     gain, samples = figures["gain_per_sample"], figures["payback_samples"]
     parts = [f"{name} took {figures['episodes']} episodes"]
     if gain is not None:
-        parts.append(f"is worth {gain:.3g} per sample more than untrained in its trial")
+        parts.append(f"earns {gain:.3g} per sample more than untrained in validation")
         parts.append(f"pays back within {samples:.0f} samples" if samples else "never pays back")
     if violation := figures["max_limit_violation"]:
         parts.append(f"broke a limit by at most {violation:.3g}")
@@ -88,18 +88,18 @@ def _learning_line(name: str, figures: Mapping[str, Any]) -> str:
 def _learning_section(
     curves: Mapping[str, LearningCurve], figures: Mapping[str, Any], pens: Mapping[str, Pen]
 ) -> str:
-    episodes = np.arange(next(iter(curves.values())).worth.shape[1])
-    worth = Chart("worth per sample without exploration, over the start's", episodes, "episode")
+    episodes = np.arange(next(iter(curves.values())).reward.shape[1])
+    reward = Chart("reward per sample without exploration, over the start's", episodes, "episode")
     total = Chart("cumulative gain against not learning", episodes, "episode")
     for name, curve in curves.items():
-        worth.band(curve.worth, pens[name])
+        reward.band(curve.reward, pens[name])
         total.band(curve.cumulative_gain, pens[name])
     return page.section(
         "Learning curve",
         "Worth is the measured profit less the price of measured violations. After each episode "
-        "the policy has a trial, always on the same disturbances and noise. Not learning means "
+        "the policy is validated, always on the same disturbances and noise. Not learning means "
         "running the tuned but untrained policy through the same episodes.",
-        page.charts([worth.level(0.0, _TRUTH), total.level(0.0, _TRUTH)], pens),
+        page.charts([reward.level(0.0, _TRUTH), total.level(0.0, _TRUTH)], pens),
         *(page.paragraph(_learning_line(name, own)) for name, own in figures.items()),
     )
 

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxrl_mpc.solver.backends.dense import DenseProgram
 from jaxrl_mpc.solver.closure import (
@@ -24,7 +24,7 @@ from jaxrl_mpc.solver.solving import solve_program
 from jaxrl_mpc.solver.status import describe, require_single
 from jaxrl_mpc.xla.eager import quick_filter_jit
 
-Function = Callable[[Any, Any], Any]
+Function = Callable[[PyTree[Array], PyTree], PyTree[ArrayLike]]
 
 
 class WarmStart(eqx.Module):

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,8 @@ from jaxrl_mpc.solver.transcription import (
 )
 from jaxrl_mpc.xla.eager import quick_filter_jit, traced
 
-Function = Callable[..., Any]
+Function = Callable[..., PyTree[ArrayLike]]
+Bound = PyTree[ArrayLike | None]
 
 
 class _Functions(NamedTuple):
@@ -80,17 +81,17 @@ def solve_ocp(
     terminal_cost: Function | None = None,
     move_cost: Function | None = None,
     previous_input: ArrayLike | None = None,
-    lower: Any = None,
-    upper: Any = None,
-    state_lower: Any = None,
-    state_upper: Any = None,
+    lower: Bound = None,
+    upper: Bound = None,
+    state_lower: Bound = None,
+    state_upper: Bound = None,
     ineq: Function | None = None,
     terminal_ineq: Function | None = None,
     eq: Function | None = None,
     terminal_eq: Function | None = None,
     soft_ineq: Function | None = None,
-    soft_l1: Any = None,
-    soft_l2: Any = None,
+    soft_l1: PyTree[ArrayLike] | None = None,
+    soft_l2: PyTree[ArrayLike] | None = None,
     first_input: ArrayLike | None = None,
     time_varying: bool = False,
     gain: bool = False,
@@ -155,7 +156,7 @@ def solve_ocp(
     if solver is not None and (fault := solver_fault(solver)):
         raise ValueError(fault)
 
-    def box(prefix: str, lower: Any, upper: Any, width: int) -> tuple[Array, Array]:
+    def box(prefix: str, lower: Bound, upper: Bound, width: int) -> tuple[Array, Array]:
         return (
             _broadcast(prefix + "lower", with_default(lower, -math.inf), (shape[0], width)),
             _broadcast(prefix + "upper", with_default(upper, math.inf), (shape[0], width)),
@@ -195,14 +196,14 @@ def _broadcast(name: str, values: Array, shape: tuple[int, ...]) -> Array:
         ) from None
 
 
-def _as_durations(given: Any, horizon: int) -> Float[Array, " horizon"]:
+def _as_durations(given: PyTree[ArrayLike], horizon: int) -> Float[Array, " horizon"]:
     leaves = [leaf for leaf in jax.tree.leaves(given) if not traced(leaf)]
     if not all(np.all(np.isfinite(leaf) & (np.asarray(leaf) > 0)) for leaf in leaves):
         raise ValueError(f"sample_time must be positive, not {given}")
     return _broadcast("sample_time", jnp.asarray(given, float), (horizon,))
 
 
-def _as_weights(name: str, given: Any) -> Any:
+def _as_weights(name: str, given: PyTree[ArrayLike]) -> PyTree[Array]:
     if isinstance(given, dict):
         return {key: _as_weights(name, own) for key, own in given.items()}
     leaves = [leaf for leaf in jax.tree.leaves(given) if not traced(leaf)]
@@ -211,7 +212,9 @@ def _as_weights(name: str, given: Any) -> Any:
     return None if given is None else jnp.asarray(given, float)
 
 
-def _per_row(name: str, weights: Any, rows: PyTree, horizon: int) -> Float[Array, "horizon rows"]:
+def _per_row(
+    name: str, weights: PyTree[ArrayLike], rows: PyTree, horizon: int
+) -> Float[Array, "horizon rows"]:
     if isinstance(weights, dict):
         if not isinstance(rows, dict) or set(rows) != set(weights):
             raise ValueError(f"{name} must have the keys of the result of soft_ineq")

@@ -37,14 +37,16 @@ class ControlProblem:
 
     horizon: int
     step: Callable[..., Array]  # (x_k, u_k) → x_{k+1}
-    stage_cost: Callable[[Array, Array, Array, Any], Array]  # (x_{k+1}, u_k, k)
-    input_cost: Callable[[Array, Array, Array, Any], Array]  # (u_k, u_{k−1}, k)
-    terminal_cost: Callable[[Array, Any], Array]  # (x_N)
+    stage_cost: Callable[[Array, Array, Array, PyTree], Array]  # (x_{k+1}, u_k, k)
+    input_cost: Callable[[Array, Array, Array, PyTree], Array]  # (u_k, u_{k−1}, k)
+    terminal_cost: Callable[[Array, PyTree], Array]  # (x_N)
     soft_limits: Callable[..., Array]  # (x_{k+1}, u_k) ≤ 0, or pay the penalty
     input_limits: Callable[..., Array]  # (u_k) ≤ 0
     state_blocks: tuple[int, ...]
     input_blocks: tuple[int, ...]
-    move_limits: Callable[[Array, Array, Array, Any], Array] | None = None  # (u_k, u_{k−1}, k) ≤ 0
+    move_limits: Callable[[Array, Array, Array, PyTree], Array] | None = (
+        None  # (u_k, u_{k−1}, k) ≤ 0
+    )
     time_varying: bool = False
 
     def __post_init__(self) -> None:

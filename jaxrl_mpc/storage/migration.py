@@ -1,5 +1,6 @@
 """Checkpoints of earlier format versions, in today's arrays."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,6 +10,7 @@ Leaves = Mapping[str, np.ndarray]
 _POLICY, _KEPT = "learners/policy/", "progress/kept/"
 _MEMORY, _IDENTIFICATION = "learners/memory/", "learners/memory/identification/"
 _BY_PARAMETER = ("/hessian", "/gradient", "/prior_mean", "/centre")
+_SINCE_VERSION_3 = re.compile("/(state|output)_gain|/q_learning/")
 
 
 def from_version_1(old: Leaves, start: Leaves, samples: int) -> dict[str, np.ndarray]:
@@ -40,16 +42,16 @@ def from_version_2(old: Leaves, start: Leaves) -> dict[str, np.ndarray]:
     The gains start at zero. The default rule's memory is now that of its identification, and its
     Q-learning begins at the stored policy.
     """
-    new = dict(start)
+    new = {name: leaf for name, leaf in start.items() if _SINCE_VERSION_3.search(name)}
     # The sums' first entries were the TD error's, which Q-learning has taken over.
     errors = int(any(name.startswith(_MEMORY + "q_learning/") for name in start))
     for name, leaf in old.items():
         moved = _IDENTIFICATION + name.removeprefix(_MEMORY)
-        if name in start:
-            new[name] = leaf
-        elif moved in start and moved.endswith(("/variances", "/bias")):
+        if moved not in start:
+            new[name.replace("_worth", "_reward")] = leaf
+        elif moved.endswith(("/variances", "/bias")):
             new[moved] = leaf[..., errors:]
-        elif moved in start:
+        else:
             skipped = errors * _cost_parameters(old) * moved.endswith(_BY_PARAMETER)
             kept = leaf[(slice(None), *[slice(skipped, None)] * (leaf.ndim - 1))]
             missing = np.subtract(start[moved].shape, kept.shape)

@@ -15,6 +15,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxrl_mpc.xla.flags import quick_emitters
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 _LEVEL = "xla_backend_optimization_level"
 
@@ -47,20 +48,22 @@ def compiler_options(optimized: bool = True) -> dict[str, Any] | None:
     return quick_emitters(flags) | ({} if _LEVEL in flags else {_LEVEL: level})
 
 
-def quick_jit(function: Function, jit: Callable[..., Any] = jax.jit) -> Function:
+def quick_jit(
+    function: Callable[..., Result], jit: Callable[..., Any] = jax.jit
+) -> Callable[..., Result]:
     """`jit(function)`, with `compiler_options` unless it is part of a caller's program."""
     nested = jit(function)
     alone = functools.cache(lambda: jit(function, compiler_options=compiler_options()))
 
     @functools.wraps(function)
-    def either(*args: Any, **keywords: Any) -> Any:
+    def either(*args: Any, **keywords: Any) -> Result:
         return (alone() if get_opaque_trace_state() == _UNTRACED else nested)(*args, **keywords)
 
-    return cast(Function, either)
+    return either
 
 
 def quick_filter_jit(function: Function) -> Function:
-    return quick_jit(function, eqx.filter_jit)
+    return cast(Function, quick_jit(function, eqx.filter_jit))
 
 
 def as_floats(values: Any) -> Any:

@@ -31,7 +31,7 @@ def toy_samples(case, algorithm, learner, course, learning, steps, batch, device
         steps=steps,
         valid_steps=steps,
         profit=bias,
-        worth=bias,
+        reward=bias,
         td_steps=steps,
         td_error=drawn,
         squared_td_error=drawn**2,

@@ -18,7 +18,7 @@ from jaxrl_mpc.learning.rules import back_off, identification, stopping
 from jaxrl_mpc.learning.rules.moments import Moments, Noise
 from jaxrl_mpc.learning.rules.probing import Targets
 from jaxrl_mpc.learning.rules.temporal_difference import TDErrors
-from jaxrl_mpc.rules import PredictionError, ProbingPlan, QLearning
+from jaxrl_mpc.rules import LeastSquares, PredictionError, ProbingPlan, QLearning
 
 EVERY = np.ones(10, bool)
 
@@ -222,3 +222,10 @@ def test_small_steps_leave_what_q_learning_knows(tank):
 
     added = [variance_after(step) - 1e-4 for step in (0.05, 0.1)]
     assert added[1] / added[0] == pytest.approx(2**4, rel=1e-3)
+
+
+def test_a_fields_alias_sets_and_reads_it():
+    rule = LeastSquares(forgetting_factor=0.5, vigilance=2.0)
+    assert (rule.recall, rule.change_sensitivity) == (0.5, 2.0)
+    assert dataclasses.replace(rule, forgetting_factor=0.1).recall == 0.1
+    assert dataclasses.replace(rule, recall=0.2).forgetting_factor == 0.2

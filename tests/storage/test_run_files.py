@@ -1,5 +1,7 @@
+import io
 import json
 import shutil
+import zipfile
 from dataclasses import fields
 from pathlib import Path
 
@@ -63,9 +65,22 @@ def test_a_version_2_checkpoint_fits_todays_learner(reactor, name):
     start = Trainer(reactor, TrainingSettings(**settings)).start()
     content = (HERE / f"checkpoint_{name}_v2.zip").read_bytes()
     state, history = decode("fixture", content, jax.tree.map(np.zeros_like, start))
-    assert (state.learners.episode, state.progress.best_worth) == ([3], [140.5])
+    assert (state.learners.episode, state.progress.best_reward) == ([3], [140.5])
     assert state.progress.kept.parameters.model["forming"] == [0.02]
     assert history.text == "controller,episode\nrlmpc,3\n"
+
+
+@pytest.mark.parametrize("name", ["progress/solves", "learners/memory/prior_mean"])
+def test_a_version_2_checkpoint_that_lacks_an_array_is_refused(reactor, name):
+    start, content = Trainer(reactor, TrainingSettings()).start(), io.BytesIO()
+    with (
+        zipfile.ZipFile(HERE / "checkpoint_default_v2.zip") as old,
+        zipfile.ZipFile(content, "w") as new,
+    ):
+        for member in old.namelist():
+            new.writestr(member, old.read(member).replace(f'"{name}"'.encode(), b'"other"'))
+    with pytest.raises(ValueError, match="does not fit"):
+        decode("fixture", content.getvalue(), start)
 
 
 def test_the_sums_of_version_2_lose_the_td_errors_entries_and_know_nothing_of_the_gains():
@@ -86,7 +101,7 @@ def test_reads_a_version_3_checkpoint(reactor, name, rule):
     start = Trainer(reactor, TrainingSettings(rule=rule)).start()
     content = (HERE / f"checkpoint_{name}_v3.zip").read_bytes()
     state, _ = decode("fixture", content, jax.tree.map(np.zeros_like, start))
-    assert (state.learners.episode, state.progress.best_worth) == ([3], [140.5])
+    assert (state.learners.episode, state.progress.best_reward) == ([3], [140.5])
 
 
 def test_no_damage_to_a_checkpoint_goes_unnoticed():

@@ -1,8 +1,7 @@
 """Modifier adaptation on top of parameter estimation."""
 
-from typing import Any
-
 import equinox as eqx
+from jaxtyping import Array, PyTree
 
 from jaxrl_mpc.control.exploration import Exploration
 from jaxrl_mpc.control.policy import Policy
@@ -30,23 +29,23 @@ class Combined(Baseline):
     def exploration(self) -> Exploration:
         return self.modifiers.exploration()
 
-    def start(self, model: Model, policy: Policy) -> tuple[Any, Any]:
+    def start(self, model: Model, policy: Policy) -> PyTree[Array]:
         return self.modifiers.start(model, policy), self.parameters.start(model, policy)
 
     def restart(
-        self, model: Model, policy: Policy, memory: Any, d: Disturbances
-    ) -> tuple[Any, Any]:
+        self, model: Model, policy: Policy, memory: PyTree[Array], d: Disturbances
+    ) -> PyTree[Array]:
         return (
             self.modifiers.restart(model, policy, memory[0], d),
             self.parameters.restart(model, policy, memory[1], d),
         )
 
-    def state(self, memory: Any) -> States | None:
+    def state(self, memory: PyTree[Array]) -> States | None:
         return self.parameters.state(memory[1])
 
     def update(
-        self, model: Model, policy: Policy, memory: Any, sample: Sample
-    ) -> tuple[Policy, Any]:
+        self, model: Model, policy: Policy, memory: PyTree[Array], sample: Sample
+    ) -> tuple[Policy, PyTree[Array]]:
         policy, probing = self.modifiers.update(model, policy, memory[0], sample)
         fitted, estimate = self.parameters.update(model, policy, memory[1], sample)
         round_samples = hold_for(model, self.modifiers.hold) * len(probing.offsets)

@@ -120,7 +120,7 @@ class Coordinates:
         return self._broadcast(ones, 0.0)[self._entries] > 0
 
     @property
-    def state_gains(self) -> Bool[np.ndarray, " parameters"]:
+    def state_modifier_slopes(self) -> Bool[np.ndarray, " parameters"]:
         """The entries of `state_modifier` but its constants. To τ they look like the RTO's."""
         columns = self._like.get("state_modifier", (0, 1))[1]
         return self._broadcast({"state_modifier": np.arange(columns)}, 0.0)[self._entries] > 0

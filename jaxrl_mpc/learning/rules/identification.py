@@ -43,7 +43,7 @@ _BIAS, _LARGE_BIAS = 0.6, 5.0  # standard deviations: a change of the plant, and
 _FORGETTING = 4.0  # time constants' worth, from complete uncertainty until none
 _LOCAL = 0.03  # of an input's range: how far linear modifiers are trusted
 _MISMATCH, _LARGEST_MISMATCH = 4.0, 1.2  # per size of the modifiers, and at most
-_FIRST_RECALL = 0.05
+_FIRST_FORGETTING_FACTOR = 0.05
 
 
 class _Experience(NamedTuple):
@@ -101,8 +101,8 @@ class Identification(Rule):
     residuals: tuple[Residual, ...]
     optimizers: Chosen = ()
     sizes: tuple[float, ...] = SIZES
-    recall: float = 1.0
-    vigilance: float = 1.0
+    forgetting_factor: float = 1.0
+    change_sensitivity: float = 1.0
     curvature: Callable[[Array], Array] = whole
 
     def start(self, model: Model, learner: Learner) -> Learner:
@@ -211,7 +211,7 @@ class Identification(Rule):
         At the start that is because they were linearized about wrong parameters.
         """
         policy, memory = learner.policy, learner.memory
-        change = jnp.minimum(self.vigilance * self.misfit(model, memory), 1.0)
+        change = jnp.minimum(self.change_sensitivity * self.misfit(model, memory), 1.0)
         uncertainty = jnp.maximum((1 - 0.7 * rate) * uncertainty_of(policy), change)
         fade = jnp.exp(-_FORGETTING * 0.7 * rate * uncertainty)
 
@@ -258,7 +258,9 @@ class Identification(Rule):
         fade = 1 / (1 + jnp.any(sizes > 0) * jnp.minimum(own.distance(moved) / _LOCAL, 3) ** 2)
         mismatch = jnp.minimum(_MISMATCH * jnp.max(sizes[1:3]), _LARGEST_MISMATCH)
         # What was gathered while the dynamics were trusted leans towards the transients.
-        fade *= self.recall * jnp.where((mismatch > 0) & (memory.mismatch == 0), _FIRST_RECALL, 1.0)
+        fade *= self.forgetting_factor * jnp.where(
+            (mismatch > 0) & (memory.mismatch == 0), _FIRST_FORGETTING_FACTOR, 1.0
+        )
         information = memory.information.faded(fade)
         regret = own.regret(Posterior(information.hessian, families.precision(sizes), free))
         findings = Findings(targets, regret, own.gain(moved), resized.any(), memory.samples)

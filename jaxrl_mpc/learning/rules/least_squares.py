@@ -3,20 +3,21 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxrl_mpc._aliases import with_aliases
 from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.policy import GROUPS, uncertainty_of
 from jaxrl_mpc.learning.rules import stopping
 from jaxrl_mpc.learning.rules.identification import Identification, whole
 from jaxrl_mpc.learning.rules.optimizers import Chosen, chosen_optimizers
 from jaxrl_mpc.learning.rules.probing import ProbingPlan, differentiate_targets
-from jaxrl_mpc.learning.rules.q_learning import REPLAY_RECALL, QLearning
+from jaxrl_mpc.learning.rules.q_learning import REPLAY_FORGETTING_FACTOR, QLearning
 from jaxrl_mpc.learning.rules.residuals import PredictionError, Residual
 from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule
 from jaxrl_mpc.learning.rules.structure import SIZES
@@ -26,18 +27,19 @@ from jaxrl_mpc.solver import SolverOptions
 
 
 class _Memory(NamedTuple):
-    identification: Any
-    q_learning: Any
+    identification: PyTree[Array]
+    q_learning: PyTree[Array]
     settled: Bool[Array, ""]
 
 
 class _Experience(NamedTuple):
-    identification: Any
-    q_learning: Any
+    identification: PyTree[Array]
+    q_learning: PyTree[Array]
     td_error: Float[Array, ""]
     counts: SolveCounts
 
 
+@with_aliases(forgetting_factor="recall", change_sensitivity="vigilance")
 class LeastSquares(Rule):
     """The default rule. Prediction errors teach the model, and TD errors the rest.
 
@@ -50,8 +52,8 @@ class LeastSquares(Rule):
             Gauss–Newton direction in relative units as its gradient, so 1 is a full step.
         sizes: The prior deviations, as shares of their scales, among which the data choose for
             each family of the model's modifiers. Zero switches a family off.
-        recall: The share of the information that outlasts the end of an episode.
-        vigilance: A factor on how far a bias of the errors counts as a change of the plant.
+        recall: Or `forgetting_factor`: the share of the information that outlasts an episode.
+        vigilance: Or `change_sensitivity`: how far a bias of the errors counts as a plant's change.
         curvature: What is kept of each batch's Gauss–Newton Hessian.
         solver_options: For the solves at the end of an episode; by default those of the training.
         probing: How far to probe, and for how long.
@@ -90,7 +92,7 @@ class LeastSquares(Rule):
             groups=tuple(group for group in rule.groups if group not in taken),
             beside=tuple(group for group in GROUPS if group in taken),
             optimizers=dict(self.optimizers) | dict(rule.optimizers),
-            recall=self.recall * rule.recall,
+            forgetting_factor=self.recall * rule.forgetting_factor,
         )
 
     def start(self, model: Model, learner: Learner) -> Learner:
@@ -101,13 +103,15 @@ class LeastSquares(Rule):
             memory=_Memory(learner.memory, of_values, jnp.asarray(False)),
         )
 
-    def start_trace(self, learner: Learner, situation: Situation) -> tuple[Any, Any]:
+    def start_trace(
+        self, learner: Learner, situation: Situation
+    ) -> tuple[PyTree[Array], PyTree[Array]]:
         due = self._q_learning and self._q_learning.start_trace(learner, situation)
         return self._identification.start_trace(learner, situation), due
 
     def experience(
-        self, learner: Learner, transition: Transition, trace: tuple[Any, Any]
-    ) -> tuple[_Experience, tuple[Any, Any]]:
+        self, learner: Learner, transition: Transition, trace: tuple[PyTree[Array], PyTree[Array]]
+    ) -> tuple[_Experience, tuple[PyTree[Array], PyTree[Array]]]:
         errors, filtered = self._identification.experience(learner, transition, trace[0])
         values, due = None, None
         if self._q_learning:
@@ -183,7 +187,7 @@ class LeastSquares(Rule):
 
     def _for_replay(self) -> tuple[Rule, tuple[str, ...]]:
         """As for `QLearning`. Nor can a log change."""
-        recall = min(self.recall, REPLAY_RECALL)
+        recall = min(self.recall, REPLAY_FORGETTING_FACTOR)
         return replace(self, recall=recall, vigilance=0.0), ("limit_shift",)
 
     def _misfit(self, model: Model, learner: Learner) -> float:

@@ -1,9 +1,9 @@
 """An Optax optimizer for each parameter group."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import optax
+from jaxtyping import Array, PyTree
 
 from jaxrl_mpc.learning.settings import check_group
 
@@ -30,10 +30,10 @@ def optimizer_of(chosen: Chosen, group: str, default: Optimizer) -> optax.Gradie
 
 def optimizer_steps(
     optimizer: Callable[[str], optax.GradientTransformation],
-    gradients: Mapping[str, Any],
-    states: Mapping[str, Any],
-    values: Mapping[str, Any],
-) -> tuple[dict[str, Any], dict[str, Any]]:
+    gradients: Mapping[str, PyTree[Array]],
+    states: Mapping[str, PyTree[Array]],
+    values: Mapping[str, PyTree[Array]],
+) -> tuple[dict[str, PyTree[Array]], dict[str, PyTree[Array]]]:
     """The steps of the groups in `gradients`, and every group's new state."""
     steps, states = {}, dict(states)
     for group, gradient in gradients.items():

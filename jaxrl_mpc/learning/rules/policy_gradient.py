@@ -10,12 +10,12 @@ the rule uses the derivative that the profit's modifier would have without the l
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxrl_mpc.control.design import TYPICAL_CURVATURE
 from jaxrl_mpc.control.exploration import Exploration, GaussianInputs
@@ -88,7 +88,9 @@ class PolicyGradient(Rule):
     def start_trace(self, learner: Learner, situation: Situation) -> Flat:
         return jnp.zeros(len(learner.memory.metric))
 
-    def experience(self, learner: Learner, transition: Transition, trace: Flat) -> tuple[Any, Flat]:
+    def experience(
+        self, learner: Learner, transition: Transition, trace: Flat
+    ) -> tuple[PyTree[Array], Flat]:
         model, values = transition.model, transition.bellman()
         coordinates, width = coordinates_of(model, tuple(self.groups)), model.input_limits.width
         jacobian = jax.vmap(coordinates.gradient)(transition.policy_jacobian().groups())

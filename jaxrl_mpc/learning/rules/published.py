@@ -10,14 +10,14 @@ for each episode k:
 """
 
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxrl_mpc.control.enmpc import shifted_limits
 from jaxrl_mpc.control.exploration import Exploration, PublishedNoise
@@ -47,7 +47,7 @@ _VIOLATION_COST = 0.01
 
 class _Experience(NamedTuple):
     td_error: Float[Array, ""]
-    gradient: dict[str, Any]  # dQ/dθ
+    gradient: dict[str, PyTree[Array]]  # dQ/dθ
     target: Inputs
     counts: SolveCounts
 
@@ -64,7 +64,7 @@ class _Sums(NamedTuple):
 
 class _Memory(NamedTuple):
     sums: _Sums
-    optimizers: dict[str, Any]
+    optimizers: dict[str, PyTree[Array]]
     calm_episodes: Int[Array, ""]
     """In a row, whose mean TD error was within two standard errors of zero."""
 
@@ -173,7 +173,7 @@ class Published(Rule):
     def _optimizer(self, group: str) -> optax.GradientTransformation:
         return optimizer_of(self.optimizers, group, (FAST | SLOW)[group])
 
-    def _ascend(self, learner: Learner, directions: dict[str, Any]) -> Learner:
+    def _ascend(self, learner: Learner, directions: dict[str, PyTree[Array]]) -> Learner:
         values, gradients = (
             learner.policy.parameters.groups(),
             jax.tree.map(jnp.negative, directions),

@@ -53,7 +53,7 @@ _FIRST_SIZES = {
 _ALONE = 3.0  # the log of the Bayes factor for a group, where no other rule would mend its error
 _RADIUS = 0.5  # of a parameter's scale
 _FURTHEST_TARGET = 0.2  # of the inputs' ranges: twice the largest probe
-REPLAY_RECALL = 0.25  # Seeing the same data again is no reason to be surer.
+REPLAY_FORGETTING_FACTOR = 0.25  # Seeing the same data again is no reason to be surer.
 
 
 class _Memory(NamedTuple):
@@ -85,7 +85,7 @@ class QLearning(Rule):
         optimizers: By group, in place of those two.
         groups: The parameter groups that it teaches.
         beside: Groups that another rule moves meanwhile.
-        recall: The share of the information that outlasts the end of an episode.
+        forgetting_factor: The share of the information that outlasts the end of an episode.
         solver_options: For the solves at the end of an episode; by default those of the training.
     """
 
@@ -94,7 +94,7 @@ class QLearning(Rule):
     optimizers: Chosen = eqx.field(default=(), converter=chosen_optimizers)
     groups: tuple[str, ...] = tuple(g for g in GROUPS if g not in ("output_modifier", *GAINS))
     beside: tuple[str, ...] = ()
-    recall: float = 1.0
+    forgetting_factor: float = 1.0
     solver_options: SolverOptions | None = None
 
     def __check_init__(self) -> None:
@@ -209,7 +209,7 @@ class QLearning(Rule):
         step /= jnp.maximum(targets.distance(step) / _FURTHEST_TARGET, 1.0)
         learner = self._step(model, learner, "slow", step, jnp.zeros(len(model.soft_limits)))
         # Weights that grow with the episode's number leave the start behind, and still average.
-        fade = self.recall * (learner.episode + 1) / (learner.episode + 2)
+        fade = self.forgetting_factor * (learner.episode + 1) / (learner.episode + 2)
         memory = learner.memory._replace(moments=memory.moments.faded(fade), origin=memory.position)
         gain = targets.gain(
             unknowns.coordinates.position(learner.policy.parameters) - memory.position
@@ -295,7 +295,9 @@ class QLearning(Rule):
 
     def _for_replay(self) -> tuple[Rule, tuple[str, ...]]:
         """A log's violations are those of another controller, so they teach no back-off."""
-        return replace(self, recall=min(self.recall, REPLAY_RECALL)), ("limit_shift",)
+        return replace(
+            self, forgetting_factor=min(self.forgetting_factor, REPLAY_FORGETTING_FACTOR)
+        ), ("limit_shift",)
 
     def _fast(self, model: Model) -> Optimizer:
         return min(self.batch / model.design.hold, 0.2) if self.fast is None else self.fast
@@ -314,7 +316,7 @@ class _Unknowns:
         every = tuple(g for g in GROUPS if g in (*groups, *beside) and g != "limit_shift")
         self.coordinates: Coordinates = coordinates_of(model, every)
         self._states = len(model.states)
-        learned = self.coordinates.within(*groups) & ~self.coordinates.state_gains
+        learned = self.coordinates.within(*groups) & ~self.coordinates.state_modifier_slopes
         # Unless exact sensors hold the estimate, it would drift off where no TD error sees it.
         if all(output.noise for output in model.outputs):
             learned &= ~self.coordinates.within("state_modifier")

@@ -4,7 +4,7 @@ import dataclasses
 import importlib.util
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
@@ -51,7 +51,7 @@ class Comparison:
 
 
 def compare_sensitivities(
-    function: Callable[[Any, SolverOptions], PyTree],
+    function: Callable[[PyTree, SolverOptions], PyTree],
     point: PyTree,
     methods: Sequence[Sensitivity] | None = None,
     *,

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -60,7 +60,7 @@ class GradientReport:
 
 
 def check_gradients(
-    function: Callable[[Any], PyTree],
+    function: Callable[[PyTree], PyTree],
     point: PyTree,
     *,
     tolerance: float = _TOLERANCE,
@@ -98,7 +98,7 @@ class Differentiated:
     That one function serves the differences too: compiling a solve twice costs more than all else.
     """
 
-    def __init__(self, function: Callable[[Any], PyTree], point: PyTree, mode: str) -> None:
+    def __init__(self, function: Callable[[PyTree], PyTree], point: PyTree, mode: str) -> None:
         require_float64()
         if mode not in ("reverse", "forward"):
             raise ValueError(f"mode must be 'reverse' or 'forward', not {mode!r}")
@@ -183,7 +183,7 @@ class RowByRow(Differentiated):
     their differences.
     """
 
-    def __init__(self, function: Callable[[Any], PyTree], point: PyTree, results: int) -> None:
+    def __init__(self, function: Callable[[PyTree], PyTree], point: PyTree, results: int) -> None:
         super().__init__(function, point, "reverse")
 
         def row(vector: Array, weights: Array) -> tuple[Array, Array]:

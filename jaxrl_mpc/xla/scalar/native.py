@@ -29,7 +29,7 @@ def _plain(*arrays: Array, body: Any) -> list[Array]:
     return jax.core.eval_jaxpr(body, arrays)
 
 
-def _marked(*arrays: Array, body: Any) -> list[Array]:
+def _marked(*arrays: Array, body: Any) -> list[Any]:
     # XLA aborts on such a call if it ignores an argument. So it returns a piece of each, and a
     # barrier keeps constants from being folded into it.
     def call(*arrays: Array) -> tuple[list[Array], list[Array]]:
