@@ -53,16 +53,12 @@ def test_every_public_name_exists_and_is_documented():
         assert re.search(rf"`{name}[`(]", reference), name
 
 
-def test_every_setting_and_parameter_group_is_in_a_table():
-    learning, method = (
-        (ROOT / "docs" / n).read_text("utf-8") for n in ("learning.md", "method.md")
-    )
-    for text, names in [
-        (learning, jaxrl_mpc.TrainingSettings.model_fields),
-        (method, jaxrl_mpc.Policy.__annotations__["parameters"].__dataclass_fields__),
-    ]:
-        first_column = " ".join(re.findall(r"^\| (.*?) \|", text, re.MULTILINE))
-        assert [name for name in names if f"`{name}`" not in first_column] == []
+def test_every_setting_and_parameter_group_is_documented():
+    settings, method = jaxrl_mpc.TrainingSettings, (ROOT / "docs" / "method.md").read_text("utf-8")
+    assert [name for name in settings.model_fields if f" {name}: " not in settings.__doc__] == []
+    groups = jaxrl_mpc.Policy.__annotations__["parameters"].__dataclass_fields__
+    first_column = " ".join(re.findall(r"^\| (.*?) \|", method, re.MULTILINE))
+    assert [name for name in groups if f"`{name}`" not in first_column] == []
 
 
 def code_cells():

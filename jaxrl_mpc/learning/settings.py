@@ -61,8 +61,8 @@ class TrainingSettings(pydantic.BaseModel):
         early_stopping: Whether to stop once learning has settled.
         keep_best: Whether the result is the best policy seen, and not the last. By default it is,
             except under "paper".
-        frozen: Parameter groups that keep their start.
-        step_sizes: By parameter group.
+        frozen: Parameter groups that keep their start. A gain freezes with its modifier.
+        step_sizes: By parameter group. Except under "paper", 1 is a full Gauss–Newton step.
         without: Ingredients of the default rule to do without.
         batching: "vmap" or "loop" over a device's episodes; "auto" loops on a CPU.
     """
