@@ -25,7 +25,7 @@ class Learner(NamedTuple):
         policy: The policy in force.
         learnable: By group, false if it is frozen. Changes to a frozen group are undone.
         memory: The rule's own, from `Rule.start`.
-        episode: How many episodes have ended.
+        episode: How many episodes have ended. In `end_episode`, that one does not count yet.
     """
 
     policy: Policy
