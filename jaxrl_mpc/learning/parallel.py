@@ -152,7 +152,7 @@ def run_parallel(
         return episode(own[0], own[1], own[2], prepare)
 
     if not threaded:
-        episode(learners, active, courses, True)
+        episode(learners, active, courses, True)  # Both stages compile side by side.
         return episode(learners, active, courses, only_compile)
     # One learner's program serves any number of them, and XLA need not partition it.
     alone(0, prepare=True)  # Other threads would not trace it under this one's settings of JAX.

@@ -75,10 +75,8 @@ class Progress(NamedTuple):
             halted=np.array(record.episode * useless),
         )
         # A later policy has seen more data, so it wins a tie.
-        reward, best = (
-            record.policy_worth,
-            float(np.fmax(self.best_reward, record.policy_worth)),
-        )
+        reward = record.policy_worth
+        best = float(np.fmax(self.best_reward, reward))
         gain = best - self.start_reward if np.isfinite(self.start_reward) else 0.0
         if reward >= best - _TIE * gain - 1e-12 * abs(best) or best == -np.inf:
             progress = progress._replace(kept=policy, kept_episode=np.array(record.episode))

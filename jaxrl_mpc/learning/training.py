@@ -28,9 +28,9 @@ from jaxrl_mpc.process.sensors import reading_lag
 from jaxrl_mpc.solver import SolverOptions
 
 _NOISE_STREAM = 2
-_LAGS = 20
+_VALIDATION_LAGS = 20
 _VALIDATION = 2**31  # in place of an episode's number
-_LEAST_VALIDATION, _REACH = 300, 15.0  # samples, and time constants
+_LEAST_VALIDATION, _VALIDATION_REACH = 300, 15.0  # samples, and time constants
 
 
 class LearningWarning(UserWarning):
@@ -140,9 +140,9 @@ class Trainer:
 
     def _validated(self, learners: Learner, active: Any) -> Float[np.ndarray, " learners"]:
         """Each policy's reward from the plant's start, on the same disturbances and noise."""
-        wanted = max(_LEAST_VALIDATION, round(_REACH * self.case.design.time_constant))
+        wanted = max(_LEAST_VALIDATION, round(_VALIDATION_REACH * self.case.design.time_constant))
         # Late readings credit a move with what the plant showed before it, for a while.
-        steps = min(wanted + _LAGS * reading_lag(self.case), self.settings.steps)
+        steps = min(wanted + _VALIDATION_LAGS * reading_lag(self.case), self.settings.steps)
         return _reward(self._run(learners, active, _VALIDATION, self._fresh, False, steps)[1])
 
     def advance(self, state: TrainingState) -> tuple[TrainingState, list[EpisodeRecord]]:

@@ -96,7 +96,7 @@ def _learning_section(
         total.band(curve.cumulative_gain, pens[name])
     return page.section(
         "Learning curve",
-        "Worth is the measured profit less the price of measured violations. After each episode "
+        "Reward is the measured profit less the price of measured violations. After each episode "
         "the policy is validated, always on the same disturbances and noise. Not learning means "
         "running the tuned but untrained policy through the same episodes.",
         page.charts([reward.level(0.0, _TRUTH), total.level(0.0, _TRUTH)], pens),

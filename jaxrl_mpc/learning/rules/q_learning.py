@@ -295,9 +295,8 @@ class QLearning(Rule):
 
     def _for_replay(self) -> tuple[Rule, tuple[str, ...]]:
         """A log's violations are those of another controller, so they teach no back-off."""
-        return replace(
-            self, forgetting_factor=min(self.forgetting_factor, REPLAY_FORGETTING_FACTOR)
-        ), ("limit_shift",)
+        factor = min(self.forgetting_factor, REPLAY_FORGETTING_FACTOR)
+        return replace(self, forgetting_factor=factor), ("limit_shift",)
 
     def _fast(self, model: Model) -> Optimizer:
         return min(self.batch / model.design.hold, 0.2) if self.fast is None else self.fast
