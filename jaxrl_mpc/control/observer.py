@@ -97,8 +97,8 @@ def realigned(
 ) -> States:
     """The estimate `z`, moved so that the `new` policy expects the readings that the `old` did.
 
-    A state and an output's modifier can stand in for each other. When a slow step drops the
-    modifier, an estimate that stayed would show room to a limit that the plant does not have.
+    A state and an output's modifier can stand in for each other. When a step of learning lowers
+    the modifier, an estimate that stayed would show room to a limit that the plant does not have.
     """
     states, d = len(model.states), with_estimates(model, d, z)
     x, readings = z[:states], Predictor(model, new, d).readings

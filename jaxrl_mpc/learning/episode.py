@@ -172,10 +172,18 @@ def run_samples(
         lessons, sums = jax.tree.map(lambda x: x.reshape(x.shape[0] * block, *x.shape[2:]), found)
         if device_axis is not None:
             lessons = jax.lax.all_gather(lessons, device_axis, tiled=True)
-        learner = jax.lax.cond(learning, algorithm.update, lambda same, _: same, learner, lessons)
+
+        def update() -> tuple[Learner, Estimate]:
+            new, loop = algorithm.update(learner, lessons), trajectories.loop
+            given = loop.estimate, loop.last_input, draws.scenario[:, (index + 1) * block - 1]
+            return new, _carried_over(algorithm, learner, new, *given)
+
+        new, estimate = jax.lax.cond(
+            learning, update, lambda: (learner, trajectories.loop.estimate)
+        )
         return (
-            learner,
-            trajectories,
+            new,
+            trajectories._replace(loop=trajectories.loop._replace(estimate=estimate)),
             _gathered(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), total, sums)),
         )
 
@@ -195,10 +203,18 @@ def take_slow_step(
 ) -> Outcome:
     """It takes the arguments of `run_samples`, on a course that starts where those ended."""
     new, (_, estimate, last_input, _) = algorithm.end_episode(learner), course.start
-    moved = functools.partial(realigned, algorithm.agent.model, learner.policy, new.policy)
-    state = jax.vmap(moved)(estimate.state, last_input, course.scenario[:, -1])
-    ending = course.start._replace(estimate=estimate._replace(state=state))
-    return new, EpisodeSums.zero(case), ending
+    estimate = _carried_over(algorithm, learner, new, estimate, last_input, course.scenario[:, -1])
+    return new, EpisodeSums.zero(case), course.start._replace(estimate=estimate)
+
+
+def _carried_over(
+    algorithm: Algorithm, old: Learner, new: Learner, estimates: Estimate, u: Array, d: Array
+) -> Estimate:
+    """Each parallel episode's estimate after a step of the parameters."""
+    if not algorithm.rule.tuned:
+        return estimates
+    moved = functools.partial(realigned, algorithm.agent.model, old.policy, new.policy)
+    return estimates._replace(state=jax.vmap(moved)(estimates.state, u, d))
 
 
 def _only_if(condition: Array, function: Callable[..., Any], *arguments: Any) -> Any:

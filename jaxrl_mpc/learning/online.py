@@ -140,7 +140,7 @@ class OnlineLearner:
         self.learner: Learner = start if isinstance(start, Learner) else recipe.start(policy=start)
         self._trace: list[Any] = []
         self._pending: list[Lesson] = []
-        self._before_slow_step: Policy | None = None
+        self._before_update: Policy | None = None
         self._step, self._episode = 0, int(self.learner.episode)
         self._excitation = Excitation(recipe.algorithm.agent.model, recipe.settings.steps)
         self._explores, self._patient = False, patient
@@ -167,13 +167,13 @@ class OnlineLearner:
         return before
 
     def interrupt(self) -> None:
-        self._trace, self._before_slow_step = [], None
+        self._trace, self._before_update = [], None
 
     def decide(self, loop: LoopState, d: ArrayLike, explore: bool) -> LoopState:
-        if (old := self._before_slow_step) is not None:
+        if (old := self._before_update) is not None:
             given = old, self.policy, loop.estimate.state, loop.last_input, d
             estimate = loop.estimate._replace(state=self._compiled.realigned(*given))
-            loop, self._before_slow_step = loop._replace(estimate=estimate), None
+            loop, self._before_update = loop._replace(estimate=estimate), None
         if not self._trace:
             loop, trace = self._compiled.begin(self.learner, self.limit_bias, loop, d)
             self._trace = [trace]
@@ -220,8 +220,7 @@ class OnlineLearner:
     def end_episode(self) -> None:
         if self._pending:
             self._update()
-        self.interrupt()
-        self._before_slow_step = self.policy
+        self._trace = []
         self._learn(self._compiled.end_episode)
         self._step, self._episode = 0, self._episode + 1
         self._first_uncertainty, self._td_errors = uncertainty_of(self.policy), []
@@ -237,6 +236,8 @@ class OnlineLearner:
 
     def _learn(self, update: Callable[..., Learner], *lessons: Lesson) -> None:
         learner, learnable = self.learner, self.learner.learnable
+        if self._recipe.algorithm.rule.tuned:
+            self._before_update = self._before_update or learner.policy
         if not (self._explores or self._excitation.persists):
             frozen: Any = dict.fromkeys(_NEED_EXCITATION, np.array(False))
             learner = learner._replace(learnable=learnable | frozen)
