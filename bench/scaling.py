@@ -66,12 +66,6 @@ def _run(folder, name, *flags, verb="run"):
     return {"seconds": time.perf_counter() - began, "megabytes": int(kilobytes) * 1024 / 1e6}
 
 
-def startup():
-    """A whole run of one episode, report included: first with an empty cache, then again."""
-    with tempfile.TemporaryDirectory() as folder:
-        return {name: _run(folder, name, "--episodes", "1") for name in ("cold", "cached")}
-
-
 def memory():
     """200 episodes and ten times as many, each compiling afresh."""
     results = {}
@@ -106,7 +100,7 @@ def log():
 
 
 def main():
-    parts = {part.__name__: part for part in (size, parallel, startup, memory, log)}
+    parts = {part.__name__: part for part in (size, parallel, memory, log)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--json", type=Path, help="write the figures here")
