@@ -57,6 +57,7 @@ class Design:
         steps: The length of an episode.
         move_weight: The least diagonal that `R` may have.
         target_weight: The same for `Q_u`.
+        caution: A factor on those two while the default rule gives the model modifiers.
         limit_multiplier: Of each soft limit.
         limit_penalty: The ENMPC's, per unit of violation.
         limit_price: What a verdict charges: the user's penalty, or more than a violation earns.
@@ -75,6 +76,7 @@ class Design:
     move_weight: Vector
     target_weight: Vector
     weight_factor: float
+    caution: float
     limit_multiplier: Vector
     limit_penalty: Vector
     limit_price: Vector
@@ -102,7 +104,10 @@ def design_for(model: Model, values: dict[str, np.ndarray], given_share: float =
         np.maximum(_LEAST_WEIGHT * plain, given_share * given_or(model.inputs, name, 0 * plain))
         for name in ("move_weight", "target_weight")
     )
-    factor, terminal_weight = stabilize(model, optimum, move, target, discount)
+    factor, cautious, terminal_weight = stabilize(model, optimum, move, target, discount)
+    # Heavy weights hold the inputs on a wrong target, which only a stable plant forgives.
+    growth = np.abs(np.linalg.eigvals(np.nan_to_num(optimum.step[:, :n]))).max()
+    comes_to_rest = growth < 1 and not len(scales.integrators)
 
     multiplier, usual = optimum.limit_multipliers.max(axis=0), scales.profit / spreads
     usual = np.maximum(usual, arbitrage_multiplier(model, optimum, hold))
@@ -141,6 +146,7 @@ def design_for(model: Model, values: dict[str, np.ndarray], given_share: float =
         move_weight=factor * move,
         target_weight=factor * target,
         weight_factor=factor,
+        caution=cautious / factor if comes_to_rest else 1.0,
         limit_multiplier=multiplier,
         limit_penalty=given_or(
             limits.signals, "penalty", np.maximum(5 * usual, _PENALTY_MARGIN * multiplier)

@@ -26,6 +26,8 @@ class Stabilizing(NamedTuple):
     """`factor` is 1 unless the weights must grow for steady operation to beat an oscillation."""
 
     factor: float
+    cautious_factor: float
+    """The same without the help of the limits that bind, which learning may move."""
     terminal_weight: Float[np.ndarray, "states states"]
 
 
@@ -46,7 +48,7 @@ def stabilize(
     springs = (
         2 * np.concatenate(prices) / np.maximum(_SPRING_REACH * np.concatenate(spreads), 1e-300)
     )
-    stage = unit[:, None] * optimum.cost_hessian * unit[None] + rows.T @ (springs[:, None] * rows)
+    stage = unit[:, None] * optimum.cost_hessian * unit[None]
     stage = stage / scales.profit + _STATE_WEIGHT * np.diag(np.arange(size) < n)
 
     # The variables are the state, the last input and the input.
@@ -55,23 +57,27 @@ def stabilize(
     after = np.vstack([step, of_inputs]) @ before
     move = before[n:] - np.eye(before.shape[1])[n:size]
     curvature = unit[:, None] * optimum.step_hessian * unit[None] / scales.profit
-    economic = after.T @ stage @ after + before.T @ curvature @ before
+    unlimited = after.T @ stage @ after + before.T @ curvature @ before
+    economic = unlimited + after.T @ rows.T @ (springs[:, None] * rows) @ after / scales.profit
     per_width = 2 * limits.width[:, None] ** 2 / scales.profit
     weights = move.T @ (per_width * move_weight[:, None] * move)
     weights += before[n:].T @ (per_width * target_weight[:, None] * before[n:])
 
-    for factor in _FACTORS:
-        if _cost_to_go(after, economic + factor / _SAFETY * weights, discount) is not None:
-            found = _cost_to_go(after, economic + factor * weights, discount)
-            if found is not None:
-                break
-    else:
+    def least_factor(cost: Matrix) -> float:
+        for factor in _FACTORS:
+            tried = (cost + own * weights for own in (factor / _SAFETY, factor))
+            if all(_cost_to_go(after, own, discount) is not None for own in tried):
+                return float(factor)
+        return float(_FACTORS[len(_FACTORS) // 3])
+
+    factor = least_factor(economic)
+    if (found := _cost_to_go(after, economic + factor * weights, discount)) is None:
         # No weights make this point a minimum. The convex part of the cost still stabilizes it.
-        factor = _FACTORS[len(_FACTORS) // 3]
         found = _cost_to_go(after, _convex(economic) + factor * weights, discount)
     # Far from the target, negative curvature would reward running away.
     terminal = np.zeros((n, n)) if found is None else _convex(found[:n, :n])
-    return Stabilizing(float(factor), scales.profit * terminal / np.outer(unit[:n], unit[:n]))
+    terminal = scales.profit * terminal / np.outer(unit[:n], unit[:n])
+    return Stabilizing(factor, max(factor, least_factor(unlimited)), terminal)
 
 
 def _convex(matrix: Matrix) -> Matrix:

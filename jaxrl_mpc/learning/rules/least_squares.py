@@ -97,11 +97,23 @@ class LeastSquares(Rule):
 
     def start(self, model: Model, learner: Learner) -> Learner:
         learner = self._identification.start(model, learner)
-        of_values = self._q_learning and self._q_learning.start(model, learner).memory
-        return learner._replace(
-            policy=learner.policy.with_tuning(probe=self.probing.first_probe(model)),
-            memory=_Memory(learner.memory, of_values, jnp.asarray(False)),
-        )
+        learner = learner._replace(memory=_Memory(learner.memory, None, jnp.asarray(False)))
+        if self._q_learning:
+            own = self._q_learning.start(model, _part(learner, "q_learning"))
+            learner = self._cautious(model, _joined(learner, "q_learning", own))
+        probe = self.probing.first_probe(model)
+        return learner._replace(policy=learner.policy.with_tuning(probe=probe))
+
+    def _cautious(self, model: Model, learner: Learner) -> Learner:
+        """Keep the weights heavy for as long as the model has modifiers.
+
+        Those make it right at rest only. With light weights the ENMPC would swing the inputs for
+        a profit that the plant does not pay, and break its limits.
+        """
+        assert self._q_learning
+        factor = jnp.where(learner.memory.identification.sizes.any(), model.design.caution, 1.0)
+        own = self._q_learning._with_least_weights(model, _part(learner, "q_learning"), factor)
+        return _joined(learner, "q_learning", own)
 
     def start_trace(
         self, learner: Learner, situation: Situation
@@ -150,9 +162,8 @@ class LeastSquares(Rule):
         )
         learner, gain = _joined(learner, "identification", own), found.gain
         if self._q_learning:
-            own, more = self._q_learning.slow_step(
-                model, _part(learner, "q_learning"), found.targets
-            )
+            own = _part(self._cautious(model, learner), "q_learning")
+            own, more = self._q_learning.slow_step(model, own, found.targets)
             learner, gain = _joined(learner, "q_learning", own), gain + more
 
         steps = model.design.steps

@@ -16,11 +16,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrl_mpc.control.policy import GAINS, GROUPS, RTO_MODIFIERS, uncertainty_of
 from jaxrl_mpc.learning.rules import back_off
-from jaxrl_mpc.learning.rules.coordinates import LINEAR, Coordinates, Flat, coordinates_of
+from jaxrl_mpc.learning.rules.coordinates import LINEAR, WEIGHTS, Coordinates, Flat, coordinates_of
 from jaxrl_mpc.learning.rules.gauss_newton import Information, Posterior, Prior, damped_step
 from jaxrl_mpc.learning.rules.moments import Moments, Noise
 from jaxrl_mpc.learning.rules.optimizers import (
@@ -125,6 +125,12 @@ class QLearning(Rule):
             slow=slow,
         )
         return learner._replace(policy=policy, memory=memory)
+
+    def _with_least_weights(self, model: Model, learner: Learner, factor: ArrayLike) -> Learner:
+        """From the next step on, the weights stay above `factor` times the design's least."""
+        unknowns, memory = self._unknowns(model), learner.memory
+        mean = jnp.where(unknowns.weights, unknowns.coordinates.lower * factor, memory.prior_mean)
+        return learner._replace(memory=memory._replace(prior_mean=mean))
 
     def start_trace(self, learner: Learner, situation: Situation) -> Array:
         """The samples until the next TD error is due."""
@@ -251,6 +257,7 @@ class QLearning(Rule):
             return unknowns.padded(values, storage)[unknowns.own]
 
         at_lower, at_upper = coordinates.at_bounds(learner.memory.position)
+        at_lower |= unknowns.spare(learner.memory) <= 0
         step = damped_step(
             *self._problem(model, learner.memory),
             free=unknowns.free(learner) & own(np.broadcast_to(moving, coordinates.size), True),
@@ -276,7 +283,8 @@ class QLearning(Rule):
             self._by_group(model, memory.position, theta.limit_shift),
         )
         free = coordinates.learnable(learner.learnable) & unknowns.learned[: coordinates.size]
-        moved = coordinates.moved(theta, jnp.where(free, coordinates.flatten(steps), 0.0))
+        step = jnp.maximum(coordinates.flatten(steps), -unknowns.spare(memory))
+        moved = coordinates.moved(theta, jnp.where(free, step, 0.0))
         if "limit_shift" in steps:
             shift = theta.limit_shift + steps["limit_shift"]
             moved["limit_shift"] = back_off.allowed_shift(model, policy, memory.scatter, shift)
@@ -322,11 +330,17 @@ class _Unknowns:
         self.learned = np.append(learned, np.ones(self._states, bool))
         self.own = np.flatnonzero(self.learned)
         self.slow = self.coordinates.within(*RTO_MODIFIERS)
+        self.weights = self.coordinates.within(*WEIGHTS) & learned
         members = families_of(self.coordinates, tuple((group,) for group in _FIRST_SIZES)).members
         self.families = Families(np.pad(members, ((0, 0), (0, self._states)))[:, self.own])
 
     def padded(self, values: Any, storage: Any = 0.0) -> Array:
         return jnp.append(values, np.full(self._states, storage))
+
+    def spare(self, memory: _Memory) -> Flat:
+        """How far each entry may fall. A weight's prior mean is its least value."""
+        spare = memory.position - memory.prior_mean
+        return jnp.where(self.weights, spare * (abs(spare) > 1e-12 * memory.position), jnp.inf)
 
     def free(self, learner: Learner) -> Bool[Array, " unknowns"]:
         return self.padded(self.coordinates.learnable(learner.learnable), True)[self.own]
