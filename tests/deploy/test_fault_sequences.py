@@ -185,11 +185,11 @@ class PythonServer(AttributeService):
         writes, self._writes = self._writes, []
         return writes
 
-    def read(self, params):
+    def read(self, params, **user):
         if self._restarted:
             self._restarted = False
             raise ServiceError(ua.StatusCodes.BadSessionIdInvalid)
-        results = super().read(params)
+        results = super().read(params, **user)
         for k, item in enumerate(params.NodesToRead):
             tag = self._tags.get(item.NodeId.Identifier)
             if tag and item.AttributeId == ua.AttributeIds.Value:

@@ -194,7 +194,8 @@ def test_the_server_keeps_to_the_specification(pair):
                 ("ns=2;s=a", [1.0], codes.BadTypeMismatch),
                 ("ns=2;s=a", float("nan"), codes.BadOutOfRange),
                 ("ns=4;s=a.mode", "AUTO", codes.BadOutOfRange),
-                ("ns=2;s=ya", 1.0, codes.BadUserAccessDenied),
+                # The specification allows both, and asyncua's versions differ.
+                ("ns=2;s=ya", 1.0, (codes.BadNotWritable, codes.BadUserAccessDenied)),
             ]:
                 with pytest.raises(error):
                     await client.get_node(node).write_value(value)

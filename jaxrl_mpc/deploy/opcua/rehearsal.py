@@ -207,11 +207,11 @@ class RehearsalPlant:
         )
         server.iserver.attribute_service = self._attributes
 
-    def _value(self, node: str | ua.NodeId) -> Any:
-        return self._attributes.value(_signal_node(node) if isinstance(node, str) else node)
+    def _value(self, name: str) -> Any:
+        return self._attributes.value(_signal_node(name))
 
     def _control(self, name: str) -> Any:
-        return self._value(self._controls[name])
+        return self._attributes.value(self._controls[name])
 
     def _guard(self, name: str, value: Any) -> tuple[Any, int]:
         if self._control(f"{name}.refuse"):
@@ -291,21 +291,23 @@ class RehearsalPlant:
     async def _keep_time(self, samples: Iterator[np.ndarray], stop: asyncio.Event) -> None:
         period, due = self._case.sample_time / self._speed, time.monotonic()
         beat, beating = self._value("heartbeat"), False
-        answered, answering = self._value(self._answered), False
+        answered, answering = self._attributes.value(self._answered), False
         for number in itertools.count():
             due = max(due + period, time.monotonic())
             await pause(stop, due - time.monotonic())
             # At a high speed the plant would otherwise outrun its controller.
-            answering = answering or self._value(self._answered) != answered
-            while answering and self._value(self._answered) != number and not stop.is_set():
+            answering = answering or self._attributes.value(self._answered) != answered
+            while (
+                answering and self._attributes.value(self._answered) != number and not stop.is_set()
+            ):
                 if time.monotonic() > due + _PATIENCE:
                     break
                 await asyncio.sleep(0.002)
             if stop.is_set():
                 return
-            answering = self._value(self._answered) != answered
+            answering = self._attributes.value(self._answered) != answered
             if beating != (self._value("heartbeat") != beat):
                 beating = not beating
                 _logger.info("the heartbeat has %s", "started" if beating else "stopped")
-            beat, answered = self._value("heartbeat"), self._value(self._answered)
+            beat, answered = self._value("heartbeat"), self._attributes.value(self._answered)
             await self._advance(number + 1, samples)

@@ -62,14 +62,14 @@ class StrictAttributes(AttributeService):
         if count > (self.value(standard_node(OPERATION_LIMITS[service])) or count):
             raise ServiceError(StatusCodes.BadTooManyOperations)
 
-    def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
+    def read(self, params: ua.ReadParameters, *args: Any, **kw: Any) -> list[ua.DataValue]:
         self._check_count("read", len(params.NodesToRead))
         if params.MaxAge < 0:
             raise ServiceError(StatusCodes.BadMaxAgeInvalid)
         if (asked := params.TimestampsToReturn) == _Stamps.Invalid:
             raise ServiceError(StatusCodes.BadTimestampsToReturnInvalid)
         now, results = _now(self.clock_offset), []
-        for item, data in zip(params.NodesToRead, super().read(params), strict=True):
+        for item, data in zip(params.NodesToRead, super().read(params, *args, **kw), strict=True):
             is_value = item.AttributeId == AttributeIds.Value
             if is_value and item.NodeId == SERVER_TIME:
                 data = ua.DataValue(ua.Variant(now), SourceTimestamp=now)
