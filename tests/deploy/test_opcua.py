@@ -128,11 +128,9 @@ class ControlSystem:
     def sensor(self, level):
         def read(*_):
             self.count += 1
-            return ua.DataValue(
-                ua.Variant(level * (1 + 1e-4 * self.count), ua.VariantType.Float),
-                ua.StatusCode(self.quality),
-                datetime.datetime.now(datetime.UTC) - datetime.timedelta(seconds=self.age),
-            )
+            stamp = datetime.datetime.now(datetime.UTC) - datetime.timedelta(seconds=self.age)
+            value = ua.Variant(level * (1 + 1e-4 * self.count), ua.VariantType.Float)
+            return ua.DataValue(value, ua.StatusCode(self.quality), stamp, stamp)
 
         return read
 
@@ -258,7 +256,15 @@ def test_writes_to_nodes_of_an_abstract_type_in_a_namespace_named_by_uri(
         await node.set_writable()
         return node
 
-    node = runner.run(add())
+    node, space = runner.run(add()), system.server.iserver.aspace
+    write = space.write_attribute_value
+
+    async def only_as_held(nodeid, attribute, data):
+        if nodeid == node.nodeid and data.Value.VariantType.name != held:
+            return ua.StatusCode(ua.StatusCodes.BadTypeMismatch)
+        return await write(nodeid, attribute, data)
+
+    space.write_attribute_value = only_as_held
     tags = system.TAGS | {"flow": f"nsu=http://plant/a%3Bb?c=100%25;{identifier}"}
     settings = system.settings | {"tags": tags}
     last = runner.run(serve(case, policy, settings, lambda r: len(r) == 5, write=True))[-1].decision
