@@ -60,11 +60,11 @@ def _choose_sheet(workbook: CalamineWorkbook, reading: Reading) -> CalamineSheet
     if wanted is not None:
         for name in names:
             if name.strip().casefold() == wanted.strip().casefold():
-                return workbook.get_sheet_by_name(name)
+                return workbook.get_sheet_by_name(name, load_merged_cells=False)
         raise LogError(f"log.sheet is {wanted!r}, but its sheets are {listed(names)}")
     if not names:
         raise LogError("it is empty")
-    sheets = [workbook.get_sheet_by_name(name) for name in names]
+    sheets = [workbook.get_sheet_by_name(name, load_merged_cells=False) for name in names]
     scores = [header_score(list(islice(_sheet_rows(s, {}), HEAD_ROWS)), reading) for s in sheets]
     best = [sheet for sheet, points in zip(sheets, scores, strict=True) if points == max(scores)]
     if len(best) > 1 and max(scores):
