@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 from pathlib import Path
@@ -51,6 +52,30 @@ def tank():
         profit=lambda y, u, d: y[0] - u[0],
         plant=Plant(parameters={"gain": 3.0, "lag": 40.0}),
     )
+
+
+@pytest.fixture(scope="session")
+def second_order():
+    """The solver's derivatives of a function of a stage, as dense arrays with a row for each."""
+    import jax.numpy as jnp
+
+    from jaxrl_mpc.solver.backends import stage_derivatives
+    from jaxrl_mpc.solver.backends.sparse import take
+
+    def dense(function, arguments, constants, weights, blocks=None, scalar=True, **given):
+        first = jax.tree.map(lambda own: own[0], (tuple(arguments), constants))
+        structure = stage_derivatives.find_structure(function, *first, blocks and tuple(blocks))
+        structure = dataclasses.replace(structure, costly=scalar)
+        found = stage_derivatives.second_order(
+            function, structure, tuple(own.T for own in arguments), constants, weights.T, **given
+        )
+        jacobian = take(found.jacobian.values, structure.jacobian.places())
+        hessian = take(found.hessian.values, structure.hessian.places(symmetric=True))
+        parts = found.value, jacobian, found.gradient, hessian
+        stages = [jnp.broadcast_to(own, (*own.shape[:-1], len(weights))) for own in parts]
+        return found._make(jnp.moveaxis(own, -1, 0) for own in stages)
+
+    return dense
 
 
 @pytest.fixture(scope="session")

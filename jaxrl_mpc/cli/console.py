@@ -164,7 +164,7 @@ def progress(
 @contextlib.contextmanager
 def _naming_programs(show: Callable[[str], object], every: float) -> Iterator[None]:
     """At these intervals, show which programs are slow to compile, and for how long so far."""
-    from jaxrl_mpc.xla.programs import programs_at_work
+    from jaxrl_mpc.xla.compiling import programs_at_work
 
     def watch() -> None:
         while not done.wait(every):

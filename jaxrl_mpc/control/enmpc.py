@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrl_mpc.control.policy import Policy, back_off, limit_modifier, profit_gradient, value_bias
@@ -17,8 +18,15 @@ from jaxrl_mpc.process.forecasts import Forecast, as_forecast, over_horizon
 from jaxrl_mpc.process.limits import InputBounds, bounds_as_floats
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, States
 from jaxrl_mpc.solver import ControlProblem, ControlSolution, SolverOptions, solve_control
-from jaxrl_mpc.solver.optimal_control import ControlWarmStart, check_penalty
-from jaxrl_mpc.xla.eager import as_floats, jit_unless_traced
+from jaxrl_mpc.solver.options import with_kernels
+from jaxrl_mpc.solver.transcription import (
+    Constraint,
+    ControlWarmStart,
+    Cost,
+    require_shape,
+    with_first_input,
+)
+from jaxrl_mpc.xla.eager import as_floats, jit_unless_traced, quick_filter_jit, traced
 from jaxrl_mpc.xla.linear_algebra import quadratic_form, times
 
 _DEFAULT_OPTIONS = SolverOptions()
@@ -47,36 +55,58 @@ class _Given(NamedTuple):
         return jnp.where(self.first_is_past & (k == 0), instead, value)
 
 
+def _strong(values: ArrayLike) -> Array:
+    return jnp.asarray(values, jnp.result_type(values))
+
+
 def _row(values: Array, k: Array) -> Array:
     return values if values.ndim == 1 else values[k]
 
 
-@functools.lru_cache(maxsize=32)
-def _control_problem(model: Model, horizon: int) -> ControlProblem:
-    """In the solver's units."""
+@with_kernels
+@quick_filter_jit
+def _solve(
+    given: _Given,
+    x0: States,
+    last: Inputs,
+    box: tuple[Inputs, Inputs],
+    first: Inputs,
+    fixed: Bool[Array, ""],
+    warm_start: ControlWarmStart,
+    options: SolverOptions,
+) -> ControlSolution:
+    """The plan is in the solver's units. A first input that is `fixed` is free of all limits."""
+    model, policy = given.predictor.model, given.predictor.policy
+    shapes = {
+        "state": (x0, model.states),
+        "last_input": (last, model.inputs),
+        "action": (first, model.inputs),
+    }
+    for name, (values, signals) in shapes.items():
+        require_shape(name, values.shape, (len(signals),))
     units = solver_units(model)
     of_x, of_u = units.states, units.inputs
 
-    def step(x: States, u: Inputs, k: Array, given: _Given) -> States:
+    def step(x: States, u: Inputs, k: Array) -> States:
         return given.unless_past(
             k, times(given.at(k).step(times(x, of_x), times(u, of_u)), 1 / of_x), x
         )
 
-    def stage_cost(x_next: States, u: Inputs, k: Array, given: _Given) -> Array:
+    def stage_cost(x_next: States, u: Inputs, k: Array) -> Array:
         # Profit counts at the end of the sample: at its start an input can act the wrong way.
         return -given.discounts[k] * given.at(k).profit(times(x_next, of_x), times(u, of_u))
 
-    def input_cost(u: Inputs, u_last: Inputs, k: Array, given: _Given) -> Array:
-        theta, target, u = given.predictor.policy.parameters, given.target, times(u, of_u)
+    def input_cost(u_last: Inputs, u: Inputs, k: Array) -> Array:
+        theta, target, u = policy.parameters, given.target, times(u, of_u)
         cost = quadratic_form(theta.move_weight, u - times(u_last, of_u))
         cost += quadratic_form(theta.target_weight, u - target.inputs - theta.target_offset)
-        cost += given.predictor.policy.coupled * target.pull(model, u)
+        cost += policy.coupled * target.pull(model, u)
         cost -= jnp.sum(_row(given.profit_gradient, k) * (u - target.previous_inputs))
         return given.discounts[k] * cost
 
-    def terminal_cost(x: States, given: _Given) -> Array:
+    def terminal_cost(x: States) -> Array:
         predictor, x = given.at(-1), times(x, of_x)
-        policy, away = predictor.policy, x - given.target.state
+        away = x - given.target.state
         cost = jnp.sum(given.target.costate * away)
         if policy.tuning is not None:
             cost += quadratic_form(policy.tuning.terminal_weight, away) / 2
@@ -86,34 +116,42 @@ def _control_problem(model: Model, horizon: int) -> ControlProblem:
             cost += model.terminal_cost(x, predictor.disturbance, values)
         return given.discounts[-1] * cost
 
-    def soft_limits(x_next: States, u: Inputs, k: Array, given: _Given) -> Array:
+    def soft_limits(x_next: States, u: Inputs, k: Array) -> Array:
         rows = given.at(k).limits(times(x_next, of_x), times(u, of_u))
-        rows = shifted_limits(given.predictor.policy, rows, times(u, of_u)) / units.soft_limits
+        rows = shifted_limits(policy, rows, times(u, of_u)) / units.soft_limits
         return given.unless_past(k, rows, -1.0)
 
-    def input_limits(u: Inputs, k: Array, given: _Given) -> Array:
+    def input_limits(_: States, u: Inputs, k: Array) -> Array:
         rows = model.input_limits.shared_rows(times(u, of_u)) - _row(given.allowance, k)
         return rows / units.shared_limits
 
-    def move_limits(u: Inputs, u_last: Inputs, k: Array, given: _Given) -> Array:
+    def move_limits(u_last: Inputs, u: Inputs, k: Array) -> Array:
         assert given.moves is not None
         move, most = u - u_last, given.moves[k]
         limited = model.input_limits.move_limited
         return jnp.stack([sign * move[i] - most[i] / of_u[i] for i in limited for sign in (1, -1)])
 
-    return ControlProblem(
-        horizon=horizon,
-        step=step,
-        stage_cost=stage_cost,
-        input_cost=input_cost,
-        terminal_cost=terminal_cost,
-        soft_limits=soft_limits,
-        input_limits=input_limits,
-        state_blocks=tuple(signal.block for signal in model.states),
-        input_blocks=tuple(signal.block for signal in model.inputs),
-        move_limits=move_limits if model.input_limits.move_limited else None,
-        time_varying=True,
+    horizon = policy.horizon
+    penalty = given.discounts[1:, None] * (policy.limit_penalty * units.soft_limits)[None]
+    hard = jnp.where(fixed & (np.arange(horizon) == 0)[:, None], 0.0, jnp.inf)
+    constraints = {
+        "soft_limits": Constraint(soft_limits, "next state", penalty),
+        "input_limits": Constraint(input_limits, "next state", hard),
+    }
+    if model.input_limits.move_limited:
+        constraints["move_limits"] = Constraint(move_limits, "last input", hard)
+    costs = {
+        "the profit": Cost(stage_cost, "next state", separable=True),
+        "the inputs' cost": Cost(input_cost, "last input"),
+    }
+    guess, lower, upper = (jnp.tile(own / of_u, (horizon, 1)) for own in (last, *box))
+    problem = ControlProblem(
+        *(step, costs, constraints, terminal_cost, x0 / of_x, last / of_u, guess),
+        bounds=with_first_input((lower, upper), first / of_u, fixed),
+        blocks=[signal.block for signal in (*model.states, *model.inputs)],
+        well_scaled=True,
     )
+    return solve_control(problem, warm_start, options)
 
 
 def shifted_limits(policy: Policy, rows: Array, u: Inputs) -> Float[Array, " limits"]:
@@ -170,7 +208,8 @@ def solve_enmpc(
         `.status`, `.message`, `.iterations` and `.warm_start`.
     """
     model, horizon, last = case.model, policy.horizon, as_floats(last_input)
-    check_penalty(policy.limit_penalty)  # Inside `_plan` it is traced.
+    if not traced(policy.limit_penalty) and np.any(np.asarray(policy.limit_penalty) < 0):
+        raise ValueError("a penalty cannot be negative")
     return _plan(
         model,
         options or _DEFAULT_OPTIONS,
@@ -217,7 +256,10 @@ def _plan(
         ahead = over_horizon(model, d, forecast)
     tilted = gradient(d) + tilt if ahead is None else jax.vmap(lambda d: gradient(d) + tilt)(ahead)
 
-    state, last, first, fixed = map(jnp.asarray, (state, last, first, fixed))
+    state, last, first, fixed = (
+        *(jnp.asarray(own, float) for own in (state, last, first)),
+        jnp.asarray(fixed),
+    )
     past = None
     if first_is_past is not None:
         past = jnp.asarray(first_is_past)
@@ -235,23 +277,17 @@ def _plan(
         weights = jnp.where(past & (jnp.arange(horizon + 1) == 0), 0.0, weights)
     shown = min(state.size, len(model.states))
     state = model.with_past(state, last) if shown < len(model.states) else state[:shown]
-    plan = solve_control(
-        _control_problem(model, horizon),
-        _Given(predictor, target, policy.coupled * tilted, weights, allowance, ahead, moves, past),
-        state / units.states,
-        last / units.inputs,
-        lower=lower / units.inputs,
-        upper=upper / units.inputs,
-        penalty=weights[1:, None] * (policy.limit_penalty * units.soft_limits)[None],
-        first_input=first / units.inputs,
-        fix_first=fixed,
-        warm_start=warm_start,
-        options=options,
+    given = _Given(
+        predictor, target, policy.coupled * tilted, weights, allowance, ahead, moves, past
     )
+    # As arrays of one type, all callers' arguments find the same trace.
+    given, *arrays = jax.tree.map(_strong, (given, state, last, (lower, upper), first))
+    plan = _solve(given, *arrays, fixed.astype(bool), warm_start, options)
     # Added afterwards: a large constant would drown the line search's comparisons in rounding.
     tail = value_bias(model, policy, d) - policy.coupled * target.profit / (1 - policy.discount)
     return replace(
         plan,
+        multipliers=None,
         inputs=plan.inputs * units.inputs[None],
         states=(plan.states * units.states[None])[:, :shown],
         value=plan.value * units.profit + discounts[-1] * tail,

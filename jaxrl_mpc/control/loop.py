@@ -26,7 +26,7 @@ from jaxrl_mpc.process.unmeasured import unmeasured, with_estimates
 from jaxrl_mpc.solver import SolverOptions, select
 from jaxrl_mpc.solver.derivatives.sensitivity import ValueGradient
 from jaxrl_mpc.solver.nlp import WarmStart
-from jaxrl_mpc.solver.optimal_control import ControlWarmStart
+from jaxrl_mpc.solver.transcription import ControlWarmStart
 from jaxrl_mpc.xla.batching import repeat
 from jaxrl_mpc.xla.cache_key import ComparedByFields
 

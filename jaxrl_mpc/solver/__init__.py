@@ -3,11 +3,10 @@
 from jaxrl_mpc.solver.derivatives.gradient_check import GradientReport, check_gradients
 from jaxrl_mpc.solver.nlp import Solution, solve_nlp
 from jaxrl_mpc.solver.ocp import solve_ocp
-from jaxrl_mpc.solver.optimal_control import ControlProblem, solve_control
 from jaxrl_mpc.solver.options import SolverOptions
 from jaxrl_mpc.solver.program import select
 from jaxrl_mpc.solver.status import Status
-from jaxrl_mpc.solver.transcription import ControlSolution
+from jaxrl_mpc.solver.transcription import ControlProblem, ControlSolution, solve_control
 
 __all__ = [
     "ControlProblem",

@@ -1,5 +1,6 @@
 """Turn a function into a pytree of the arrays it depends on, so that they get derivatives."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -14,22 +15,37 @@ from jaxtyping import Array
 from jaxrl_mpc.xla.both_modes import BOTH_MODES
 
 
+@dataclasses.dataclass(eq=False)
+class _Constants:
+    """Known while tracing, so that their zeros save work. None stands for a captured value."""
+
+    values: list[Any]
+
+
 class Closure(eqx.Module):
-    """A traced function of arrays. Parameters and closed-over values alike are `captured`."""
+    """A traced function of arrays. Parameters and closed-over tracers alike are `captured`."""
 
     captured: list[Array]
     jaxpr: Any = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
+    constants: _Constants = eqx.field(static=True)
 
     def __call__(self, *args: Array) -> Any:
-        return self.structure.unflatten(jax.core.eval_jaxpr(self.jaxpr, self.captured, *args))
+        captured = iter(self.captured)
+        values = [next(captured) if own is None else own for own in self.constants.values]
+        return self.structure.unflatten(jax.core.eval_jaxpr(self.jaxpr, values, *args))
 
 
 def close(function: Callable[..., Any], *examples: Array) -> tuple[Closure, Any]:
     """The closure, and the shapes of its results."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    captured = [jnp.asarray(value) for value in traced.consts]
-    return Closure(captured, BOTH_MODES(traced.jaxpr), jax.tree.structure(shapes)), shapes
+    captured = [own for own in traced.consts if isinstance(own, jax.core.Tracer)]
+    constants = _Constants(
+        [None if isinstance(own, jax.core.Tracer) else own for own in traced.consts]
+    )
+    return Closure(
+        captured, BOTH_MODES(traced.jaxpr), jax.tree.structure(shapes), constants
+    ), shapes
 
 
 def recomputing(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -40,7 +56,7 @@ def recomputing(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def run(*args: Array) -> Any:
         closure, _ = close(function, *args)
-        return Closure(closure.captured, _recomputing(closure.jaxpr), closure.structure)(*args)
+        return dataclasses.replace(closure, jaxpr=_recomputing(closure.jaxpr))(*args)
 
     return run
 

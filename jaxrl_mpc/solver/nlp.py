@@ -18,8 +18,9 @@ from jaxrl_mpc.solver.closure import (
     with_default,
 )
 from jaxrl_mpc.solver.derivatives.regularity import Regularity
+from jaxrl_mpc.solver.iteration.result import Start
 from jaxrl_mpc.solver.options import SolverOptions, with_kernels
-from jaxrl_mpc.solver.program import as_bound, as_limits
+from jaxrl_mpc.solver.program import Units, as_bound, as_limits
 from jaxrl_mpc.solver.solving import solve_program
 from jaxrl_mpc.solver.status import describe, require_single
 from jaxrl_mpc.xla.eager import quick_filter_jit
@@ -33,6 +34,7 @@ class WarmStart(eqx.Module):
     variables: Float[Array, " variables"]
     multipliers: Float[Array, " rows"]
     valid: Bool[Array, ""]
+    units: Units | None = None
 
     @staticmethod
     def cold(variables: int, constraints: int) -> "WarmStart":
@@ -164,12 +166,12 @@ def solve_checked(
     program = DenseProgram(
         closure, jax.lax.stop_gradient(start), lower, upper, counts[0], counts[1], well_scaled
     )
-    cold = WarmStart.cold(start.size, sum(counts))
-    warm = warm_start or cold
-    if (warm.variables.shape, warm.multipliers.shape) != (start.shape, cold.multipliers.shape):
+    warm = warm_start and Start(
+        warm_start.variables, warm_start.multipliers, warm_start.units, warm_start.valid
+    )
+    if warm and (warm.w.shape, warm.y.shape) != (start.shape, program.rows().present.shape):
         raise ValueError("the warm start comes from a problem of another size")
-    begin = warm.variables, warm.multipliers, warm.valid
-    solved = solve_program(program, begin, options, assess_by_default=True)
+    solved = solve_program(program, warm, options, assess_by_default=True)
     w, y, value, result = solved.w, solved.y, solved.value, solved.result
     below, _, broken = program.split(solved.violations)
     at_lower, at_upper, general = program.split(y)
@@ -192,5 +194,5 @@ def solve_checked(
             "lower": from_vector(below, x0),
         },
         regularity=solved.regularity,
-        warm_start=WarmStart(*solved.start, result.success),
+        warm_start=WarmStart(solved.start.w, solved.start.y, result.success, result.units),
     )

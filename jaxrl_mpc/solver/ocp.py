@@ -24,11 +24,12 @@ from jaxrl_mpc.solver.options import SolverOptions, with_kernels
 from jaxrl_mpc.solver.program import as_bound, as_limits
 from jaxrl_mpc.solver.transcription import (
     Constraint,
+    ControlProblem,
     ControlSolution,
     ControlWarmStart,
-    Stages,
+    Cost,
     require_shape,
-    solve_stages,
+    solve_control,
     with_first_input,
 )
 from jaxrl_mpc.xla.eager import quick_filter_jit, traced
@@ -313,17 +314,13 @@ def _plan(given: _Functions, x0: Array, data: _Data, options: SolverOptions) -> 
         "eq": Constraint(at_stage(given.eq), "state", equality=True),
         "soft_ineq": Constraint(softened, "state", penalty),
     }
-    stages = Stages(
-        step,
-        constraints,
-        blocks=(0,) * (x0.size + inputs + slacks),
-        stage_cost=stage_cost,
-        move_cost=given.move_cost and move_cost,
-        terminal_cost=terminal_cost,
-    )
+    costs = {"stage_cost": Cost(stage_cost, "state")}
+    if given.move_cost is not None:
+        costs["move_cost"] = Cost(move_cost, "last input")
     previous = jnp.zeros(inputs) if data.previous_input is None else data.previous_input
     previous, guess = jnp.pad(previous, (0, slacks)), jnp.pad(data.guess, ((0, 0), (0, slacks)))
-    plan = solve_stages(stages, x0, previous, guess, bounds, data.warm_start, options)
+    problem = ControlProblem(step, costs, constraints, terminal_cost, x0, previous, guess, bounds)
+    plan = solve_control(problem, data.warm_start, options)
 
     def for_user(found: dict[str, PyTree]) -> dict[str, PyTree]:
         """Equal bounds have one multiplier, whose sign says which of them presses."""
@@ -339,7 +336,7 @@ def _plan(given: _Functions, x0: Array, data: _Data, options: SolverOptions) -> 
         return found | {name: jax.tree.map(lambda own: own[-1], found[name]) for name in ends}
 
     assert plan.multipliers is not None
-    rows = jax.vmap(soft)(earlier(plan.states, x0), plan.inputs, jnp.arange(horizon))
+    rows = jax.vmap(soft)(earlier(plan.states, x0, axis=0), plan.inputs, jnp.arange(horizon))
     return dataclasses.replace(
         plan,
         inputs=plan.inputs[:, :inputs],

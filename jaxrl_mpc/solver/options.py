@@ -19,6 +19,8 @@ class SolverOptions:
         tolerance: To which the optimality conditions have to hold; in float32, at least 1e-4.
         max_iterations: For each attempt: a warm start that fails gets a cold one. With 0, a solve
             only tests its start, so a known solution is differentiated at little cost.
+        budget: The most that a solve may cost in all its attempts, counted in linearizations and
+            factorizations, of which a Newton step takes one each. Beyond it the solve fails.
         sensitivity: How the solution is differentiated; see `jaxrl_mpc.sensitivities`.
         check_regularity: Whether to fill in the solution's `regularity`. By default it is on for
             `solve_nlp`, and off over a horizon, where its cost would not be linear.
@@ -35,6 +37,7 @@ class SolverOptions:
     check_regularity: bool | None = None
     kernels: Kernels = "auto"
     riccati: Literal["sequential", "associative"] = "sequential"
+    budget: int | None = None
 
     def __post_init__(self) -> None:
         check_kernels(self.kernels)
@@ -44,6 +47,8 @@ class SolverOptions:
             raise ValueError(f"tolerance must be a positive number, not {self.tolerance}")
         if self.max_iterations < 0:
             raise ValueError(f"max_iterations cannot be negative, but is {self.max_iterations}")
+        if self.budget is not None and self.budget < 1:
+            raise ValueError(f"budget must be None or at least 1, not {self.budget}")
         if not isinstance(self.sensitivity, Sensitivity):
             raise ValueError(
                 f"sensitivity must be a method such as Dense(), not {self.sensitivity!r}"

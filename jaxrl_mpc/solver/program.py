@@ -111,6 +111,15 @@ class Program(eqx.Module):
         """With a factorization of logarithmic depth, if there are stages."""
         return self
 
+    def without_fixed_rows(
+        self, w: Variables, tolerance: float, warm: Flag | bool = True
+    ) -> tuple["Program", PerRow]:
+        """Drop the hard rows that no variable can change, where rounding breaks them.
+
+        Also gives the violations of such rows that are clear. `w` counts only if it is `warm`.
+        """
+        return self, jnp.zeros(self.rows().present.shape)
+
     @abc.abstractmethod
     def users_units(self) -> Units | None:
         """All ones, or None if the units are never changed."""
@@ -206,16 +215,8 @@ def least_dual_shift(
     return relative * schur_diagonal
 
 
-def inverse_diagonal(hessian: Array) -> Array:
-    """The inverse of a diagonal estimate of the Hessian, which is at least one."""
-    diagonal = jnp.where(
-        np.eye(hessian.shape[-1], dtype=bool)[(None,) * (hessian.ndim - 2)], hessian, 0
-    )
-    return 1 / largest_along(diagonal, -1, least=1.0)
-
-
 def largest(values: Array) -> Scalar:
-    return jnp.max(jnp.abs(values), initial=0.0)
+    return largest_along(values.ravel(), 0)
 
 
 def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:

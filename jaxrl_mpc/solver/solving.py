@@ -1,5 +1,6 @@
 """Solve a program and give the answer its derivatives."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,13 +10,17 @@ from jaxrl_mpc.solver.derivatives.failure import nan_tangent_on_failure, zero_ta
 from jaxrl_mpc.solver.derivatives.kkt import KKTSystem
 from jaxrl_mpc.solver.derivatives.regularity import Regularity, assess
 from jaxrl_mpc.solver.iteration.active_set import ON_LIMIT, known_multipliers
-from jaxrl_mpc.solver.iteration.line_search import Termination
-from jaxrl_mpc.solver.iteration.loop import Result, iterate
 from jaxrl_mpc.solver.iteration.optimality import reported_violations
+from jaxrl_mpc.solver.iteration.result import Result, Start, Termination
 from jaxrl_mpc.solver.iteration.scaling import unscaled
+from jaxrl_mpc.solver.iteration.search import judge_start, search
+from jaxrl_mpc.solver.iteration.warm import solve_warm
 from jaxrl_mpc.solver.options import SolverOptions
-from jaxrl_mpc.solver.program import Flag, PerRow, Program, Scalar, Variables
-from jaxrl_mpc.xla.batching import batched
+from jaxrl_mpc.solver.program import Flag, PerRow, Program, Scalar, Units, Variables, select
+from jaxrl_mpc.solver.status import Status
+from jaxrl_mpc.xla.batching import batched, branch
+from jaxrl_mpc.xla.native import one_kernel
+from jaxrl_mpc.xla.outlining import outlined
 
 
 class Solved(NamedTuple):
@@ -24,51 +29,89 @@ class Solved(NamedTuple):
     w: Variables
     y: PerRow
     value: Scalar
-    start: tuple[Variables, PerRow]
+    start: Start
     violations: PerRow
     result: Result
     regularity: Regularity | None
 
 
 def solve_program(
-    program: Program,
-    warm: tuple[Variables, PerRow, Flag],
-    options: SolverOptions,
-    assess_by_default: bool,
-    infeasible: Flag | bool = False,
+    program: Program, start: Start | None, options: SolverOptions, assess_by_default: bool
 ) -> Solved:
+    """With no `start`, or one that is not valid, the solve is cold."""
     tolerance = options.tolerance_in_force
-    termination = Termination(tolerance, options.max_iterations, kernels=options.kernels)
+    until = Termination(tolerance, options.max_iterations, options.budget, kernels=options.kernels)
     program = program.in_parallel() if options.riccati == "associative" else program
-    constant, warm = jax.lax.stop_gradient((program, warm))
+    constant, start = jax.lax.stop_gradient((program, start))
+    result, violations, start, value = batched(functools.partial(_solve, until))(constant, start)
 
-    @batched
-    def solve(
-        constant: Program, warm: tuple[Variables, PerRow, Flag], infeasible: Flag
-    ) -> tuple[Result, tuple[Variables, PerRow], Scalar]:
-        result = iterate(constant, *warm, termination, infeasible=infeasible)
-        rows = constant.in_units(result.units).rows()
-        # The Lagrangian's error is of second order in the residuals; the objective's is of first.
-        held = jnp.where(result.success, result.y, 0.0)
-        y = jnp.where(result.active == ON_LIMIT, held, known_multipliers(rows, result.active))
-        value = result.objective + jnp.sum(jnp.where(y != 0, y * result.rows, 0.0))
-        value *= 1.0 if result.units is None else result.units.objective
-        return result, unscaled(constant, result.units, result.w, result.y), value
-
-    result, start, value = solve(constant, warm, jnp.asarray(infeasible))
-    success, point = result.success, jnp.concatenate(start)
+    success, point = result.success, jnp.concatenate([start.w, start.y])
     data = zero_tangent_on_failure(success, program)
-    system = KKTSystem(data, point, result.active, result.units, termination)
+    system = KKTSystem(data, point, result.active, result.units, until)
     smooth_point, smooth_value = options.sensitivity.differentiate(system)
-    violations = reported_violations(constant.rows(), result.rows, tolerance)
-    if result.units is not None:
-        violations *= constant.expanded(result.units).rows
     wanted = assess_by_default if options.check_regularity is None else options.check_regularity
+    regularity = None
+    if wanted:
+        regularity = assess(constant.without_fixed_rows(start.w, tolerance)[0], result, tolerance)
     return Solved(
         *system.split(nan_tangent_on_failure(success, program, point, smooth_point)),
         nan_tangent_on_failure(success, program, value, smooth_value),
         start,
         violations,
         result,
-        assess(constant, result, tolerance) if wanted else None,
+        regularity,
     )
+
+
+def _solve(
+    until: Termination, program: Program, start: Start | None
+) -> tuple[Result, PerRow, Start, Scalar]:
+    """The result, the violations of the hard rows, the next solve's start and the optimal value."""
+    if start is None or until.max_iterations == 0:
+        result, violations = _search(until, program, start, None)
+    else:
+        start = start._replace(units=_usable(start, program.users_units()))
+        result, done = one_kernel(solve_warm)(program, start, until)
+        result, violations = branch(
+            ~done,
+            lambda: outlined(functools.partial(_search, until), program, start, result, ~done),
+            lambda: (result, jnp.zeros_like(result.y)),
+        )
+    # The Lagrangian's error is of second order in the residuals; the objective's is of first.
+    rows, held = program.in_units(result.units).rows(), jnp.where(result.success, result.y, 0.0)
+    y = jnp.where(result.active == ON_LIMIT, held, known_multipliers(rows, result.active))
+    value = result.objective + jnp.sum(jnp.where(y != 0, y * result.rows, 0.0))
+    value *= 1.0 if result.units is None else result.units.objective
+    w, y = unscaled(program, result.units, result.w, result.y)
+    return result, violations, Start(w, y, result.units, result.success), value
+
+
+def _usable(start: Start, users: Units | None) -> Units | None:
+    if users is None or start.units is None:
+        return users
+    each = jnp.concatenate(start.units, axis=None)
+    return select(start.valid & jnp.all((each > 0) & (each < jnp.inf)), start.units, users)
+
+
+def _search(
+    until: Termination,
+    given: Program,
+    start: Start | None,
+    warm: Result | None,
+    wanted: Flag | bool = True,
+) -> tuple[Result, PerRow]:
+    """It goes on from where the `warm` steps ended. In a batch, only some members may want it."""
+    if start is None:
+        w, y = jnp.zeros_like(given.box()[0]), jnp.zeros(given.rows().present.shape)
+        start = Start(w, y, given.users_units(), jnp.asarray(False))
+    program, hopeless = given.without_fixed_rows(start.w, until.tolerance, start.valid)
+    infeasible = jnp.any(hopeless > 0)
+    if until.max_iterations == 0:
+        result = judge_start(program, start, until)
+    else:
+        result = search(program, start, until, warm, wanted & ~infeasible)
+    violations = reported_violations(program.rows(), result.rows, until.tolerance)
+    if result.units is not None:
+        violations *= program.expanded(result.units).rows
+    status = jnp.where(infeasible, int(Status.INFEASIBLE), result.status)
+    return result._replace(status=status), jnp.where(infeasible, hopeless, violations)

@@ -1,8 +1,9 @@
-"""The one transcription of optimal control, for `solve_ocp`, the ENMPC and the estimator."""
+"""The one front end of optimal control, for `solve_ocp`, the ENMPC and the estimator."""
 
+import dataclasses
 import math
-from collections.abc import Callable
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,17 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxrl_mpc.solver.backends.link import Link
 from jaxrl_mpc.solver.backends.shooting import ShootingProgram
-from jaxrl_mpc.solver.closure import as_vector, close, from_vector
+from jaxrl_mpc.solver.backends.stage_derivatives import find_structure
+from jaxrl_mpc.solver.backends.terms import Argument, Term
+from jaxrl_mpc.solver.closure import as_scalar, as_vector, close, from_vector
 from jaxrl_mpc.solver.derivatives.regularity import Regularity
-from jaxrl_mpc.solver.fixed_rows import without_fixed_rows
+from jaxrl_mpc.solver.iteration.result import Start
 from jaxrl_mpc.solver.options import SolverOptions
-from jaxrl_mpc.solver.program import Scalar
+from jaxrl_mpc.solver.program import Scalar, Units
 from jaxrl_mpc.solver.solving import solve_program
 from jaxrl_mpc.solver.status import describe, require_single
 
 StageFunction = Callable[[Array, Array, Array], PyTree]
+
+
+class Cost(NamedTuple):
+    """`function(·, u_k, k)` at every stage, where `of` says what the first argument is."""
+
+    function: StageFunction
+    of: Argument
+    separable: bool = False  # over the problem's blocks
 
 
 class Constraint(NamedTuple):
@@ -31,26 +41,29 @@ class Constraint(NamedTuple):
     """
 
     rows: StageFunction
-    of: Literal["next state", "state", "last input"]
+    of: Argument
     penalty: ArrayLike = math.inf
     equality: bool = False
 
 
-class Stages(NamedTuple):
-    """The functions of a problem. Constraints `of` the next state come first.
+class ControlProblem(NamedTuple):
+    """The functions and the data of stages k = 0 … horizon − 1. Costs and constraints have names.
 
-    `step` and `arrival_cost` are separable over the `blocks`, which number each state and input.
+    The bounds are on the inputs, or on the next states and then the inputs. `blocks` numbers each
+    state and input, if `step` is separable. A `well_scaled` problem keeps its units, and has finite
+    derivatives by its first state.
     """
 
     step: StageFunction  # (x_k, u_k, k)
+    costs: dict[str, Cost]
     constraints: dict[str, Constraint]
-    blocks: tuple[int, ...]
-    stage_cost: StageFunction | None = None  # (x_k, u_k, k)
-    arrival_cost: StageFunction | None = None  # (x_{k+1}, u_k, k)
-    move_cost: StageFunction | None = None  # (u_k, u_{k−1}, k)
-    terminal_cost: Callable[[Array], Scalar] | None = None
-    well_scaled: bool = False  # as in `ShootingProgram`
-    soft: int = 0  # likewise
+    terminal_cost: Callable[[Array], Scalar] | None
+    x0: Float[Array, " states"]
+    previous_input: Float[Array, " inputs"]
+    guess: Float[Array, "horizon inputs"]
+    bounds: tuple[Float[Array, "horizon bounded"], Float[Array, "horizon bounded"]]
+    blocks: Sequence[int] | None = None
+    well_scaled: bool = False
 
 
 class ControlWarmStart(eqx.Module):
@@ -59,6 +72,7 @@ class ControlWarmStart(eqx.Module):
     variables: Float[Array, "horizon states+inputs"]
     multipliers: tuple[Float[Array, "horizon _"], ...]
     valid: Bool[Array, ""]
+    units: Units | None = None
 
     @staticmethod
     def cold(horizon: int, states: int, inputs: int, limits: int) -> "ControlWarmStart":
@@ -73,7 +87,7 @@ class ControlWarmStart(eqx.Module):
             return jnp.concatenate([values[..., 1:, :], values[..., -1:, :]], axis=-2)
 
         multipliers = tuple(map(shift, self.multipliers))
-        return ControlWarmStart(shift(self.variables), multipliers, self.valid)
+        return dataclasses.replace(self, variables=shift(self.variables), multipliers=multipliers)
 
 
 class ControlSolution(eqx.Module):
@@ -122,109 +136,99 @@ def require_shape(name: str, found: tuple[int, ...], expected: tuple[int, ...]) 
         raise ValueError(f"{name} must have shape {expected}, not {found}")
 
 
-def solve_stages(
-    stages: Stages,
-    x0: Float[Array, " states"],
-    previous_input: Float[Array, " inputs"],
-    guess: Float[Array, "horizon inputs"],
-    bounds: tuple[Float[Array, "horizon bounded"], Float[Array, "horizon bounded"]],
-    warm: ControlWarmStart | None,
-    options: SolverOptions,
+def solve_control(
+    problem: ControlProblem, warm: ControlWarmStart | None, options: SolverOptions
 ) -> ControlSolution:
-    """The `bounds` are on the inputs, or on the next states and then the inputs."""
-    program, shapes = _transcribe(stages, x0, previous_input, guess, bounds)
-    multipliers = tuple(jnp.zeros((program.horizon, n)) for n in program.row_widths)
-    variables = jnp.zeros((program.horizon, program.states + program.inputs))
-    cold = ControlWarmStart(variables, multipliers, jnp.asarray(False))
-    warm = warm or cold
-    if [a.shape for a in jax.tree.leaves(warm)] != [a.shape for a in jax.tree.leaves(cold)]:
-        raise ValueError("the warm start comes from a problem of another size")
+    """Each call traces the solver anew. Calls share a trace through a `jit` around this one."""
+    program, shapes = _transcribe(problem)
+    start = None
+    if warm is not None:
+        widths = program.states + program.inputs, *program.row_counts
+        found = [own.shape for own in (warm.variables, *warm.multipliers)]
+        if found != [(program.horizon, width) for width in widths]:
+            raise ValueError("the warm start comes from a problem of another size")
+        y = jnp.concatenate(warm.multipliers, axis=1)
+        start = Start(warm.variables.T.ravel(), y.T.ravel(), warm.units, warm.valid)
+    solved = solve_program(program, start, options, assess_by_default=False)
 
-    infeasible, hopeless = False, 0.0
-    if not stages.well_scaled and program.rows().relaxable.any():
-        inputs = jnp.where(warm.valid, warm.variables[:, program.states :], guess)
-        program, hopeless = without_fixed_rows(program, inputs, options.tolerance_in_force)
-        infeasible = jnp.any(hopeless > 0)
-    begin = warm.variables.ravel(), as_vector(warm.multipliers), warm.valid
-    solved = solve_program(program, begin, options, assess_by_default=False, infeasible=infeasible)
+    def by_group(per_row: Array) -> tuple[Array, ...]:
+        return tuple(group.T for group in program.split(per_row))
 
     def named(per_row: Array) -> dict[str, PyTree]:
-        defects, below, above, limits = program.split(per_row)
+        defects, below, above, limits = by_group(per_row)
         groups = jax.vmap(lambda own: from_vector(own, shapes))(limits)
-        constraints = dict(zip(stages.constraints, groups, strict=True))
+        constraints = dict(zip(problem.constraints, groups, strict=True))
         return {"step": defects, "lower": below, "upper": above, **constraints}
 
-    (states, inputs), (w, y), result = program.unpack(solved.w), solved.start, solved.result
+    (w, y, units, success), result = solved.start, solved.result
+    states, inputs = jnp.split(program.by_stage(solved.w).T, [program.states], axis=1)
     return ControlSolution(
         inputs=inputs,
         states=states,
         value=solved.value,
-        success=result.success,
+        success=success,
         status=result.status,
         iterations=result.iterations,
         retried=result.retried,
-        violations=named(jnp.where(infeasible, hopeless, solved.violations)),
+        violations=named(solved.violations),
         regularity=solved.regularity,
-        warm_start=ControlWarmStart(
-            w.reshape(variables.shape), tuple(program.split(y)), result.success
-        ),
+        warm_start=ControlWarmStart(program.by_stage(w).T, by_group(y), success, units),
         multipliers=named(solved.y),
     )
 
 
-def _transcribe(
-    stages: Stages, x: Array, u: Array, guess: Array, bounds: tuple[Array, Array]
-) -> tuple[ShootingProgram, list[PyTree]]:
+def _transcribe(problem: ControlProblem) -> tuple[ShootingProgram, list[PyTree]]:
     """The program, and the shapes of each constraint's rows."""
-    horizon, k, shapes = len(guess), jnp.zeros((), int), {}
+    x, u, k, horizon = problem.x0, problem.previous_input, jnp.zeros((), int), len(problem.guess)
+    shapes, blocks = [], None if problem.blocks is None else tuple(map(int, problem.blocks))
 
-    def rows(wanted: dict[str, Array], u: Array, k: Array) -> Array:
-        found = {
-            name: own.rows(wanted[own.of], u, k)
-            for name, own in stages.constraints.items()
-            if own.of in wanted
-        }
-        shapes.update(jax.eval_shape(lambda: found))
-        return as_vector(list(found.values()))
+    def term(function: StageFunction, of: Argument, blocks: tuple[int, ...] | None = None) -> Term:
+        arguments = u if of == "last input" else x, u
+        closure, _ = close(function, *arguments, k)
+        structure = find_structure(closure, arguments, (k,), blocks)
+        smooth = problem.well_scaled or (function is step and not structure.hessian.rows.size)
+        return Term(closure, of, structure, (x.size, u.size), smooth)
 
-    def linked(before: Array, u: Array, k: Array) -> Array:
-        return rows({"state": before[: -u.size], "last input": before[-u.size :]}, u, k)
+    def step(*arguments: Array) -> Array:
+        reached = jnp.asarray(problem.step(*arguments), float)
+        require_shape("the result of step", reached.shape, x.shape)
+        return reached
 
-    def closed(cost: Callable[..., Scalar] | None, *examples: Array) -> Callable[..., Scalar]:
-        return close(cost or (lambda *_: jnp.zeros(())), *examples)[0]
+    def cost(name: str, own: Cost) -> Term:
+        separable = blocks if own.separable else None
+        return term(lambda *args: as_scalar(own.function(*args), name), own.of, separable)
 
-    step, reached = close(lambda *args: jnp.asarray(stages.step(*args), float), x, u, k)
-    require_shape("the result of step", reached.shape, x.shape)
-    limits, _ = close(lambda x, u, k: rows({"next state": x}, u, k), x, u, k)
-    of_state = any(own.of == "state" for own in stages.constraints.values())
-    before = jnp.append(x, u) if of_state else u
-    link, results = close(linked, before, u, k)
+    def limit(own: Constraint) -> Term:
+        def rows(*arguments: Array) -> Array:
+            found = own.rows(*arguments)
+            shapes.append(jax.eval_shape(lambda: found))
+            return as_vector(found)
 
-    penalties, equality = [jnp.zeros((horizon, 0))], []
-    for name, own in stages.constraints.items():
-        count = sum(leaf.size for leaf in jax.tree.leaves(shapes[name]))
-        penalties.append(jnp.broadcast_to(own.penalty, (horizon, count)))
-        equality += count * [own.equality]
+        return term(rows, own.of)
+
+    def at_end(x: Array, *_: Array) -> Scalar:
+        return as_scalar(
+            problem.terminal_cost(x) if problem.terminal_cost else 0.0, "terminal_cost"
+        )
+
+    dynamics = term(step, "state", blocks and blocks + blocks[: x.size])
+    limits = [(limit(own), own) for own in problem.constraints.values()]
+    penalties = [jnp.broadcast_to(own.penalty, (horizon, term.rows)).T for term, own in limits]
     program = ShootingProgram(
-        step=step,
-        departure_cost=stages.stage_cost and closed(stages.stage_cost, x, u, k),
-        arrival_cost=closed(stages.arrival_cost, x, u, k),
-        input_cost=closed(stages.move_cost, u, u, k),
-        terminal_cost=closed(stages.terminal_cost, x),
-        limits=limits,
-        link=Link(link, results.size, before.size) if results.size else None,
+        step=dynamics,
+        costs=tuple(cost(name, own) for name, own in problem.costs.items()),
+        limits=tuple(term for term, _ in limits if term.rows),
+        terminal_cost=close(at_end, x, x[:0], x[:0])[0],
         first_state=x,
         previous_input=u,
-        guess=jax.lax.stop_gradient(guess),
-        lower=bounds[0],
-        upper=bounds[1],
-        penalty=jnp.concatenate(penalties, axis=1),
-        equality=tuple(equality),
-        soft=stages.soft,
-        blocks=stages.blocks,
-        well_scaled=stages.well_scaled,
+        guess=jax.lax.stop_gradient(problem.guess).T,
+        lower=problem.bounds[0].T,
+        upper=problem.bounds[1].T,
+        penalty=jnp.concatenate([jnp.zeros((0, horizon)), *penalties]),
+        equality=tuple(own.equality for term, own in limits for _ in range(term.rows)),
+        well_scaled=problem.well_scaled,
     )
-    return program, [shapes[name] for name in stages.constraints]
+    return program, shapes
 
 
 def with_first_input(

@@ -1,27 +1,23 @@
 """Jacobians whose nonzeros lie near the diagonal, once the variables are in a good order.
 
-Such are those of trays, of tanks in series and of a discretized tube. The pattern is read from the
-operations and not from values, so it holds in every branch.
+Such are those of trays, of tanks in series and of a discretized tube.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrl_mpc.xla.inverse import LARGEST_INLINE
 from jaxrl_mpc.xla.kernels import try_cpu_kernel
-from jaxrl_mpc.xla.scalar.expansion import Expansion
-from jaxrl_mpc.xla.scalar.graph import Graph, Node, UnsupportedError, operands_first
+from jaxrl_mpc.xla.scalar.dependence import dependence
+from jaxrl_mpc.xla.scalar.graph import UnsupportedError
 
 Vector = Float[Array, " n"]
 _Row = tuple[Float[Array, " width"], Vector]  # of the matrix, and of the identity beside it
-
-_MOST_OPERATIONS = 100_000
 
 
 class Band(NamedTuple):
@@ -105,34 +101,7 @@ def find_band(function: Callable[[Vector], Vector], point: Vector) -> Band | Non
 
 
 def _pattern(function: Callable[[Vector], Vector], point: Vector) -> Bool[np.ndarray, "n n"]:
-    traced, found = jax.make_jaxpr(function)(point), []
-
-    def expand(point: Vector, constants_too: bool) -> None:
-        expansion = Expansion(Graph(_MOST_OPERATIONS))
-        variables = expansion.expand(point)
-        constants = [
-            expansion.expand(own) if constants_too and isinstance(own, jax.core.Tracer) else own
-            for own in traced.consts
-        ]
-        with jax.ensure_compile_time_eval():
-            [results] = expansion.run(traced.jaxpr, [variables], constants)
-        found.append(_reached(list(expansion.expand(results)), list(variables)))
-
-    # With expanded parameters, a parameter times a matrix keeps the matrix's zeros. Without, the
-    # parameters may pass through any operation.
     try:
-        jax.eval_shape(lambda point: expand(point, True), point)
+        return dependence(function, point, fold_constants=True, expand_parameters=True)
     except UnsupportedError:
-        jax.eval_shape(lambda point: expand(point, False), point)
-    return found[0]
-
-
-def _reached(results: list[Node], variables: list[Node]) -> Bool[np.ndarray, "n n"]:
-    none = np.zeros(len(variables), bool)
-    reached = dict(zip(variables, np.eye(len(variables), dtype=bool), strict=True))
-    for node in operands_first(results, lambda node: node.operands):
-        if node.kind in ("final", "stacked"):
-            reached[node] = ~none  # What a loop reads is not followed.
-        elif node not in reached:
-            reached[node] = np.any([none, *(reached[own] for own in node.operands)], axis=0)
-    return np.stack([reached[node] for node in results])
+        return dependence(function, point, fold_constants=True)

@@ -5,16 +5,14 @@ JAX's persistent cache saves compiling a program, but finds it only after tracin
 """
 
 import contextlib
-import ctypes
 import functools
 import hashlib
 import os
 import platform
 import sys
-import time
 import uuid
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -23,6 +21,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxrl_mpc.xla import outlining
+from jaxrl_mpc.xla.compiling import at_work, begin_compiling
 from jaxrl_mpc.xla.description import UndescribedError, describe
 from jaxrl_mpc.xla.eager import compiler_options
 from jaxrl_mpc.xla.kernels import portable
@@ -30,16 +30,6 @@ from jaxrl_mpc.xla.kernels import portable
 _KEPT = 100  # programs, of about a megabyte each
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "optimistix", "equinox", "optax", "numpy", "scipy")
 _CHECKSUM = 32  # bytes
-
-# Compiling overlaps with tracing the next program. Each compilation takes about a gigabyte, and two
-# threads that trace only slow each other down.
-_COMPILER = ThreadPoolExecutor(2)
-_at_work: dict[object, tuple[str, float]] = {}
-
-
-def programs_at_work() -> list[tuple[str, float]]:
-    """The name of each program that is being traced or compiled, and its seconds so far."""
-    return [(name, time.monotonic() - began) for name, began in list(_at_work.values())]
 
 
 class CompiledProgram:
@@ -78,14 +68,10 @@ class CompiledProgram:
         signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         if signature not in self._known:
             flat = jax.jit(lambda *leaves: self._function(*structure.unflatten(leaves)))
-            _at_work[job := object()] = self._name, time.monotonic()
-            try:
+            with at_work(self._name):
                 lowered = self._through_cache(flat, leaves, structure).lower(*leaves)
-            except BaseException:
-                del _at_work[job]
-                raise
-            compiling = _COMPILER.submit(_compile, lowered, compiler_options(not self._little_work))
-            compiling.add_done_callback(lambda _: _at_work.pop(job))
+            options = compiler_options(not self._little_work)
+            compiling = begin_compiling(self._name, lambda: lowered, options)
             self._known[signature] = lowered.out_info, compiling
         return self._known[signature]
 
@@ -103,18 +89,12 @@ class CompiledProgram:
         path = Path(folder, f"{key.hexdigest()}.trace")
         if (content := _read(path)) is None:
             try:
-                content = bytes(jax.export.export(flat)(*leaves).serialize())
+                ours = [jax.export.DisabledSafetyCheck.custom_call(outlining.TARGET)]
+                content = bytes(jax.export.export(flat, disabled_checks=ours)(*leaves).serialize())
             except (NotImplementedError, ValueError):
                 return flat  # A callback cannot be stored; any other error shows again.
             _write(path, content)
         return jax.jit(jax.export.deserialize(bytearray(content)).call)
-
-
-def _compile(lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> jax.stages.Compiled:
-    compiled = lowered.compile(options)
-    if platform.libc_ver()[0] == "glibc":  # It would keep what each thread has freed.
-        ctypes.CDLL(None).malloc_trim(0)
-    return compiled
 
 
 def _flattened(arguments: Any) -> tuple[list[Any], Any]:

@@ -1,6 +1,5 @@
 """Several reductions in one loop. Compiling a solve costs about the same for each loop in it."""
 
-import functools
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -14,7 +13,6 @@ Tree = TypeVar("Tree")
 
 # From these sizes on, XLA's CPU back end hands a reduction or a matrix product to a library.
 LIBRARY_REDUCTION, LIBRARY_PRODUCT = 4096, 8
-_LONGEST_UNROLLED = 16
 
 
 def totals(
@@ -31,29 +29,17 @@ def totals(
     return jax.lax.reduce(arrays, starts, combine, range(arrays[0].ndim))
 
 
-def by_slices(size: int, length: int) -> bool:
-    """Whether to reduce an axis of this `length` slice by slice, in an array of this `size`.
-
-    That is one elementwise kernel on any device. A portable array may be part of a large batch.
-    """
-    return 0 < length <= _LONGEST_UNROLLED and (size >= LIBRARY_REDUCTION or portable())
-
-
-def sum_along(values: Array, axis: int) -> Array:
-    if by_slices(values.size, values.shape[axis]):
-        return functools.reduce(jnp.add, jnp.unstack(values, axis=axis))
-    return jnp.sum(values, axis)
-
-
-def largest_along(values: Array, axis: int, least: float = 0.0) -> Array:
-    """The largest magnitudes. Their bits order as integers do, which XLA hands to no library."""
-    if portable() and by_slices(values.size, values.shape[axis]):
-        slices = jnp.unstack(jnp.abs(values), axis=axis)
-        return jnp.maximum(functools.reduce(jnp.maximum, slices), least)
-    if values.size < LIBRARY_REDUCTION or portable():
-        return jnp.max(jnp.abs(values), axis, initial=least)
+def largest_along(values: Array, axis: int) -> Array:
+    """The largest magnitudes. Their bits order as integers do, which a CPU compares in SIMD lanes."""
+    if portable():
+        return jnp.max(jnp.abs(values), axis, initial=0.0)
     bits = jax.lax.bitcast_convert_type(jnp.abs(values), f"int{8 * values.dtype.itemsize}")
-    return jnp.maximum(jax.lax.bitcast_convert_type(jnp.max(bits, axis), values.dtype), least)
+    # XLA would split a reduction with one result into several loops.
+    zero, axes = bits.dtype.type(0), (axis % values.ndim,)
+    most, _ = jax.lax.reduce(
+        (bits, bits), (zero, zero), lambda a, b: (jax.lax.max(a[0], b[0]), a[1]), axes
+    )
+    return jax.lax.bitcast_convert_type(most, values.dtype)
 
 
 def shared(values: Tree) -> Tree:

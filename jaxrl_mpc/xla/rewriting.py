@@ -1,6 +1,6 @@
 """Replace equations of a traced function, inside its loops and branches too."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -63,6 +63,14 @@ class Rewrite(NamedTuple):
             return parameter
         count = len(getattr(parameter, "jaxpr", parameter).invars)
         return self._rewritten(parameter, [mark] * count)[0]
+
+
+def equations_within(jaxpr: Any) -> Iterator[Any]:
+    """With those of the functions, loops and branches that it holds."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for body in core.jaxprs_in_params(equation.params):
+            yield from equations_within(body)
 
 
 def call_rewritten(function: Callable[..., Any], rewrites: Sequence[Rewrite], *args: Any) -> Any:

@@ -20,7 +20,6 @@ from jaxrl_mpc import (
 from jaxrl_mpc.process.analysis.checks import check_case
 from jaxrl_mpc.process.integration.roots import FiniteRoots
 from jaxrl_mpc.process.integration.simulation import advance_plant, settle_plant
-from jaxrl_mpc.solver.backends.stage_derivatives import second_order
 from jaxrl_mpc.solver.integration import integrate
 from jaxrl_mpc.xla.kernels import using
 
@@ -144,7 +143,7 @@ def test_a_controller_brings_empty_tanks_where_it_brings_full_ones():
     np.testing.assert_allclose(levels_after_a_while(np.zeros(2)), from_full, atol=1e-3)
 
 
-def test_a_model_with_a_root_gets_the_scalar_kernel():
+def test_a_model_with_a_root_gets_the_scalar_kernel(second_order):
     """Without it, a solve takes three times as long."""
     rate = FiniteRoots(lambda x, u: u - jnp.sqrt(x), integrated=True)
 
@@ -152,7 +151,7 @@ def test_a_model_with_a_root_gets_the_scalar_kernel():
         def step(x, u):
             return integrate(lambda x: rate(x, u), x, 1.0, 2)
 
-        return second_order(step, (x, u), (), x, np.zeros(2, int), np.zeros(1, int))
+        return second_order(step, (x, u), (), x)
 
     with using("cpu"):
         lowered = jax.jit(derivatives).lower(np.ones((4, 1)), np.ones((4, 1)))

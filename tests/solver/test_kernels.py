@@ -46,11 +46,11 @@ def test_a_batch_has_the_cpus_plans_and_gradients_whatever_its_other_members_do(
 def test_only_the_cpus_kernels_have_its_tricks():
     def tricks(name):
         traced = batch(SolverOptions(kernels=name)).trace(STARTS, 2.0)
-        pattern = r"jaxrl_mpc_pointwise|optimization_barrier|\bsort\b"
+        pattern = r"jaxrl_mpc_native|optimization_barrier|\bsort\b"
         return set(re.findall(pattern, str(traced.jaxpr)))
 
     assert tricks("portable") == set()
-    assert tricks("cpu") == {"jaxrl_mpc_pointwise", "optimization_barrier"}
+    assert tricks("cpu") == {"jaxrl_mpc_native", "optimization_barrier"}
 
 
 def test_a_batch_pays_for_a_branch_only_if_a_member_takes_it():
@@ -68,14 +68,14 @@ def test_a_batch_pays_for_a_branch_only_if_a_member_takes_it():
             assert bool(calls) == paid
 
 
-def test_a_trick_that_breaks_gives_way_with_a_warning(monkeypatch):
+def test_a_trick_that_breaks_gives_way_with_a_warning(monkeypatch, second_order):
     def broken(*_):
         raise TypeError("a new JAX")
 
     monkeypatch.setattr(stage_derivatives, "scalarized", broken)
-    x, blocks = np.array([[2.0]]), np.zeros(1, int)
+    x = np.array([[2.0]])
     with kernels.using("cpu"), pytest.warns(RuntimeWarning, match="portable.*a new JAX"):
-        found = stage_derivatives.second_order(lambda x: x**3, (x,), (), x / 2, blocks, blocks)
+        found = second_order(lambda x, _: x**3, (x, x[:, :0]), (), x / 2)
     assert found.hessian.item() == 12
 
     monkeypatch.setattr(kernels, "pointwise", lambda _, arrays: 2 * arrays)  # wrong numbers

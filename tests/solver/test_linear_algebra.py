@@ -1,10 +1,12 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrl_mpc.solver.backends.factorizations import inverse_cholesky, symmetric_inverse
-from jaxrl_mpc.xla.linear_algebra import quadratic_form
-from jaxrl_mpc.xla.reductions import sum_along
+from jaxrl_mpc.solver.backends.factorizations import eliminate, symmetric_inverse
+from jaxrl_mpc.solver.backends.sparse import Pattern, Sparse, take
+from jaxrl_mpc.xla.linear_algebra import SMALL_PRODUCTS, quadratic_form
+from jaxrl_mpc.xla.rewriting import call_rewritten
 
 
 def test_indefinite_inverse_and_inertia_match_numpy():
@@ -23,14 +25,14 @@ def test_indefinite_inverse_and_inertia_match_numpy():
 
 
 @pytest.mark.parametrize("size", [1, 3, 10])
-def test_inverse_cholesky_matches_numpy_and_spots_indefinite(size):
-    root, compiled = np.random.default_rng(0).normal(size=(size, size)), jax.jit(inverse_cholesky)
+def test_elimination_matches_cholesky_and_spots_indefinite(size):
+    root, compiled = np.random.default_rng(0).normal(size=(size, size)), jax.jit(eliminate)
     matrix = root @ root.T + np.eye(size)
-    inverse, definite = compiled(matrix)
-    assert (
-        definite and not compiled(matrix - (np.linalg.eigvalsh(matrix)[0] + 0.1) * np.eye(size))[1]
-    )
+    inverse, gain = compiled(np.hstack([matrix, root]))
     np.testing.assert_allclose(inverse, np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-12)
+    np.testing.assert_allclose(gain, inverse @ root, atol=1e-12)
+    indefinite = matrix - (np.linalg.eigvalsh(matrix)[0] + 0.1) * np.eye(size)
+    assert np.isnan(compiled(np.hstack([indefinite, root]))[0][-1, -1])
 
 
 @pytest.mark.parametrize("size", [3, 10])
@@ -41,7 +43,38 @@ def test_quadratic_form_has_the_closed_form_hessian(size):
     np.testing.assert_allclose(jax.hessian(quadratic_form, 1)(matrix, vector), matrix + matrix.T)
 
 
-@pytest.mark.parametrize("axis", [0, 1, 2])
-def test_sums_of_large_arrays_match_numpy(axis):
-    values = np.random.default_rng(0).normal(size=(100, 13, 9))
-    np.testing.assert_allclose(sum_along(values, axis), values.sum(axis), atol=1e-12)
+@pytest.mark.parametrize("formula", ["ij,jk->ik", "ijb,bkj->bik", "ijk,kj->i", "j,j->"])
+def test_a_small_product_as_a_sum_matches_numpy(formula):
+    rng, sizes = np.random.default_rng(0), {"i": 2, "j": 3, "k": 4, "b": 5}
+    factors = [
+        rng.normal(size=[sizes[i] for i in own]) for own in formula.split("->")[0].split(",")
+    ]
+    rewritten = jax.jit(
+        lambda *own: call_rewritten(lambda *own: jnp.einsum(formula, *own), [SMALL_PRODUCTS], *own)
+    )
+    assert "dot_general" not in rewritten.lower(*factors).as_text()
+    np.testing.assert_allclose(rewritten(*factors), np.einsum(formula, *factors), atol=1e-12)
+
+
+@pytest.mark.parametrize(("size", "density"), [(1, 1.0), (6, 0.0), (12, 0.2), (20, 0.6), (40, 0.8)])
+def test_sparse_matrices_match_numpy(size, density):
+    rng = np.random.default_rng(size)
+    pattern = Pattern.of(rng.random((size + 1, size)) < density)
+    values, x, y = (rng.normal(size=(n, 3)) for n in (pattern.rows.size, size, size + 1))
+    dense = np.zeros((size + 1, size, 3))
+    dense[pattern.rows, pattern.columns] = values
+
+    @jax.jit
+    def results(matrix):
+        gram = matrix.gram(y).summed()
+        whole = take(gram.values, gram.pattern.places(symmetric=True))
+        products = matrix @ x, matrix.T @ y, gram.mirrored() @ x
+        return *products, whole, gram.diagonal(), matrix.row_norms(), matrix.largest()
+
+    gram = np.einsum("rik,rk,rjk->ijk", dense, y, dense)
+    products = [
+        np.einsum("ijk,jk->ik", *own) for own in ((dense, x), (dense.swapaxes(0, 1), y), (gram, x))
+    ]
+    expected = *products, gram, np.einsum("iik->ik", gram), abs(dense).max(1), abs(dense).max(2)
+    for found, wanted in zip(results(Sparse(jnp.asarray(values), pattern)), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-10)

@@ -7,46 +7,53 @@ import pytest
 import scipy.optimize
 
 from jaxrl_mpc import Status
-from jaxrl_mpc.solver import ControlProblem, solve_control
-from jaxrl_mpc.solver.optimal_control import ControlWarmStart
+from jaxrl_mpc.solver import ControlProblem, SolverOptions, solve_control
+from jaxrl_mpc.solver.transcription import Constraint, ControlWarmStart, Cost, with_first_input
 
 HORIZON = 6
 COLD = ControlWarmStart.cold(HORIZON, states=2, inputs=2, limits=1 + 1 + 5)
 
-PROBLEM = ControlProblem(
-    horizon=HORIZON,
-    step=lambda x, u, k, p: 0.7 * x + u + 0.1 * jnp.sin(x) + p["forecast"][k],
-    stage_cost=lambda x, u, k, p: jnp.sum((x - p["goal"]) ** 2),
-    input_cost=lambda u, last, k, p: 0.1 * u @ u,
-    terminal_cost=lambda x, p: 0.0,
-    soft_limits=lambda x, u, k, p: x[:1] - 50.0 - k,
-    input_limits=lambda u, k, p: u.sum()[None] - 1.5 + 0.1 * k,
-    move_limits=lambda u, last, k, p: [
-        u - last - p["move"],
-        last - u - p["move"],
-        (u - last) @ (u - last) - 0.15 - 0.01 * k,
-    ],
-    time_varying=True,
-    state_blocks=(0, 1),
-    input_blocks=(0, 1),
-)
+
+def problem(p, first=(0.0, 0.0), fix_first=False):
+    def moves(last, u, k):
+        return [
+            u - last - p["move"],
+            last - u - p["move"],
+            (u - last) @ (u - last) - 0.15 - 0.01 * k,
+        ]
+
+    hard, most = (
+        jnp.where(fix_first & (np.arange(HORIZON) == 0)[:, None], 0, jnp.inf),
+        np.ones((HORIZON, 2)),
+    )
+    return ControlProblem(
+        step=lambda x, u, k: 0.7 * x + u + 0.1 * jnp.sin(x) + jnp.asarray(p["forecast"])[k],
+        costs={
+            "all": Cost(
+                lambda x, u, k: jnp.sum((x - p["goal"]) ** 2) + 0.1 * u @ u, "next state", True
+            )
+        },
+        constraints={
+            "soft_limits": Constraint(lambda x, u, k: x[:1] - 50.0 - k, "next state", 1.0),
+            "input_limits": Constraint(
+                lambda x, u, k: u.sum()[None] - 1.5 + 0.1 * k, "next state", hard
+            ),
+            "move_limits": Constraint(lambda *own: jnp.hstack(moves(*own)), "last input", hard),
+        },
+        terminal_cost=None,
+        x0=jnp.zeros(2),
+        previous_input=p["last"],
+        guess=jnp.tile(p["last"], (HORIZON, 1)),
+        bounds=with_first_input((-most, most), jnp.asarray(first), fix_first),
+        blocks=(0, 1, 0, 1),
+        well_scaled=True,
+    )
 
 
 @jax.jit
-def solve(p, first=None, fix_first=False, warm=COLD):
+def solve(p, first, fix_first, warm):
     def outcome(p):
-        found = solve_control(
-            PROBLEM,
-            p,
-            jnp.zeros(2),
-            p["last"],
-            lower=-np.ones(2),
-            upper=np.ones(2),
-            penalty=np.ones((HORIZON, 1)),
-            first_input=first,
-            fix_first=fix_first,
-            warm_start=warm,
-        )
+        found = solve_control(problem(p, first, fix_first), warm, SolverOptions())
         return jnp.array([found.value, found.inputs[2:].sum()]), found
 
     return jax.jacrev(outcome, has_aux=True)(p)
@@ -69,10 +76,11 @@ def draw(seed):
 def by_scipy(p):
     def simulate(inputs):
         x, last, cost, rows = jnp.zeros(2), p["last"], 0.0, []
+        step, costs, limits, *_ = problem(p)
         for k, u in enumerate(inputs.reshape(HORIZON, 2)):
-            x = PROBLEM.step(x, u, k, p)
-            cost += PROBLEM.stage_cost(x, u, k, p) + PROBLEM.input_cost(u, last, k, p)
-            rows += [PROBLEM.input_limits(u, k, p), *PROBLEM.move_limits(u, last, k, p)]
+            x = step(x, u, k)
+            cost += costs["all"].function(x, u, k)
+            rows += [limits["input_limits"].rows(x, u, k), limits["move_limits"].rows(last, u, k)]
             last = u
         return cost, -jnp.hstack(rows)
 

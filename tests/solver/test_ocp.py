@@ -11,7 +11,7 @@ import pytest
 import scipy.linalg
 
 from jaxrl_mpc import Status, solve_ocp
-from jaxrl_mpc.solver.optimal_control import ControlWarmStart
+from jaxrl_mpc.solver.transcription import ControlWarmStart
 
 HORIZON = 12
 

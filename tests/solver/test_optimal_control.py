@@ -1,6 +1,7 @@
 """The Riccati back end against the dense one, on random nonconvex problems."""
 
-import dataclasses
+from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +10,16 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 
+from jaxrl_mpc import initial_policy, load_case, solve_enmpc
+from jaxrl_mpc.control.rto import Target
 from jaxrl_mpc.solver import ControlProblem, SolverOptions, Status, solve_control, solve_nlp
-from jaxrl_mpc.solver.optimal_control import ControlWarmStart
+from jaxrl_mpc.solver.transcription import Constraint, ControlWarmStart, Cost, with_first_input
 
 HORIZON, STATES, INPUTS = 4, 3, 2
 # Two blocks of unequal size: (x0, x1, u0) and (x2, u1).
 MASK = np.array([[1, 1, 0, 1, 0], [1, 1, 0, 1, 0], [0, 0, 1, 0, 1]])
 
-PROBLEM = ControlProblem(
+PROBLEM = SimpleNamespace(
     horizon=HORIZON,
     step=lambda x, u, p: 0.5 * x + jnp.tanh((MASK * p["plant"]) @ jnp.concatenate([x, u])),
     stage_cost=lambda x, u, k, p: (
@@ -46,20 +49,42 @@ def draw(seed):
     }
 
 
-def structured(p, fix_first, warm_start, problem=PROBLEM):
-    return solve_control(
-        problem,
-        p,
-        p["x0"],
-        p["last"],
-        lower=-np.ones(INPUTS),
-        upper=p["upper"],
-        penalty=p["penalty"],
-        first_input=p["first"],
-        fix_first=fix_first,
-        warm_start=warm_start,
-        options=SolverOptions(check_regularity=True),
+def solve_as_enmpc(
+    given, p, x0, last, box, penalty, warm=None, first=None, options=SolverOptions()
+):  # noqa: B008
+    """`first` is the first input, and whether it is fixed."""
+    (first, fixed), is_first = first or (last, False), np.arange(given.horizon)[:, None] == 0
+    guess, *box = (jnp.tile(own, (given.horizon, 1)) for own in (last, *box))
+    hard = jnp.where(fixed & is_first, 0, jnp.inf)
+    problem = ControlProblem(
+        step=lambda x, u, k: given.step(x, u, p),
+        costs={
+            "stage": Cost(lambda x, u, k: given.stage_cost(x, u, k, p), "next state", True),
+            "moves": Cost(lambda last, u, k: given.input_cost(u, last, k, p), "last input"),
+        },
+        constraints={
+            "soft_limits": Constraint(
+                lambda x, u, k: given.soft_limits(x, u, p), "next state", penalty
+            ),
+            "input_limits": Constraint(
+                lambda x, u, k: given.input_limits(u, p), "next state", hard
+            ),
+        },
+        terminal_cost=lambda x: given.terminal_cost(x, p),
+        x0=jnp.asarray(x0),
+        previous_input=jnp.asarray(last),
+        guess=guess,
+        bounds=with_first_input(box, first, fixed),
+        blocks=(*given.state_blocks, *given.input_blocks),
+        well_scaled=True,
     )
+    return solve_control(problem, warm, options)
+
+
+def structured(p, fix_first, warm_start, problem=PROBLEM):
+    given = p["x0"], p["last"], (-np.ones(INPUTS), p["upper"]), p["penalty"], warm_start
+    options = SolverOptions(check_regularity=True)
+    return solve_as_enmpc(problem, p, *given, (p["first"], fix_first), options)
 
 
 def dense(p, fix_first, start):
@@ -169,8 +194,8 @@ def test_a_long_problem_without_limits_is_the_linear_quadratic_regulator():
     """Ten inputs and 60 stages also take the paths that call LAPACK."""
     size, horizon = 10, 60
     plant = np.eye(size) + 0.2 * np.random.default_rng(0).normal(size=(size, size))
-    problem = ControlProblem(
-        horizon,
+    problem = SimpleNamespace(
+        horizon=horizon,
         step=lambda x, u, p: plant @ x + u,
         stage_cost=lambda x, u, k, p: x @ x + u @ u,
         input_cost=lambda u, last, k, p: 0.0,
@@ -181,9 +206,7 @@ def test_a_long_problem_without_limits_is_the_linear_quadratic_regulator():
         input_blocks=(0,) * size,
     )
     x0, free = np.ones(size), np.full(size, np.inf)
-    plan = solve_control(
-        problem, None, x0, 0 * x0, lower=-free, upper=free, penalty=np.zeros((horizon, 0))
-    )
+    plan = jax.jit(lambda x0: solve_as_enmpc(problem, None, x0, 0 * x0, (-free, free), 0.0))(x0)
     cost_to_go = scipy.linalg.solve_discrete_are(plant, *[np.eye(size)] * 3)
     assert plan.value == pytest.approx(x0 @ cost_to_go @ x0 - x0 @ x0, rel=1e-9)
 
@@ -195,8 +218,8 @@ def test_many_blocks_agree_with_least_squares_and_need_one_newton_step():
     plant = rng.normal(size=(owners.size,) * 2) * (owners[:, None] == owners[None]) / 2
     drive = rng.normal(size=(owners.size, count)) * (owners[:, None] == np.arange(count)[None])
     mix = rng.normal(size=(4, owners.size))
-    problem = ControlProblem(
-        horizon,
+    problem = SimpleNamespace(
+        horizon=horizon,
         step=lambda x, u, cap: plant @ x + drive @ u,
         stage_cost=lambda x, u, k, cap: x @ x,
         input_cost=lambda u, last, k, cap: u @ u,
@@ -210,8 +233,7 @@ def test_many_blocks_agree_with_least_squares_and_need_one_newton_step():
 
     @jax.jit
     def solve(x0, cap, warm):
-        limits = {"lower": -free, "upper": free, "penalty": price}
-        return solve_control(problem, cap, x0, np.zeros(count), **limits, warm_start=warm)
+        return solve_as_enmpc(problem, cap, x0, np.zeros(count), (-free, free), price, warm)
 
     def residuals(inputs, x):
         found = [inputs]
@@ -238,16 +260,22 @@ def test_many_blocks_agree_with_least_squares_and_need_one_newton_step():
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"x0": np.zeros(2)}, "x0 must have shape"),
-        ({"penalty": np.ones((HORIZON, 3))}, "penalty must have shape"),
-        ({"penalty": -np.ones((HORIZON, 2))}, "negative"),
+        ({"state": np.zeros(1)}, "state must have shape"),
+        ({"last_input": np.ones(3)}, "last_input must have shape"),
+        ({"penalty": -1.0}, "negative"),
     ],
 )
 def test_bad_input_is_named(changes, words):
+    case = load_case("gas-lift")
+    x, u, d = case.start_state, case.start_inputs, case.start_disturbances
+    given, policy = {"state": x, "last_input": u} | changes, initial_policy(case)
+    policy = replace(policy, limit_penalty=given.pop("penalty", 1) * policy.limit_penalty)
     with pytest.raises(ValueError, match=words):
-        structured(draw(0) | changes, False, None)
+        solve_enmpc(case, policy, **given, disturbance=d, target=Target(u, x, 0.0, 0 * x, u))
 
 
 def test_a_step_of_the_wrong_size_is_named():
     with pytest.raises(ValueError, match="result of step"):
-        structured(draw(0), False, None, dataclasses.replace(PROBLEM, step=lambda x, u, p: u))
+        structured(
+            draw(0), False, None, SimpleNamespace(**vars(PROBLEM) | {"step": lambda x, u, p: u})
+        )

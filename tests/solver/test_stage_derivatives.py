@@ -10,7 +10,7 @@ from jaxrl_mpc.xla.kernels import using
 from jaxrl_mpc.xla.scalar.graph import UnsupportedError
 
 STAGES = 3
-BLOCKS = np.array([0, 1, 0, 1, 0, 1])
+BLOCKS = 5 * [0, 1]  # of the four states, the two inputs and the four results
 
 
 def alike(x, u, p):
@@ -51,7 +51,8 @@ def nested(x, u, p):
 @pytest.mark.parametrize(
     "function", [alike, looped, unlike, indexed, branching, multiplied, counted, nested]
 )
-def test_matches_jax(function, monkeypatch):
+@pytest.mark.parametrize("scalar", [True, False], ids=["scalars", "arrays"])
+def test_matches_jax(function, scalar, monkeypatch, second_order):
     refusals, scalarized = [], stage_derivatives.scalarized
 
     def watched(*args):
@@ -75,51 +76,57 @@ def test_matches_jax(function, monkeypatch):
         return f(z), jax.jacfwd(f)(z), jax.grad(weighted)(z), jax.hessian(weighted)(z)
 
     def compressed(z, p, weights):
-        return stage_derivatives.second_order(
-            function, (z[:, :4], z[:, 4:]), (p,), weights, BLOCKS, BLOCKS[:4]
-        )
+        return second_order(function, (z[:, :4], z[:, 4:]), (p,), weights, BLOCKS, scalar)
 
     expected = jax.jit(jax.vmap(reference))(z, p, weights)
     for found, wanted in zip(jax.jit(compressed)(z, p, weights), expected, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-11, atol=1e-13)
-    assert bool(refusals) == (function is nested), refusals
+    assert bool(refusals) == (scalar and function is nested), refusals
 
 
-def test_a_kernel_that_is_split_gives_the_same_derivatives(monkeypatch):
+def test_a_kernel_that_is_split_gives_the_same_derivatives(monkeypatch, second_order):
     def step(x, u):
         return jax.lax.scan(lambda x, _: (x + jnp.sin(x[::-1] * u) / 3, None), x, length=3)[0]
 
     x, u, weights = np.random.default_rng(0).normal(size=(3, 4, 2))
     monkeypatch.setattr("jaxrl_mpc.xla.scalar.lanes._LARGEST_KERNEL", 25)
     split, plain = (
-        jax.jit(lambda own=own: stage_derivatives.second_order(step, (x, u), (), weights, *own))()
-        for own in ((np.zeros(4, int), np.zeros(2, int)), ())
+        jax.jit(lambda own=own: second_order(step, (x, u), (), weights, scalar=own))()
+        for own in (True, False)
     )
     for found, expected in zip(split, plain, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("kernels", ["cpu", "portable"])
-def test_an_infinite_derivative_by_the_given_first_state_spoils_no_other(kernels):
+def test_an_infinite_derivative_by_the_given_first_state_spoils_no_other(kernels, second_order):
     def step(x, u):
         return jnp.sqrt(jnp.where(x > 0, x, 0.0)) * u + u**3
 
-    x, u, blocks = jnp.array([[0.0], [4.0]]), jnp.array([[2.0], [2.0]]), np.zeros(2, int)
+    x, u = jnp.array([[0.0], [4.0]]), jnp.array([[2.0], [2.0]])
     with using(kernels):
-        found = stage_derivatives.second_order(
-            step, (x, u), (), jnp.ones((2, 1)), blocks, blocks[:1], first_is_given=True
-        )
+        found = second_order(step, (x, u), (), jnp.ones((2, 1)), first_is_given=True)
     np.testing.assert_allclose(found.jacobian[:, 0], [[0, 12], [0.5, 14]])
     np.testing.assert_allclose(found.hessian, [[[0, 0], [0, 12]], [[-1 / 16, 0.25], [0.25, 12]]])
 
 
-def test_the_kernels_of_a_loop_are_not_launched_one_by_one():
-    def derivatives(x, u):
-        given = (x, u), (np.ones((STAGES, 4)),), x, BLOCKS, BLOCKS[:4]
-        return stage_derivatives.second_order(looped, *given)
+@pytest.mark.parametrize("seed", range(6))
+def test_the_zeros_of_a_random_function_are_found_and_no_others(seed, second_order):
+    rng = np.random.default_rng(seed)
+    linear, rates = rng.normal(size=(2, 5, 7)) * (rng.random((2, 5, 7)) < 0.2)
 
-    with using("cpu"):
-        lowered = jax.jit(derivatives).lower(np.ones((STAGES, 4)), np.ones((STAGES, 2)))
-    text = lowered.compile().as_text()
-    launched = text[text.index("\nENTRY") :]
-    assert " while(" in text and " while(" not in launched
+    def function(x, u, gain):
+        z = jnp.append(x, u)
+        return gain * (linear @ z) + (z[2:] * jnp.exp(rates @ z) if seed % 3 else 0)
+
+    z, gains, weights = (rng.normal(size=(STAGES, *size)) for size in ((7,), (), (5,)))
+    given = (z[:, :4], z[:, 4:]), (gains,), weights
+    found = jax.jit(lambda: second_order(function, *given, scalar=False))()
+    structure = stage_derivatives.find_structure(function, (z[0, :4], z[0, 4:]), (gains[0],))
+    for k in range(STAGES):
+        jacobian = jax.jacfwd(lambda z, k=k: function(z[:4], z[4:], gains[k]))
+        hessian = jax.jit(jax.jacfwd(lambda z, k=k, by=jacobian: weights[k] @ by(z)))(z[k])
+        np.testing.assert_allclose(found.jacobian[k], jax.jit(jacobian)(z[k]), atol=1e-12)
+        np.testing.assert_allclose(found.hessian[k], hessian, atol=1e-12)
+    assert structure.jacobian.rows.size == np.count_nonzero(found.jacobian[0])
+    assert structure.hessian.rows.size == np.count_nonzero(np.triu(found.hessian[0]))

@@ -9,7 +9,6 @@ from scipy.optimize import fsolve
 
 from jaxrl_mpc.process.integration.integrators import Implicit
 from jaxrl_mpc.process.integration.rosenbrock import integrate_stiff
-from jaxrl_mpc.solver.backends.stage_derivatives import second_order
 from jaxrl_mpc.xla.band import find_band
 
 CELLS = 12
@@ -81,7 +80,7 @@ def test_a_stiff_plant_with_a_band():
 
 
 @pytest.mark.parametrize("mixing", [None, 0.3], ids=["banded", "dense"])
-def test_a_large_implicit_step_and_its_derivatives(mixing):
+def test_a_large_implicit_step_and_its_derivatives(mixing, second_order):
     def rate(x, u):
         return tube(x, u) if mixing is None else tube(x, u) + mixing * (x.mean() - x)
 
@@ -91,7 +90,7 @@ def test_a_large_implicit_step_and_its_derivatives(mixing):
     @jax.jit
     def derivatives(z):
         arguments = jnp.split(jnp.tile(z, (10, 1)), [START.size], axis=1)
-        found = second_order(step, arguments, (), weights, np.zeros(z.size, int), 0 * weights[0])
+        found = second_order(step, arguments, (), weights)
         return jax.tree.map(lambda own: own[0], found)
 
     generator, z = np.random.default_rng(0), np.append(START, [1.0, 1.1])

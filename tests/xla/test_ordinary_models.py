@@ -9,7 +9,6 @@ from jax import lax
 
 from jaxrl_mpc import Case, Input, Output, State, initial_policy, solve_enmpc, solve_rto
 from jaxrl_mpc.process.analysis.checks import check_case
-from jaxrl_mpc.solver.backends.stage_derivatives import second_order
 from jaxrl_mpc.solver.closure import close
 
 GRID, MATRIX = np.linspace(-3, 3, 7), np.array([[2, -1, 0], [1, 3, 1], [0, 1, 2]])
@@ -104,7 +103,7 @@ FUNCTIONS = {
 REFERENCES = FUNCTIONS | {"custom_vjp": jnp.sin}
 
 
-def agrees_with_plain_jax(names, seed):
+def agrees_with_plain_jax(second_order, names, seed):
     def model(functions):
         def step(x, u):
             for name in names:
@@ -115,8 +114,7 @@ def agrees_with_plain_jax(names, seed):
 
     def fast(z, weights):
         step, _ = close(model(FUNCTIONS), z[0, :3], z[0, 3:])
-        blocks = np.zeros(4, int)
-        found = second_order(step, (z[:, :3], z[:, 3:]), (), weights, blocks, blocks[:3])
+        found = second_order(step, (z[:, :3], z[:, 3:]), (), weights)
         return found.value, found.jacobian, found.hessian
 
     def plain(z, weights):
@@ -139,24 +137,24 @@ def agrees_with_plain_jax(names, seed):
         np.testing.assert_allclose(own, wanted, rtol=1e-7, atol=1e-9, err_msg=str(names))
 
 
-def test_a_model_may_unpack_an_empty_array():
+def test_a_model_may_unpack_an_empty_array(second_order):
     step, _ = close(lambda x, u: x**2 * u[0] + sum(jnp.unstack(x[:0])), jnp.ones(1), jnp.ones(1))
-    point, blocks = (jnp.array([[3.0]]), jnp.array([[2.0]])), np.zeros(2, int)
-    found = second_order(step, point, (), jnp.ones((1, 1)), blocks, blocks[:1])
+    point = jnp.array([[3.0]]), jnp.array([[2.0]])
+    found = second_order(step, point, (), jnp.ones((1, 1)))
     np.testing.assert_allclose(np.ravel(found.jacobian), [12, 9])
 
 
 @pytest.mark.parametrize("name", list(FUNCTIONS)[:9])
-def test_a_common_function_has_the_derivatives_of_plain_jax(name):
-    agrees_with_plain_jax([name], seed=0)
+def test_a_common_function_has_the_derivatives_of_plain_jax(name, second_order):
+    agrees_with_plain_jax(second_order, [name], seed=0)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(len(FUNCTIONS) // 2))
-def test_a_random_model_has_the_derivatives_of_plain_jax(seed):
+def test_a_random_model_has_the_derivatives_of_plain_jax(seed, second_order):
     """The models share the functions out, so each is used."""
     shuffled = np.random.default_rng(0).permutation(list(FUNCTIONS))
-    agrees_with_plain_jax(shuffled[2 * seed : 2 * seed + 2], seed)
+    agrees_with_plain_jax(second_order, shuffled[2 * seed : 2 * seed + 2], seed)
 
 
 @pytest.mark.slow

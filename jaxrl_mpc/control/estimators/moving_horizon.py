@@ -1,6 +1,5 @@
 """Moving-horizon estimation, after Rao, Rawlings and Mayne (2003)."""
 
-import functools
 import math
 import numbers
 from collections.abc import Mapping
@@ -18,8 +17,10 @@ from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.model import Inputs, Outputs, States
 from jaxrl_mpc.process.unmeasured import unmeasured
-from jaxrl_mpc.solver import ControlProblem, SolverOptions, select, solve_control
-from jaxrl_mpc.solver.optimal_control import ControlWarmStart
+from jaxrl_mpc.solver import ControlProblem, ControlSolution, SolverOptions, select, solve_control
+from jaxrl_mpc.solver.options import with_kernels
+from jaxrl_mpc.solver.transcription import Constraint, ControlWarmStart, Cost
+from jaxrl_mpc.xla.eager import quick_filter_jit
 
 Bounds = tuple[tuple[str, tuple[float, float]], ...]
 
@@ -145,58 +146,54 @@ class MovingHorizon(Estimator):
         return estimate.memory.solve
 
     def _fit(self, predictor: Predictor, window: _Window, guess: States) -> tuple[States, Solve]:
-        model, stages, n = predictor.model, self.window + 1, guess.size
-        prior, covariance = window.states[0], window.covariances[0]
+        model = predictor.model
         variance = jnp.diagonal(window.covariances[-1]) + predictor.process_noise**2
         own, spreads = guess[: len(model.states)], jnp.asarray(measure_scales(model).states)
         spreads = predictor.extended(own, spreads, window.inputs[-1])[1]
         unit = jnp.maximum(jnp.sqrt(jnp.abs(variance)), _LEAST_UNIT * spreads)
         # Square roots in place of inverses allow for states without noise.
-        values, vectors = jnp.linalg.eigh(covariance / jnp.outer(unit, unit))
+        values, vectors = jnp.linalg.eigh(window.covariances[0] / jnp.outer(unit, unit))
         arrival = vectors * jnp.sqrt(jnp.maximum(values, 0))[None]
         noise = window.happened[:, None, None] * jnp.diag(predictor.process_noise / unit)[None]
         rows = jax.tree.map(lambda own: jnp.concatenate([own[:1], own]), window)
         rows = rows._replace(
             present=rows.present.at[0].set(False), happened=rows.happened.at[0].set(False)
         )
-        box = self._box(predictor)
-        limits, free = int(np.isfinite(box).sum()), np.full(n, np.inf)
         path = (jnp.concatenate([window.states, guess[None]]) - guess[None]) / unit[None]
-        start = ControlWarmStart.cold(stages, n, n, limits)
-        solution = solve_control(
-            _problem(stages, *map(tuple, box.tolist())),
-            _Given(predictor, rows, jnp.concatenate([arrival[None], noise]), guess, unit),
-            (prior - guess) / unit,
-            np.zeros(n),
-            lower=-free,
-            upper=free,
-            penalty=np.full((stages, limits), _PENALTY),
-            warm_start=ControlWarmStart(
-                jnp.pad(path, ((0, 0), (0, n))), start.multipliers, jnp.asarray(True)
-            ),
-            options=self.solver_options,
-        )
+        given = _Given(predictor, rows, jnp.concatenate([arrival[None], noise]), guess, unit)
+        lower, upper = map(tuple, self._box(predictor).tolist())
+        solution = _solve(given, path, lower, upper, self.solver_options)
         solve = Solve(solution.success, solution.retried, solution.iterations.astype(int))
         return guess + unit * solution.states[-1], solve
 
 
-@functools.lru_cache(maxsize=32)
-def _problem(stages: int, lower: tuple[float, ...], upper: tuple[float, ...]) -> ControlProblem:
-    """Its states are z = (x − origin) / unit, and its inputs the standard normal noise w."""
+@with_kernels
+@quick_filter_jit
+def _solve(
+    given: _Given,
+    path: Float[Array, "stages states"],
+    lower: tuple[float, ...],
+    upper: tuple[float, ...],
+    options: SolverOptions,
+) -> ControlSolution:
+    """Its states are z = (x − origin) / unit, and its inputs the standard normal noise w.
 
-    def step(z: States, w: States, k: Array, given: _Given) -> States:
+    It starts from the `path` of the earlier estimates, the first of which is the prior.
+    """
+
+    def step(z: States, w: States, k: Array) -> States:
         window, x = given.window, given.origin + given.unit * z
         x_next = given.predictor.at(window.disturbances[k]).step(x, window.inputs[k])
         z_next = jnp.where(window.happened[k], (x_next - given.origin) / given.unit, z)
         return z_next + jnp.sum(given.noise[k] * w[None], axis=1)
 
-    def misfit(z: States, w: States, k: Array, given: _Given) -> Array:
+    def misfit(z: States, w: States, k: Array) -> Array:
         window, predictor = given.window, given.predictor.at(given.window.disturbances[k])
         expected = predictor.readings(given.origin + given.unit * z, window.inputs[k])
         error = jnp.where(window.present[k], window.measured[k] - expected, 0.0)
         return (jnp.sum((error / predictor.measurement_noise) ** 2) + jnp.sum(w**2)) / 2
 
-    def beyond_bounds(z: States, w: States, k: Array, given: _Given) -> Array:
+    def beyond_bounds(z: States, w: States, k: Array) -> Array:
         rows = [
             sign * (z[i] - (bound - given.origin[i]) / given.unit[i])
             for sign, side in ((-1, lower), (1, upper))
@@ -205,15 +202,18 @@ def _problem(stages: int, lower: tuple[float, ...], upper: tuple[float, ...]) ->
         ]
         return jnp.array(rows, float)
 
-    return ControlProblem(
-        horizon=stages,
+    (stages, n), free = path.shape, jnp.full(path.shape, jnp.inf)
+    problem = ControlProblem(
         step=step,
-        stage_cost=misfit,
-        input_cost=lambda *_: jnp.zeros(()),
-        terminal_cost=lambda *_: jnp.zeros(()),
-        soft_limits=beyond_bounds,
-        input_limits=lambda *_: jnp.zeros(0),
-        state_blocks=(0,) * len(lower),
-        input_blocks=(0,) * len(lower),
-        time_varying=True,
+        costs={"misfit": Cost(misfit, "next state")},
+        constraints={"bounds": Constraint(beyond_bounds, "next state", _PENALTY)},
+        terminal_cost=None,
+        x0=path[0],
+        previous_input=jnp.zeros(n),
+        guess=jnp.zeros_like(path),
+        bounds=(-free, free),
+        well_scaled=True,
     )
+    cold = ControlWarmStart.cold(stages, n, n, int(np.isfinite([lower, upper]).sum()))
+    start = ControlWarmStart(jnp.pad(path, ((0, 0), (0, n))), cold.multipliers, jnp.asarray(True))
+    return solve_control(problem, start, options)

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxrl_mpc.solver.backends import riccati
-from jaxrl_mpc.solver.backends.riccati import Blocks, Factors, Stages
+from jaxrl_mpc.solver.backends.riccati import Factors, Stages, Structure
+from jaxrl_mpc.solver.backends.sparse import take
 from jaxrl_mpc.solver.backends.stages import earlier, later
 
 # A stage needs curvature in its own input, which the problem may get only from later stages. So
@@ -24,23 +25,26 @@ _BORROWED = 2**-0.5
 
 
 class _Span(NamedTuple):
-    """Some stages with their inputs eliminated: the least cost of going from one v to another."""
+    """Some stages with their inputs eliminated: the least cost of going from one s to another."""
 
     transition: Float[Array, "n n"]
-    reach: Float[Array, "n n"]  # how far a force on the last v moves it
-    cost: Float[Array, "n n"]  # the Hessian in the first v, if the last is free
+    reach: Float[Array, "n n"]  # how far a force on the last s moves it
+    cost: Float[Array, "n n"]  # the Hessian in the first s, if the last is free
 
 
-def _one_stage(stage: Stages) -> _Span:
-    states, size = stage.dynamics.shape
-    borrowed, transition = _BORROWED * jnp.eye(size), riccati.transition(stage.dynamics)
-    joint = transition.T @ (stage.hessian + borrowed) @ transition + stage.dynamics_hessian
-    by_input, by_state = transition[:, states:], transition * (jnp.arange(size) < states)[None]
-    mixed = jnp.concatenate([joint[states:, :states], stage.coupling], axis=1)
+def _one_stage(structure: Structure, stage: Stages) -> _Span:
+    transition, (states, size) = stage.transition, stage.transition.shape
+    inputs = size - states
+    joint = take(stage.hessian, structure.hessian) + _BORROWED * transition.T @ transition
+    by_input, by_state, mixed = (
+        transition[:, :inputs],
+        transition[:, inputs:],
+        joint[:inputs, inputs:],
+    )
     both = jnp.concatenate([mixed, by_input.T], axis=1)
-    gain, push = jnp.split(jnp.linalg.solve(joint[states:, states:], both), 2, axis=1)
-    cost = jnp.pad(joint[:states, :states], (0, size - states)) - mixed.T @ gain
-    return _Span(by_state - by_input @ gain, by_input @ push, cost - borrowed)
+    gain, push = jnp.split(jnp.linalg.solve(joint[:inputs, :inputs], both), 2, axis=1)
+    cost = joint[inputs:, inputs:] - mixed.T @ gain - _BORROWED * jnp.eye(states)
+    return _Span(by_state - by_input @ gain, by_input @ push, cost)
 
 
 def _joined(second: _Span, first: _Span) -> _Span:
@@ -52,17 +56,15 @@ def _joined(second: _Span, first: _Span) -> _Span:
     return _Span(second.transition @ transition, (reach + reach.T) / 2, (cost + cost.T) / 2)
 
 
-def factor(stages: Stages, blocks: Blocks) -> tuple[Factors, Bool[Array, ""]]:
+def factor(structure: Structure, stages: Stages, terminal: Float[Array, "s s"]) -> Factors:
     """As `riccati.factor`."""
-    identity = jnp.eye(stages.dynamics.shape[2])[None]
-    end = _Span(0 * identity, 0 * identity, -_BORROWED * identity)
-    spans = jax.tree.map(
-        lambda a, b: jnp.concatenate([a[1:], b]), jax.vmap(_one_stage)(stages), end
-    )
+    identity = jnp.eye(len(terminal))[None]
+    end = _Span(0 * identity, 0 * identity, terminal[None] - _BORROWED * identity)
+    spans = jax.vmap(functools.partial(_one_stage, structure))(stages)
+    spans = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b]), spans, end)
     costs = jax.lax.associative_scan(jax.vmap(_joined), spans, reverse=True).cost
-    step = jax.vmap(functools.partial(riccati.factor_stage, blocks))
-    factors, convex = step(costs + _BORROWED * identity, stages)[1]
-    return factors, jnp.all(convex)
+    step = jax.vmap(functools.partial(riccati.factor_stage, structure))
+    return step(costs + _BORROWED * identity, stages)[1]
 
 
 def affine_scan(step: Callable[..., Any], zeros: Array, stages: Any, reverse: bool = False) -> Any:
@@ -75,7 +77,7 @@ def affine_scan(step: Callable[..., Any], zeros: Array, stages: Any, reverse: bo
         return then[0] @ first[0], then[0] @ first[1] + then[1]
 
     _, carried = jax.lax.associative_scan(jax.vmap(composed), jax.vmap(as_map)(stages), reverse)
-    results = jax.vmap(step)((later if reverse else earlier)(carried), stages)[1]
+    results = jax.vmap(step)((later if reverse else earlier)(carried, axis=0), stages)[1]
     return carried[0 if reverse else -1], results
 
 

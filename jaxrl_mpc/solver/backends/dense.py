@@ -25,7 +25,6 @@ from jaxrl_mpc.solver.program import (
     Variables,
     bound_kinds,
     bound_rows,
-    inverse_diagonal,
     larger_bound,
     largest,
 )
@@ -41,6 +40,15 @@ class _Factors(NamedTuple):
     inverse: Float[Array, "size size"]
     dual_shift: PerRow
     inactive: Bool[Array, " constraints"]
+
+
+class _InUnits(eqx.Module):
+    functions: Callable[[Variables], tuple[Scalar, Array]]
+    units: Units
+
+    def __call__(self, w: Variables) -> tuple[Scalar, Array]:
+        objective, constraints = self.functions(w * self.units.variables)
+        return objective / self.units.objective, constraints / self.units.rows
 
 
 class DenseProgram(Program):
@@ -71,11 +79,7 @@ class DenseProgram(Program):
     def in_units(self, units: Units | None) -> "DenseProgram":
         if units is None:
             return self
-
-        def functions(w: Variables) -> tuple[Scalar, Array]:
-            objective, constraints = self.functions(w * units.variables)
-            return objective / units.objective, constraints / units.rows
-
+        functions = _InUnits(self.functions, units)
         start, lower, upper = (x / units.variables for x in (self.start, self.lower, self.upper))
         return dataclasses.replace(self, functions=functions, start=start, lower=lower, upper=upper)
 
@@ -120,6 +124,7 @@ class DenseProgram(Program):
         objective, constraints = self.functions(w)
         return objective, jnp.concatenate([*bound_rows(w, self.lower, self.upper), constraints])
 
+    @jax.jit  # The warm loop, the search and the derivatives then share one trace.
     def linearize(self, w: Variables, y: PerRow, weight: Scalar) -> Linearization:
         y_lower, y_upper, y_general = self.split(y)
 
@@ -133,7 +138,7 @@ class DenseProgram(Program):
         (gradient, constraints), (hessian, jacobian), objective = jax.vmap(
             along, out_axes=(None, -1, None)
         )(jnp.eye(w.size))
-        inverse = inverse_diagonal(hessian)
+        inverse = 1 / jnp.maximum(jnp.abs(jnp.diagonal(hessian)), 1.0)
         return Linearization(
             objective,
             jnp.concatenate([*bound_rows(w, self.lower, self.upper), constraints]),

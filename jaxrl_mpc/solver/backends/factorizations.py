@@ -4,24 +4,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrl_mpc.xla.reductions import shared
+
 _LARGEST_UNROLLED = 8
 _BUNCH_KAUFMAN = (1 + 17**0.5) / 8
 
 
-def inverse_cholesky(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
-    """L⁻¹ for matrix = L Lᵀ, and whether the matrix is positive definite."""
-    size = matrix.shape[0]
+def eliminate(rows: Float[Array, "n n+m"]) -> tuple[Float[Array, "n n"], Float[Array, "n m"]]:
+    """L⁻¹ and L⁻¹ B, from the rows [L Lᵀ, B]. They are NaN from a pivot that is not positive on."""
+    size, width = rows.shape
     if size > _LARGEST_UNROLLED:
-        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-        inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(size), lower=True)
-        return inverse, jnp.all(jnp.diag(factor) > 0)
-    table, index = jnp.concatenate([matrix, jnp.eye(size)], axis=1), jnp.arange(size)[:, None]
-    for k in range(size):
-        row = table[k : k + 1] * jax.lax.rsqrt(table[k, k])
-        reduced = jnp.where(index > k, table - row[:, :size].T * row, table)
-        table = jnp.where(index == k, row, reduced)
-    # A pivot that is not positive makes every later one NaN.
-    return table[:, size:], jnp.isfinite(table[-1, -1])
+        factor = jax.lax.linalg.cholesky(rows[:, :size], symmetrize_input=False)
+        root = jax.scipy.linalg.solve_triangular(factor, jnp.eye(size), lower=True)
+        return root, root @ rows[:, size:]
+    done: list[Array] = []
+    for k, row in enumerate(shared(jnp.hstack([rows, jnp.eye(size)]))):
+        for earlier in done:
+            row -= earlier[k] * earlier
+        done.append(shared(row * jax.lax.rsqrt(row[k])))
+    table = shared(jnp.stack(done))
+    return table[:, width:], table[:, size:width]
 
 
 def symmetric_inverse(

@@ -1,7 +1,7 @@
 """A Riccati recursion: the KKT system of an optimal-control problem, linear in the horizon.
 
-Stage k owns v_k = (x_{k+1}, u_k). That pair is also the recursion's state, which lets a cost couple
-successive inputs.
+Its state s_k is x_k, followed by those of u_{k−1} that a cost or a limit ties to stage k. A stage's
+variables are q_k = (u_k, s_k).
 """
 
 import functools
@@ -13,103 +13,105 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrl_mpc.solver.backends.factorizations import inverse_cholesky
-from jaxrl_mpc.xla.linear_algebra import hot_transposed_dot, transposed_dot
-from jaxrl_mpc.xla.reductions import LIBRARY_REDUCTION, shared
-
-Blocks = Int[np.ndarray, " n"]
-"""The block of each state and input. A variable moves only the states of its own."""
+from jaxrl_mpc.solver.backends.factorizations import eliminate
+from jaxrl_mpc.solver.backends.sparse import take
+from jaxrl_mpc.xla.linear_algebra import outer_products, row_combination
+from jaxrl_mpc.xla.reductions import shared
 
 _LEAST_BLOCKS = 6
 
 
-class Stages(NamedTuple):
-    """The quadratic model, with n = states + inputs."""
+class Structure(NamedTuple):
+    """What is known of every stage before the numbers are."""
 
-    dynamics: Float[Array, "horizon states n"]  # ∂x_{k+1}/∂(x_k, u_k)
-    dynamics_hessian: Float[Array, "horizon n n"]  # in (x_k, u_k)
-    hessian: Float[Array, "horizon n n"]  # in v_k
-    coupling: Float[Array, "horizon inputs inputs"]  # ∂²/∂u_k∂u_{k−1}
+    moves: Bool[np.ndarray, "s q"]  # where the transition can be nonzero
+    hessian: Int[np.ndarray, "q q"]  # the number of each entry, or −1 for a zero
+
+
+class Stages(NamedTuple):
+    """The quadratic model."""
+
+    transition: Float[Array, "horizon s q"]  # ∂s_{k+1}/∂q_k
+    hessian: Float[Array, "horizon entries"]  # in q_k
 
 
 class Factors(NamedTuple):
-    cost_to_go: Float[Array, "horizon n n"]  # Hessian in v_k
+    cost_to_go: Float[Array, "horizon s s"]  # Hessian in s_{k+1}
     root: Float[Array, "horizon inputs inputs"]  # L⁻¹ of the Hessian in u_k
-    gain: Float[Array, "horizon inputs n"]  # L⁻¹ times the mixed Hessian in u_k and v_{k−1}
-
-
-def transition(dynamics: Float[Array, "states n"]) -> Float[Array, "n n"]:
-    """∂v_k/∂(x_k, u_k)."""
-    states, size = dynamics.shape
-    return jnp.concatenate([dynamics, jnp.eye(size)[states:]])
+    gain: Float[Array, "horizon inputs s"]  # L⁻¹ times the mixed Hessian in u_k and s_k
 
 
 def _carried_back(
-    cost_to_go: Float[Array, "n n"], dynamics: Float[Array, "states n"], blocks: Blocks
-) -> Float[Array, "n n"]:
-    """The Hessian in v_k as one in (x_k, u_k). With many small blocks that costs n², not n³."""
-    states, size = dynamics.shape
-    moves = blocks[:, None] == blocks[None, :states]
-    width = moves.sum(axis=1).max()
-    if size**3 < LIBRARY_REDUCTION or width * _LEAST_BLOCKS > states:
-        whole = transition(dynamics)
-        return hot_transposed_dot(whole, hot_transposed_dot(cost_to_go, whole))
+    cost_to_go: Float[Array, "s s"], transition: Float[Array, "s q"], moves: Bool[np.ndarray, "s q"]
+) -> Float[Array, "q q"]:
+    """The Hessian in s_{k+1} as one in q_k. With many small blocks that costs n², not n³."""
+    (states, size), width = moves.shape, moves.sum(axis=0).max()
+    if max(width, 3) * _LEAST_BLOCKS > states:
+        return outer_products(transition, shared(outer_products(cost_to_go, transition)))
     # The states that each variable moves, filled up with others, on which its effect is zero.
-    moved, variables = np.argsort(~moves, axis=1, kind="stable")[:, :width], np.arange(size)
+    moved = np.argsort(~moves, axis=0, kind="stable")[: max(width, 1)]
+    effects = shared(take(transition.ravel(), moved * size + np.arange(size)))
 
     def through_transition(matrix: Array) -> Array:
-        of_inputs = jnp.where((variables >= states)[:, None], matrix, 0.0)
-        return sum((dynamics[own, variables][:, None] * matrix[own] for own in moved.T), of_inputs)
+        terms = (
+            own[:, None] * take(matrix, rows) for own, rows in zip(effects, moved, strict=True)
+        )
+        return functools.reduce(jnp.add, terms)
 
-    return through_transition(shared(through_transition(cost_to_go).T))
+    return through_transition(shared(shared(through_transition(cost_to_go)).T))
 
 
 def factor_stage(
-    blocks: Blocks, later: Float[Array, "n n"], stage: Stages
-) -> tuple[Float[Array, "n n"], tuple[Factors, Bool[Array, ""]]]:
-    """From the later stages' Hessian in v_k to that in v_{k−1}, with this stage's too."""
-    states, size = stage.dynamics.shape
-    cost_to_go = later + stage.hessian
-    joint = _carried_back(cost_to_go, stage.dynamics, blocks) + stage.dynamics_hessian
-    root, convex = inverse_cholesky(joint[states:, states:])
-    mixed = jnp.concatenate([joint[states:, :states], stage.coupling], axis=1)
-    gain, of_states = transposed_dot(root.T, mixed), joint[:states, :states]
-    earlier = jnp.pad((of_states + of_states.T) / 2, (0, size - states))
-    return earlier - transposed_dot(gain, gain), (Factors(cost_to_go, root, gain), convex)
+    structure: Structure, cost_to_go: Float[Array, "s s"], stage: Stages
+) -> tuple[Float[Array, "s s"], Factors]:
+    """From the Hessian in s_{k+1} to that in s_k."""
+    states, size = stage.transition.shape
+    inputs, own = size - states, shared(take(stage.hessian, structure.hessian))
+    joint = shared(own + _carried_back(cost_to_go, stage.transition, structure.moves))
+    root, gain = eliminate(joint[:inputs])
+    rest = joint[inputs:, inputs:]
+    # Under unstable dynamics, what rounding leaves unsymmetric would grow from stage to stage.
+    return (rest + rest.T) / 2 - outer_products(gain, gain), Factors(cost_to_go, root, gain)
 
 
-def factor(stages: Stages, blocks: Blocks) -> tuple[Factors, Bool[Array, ""]]:
-    """The factors, and whether the model is convex on the dynamics' null space."""
-    backward, last = functools.partial(factor_stage, blocks), jnp.zeros(stages.hessian.shape[1:])
-    _, (factors, convex) = jax.lax.scan(backward, last, stages, reverse=True)
-    return factors, jnp.all(convex)
+def factor(structure: Structure, stages: Stages, terminal: Float[Array, "s s"]) -> Factors:
+    backward = functools.partial(factor_stage, structure)
+    return jax.lax.scan(backward, terminal, stages, reverse=True)[1]
+
+
+def is_convex(factors: Factors) -> Bool[Array, ""]:
+    """Whether the model is, on the dynamics' null space."""
+    return jnp.all(jnp.isfinite(factors.root[:, -1, -1]))
 
 
 def solve(
-    dynamics: Float[Array, "horizon states n"],
+    transition: Float[Array, "horizon s q"],
     factors: Factors,
-    gradient: Float[Array, "horizon n"],
-    defects: Float[Array, "horizon states"],
+    by_input: Float[Array, "horizon inputs"],
+    by_next: Float[Array, "horizon s"],
+    defects: Float[Array, "horizon s"],
     scan: Callable[..., Any] = jax.lax.scan,
-) -> tuple[Float[Array, "horizon n"], Float[Array, "horizon states"]]:
-    """The step in each v_k, and in the multipliers of the dynamics."""
-    _, states, size = dynamics.shape
+) -> tuple[Float[Array, "horizon inputs"], Float[Array, "horizon s"], Float[Array, "horizon s"]]:
+    """From the gradients by u_k and s_{k+1}, the steps in those and in the costates."""
+    inputs = by_input.shape[1]
 
     def backward(later: Array, stage: tuple) -> tuple[Array, tuple[Array, Array]]:
-        dynamics, factors, gradient, defect = stage
-        cost_gradient = later + gradient
-        shifted = cost_gradient + factors.cost_to_go[:, :states] @ defect
-        joint = shifted[:states] @ dynamics
-        feedforward = factors.root @ (joint[states:] + shifted[states:])
-        earlier = jnp.pad(joint[:states], (0, size - states)) - feedforward @ factors.gain
-        return earlier, (cost_gradient, feedforward)
+        transition, (cost_to_go, root, gain), by_input, by_next, defect = stage
+        slope = shared(later + by_next)
+        joint = shared(
+            row_combination(shared(slope + row_combination(defect, cost_to_go)), transition)
+        )
+        feedforward = shared(row_combination(joint[:inputs] + by_input, root.T))
+        return joint[inputs:] - row_combination(feedforward, gain), (slope, feedforward)
 
-    def forward(last: Array, stage: tuple) -> tuple[Array, tuple[Array, Array]]:
-        dynamics, factors, cost_gradient, feedforward, defect = stage
-        du = -(factors.gain @ last + feedforward) @ factors.root
-        dv = jnp.concatenate([dynamics @ jnp.concatenate([last[:states], du]) + defect, du])
-        return dv, (dv, factors.cost_to_go[:states] @ dv + cost_gradient[:states])
+    def forward(state: Array, stage: tuple) -> tuple[Array, tuple[Array, Array, Array]]:
+        transition, (cost_to_go, root, gain), slope, feedforward, defect = stage
+        du = shared(-row_combination(shared(feedforward + row_combination(state, gain.T)), root))
+        reached = shared(defect + row_combination(shared(jnp.append(du, state)), transition.T))
+        return reached, (du, reached, slope + row_combination(reached, cost_to_go))
 
-    zeros = jnp.zeros(size)
-    _, sweep = scan(backward, zeros, (dynamics, factors, gradient, defects), reverse=True)
-    return scan(forward, zeros, (dynamics, factors, *sweep, defects))[1]
+    zeros = jnp.zeros(defects.shape[1])
+    sweep = scan(backward, zeros, (transition, factors, by_input, by_next, defects), reverse=True)[
+        1
+    ]
+    return scan(forward, zeros, (transition, factors, *sweep, defects))[1]

@@ -1,5 +1,7 @@
-"""First and second derivatives of one function at every stage at once."""
+"""First and second derivatives of one function at every stage at once, without their zeros."""
 
+import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,144 +9,213 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxrl_mpc.solver.backends.sparse import Pattern, Sparse, take
 from jaxrl_mpc.solver.closure import recomputing
 from jaxrl_mpc.xla.kernels import portable, try_cpu_kernel
 from jaxrl_mpc.xla.large_arrays import FOR_LARGE_ARRAYS
-from jaxrl_mpc.xla.rewriting import call_rewritten
+from jaxrl_mpc.xla.linear_algebra import SMALL_PRODUCTS
+from jaxrl_mpc.xla.reductions import shared
+from jaxrl_mpc.xla.rewriting import call_rewritten, equations_within
+from jaxrl_mpc.xla.scalar.dependence import dependence
+from jaxrl_mpc.xla.scalar.graph import UnsupportedError
 from jaxrl_mpc.xla.scalar.lanes import scalarized
+
+Function = Callable[..., Array]
+"""Of two vectors and some constants. It gives rows, as a vector, or a cost, as a scalar."""
+
+# With more directions, or fewer operations, whole arrays are as fast and compile much sooner.
+_MOST_SCALAR_DIRECTIONS, _LEAST_SCALAR_OPERATIONS = 24, 200
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """Where a function's derivatives can be nonzero. A cost has no Jacobian, only its gradient.
+
+    `blocks` numbers the arguments and then the rows. Blocks that are alike share their code.
+    """
+
+    jacobian: Pattern
+    hessian: Pattern  # the upper triangle
+    blocks: tuple[int, ...]
+    costly: bool  # whether its derivatives are worth a scalar kernel
+
+    @functools.cached_property
+    def colours(self) -> Int[np.ndarray, " n"]:
+        """No row of a derivative has two entries of one colour, so one direction serves each."""
+        entries = np.vstack([self.jacobian.places(), self.hessian.places(symmetric=True)]) >= 0
+        meet, colours = entries.T @ entries, np.full(entries.shape[1], -1)
+        for column in np.flatnonzero(entries.any(axis=0)):
+            colours[column] = min(set(range(colours.size)) - set(colours[meet[column]]))
+        return colours
+
+    @property
+    def seeds(self) -> Float[np.ndarray, "colours n"]:
+        return 1.0 * (np.arange(self.colours.max(initial=0) + 1)[:, None] == self.colours[None])
 
 
 class SecondOrder(NamedTuple):
-    """The gradient and Hessian are those of the weighted sum of the function's results."""
+    """The gradient and Hessian are those of the weighted sum of the function's results.
 
-    value: Float[Array, "stages *results"]
-    jacobian: Float[Array, "stages *results n"]
-    gradient: Float[Array, "stages n"]
-    hessian: Float[Array, "stages n n"]
+    A Jacobian that is the same at every stage may have only one.
+    """
+
+    value: Float[Array, "*rows stages"]
+    jacobian: Sparse
+    gradient: Float[Array, "n stages"]
+    hessian: Sparse
+
+
+def _first_order(
+    function: Function, split: int, constants: Any, weight: Array, point: Array
+) -> tuple[Array, Array]:
+    value, pull_back = jax.vjp(lambda z: function(z[:split], z[split:], *constants), point)
+    return value, pull_back(weight)[0]
+
+
+def find_structure(
+    function: Function,
+    arguments: tuple[Array, Array],
+    constants: tuple[Array, ...],
+    blocks: tuple[int, ...] | None = None,
+) -> Structure:
+    """From the operations of its derivative, and from the `blocks` if it is separable over some."""
+    traced = jax.make_jaxpr(function)(*arguments, *constants)
+    [result], size = traced.out_avals, sum(own.size for own in arguments)
+    rows = result.size * result.ndim
+    blocks = blocks or (0,) * (size + rows)
+    possible = np.roll(blocks, rows)[:, None] == np.array(blocks[:size])[None]
+
+    def read(point: Array, weight: Array, constants: Any) -> None:
+        def along(direction: Array) -> Array:
+            both = functools.partial(_first_order, function, arguments[0].size, constants, weight)
+            change, curvature = jax.jvp(both, (point,), (direction,))[1]
+            return jnp.concatenate([change, curvature]) if rows else curvature
+
+        with contextlib.suppress(UnsupportedError):
+            possible[:] &= dependence(along, point)
+
+    operations = [own.primitive.name for own in equations_within(traced.jaxpr)]
+    if not (loops := "scan" in operations or "while" in operations):
+        point = jax.ShapeDtypeStruct((size,), result.dtype)
+        jax.eval_shape(read, point, jax.ShapeDtypeStruct(result.shape, result.dtype), constants)
+    hessian = np.triu(possible[rows:] & possible[rows:].T)
+    costly = bool(hessian.any()) and (loops or len(operations) >= _LEAST_SCALAR_OPERATIONS)
+    return Structure(Pattern.of(possible[:rows]), Pattern.of(hessian), blocks, costly)
 
 
 def second_order(
-    function: Callable[..., Array],
-    arguments: tuple[Float[Array, "stages _"], ...],
+    function: Function,
+    structure: Structure,
+    arguments: tuple[Float[Array, "_ stages"], Float[Array, "_ stages"]],
     constants: tuple[Array, ...],
-    weights: Float[Array, "stages *results"],
-    blocks: Int[np.ndarray, " n"] | None = None,
-    result_blocks: Int[np.ndarray, " results"] | None = None,
+    weights: Float[Array, "*rows stages"],
     first_is_given: bool = False,
 ) -> SecondOrder:
-    """Differentiate with respect to the concatenated `arguments`.
+    """Differentiate with respect to the concatenated `arguments`. Each constant has a row a stage.
 
-    Variables in different `blocks` do not interact, so one direction serves one variable of each.
-    A function with blocks has either one result, or `result_blocks`. If the `first_is_given`, the
-    first stage's derivatives by the first argument are zero, even where they would be infinite.
+    If the `first_is_given`, the first stage's derivatives by the first argument are zero, even
+    where they would be infinite.
     """
-    if blocks is not None and not portable():
-        function = recomputing(function)
-    sizes = [argument.shape[1] for argument in arguments]
-    colours = np.arange(sum(sizes)) if blocks is None else _places_in_block(blocks)
-    seeds = 1.0 * (np.arange(colours.max() + 1)[:, None] == colours[None])
-
-    def compressed(point: Array, weight: Array, seeds: Any, constants: Any) -> SecondOrder:
-        def first_order(point: Array) -> tuple[Array, Array]:
-            value, pull_back = jax.vjp(
-                lambda z: function(*jax.lax.split(z, sizes), *constants), point
+    function = function if portable() else recomputing(function)
+    given, split, found = (arguments, constants, weights), len(arguments[0]), None
+    if structure.costly and len(structure.seeds) <= _MOST_SCALAR_DIRECTIONS:
+        found = try_cpu_kernel(lambda: _by_scalars(function, structure, *given))
+    if found is None:
+        found = _by_arrays(function, structure, *given)
+        # Unlike the scalar kernel, this multiplies by zeros, which would spread an infinity.
+        if first_is_given and np.any(structure.hessian.rows < split):
+            held = arguments[0][:, 0]
+            first = (
+                tuple(own[:, :1] for own in arguments),
+                [k[:1] for k in constants],
+                weights[..., :1],
             )
-            return value, pull_back(weight)[0]
+            first = _by_arrays(lambda _, *rest: function(held, *rest), structure, *first)
+            found = [
+                jnp.hstack([one, rest[..., 1:]]) for one, rest in zip(first, found, strict=True)
+            ]
+    value, *derivatives = found
+    if first_is_given:
+        by = structure.jacobian.columns, np.arange(structure.colours.size), structure.hessian.rows
+        is_first = np.arange(weights.shape[-1]) == 0
+        derivatives = [
+            jnp.where(np.outer(variables < split, is_first), 0.0, own)
+            for variables, own in zip(by, derivatives, strict=True)
+        ]
+    jacobian, gradient, hessian = shared(derivatives)
+    return SecondOrder(
+        value, Sparse(jacobian, structure.jacobian), gradient, Sparse(hessian, structure.hessian)
+    )
 
-        (value, gradient), (jacobian, hessian) = jax.vmap(
-            lambda seed: jax.jvp(first_order, (point,), (seed,)), out_axes=(None, -1)
-        )(seeds)
-        return SecondOrder(value, jacobian, gradient, hessian)
 
-    points, whole = jnp.concatenate(arguments, axis=1), jax.vmap(compressed, (0, 0, None, 0))
-    if blocks is None:
-        return whole(points, weights, seeds, constants)
+def _compressed(
+    function: Function, split: int, seeds: Any, point: Array, weight: Array, constants: Any
+) -> tuple[Array, ...]:
+    """At one stage: the value, its changes along the seeds, and the same two of the gradient."""
+    both = functools.partial(_first_order, function, split, constants, weight)
+    along = jax.vmap(lambda seed: jax.jvp(both, (point,), (seed,)), out_axes=(None, 0))
+    (value, gradient), (changes, curvatures) = along(seeds)
+    return value, changes.ravel(), gradient, curvatures.ravel()
 
-    table, places = _sparsity(blocks, result_blocks)
+
+def _places(structure: Structure) -> list[Int[np.ndarray, " entries"]]:
+    """Where the compressed derivatives hold the entries of the Jacobian, gradient and Hessian."""
+    jacobian, hessian, colours = structure.jacobian, structure.hessian, structure.colours
+    rows, size = jacobian.shape
+    by_row = colours[jacobian.columns] * rows + jacobian.rows
+    return [by_row, np.arange(size), colours[hessian.columns] * size + hessian.rows]
+
+
+def _by_arrays(
+    function: Function, structure: Structure, arguments: tuple, constants: Any, weights: Array
+) -> list[Array]:
+    one = functools.partial(_compressed, function, len(arguments[0]), structure.seeds)
+    # The longer of the two axes comes last, where it fills the SIMD lanes.
+    axis = 0 if len(structure.seeds) > _MOST_SCALAR_DIRECTIONS else -1
+    given = (
+        jnp.moveaxis(jnp.concatenate(arguments), -1, axis),
+        jnp.moveaxis(weights, -1, axis),
+        constants,
+    )
+    rewrites, found = [SMALL_PRODUCTS, *([] if portable() else [FOR_LARGE_ARRAYS])], None
+    if not structure.hessian.rows.size:
+        with contextlib.suppress(ValueError):  # JAX raises it if the slopes depend on the stage.
+            found = call_rewritten(
+                jax.vmap(one, (axis, axis, 0), (-1, None, -1, -1)), rewrites, *given
+            )
+            found = found[0], found[1][:, None], *found[2:]
+    value, *derivatives = shared(
+        found or call_rewritten(jax.vmap(one, (axis, axis, 0), -1), rewrites, *given)
+    )
+    return [value, *map(take, derivatives, _places(structure))]
+
+
+def _by_scalars(
+    function: Function, structure: Structure, arguments: tuple, constants: Any, weights: Array
+) -> list[Array]:
+    """The kernel computes a table, which has a column for each block if they are of one size."""
+    (rows, size), blocks = structure.jacobian.shape, np.array(structure.blocks)
+    # A cost adds the blocks up, which would tie their code together. So its value is left out.
+    places = [np.arange(rows), *_places(structure)]
+    variables = structure.jacobian.columns, np.arange(size), structure.hessian.rows
+    owners = np.concatenate([blocks[size:], *(blocks[own] for own in variables)])
+    members = [np.flatnonzero(owners == block) for block in np.unique(owners)]
+    alike = len(set(map(len, members))) == 1
+    table = np.stack(members, 1) if alike else np.arange(owners.size)[:, None]
 
     def flat(point: Array, weight: Array, seeds: Any, *constants: Array) -> Array:
-        parts = compressed(point, weight, seeds, constants)
-        return jnp.concatenate([part.ravel() for part in parts[2 * (weight.ndim == 0) :]])
+        parts = _compressed(function, len(arguments[0]), seeds, point, weight, constants)
+        return jnp.concatenate([part.ravel() for part in parts])
 
-    found = try_cpu_kernel(lambda: scalarized(flat, (points, weights), constants, seeds, table))
-    if found is None and len(set(blocks)) == 1:
-        rewrites = [] if portable() else [FOR_LARGE_ARRAYS]
-        found = call_rewritten(whole, rewrites, points, weights, seeds, constants)
-        given = function, arguments, constants, weights
-        return _with_first_stage_apart(found, *given) if first_is_given else found
-    if found is None:
-        axes = 0, 0, None, *(0 for _ in constants)
-        found = jax.vmap(flat, axes, 1)(points, weights, seeds, *constants)[table.ravel()]
-    if first_is_given:  # The kernel drops products with zero, so no infinity spreads.
-        free = slice(sizes[0], None)
-        kept = places[0], places[1][:, free], places[2][free], places[3][free, free]
-        kept = np.isin(np.arange(table.size), np.concatenate(kept, axis=None))
-        found = jnp.where(kept[:, None] | (np.arange(len(points)) > 0)[None], found, 0.0)
-    found = jnp.concatenate([found, jnp.zeros_like(found[:1])]).T
-    value, jacobian, gradient, hessian = (
-        found.at[:, own].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for own in places
-    )
-    if result_blocks is None:
-        return SecondOrder(jax.vmap(function)(*arguments, *constants), gradient, gradient, hessian)
-    return SecondOrder(value, jacobian, gradient, hessian)
-
-
-def _with_first_stage_apart(
-    found: SecondOrder,
-    function: Callable[..., Array],
-    arguments: tuple[Array, ...],
-    constants: tuple[Array, ...],
-    weights: Array,
-) -> SecondOrder:
-    (given, *free), constants, weights = jax.tree.map(
-        lambda own: own[:1], (arguments, constants, weights)
-    )
-    value, jacobian, gradient, hessian = second_order(
-        functools.partial(function, given[0]), tuple(free), constants, weights
-    )
-    none, zeros = (0, 0), (given.size, 0)
-    first = SecondOrder(
-        value,
-        jnp.pad(jacobian, (none, none, zeros)),
-        jnp.pad(gradient, (none, zeros)),
-        jnp.pad(hessian, (none, zeros, zeros)),
-    )
-    return jax.tree.map(lambda own, part: jnp.concatenate([part, own[1:]]), found, first)
-
-
-def _places_in_block(blocks: np.ndarray) -> np.ndarray:
-    return np.tril(blocks[:, None] == blocks[None], -1).sum(axis=1)
-
-
-def _sparsity(
-    blocks: np.ndarray, result_blocks: np.ndarray | None
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Which entries of the compressed derivatives to compute, and where the full ones find them.
-
-    The table has a column for each block if the blocks are of one size. Zeros point just past it.
-    """
-    results = np.zeros(0, int) if result_blocks is None else result_blocks
-    colours = _places_in_block(blocks)
-    width, size = colours.max() + 1, blocks.size
-    starts = np.cumsum([0, results.size, results.size * width, size])
-    value, gradient = np.arange(results.size), starts[2] + np.arange(size)
-    jacobian = starts[1] + value[:, None] * width + colours[None]
-    hessian = starts[3] + np.arange(size)[:, None] * width + colours[None]
-    entries = [
-        value,
-        np.where(results[:, None] == blocks[None], jacobian, -1),
-        gradient,
-        np.where(blocks[:, None] == blocks[None], np.minimum(hessian, hessian.T), -1),
-    ]
-    owners = [results, results, blocks, blocks]
-    rows = []
-    for block in np.unique(blocks):
-        own = np.concatenate([e[o == block].ravel() for e, o in zip(entries, owners, strict=True)])
-        rows.append(np.unique(own[own >= 0]))
-    table = np.stack(rows, 1) if len(set(map(len, rows))) == 1 else np.concatenate(rows)[:, None]
-    place = np.full(starts[3] + size * width + 1, table.size)
-    place[table.ravel()] = np.arange(table.size)
-    return table, [place[entry] for entry in entries]
+    directions, results = len(structure.seeds), max(rows, 1)
+    starts = np.cumsum([0, results, directions * results, size])
+    slots = np.concatenate([start + own for start, own in zip(starts, places, strict=True)])
+    given = jnp.concatenate(arguments).T, weights.T
+    found = shared(scalarized(flat, given, constants, structure.seeds, slots[table]))
+    ends = np.cumsum([own.size for own in places[:-1]])
+    value, *derivatives = (take(found, own) for own in np.split(np.argsort(table.ravel()), ends))
+    if not rows:
+        value = jax.vmap(function, (1, 1, *(0 for _ in constants)))(*arguments, *constants)
+    return [value, *derivatives]

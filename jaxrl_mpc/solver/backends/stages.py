@@ -1,24 +1,19 @@
-"""Operations on arrays whose first axis is the stage."""
+"""Shifts along the stages."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrl_mpc.xla.reductions import sum_along
+
+def earlier(values: Array, first: Array | None = None, axis: int = -1) -> Array:
+    """Each stage's predecessor. That of the first is zero, unless it is given."""
+    rest = jax.lax.slice_in_dim(values, 0, -1, axis=axis % values.ndim)
+    first = jnp.zeros_like(values.sum(axis)) if first is None else first
+    return jnp.concatenate([jnp.expand_dims(first, axis), rest], axis)
 
 
-def earlier(values: Array, first: Array | None = None) -> Array:
-    """Each stage's predecessor."""
-    first = jnp.zeros_like(values[0]) if first is None else first
-    return jnp.concatenate([first[None], values[:-1]])
-
-
-def later(values: Array) -> Array:
-    return jnp.concatenate([values[1:], jnp.zeros_like(values[:1])])
-
-
-def times(matrices: Array, vectors: Array) -> Array:
-    return sum_along(matrices * vectors[:, None, :], 2)
-
-
-def transposed_times(matrices: Array, vectors: Array) -> Array:
-    return sum_along(matrices * vectors[:, :, None], 1)
+def later(values: Array, axis: int = -1) -> Array:
+    """Each stage's successor. That of the last is zero."""
+    padding = [(0, 0, 0)] * values.ndim
+    padding[axis] = -1, 1, 0
+    return jax.lax.pad(values, jnp.zeros((), values.dtype), padding)

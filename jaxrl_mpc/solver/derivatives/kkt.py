@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrl_mpc.solver.iteration.active_set import ON_LIMIT, ActiveSet, known_multipliers
-from jaxrl_mpc.solver.iteration.line_search import Termination
-from jaxrl_mpc.solver.iteration.loop import iterate
+from jaxrl_mpc.solver.iteration.result import Start, Termination
 from jaxrl_mpc.solver.iteration.scaling import scaled, unscaled
+from jaxrl_mpc.solver.iteration.search import search
 from jaxrl_mpc.solver.precision import ByPrecision, full_products
 from jaxrl_mpc.solver.program import (
     INACTIVE,
@@ -80,14 +80,15 @@ class KKTSystem(eqx.Module):
     def smoothed(self, barrier: float) -> "KKTSystem":
         """The same problem with logarithmic barriers of weight `barrier` for its inequalities."""
         termination, w = self.termination._replace(barrier=barrier), self.split(self.point)[0]
-        program, y = jax.lax.stop_gradient(self.program), jnp.zeros(self.active.shape)
-        found = iterate(program, w, y, jnp.asarray(True), termination, self.units)
+        usable = self.program.without_fixed_rows(w, termination.tolerance)[0]
+        program, y = jax.lax.stop_gradient(usable), jnp.zeros(self.active.shape)
+        found = search(program, Start(w, y, self.units, jnp.asarray(True)), termination)
         point = jnp.where(
             found.success,
             jnp.concatenate(unscaled(program, found.units, found.w, found.y)),
             jnp.nan,
         )
-        return dataclasses.replace(self, point=point, termination=termination)
+        return dataclasses.replace(self, program=usable, point=point, termination=termination)
 
     def split(self, point: Point) -> tuple[Variables, PerRow]:
         """The variables and the multipliers of a point."""

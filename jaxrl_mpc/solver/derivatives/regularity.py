@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.solver.iteration.active_set import ON_LIMIT
-from jaxrl_mpc.solver.iteration.loop import Result
+from jaxrl_mpc.solver.iteration.result import Result
 from jaxrl_mpc.solver.precision import ByPrecision
 from jaxrl_mpc.solver.program import Program, RowMask
 

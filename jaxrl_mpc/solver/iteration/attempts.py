@@ -1,9 +1,9 @@
-"""The attempts that make up a solve, and which follows which.
+"""The attempts that make up a search, and which follows which.
 
-A warm start first takes full Newton steps on its active set, which it revises as it goes. If those
-do not converge, the interior-point line search starts from the warm point, and if that fails, from
-the cold one. A search that converges is polished by full steps, which put the active rows exactly
-on their limits; if those fail, its own answer stands. One that crawls tries them early.
+The search takes over where the warm steps gave up. If they did not converge, the interior-point line
+search starts from the warm point, and if that fails, from the cold one. A search that converges is
+polished by full steps, which put the active rows exactly on their limits; if those fail, its own
+answer stands. One that crawls tries them early.
 
 Three findings reopen a converged solve: that its units were unfit, that its active rows are
 dependent, or that it is no minimum. At the very end, limits that touch without pressing join the
@@ -14,26 +14,23 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
 
+from jaxrl_mpc.solver.iteration.result import Count
 from jaxrl_mpc.solver.program import Flag
-
-Count = Int[Array, ""]
 
 
 class Attempt(enum.IntEnum):
     DONE = 0
     CALIBRATION = 1  # one look at the cold start, for its units
     CROSSOVER = 2  # one more look at a solution, with a dependent row dropped
-    WARM_STEPS = 3
-    REFINEMENT = 4  # full steps from a solution, in new units
-    POLISH = 5
-    CONTACT = 6  # one look for touching rows that leave each other no room
-    SIFTING = 7  # one look for each of those that is redundant
-    SHORTCUT = 8  # full steps from a search that crawls, which goes on if they fail
-    WARM_SEARCH = 9
-    COLD_SEARCH = 10
-    ESCAPE = 11  # a search from beside a saddle
+    REFINEMENT = 3  # full steps from a solution that is in doubt, or in new units
+    POLISH = 4
+    CONTACT = 5  # one look for touching rows that leave each other no room
+    SIFTING = 6  # one look for each of those that is redundant
+    SHORTCUT = 7  # full steps from a search that crawls, which goes on if they fail
+    WARM_SEARCH = 8
+    COLD_SEARCH = 9
+    ESCAPE = 10  # a search from beside a saddle
 
     def of(self, attempt: Count) -> Flag:
         return attempt == int(self)
@@ -61,17 +58,15 @@ class Ending(NamedTuple):
 
 def following(attempt: Count, ending: Ending, cold: Attempt) -> Count:
     """The next attempt. `cold` is the first of a cold start."""
-    warm, refining = Attempt.WARM_STEPS.of(attempt), Attempt.REFINEMENT.of(attempt)
-    exact = warm | Attempt.POLISH.of(attempt)
+    polishing, refining = Attempt.POLISH.of(attempt), Attempt.REFINEMENT.of(attempt)
     rules = [
         (Attempt.CALIBRATION.of(attempt), Attempt.COLD_SEARCH),
-        (ending.rescaled & warm, Attempt.WARM_STEPS),
         (ending.rescaled, Attempt.REFINEMENT),
         (ending.dependent, Attempt.CROSSOVER),
         (ending.saddle, Attempt.ESCAPE),
-        (ending.converged & exact, Attempt.DONE),
+        (ending.converged & polishing, Attempt.DONE),
         (ending.converged, Attempt.POLISH),
-        (warm | refining, Attempt.WARM_SEARCH),
+        (refining, Attempt.WARM_SEARCH),
         (Attempt.WARM_SEARCH.of(attempt) & ending.may_start_cold, cold),
         (ending.has_next_start, cold),
     ]

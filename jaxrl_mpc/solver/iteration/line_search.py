@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from jaxrl_mpc.solver.iteration.barrier import (
     Barrier,
@@ -27,6 +27,7 @@ from jaxrl_mpc.solver.iteration.barrier import (
 from jaxrl_mpc.solver.iteration.filter import Filter, Origin
 from jaxrl_mpc.solver.iteration.newton import NewtonSystem, Step
 from jaxrl_mpc.solver.iteration.optimality import WELL_SCALED, Optimality, violations
+from jaxrl_mpc.solver.iteration.result import Count, Termination
 from jaxrl_mpc.solver.precision import ROUNDING, ByPrecision
 from jaxrl_mpc.solver.program import (
     INACTIVE,
@@ -42,10 +43,8 @@ from jaxrl_mpc.solver.program import (
 )
 from jaxrl_mpc.solver.status import RUNNING, Status
 from jaxrl_mpc.xla.batching import branch
-from jaxrl_mpc.xla.kernels import Kernels, portable
+from jaxrl_mpc.xla.kernels import portable
 from jaxrl_mpc.xla.reductions import shared, totals
-
-Count = Int[Array, ""]
 
 # What the trial point is: the first of a phase, without multipliers yet; one to accept unseen;
 # or a step to judge.
@@ -57,20 +56,6 @@ _MOST_FAILED_SEARCHES = 4
 _ACCEPTABLE_STEPS = 15
 _DIVERGED = ByPrecision(1e20, 1e12)
 _LENGTHS_AT_ONCE = 8
-
-
-class Termination(NamedTuple):
-    """With `barrier` above zero, the search ends on the central path at that μ."""
-
-    tolerance: float
-    max_iterations: int
-    barrier: float = 0.0
-    objective_unit: float | Scalar = 1.0
-    kernels: Kernels = "auto"  # for the derivatives, which are traced later
-
-    @property
-    def final_mu(self) -> float | Scalar:
-        return self.barrier / self.objective_unit
 
 
 class Search(NamedTuple):

@@ -24,6 +24,10 @@ from jaxrl_mpc.xla.reductions import totals
 _FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-20, 1e30
 _DEPENDENT_ROW_SHIFT = ByPrecision(1e5, 1e2)
 _MOST_REVISIONS = 10
+MOST_FULL_STEPS = 10
+# Float32's tolerance says little where a problem is flat, so there a solve also has to end with a
+# Newton step of at most this share of each variable's size.
+_SETTLED = 3e-4
 
 
 class NewtonSystem(NamedTuple):
@@ -45,6 +49,7 @@ class Step(NamedTuple):
     active: ActiveSet
     correction: Scalar  # what the inertia needed
     found: Flag
+    factorizations: Int[Array, ""]
 
 
 class _Attempt(NamedTuple):
@@ -52,6 +57,16 @@ class _Attempt(NamedTuple):
     deficient: Flag
     revisions: Int[Array, ""]
     going: Flag
+
+
+def full_step(point: Linearization, y: PerRow, dual_unit: Scalar, wanted: Flag) -> NewtonSystem:
+    """The system of a step with no barrier. Its row equations come from the active set."""
+    zeros = jnp.zeros_like(point.gradient)
+    return NewtonSystem(wanted, point.gradient, y, y, zeros, zeros + dual_unit, jnp.ones(()))
+
+
+def is_short(step: Variables, w: Variables) -> Flag:
+    return jnp.all(jnp.abs(step) <= _SETTLED * jnp.maximum(1.0, jnp.abs(w)))
 
 
 def newton_step(
@@ -64,7 +79,7 @@ def newton_step(
     active: ActiveSet,
     *,
     by_active_set: Flag,
-    held: Flag,
+    held: Flag | bool,
     margin: float,
 ) -> Step:
     """Factor and solve until the inertia is right.
@@ -104,13 +119,14 @@ def newton_step(
             jnp.where(revise, revised, active),
             jnp.where(keep, correction, raised),
             solved & ~revise,
+            last.step.factorizations + 1,
         )
         going = jnp.where(
             solved, revise & (last.revisions < _MOST_REVISIONS), raised < _LARGEST_SHIFT
         )
         return _Attempt(step, last.deficient | deficient, last.revisions + revise, going)
 
-    no, zeros = jnp.asarray(False), jnp.zeros_like(y)
-    nothing = Step(jnp.zeros_like(system.dual), zeros, zeros, active, jnp.zeros(()), no)
-    start = _Attempt(nothing, no, jnp.zeros((), int), system.wanted)
+    no, none, zeros = jnp.asarray(False), jnp.zeros((), int), jnp.zeros_like(y)
+    nothing = Step(jnp.zeros_like(system.dual), zeros, zeros, active, jnp.zeros(()), no, none)
+    start = _Attempt(nothing, no, none, system.wanted)
     return repeat(lambda last: last.going, attempt, start).step

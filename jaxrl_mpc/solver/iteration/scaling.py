@@ -47,6 +47,11 @@ def unscaled(
     return scaled(program, jax.tree.map(jnp.reciprocal, units), w, y)
 
 
+def differs(change: Units | None) -> Flag:
+    """Whether these factors change any unit."""
+    return jnp.asarray(False) if change is None else jnp.any(jnp.concatenate(change, None) != 1)
+
+
 def _ratio(amount: Array, rate: Array) -> Array:
     """How far it takes to change by `amount`; infinite where that says nothing."""
     return jnp.where((amount > 0) & (rate > 0), amount / rate, jnp.inf)

@@ -18,7 +18,7 @@ from jax.extend import core
 from jaxrl_mpc.xla.rewriting import run_equation
 from jaxrl_mpc.xla.scalar.graph import Graph, Loop, Node, Operation, UnsupportedError
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """abs add and atan atan2 ceil clamp convert_element_type cos div eq exp expm1 floor ge gt
     integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rsqrt select_n sign
     sin sqrt square sub tan tanh one_minus_square erf exp2 cbrt""".split()  # noqa: SIM905
@@ -159,7 +159,7 @@ class Expansion:
             return self._each(Operation(lax.add_p), result.dtype, *arrays)
         if result.dtype.kind not in "biuf":
             raise UnsupportedError("a number that is not real")
-        if name in _ELEMENTWISE:
+        if name in ELEMENTWISE:
             return self._each(
                 Operation(equation.primitive, tuple(parameters.items())), result.dtype, *arrays
             )

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, Int
 
 from jaxrl_mpc.xla.scalar.expansion import Expansion
 from jaxrl_mpc.xla.scalar.graph import FLOAT, Graph, Loop, Node, UnsupportedError, operands_first
-from jaxrl_mpc.xla.scalar.native import as_native
 from jaxrl_mpc.xla.scalar.pointwise import pointwise
 
 # Beyond these, expanding takes Python too long, and compiling takes LLVM too long.
@@ -233,9 +232,7 @@ class _Evaluation:
             yielded = zip(loop.yielded, results[len(loop.updated) :], strict=True)
             return dict(zip(loop.updated, results, strict=False)), dict(yielded)
 
-        self.finished[loop] = as_native(
-            lambda: jax.lax.scan(body, initial, items, loop.length, loop.reverse)
-        )
+        self.finished[loop] = jax.lax.scan(body, initial, items, loop.length, loop.reverse)
         return self.finished[loop]
 
 

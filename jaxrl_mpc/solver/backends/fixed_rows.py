@@ -2,17 +2,20 @@
 
 import dataclasses
 import functools
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrl_mpc.solver.backends.shooting import ShootingProgram
 from jaxrl_mpc.solver.iteration.optimality import reported_violations, violations
 from jaxrl_mpc.solver.precision import ByPrecision
 from jaxrl_mpc.solver.program import PerRow, RowMask
 from jaxrl_mpc.xla.batching import batched
+
+if TYPE_CHECKING:
+    from jaxrl_mpc.solver.backends.shooting import ShootingProgram
 
 # A closed loop that rides a limit starts outside it by up to this share of the limit's size.
 _ROUNDING = ByPrecision(1e-6, 1e-4)
@@ -21,8 +24,8 @@ _TRIALS = 5
 
 
 def without_fixed_rows(
-    program: ShootingProgram, inputs: Float[Array, "horizon inputs"], tolerance: float
-) -> tuple[ShootingProgram, PerRow]:
+    program: "ShootingProgram", inputs: Float[Array, "inputs horizon"], tolerance: float
+) -> tuple["ShootingProgram", PerRow]:
     """Drop such rows where rounding breaks them. Also gives the violations that are clear."""
     constant = jax.lax.stop_gradient((program, inputs))
     excused, broken = batched(functools.partial(_judge_fixed_rows, tolerance))(*constant)
@@ -37,7 +40,7 @@ def without_fixed_rows(
 
 
 def _judge_fixed_rows(
-    tolerance: float, program: ShootingProgram, inputs: Float[Array, "horizon inputs"]
+    tolerance: float, program: "ShootingProgram", inputs: Float[Array, "inputs horizon"]
 ) -> tuple[RowMask, PerRow]:
     """A row is fixed if `inputs`, uneven ones and both extremes give it the very same value.
 
@@ -54,15 +57,18 @@ def _judge_fixed_rows(
     )
 
     def advance(x: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
-        reached = program.step(x, *stage)
+        reached = program.step.function(x, *stage)
         return reached, reached
 
     def simulate(trial: Int[Array, ""]) -> PerRow:
         x0 = program.first_state * jnp.where(trial == _TRIALS - 1, 1 + _ROUNDING(), 1.0)
-        states = jax.lax.scan(advance, x0, (trials[trial], jnp.arange(program.horizon)))[1]
-        # With no step to take again, the program evaluates only its constraints.
-        simulated = dataclasses.replace(program, first_state=x0, step=lambda x, u, k: x)
-        return simulated.evaluate(program.pack(states, trials[trial]))[1]
+        states = jax.lax.scan(advance, x0, (trials[trial].T, jnp.arange(program.horizon)))[1]
+        given, variables = (
+            jnp.append(x0, program.previous_input),
+            jnp.vstack([states.T, trials[trial]]),
+        )
+        limits = [term.values(given, variables) for term in program.limits]
+        return program.rows_from(variables, states.T, limits)
 
     def look(carry: tuple) -> tuple:
         trial, fixed, first, reach, _ = carry
@@ -79,7 +85,7 @@ def _judge_fixed_rows(
     )
     allowed, broken = jnp.abs(enlarged - values), jnp.abs(values)
     # A limit of zero has no size of its own, and takes that of what it limits, up to one.
-    reach = program.join(*(jnp.max(own, axis=0) for own in program.split(reach)))
+    reach = program.join(*(jnp.max(own, axis=1, keepdims=True) for own in program.split(reach)))
     allowed = jnp.where(
         allowed > 2 * _ROUNDING() * broken, allowed, _ROUNDING() * jnp.minimum(reach, 1)
     )

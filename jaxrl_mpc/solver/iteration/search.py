@@ -1,7 +1,7 @@
-"""The one loop behind every solve. Each pass linearizes once and solves one Newton system.
+"""The interior-point search with all its rare cases, for cold starts and where warm steps give up.
 
-`attempts` tells how the passes follow each other. Sharing the loop compiles the problem's functions
-and its factorization only once.
+Each pass linearizes once and solves one Newton system, and `attempts` tells how the passes follow
+each other. Sharing the loop compiles the problem's functions and its factorization only once.
 """
 
 import functools
@@ -14,18 +14,25 @@ from jaxrl_mpc.solver.iteration import active_set, degeneracy, line_search
 from jaxrl_mpc.solver.iteration.active_set import INSIDE, ON_LIMIT, ActiveSet
 from jaxrl_mpc.solver.iteration.attempts import (
     Attempt,
-    Count,
     Ending,
     following,
     is_search,
     only_probes,
 )
 from jaxrl_mpc.solver.iteration.barrier import push_inside
-from jaxrl_mpc.solver.iteration.line_search import FIRST_MU, Search, Termination, Verdict
-from jaxrl_mpc.solver.iteration.newton import NewtonSystem, Step, newton_step
+from jaxrl_mpc.solver.iteration.line_search import FIRST_MU, Search, Verdict
+from jaxrl_mpc.solver.iteration.newton import (
+    MOST_FULL_STEPS,
+    NewtonSystem,
+    Step,
+    full_step,
+    is_short,
+    newton_step,
+)
 from jaxrl_mpc.solver.iteration.optimality import Optimality, measure
-from jaxrl_mpc.solver.iteration.scaling import change_of_units, scaled, unscaled
-from jaxrl_mpc.solver.precision import ROUNDING, in_float32
+from jaxrl_mpc.solver.iteration.result import Count, Result, Start, Termination
+from jaxrl_mpc.solver.iteration.scaling import change_of_units, differs, scaled, unscaled
+from jaxrl_mpc.solver.precision import in_float32
 from jaxrl_mpc.solver.program import (
     Flag,
     Linearization,
@@ -40,36 +47,14 @@ from jaxrl_mpc.solver.program import (
 from jaxrl_mpc.solver.status import RUNNING, Status
 from jaxrl_mpc.xla.batching import branch, repeat
 
-_MOST_FULL_STEPS = 10
 _MOST_RESCALINGS = 6
 _MOST_ESCAPES, _MOST_FRUITLESS_ESCAPES = 30, 2
 # On a flat minimum, rounding passes for a saddle. An escape that settles no lower ends by then.
 _ESCAPE_PATIENCE = 15
 # A solution this good in new units stands if rounding keeps it from becoming better.
 _ROUGH_TOLERANCE = 1e-3
-# Float32's tolerance says little where a problem is flat, so there a solve also has to end with a
-# Newton step of at most this share of each variable's size.
-_SETTLED = 3e-4
 # A search that is this good after so many steps, and again after as many more, tries a shortcut.
 _CRAWL_TOLERANCE, _CRAWL_STEPS = 1e-4, 20
-
-
-class Result(NamedTuple):
-    """Where a solve ended, with the objective and the rows there, all in `units`."""
-
-    w: Variables
-    y: PerRow
-    objective: Scalar
-    rows: PerRow
-    active: ActiveSet
-    units: Units | None
-    status: Count
-    iterations: Count
-    retried: Flag
-
-    @property
-    def success(self) -> Flag:
-        return self.status == int(Status.CONVERGED)
 
 
 class _History(NamedTuple):
@@ -116,60 +101,63 @@ class _Findings(NamedTuple):
     step: Step
 
 
-def iterate(
+def search(
     program: Program,
-    warm_w: Variables,
-    warm_y: PerRow,
-    warm: Flag,
+    start: Start,
     termination: Termination,
-    units: Units | None = None,
-    infeasible: Flag | bool = False,
+    warm: Result | None = None,
+    wanted: Flag | bool = True,
 ) -> Result:
-    """The warm start is in the user's units. Only a barrier problem is given its `units`.
-
-    A problem that is known to be `infeasible` takes no step.
-    """
-    if termination.max_iterations == 0 and not termination.barrier:
-        result = _judge_start(program, warm_w, warm_y, warm, termination)
-        return result._replace(status=jnp.where(infeasible, int(Status.INFEASIBLE), result.status))
+    """`warm` is where warm steps from the `start` have ended. Unless `wanted`, it takes no step."""
     no, none, zero = jnp.asarray(False), jnp.zeros((), int), jnp.zeros(())
-    units, (lower, upper) = units or program.users_units(), program.box()
-    w, y = jnp.clip(warm_w, lower, upper), active_set.clip_multipliers(program.rows(), warm_y)
-    active = jnp.zeros(y.shape, jnp.int32)
-    first = Attempt.WARM_SEARCH if termination.barrier else Attempt.WARM_STEPS
-    first = jnp.where(warm, int(first), none + int(_cold(program, termination)))
-    start = _State(
-        w,
-        y,
-        attempt=jnp.where(infeasible, int(Attempt.DONE), first),
+    warm, (lower, upper) = warm or Result.at(start.w, start.y, start.units), program.box()
+    first = jnp.where(
+        start.valid, int(Attempt.WARM_SEARCH), none + int(_cold(program, termination))
+    )
+    first = jnp.where(warm.success, int(Attempt.REFINEMENT), first)
+    origin = jnp.where(warm.success, unscaled(program, warm.units, warm.w, warm.y)[0], start.w)
+    state = _State(
+        warm.w,
+        warm.y,
+        attempt=jnp.where(wanted, first, int(Attempt.DONE)),
         steps=none,
-        starting=~warm | bool(termination.barrier),
-        active=active,
+        starting=~warm.success,
+        active=warm.active,
         correction=zero,
         corrected=no,
         settled=no if in_float32() else None,
-        search=line_search.begin(w, program.rows(), zero + FIRST_MU),
+        search=line_search.begin(warm.w, program.rows(), zero + FIRST_MU),
         paused=(none, none),
         history=_History(
-            units, warm_w, zero + FIRST_MU, ~warm, none, none, none, none, zero + jnp.inf
+            warm.units,
+            origin,
+            zero + FIRST_MU,
+            ~start.valid,
+            none,
+            none,
+            none,
+            none,
+            zero + jnp.inf,
         ),
-        result=Result(w, y, zero, y, active, units, none + RUNNING, none, no),
+        result=warm,
         result_stands=no,
     )
-    advance = functools.partial(_one_pass, program, termination)
-    result = repeat(lambda state: ~Attempt.DONE.of(state.attempt), advance, start).result
+    state = repeat(
+        lambda state: ~Attempt.DONE.of(state.attempt) & termination.affords(state.result.work),
+        functools.partial(_one_pass, program, termination),
+        state,
+    )
+    status = jnp.where(
+        Attempt.DONE.of(state.attempt), state.result.status, int(Status.MAX_ITERATIONS)
+    )
     # Crossed bounds leave no point to evaluate, whatever the iteration made of them.
     crossed = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
-    return result._replace(
-        status=jnp.where(crossed | infeasible, int(Status.INFEASIBLE), result.status)
-    )
+    return state.result._replace(status=jnp.where(crossed, int(Status.INFEASIBLE), status))
 
 
-def _judge_start(
-    given: Program, w: Variables, y: PerRow, warm: Flag, termination: Termination
-) -> Result:
+def judge_start(given: Program, start: Start, termination: Termination) -> Result:
     """With no iteration to compile, a known solution gets its derivatives cheaply."""
-    none = jnp.zeros((), int)
+    (w, y, _, warm), none = start, jnp.zeros((), int)
     w = jnp.clip(jnp.where(warm, w, given.cold_start(none)), *given.box())
     y = active_set.clip_multipliers(given.rows(), jnp.where(warm, y, 0.0))
     units, tolerance = given.users_units(), termination.tolerance
@@ -179,13 +167,15 @@ def _judge_start(
         w, y = scaled(given, units, w, y)
         point = given.in_units(units).linearize(w, y, jnp.ones(()))
         # The solve that found the point may have kept units that are somewhat off.
-        tolerance = jnp.where(_differs(units), 100 * tolerance, tolerance)
+        tolerance = jnp.where(differs(units), 100 * tolerance, tolerance)
     rows = given.in_units(units).rows()
     optimality = measure(rows, point, y)
     status = jnp.where(optimality.finite, int(Status.MAX_ITERATIONS), int(Status.NON_FINITE))
     status = jnp.where(optimality.within(tolerance), int(Status.CONVERGED), status)
     active = active_set.classify(rows, point, y, optimality.dual_unit, termination.tolerance)
-    return Result(w, y, point.objective, point.rows, active, units, none + status, none, none > 0)
+    return Result(
+        w, y, point.objective, point.rows, active, units, none + status, none, none + 1, none > 0
+    )
 
 
 def _adapts_units(program: Program, termination: Termination) -> bool:
@@ -194,10 +184,6 @@ def _adapts_units(program: Program, termination: Termination) -> bool:
 
 def _cold(program: Program, termination: Termination) -> Attempt:
     return Attempt.CALIBRATION if _adapts_units(program, termination) else Attempt.COLD_SEARCH
-
-
-def _differs(change: Units) -> Flag:
-    return jnp.any(jnp.concatenate([change.variables, change.rows, change.objective[None]]) != 1)
 
 
 def _set_up(given: Program, state: _State) -> _State:
@@ -250,16 +236,15 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
     running = ~Attempt.DONE.of(attempt)
     converged = running & (verdict.status == int(Status.CONVERGED))
     seen = active_set.classify(rows, point, y, optimality.dual_unit, termination.tolerance)
-    fresh = Attempt.WARM_STEPS.of(attempt) | Attempt.REFINEMENT.of(attempt)
-    fresh = (state.steps == 0) & (fresh | Attempt.SHORTCUT.of(attempt))
+    fresh = (state.steps == 0) & (Attempt.REFINEMENT.of(attempt) | Attempt.SHORTCUT.of(attempt))
     crossing = only_probes(attempt)
     active = jnp.where(fresh | (converged & ~crossing), seen, state.active)
 
     change, rescaled = None, jnp.asarray(False)
     if _adapts_units(given, termination):
         change = _change_of_units(program, state, point, converged & ~crossing)
-        rescaled = _differs(change)
-    probed = converged & ~rescaled & (not termination.barrier) & _is_suspect(given, state, seen)
+        rescaled = differs(change)
+    probed = converged & ~rescaled & (not termination.barrier) & ~Attempt.POLISH.of(attempt)
     system = branch(
         probed,
         lambda: degeneracy.probing_system(rows, point, w, active, optimality.dual_unit),
@@ -302,7 +287,7 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
                 step.found & (step.correction > 0), step.correction, state.correction
             ),
             corrected=jnp.where(step.found, step.correction > 0, state.corrected),
-            settled=None if state.settled is None else _is_short(w - state.w, w),
+            settled=None if state.settled is None else is_short(w - state.w, w),
             search=search,
             result=state.result._replace(iterations=state.result.iterations + counted),
         )
@@ -320,7 +305,9 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
         optimality.within(_ROUGH_TOLERANCE),
         state.result_stands,
     )
-    return branch(ended & ~resumes, end, go_on, state._replace(search=search, result_stands=stands))
+    result = state.result._replace(work=state.result.work + 1 + step.factorizations)
+    state = state._replace(search=search, result=result, result_stands=stands)
+    return branch(ended & ~resumes, end, go_on, state)
 
 
 def _with_shortcut(state: _State, moved: _State, near: Flag, resumes: Flag) -> _State:
@@ -336,25 +323,18 @@ def _with_shortcut(state: _State, moved: _State, near: Flag, resumes: Flag) -> _
     return moved._replace(w=w, y=y, attempt=attempt, steps=steps, paused=paused)
 
 
-def _is_short(step: Variables, w: Variables) -> Flag:
-    return jnp.all(jnp.abs(step) <= _SETTLED * jnp.maximum(1.0, jnp.abs(w)))
-
-
 def _judge_full_step(
     state: _State, point: Linearization, optimality: Optimality, spent: Flag, until: Termination
 ) -> tuple[NewtonSystem, Verdict]:
     w, y, polishing, no = state.w, state.y, Attempt.POLISH.of(state.attempt), jnp.asarray(False)
-    failed = spent | (state.steps >= _MOST_FULL_STEPS) | ~optimality.finite
+    failed = spent | (state.steps >= MOST_FULL_STEPS) | ~optimality.finite
     converged = optimality.within(until.tolerance) & ~(polishing & (state.steps == 0))
     if state.settled is not None:
         converged &= state.settled & (state.steps > 0)
     status = jnp.where(failed, int(Status.MAX_ITERATIONS), jnp.full((), RUNNING, int))
     status = jnp.where(converged | only_probes(state.attempt), int(Status.CONVERGED), status)
     status = jnp.where(Attempt.CALIBRATION.of(state.attempt), int(Status.MAX_ITERATIONS), status)
-    unit = jnp.full_like(w, optimality.dual_unit)
-    system = NewtonSystem(
-        status == RUNNING, point.gradient, y, y, jnp.zeros_like(w), unit, jnp.ones(())
-    )
+    system = full_step(point, y, optimality.dual_unit, status == RUNNING)
     return system, Verdict(status, ~no, no, no, ~no, state.search.trial.slack, w)
 
 
@@ -364,26 +344,11 @@ def _change_of_units(
     history, calibrating = state.history, Attempt.CALIBRATION.of(state.attempt)
     units = history.units
     assert units is not None
-    warm, w = Attempt.WARM_STEPS.of(state.attempt), state.w * program.expanded(units).variables
-    first = warm & (state.steps == 0) & (history.rescalings == 0)
-    # The units of a warm start still fit a solution nearby.
-    nearby = warm & jnp.all(jnp.abs(w - history.origin) <= jnp.abs(w) / 2 + ROUNDING())
     return branch(
-        calibrating | first | (converged & ~nearby & (history.rescalings < _MOST_RESCALINGS)),
+        calibrating | (converged & (history.rescalings < _MOST_RESCALINGS)),
         lambda: change_of_units(program.magnitudes(point, state.w, state.y), units, calibrating),
         lambda: jax.tree.map(jnp.ones_like, units),
     )
-
-
-def _is_suspect(program: Program, state: _State, seen: ActiveSet) -> Flag:
-    """Whether a solution needs the probe. Full steps have mostly shown the inertia already."""
-    unproved = (state.steps == 0) | (state.correction > 0)
-    if program.adapts_units:
-        # Rows that join the active set together may be dependent. The ENMPC cannot spare the time.
-        joined = (seen == ON_LIMIT) & ~program.rows().equality & (state.result.y == 0)
-        unproved |= jnp.any(joined)
-    warm = Attempt.WARM_STEPS.of(state.attempt)
-    return jnp.where(warm, unproved, ~Attempt.POLISH.of(state.attempt))
 
 
 def _descended(history: _History, point: Linearization, at: Optimality, tolerance: float) -> Flag:
@@ -430,10 +395,10 @@ def _end_attempt(
     here = Result(
         *(state.w, state.y, point.objective, point.rows, found.seen, units, found.status),
         last.iterations,
+        last.work,
         last.retried,
     )
     keeps = (stands & ~converged) | only_probes(attempt)
-    keeps |= found.rescaled & Attempt.WARM_STEPS.of(attempt)
     result = select(keeps, last, here)._replace(retried=last.retried | retries)
     if state.settled is not None:
         unsettled = keeps & ~converged & ~escaping & result.success

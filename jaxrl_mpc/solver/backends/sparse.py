@@ -1,0 +1,200 @@
+"""A sparse matrix at every stage. The stage is the last axis, so all loops run on SIMD lanes."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrl_mpc.xla.reductions import largest_along, shared
+
+Indices = Int[np.ndarray, " entries"]
+Values = Float[Array, "entries stages"]
+
+_MOST_TERMS = 8  # that one pass adds up
+_MOST_PRODUCTS = 10_000  # for each stage; beyond that a Gram matrix is a dense product
+
+
+class Pattern:
+    """Where the entries of a matrix lie. It is compared by value, as a part of a pytree's type."""
+
+    def __init__(self, shape: tuple[int, int], rows: Any, columns: Any) -> None:
+        self.shape, self.rows, self.columns = shape, np.array(rows, int), np.array(columns, int)
+        self._key = shape, self.rows.tobytes(), self.columns.tobytes()
+
+    @staticmethod
+    def of(nonzero: Bool[np.ndarray, "rows columns"]) -> "Pattern":
+        return Pattern((nonzero.shape[0], nonzero.shape[1]), *np.nonzero(nonzero))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def places(self, symmetric: bool = False) -> Int[np.ndarray, "rows columns"]:
+        """The number of the entry at each place, or −1. No place may be listed twice."""
+        places = np.full(self.shape, -1)
+        places[self.rows, self.columns] = np.arange(self.rows.size)
+        return np.maximum(places, places.T) if symmetric else places
+
+
+def take(values: Array, places: Int[np.ndarray, "*shape"]) -> Array:
+    """`values[places]`, and zero where a place is −1."""
+    present, trailing = places >= 0, (1,) * (values.ndim - 1)
+    if not present.any():
+        return jnp.zeros(places.shape + values.shape[1:], values.dtype)
+    if present.all() and np.all(np.diff(places.ravel()) == 1):
+        return values[places.min() : places.max() + 1].reshape(places.shape + values.shape[1:])
+    picked = (
+        jnp.asarray(values)
+        .at[np.maximum(places, 0).astype(np.int32)]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
+    return (
+        picked if present.all() else jnp.where(present.reshape(places.shape + trailing), picked, 0)
+    )
+
+
+def combine(
+    terms: Callable[[Indices], Values],
+    targets: Indices,
+    size: int,
+    operation: Callable[[Array, Array], Array] = jnp.add,
+) -> Float[Array, "size stages"]:
+    """Add up the terms of each target. `terms` gives those of some numbers, and zero for −1."""
+    order = np.argsort(targets, kind="stable")
+    ranks = np.arange(targets.size) - np.searchsorted(targets[order], targets[order])
+    if (width := ranks.max(initial=0) + 1) > _MOST_TERMS:
+        starts = ranks % _MOST_TERMS == 0
+        parts = (np.cumsum(starts) - 1)[np.argsort(order)]
+        sums = shared(combine(terms, parts, starts.sum(), operation))
+        return combine(functools.partial(take, sums), targets[order][starts], size, operation)
+    table = np.full((width, size), -1)
+    table[ranks, targets[order]] = order
+    return functools.reduce(operation, map(terms, table))
+
+
+def _of(indices: Indices, numbers: Indices) -> Indices:
+    return np.append(indices, -1)[numbers]
+
+
+class Sparse(eqx.Module):
+    """Entries at one place add up. A symmetric matrix lists only one of each mirrored pair.
+
+    The values of one stage may stand for all.
+    """
+
+    values: Values
+    pattern: Pattern = eqx.field(static=True)
+
+    @staticmethod
+    def without_rows(columns: int) -> "Sparse":
+        return Sparse(jnp.zeros((0, 1)), Pattern((0, columns), [], []))
+
+    @staticmethod
+    def diagonal_of(values: Float[Array, "size stages"], places: Indices, size: int) -> "Sparse":
+        return Sparse(values, Pattern((size, size), places, places))
+
+    @staticmethod
+    def joined(parts: Sequence["Sparse"]) -> "Sparse":
+        """The sum of matrices of one shape, with all of their entries."""
+        rows = np.concatenate([part.pattern.rows for part in parts])
+        columns = np.concatenate([part.pattern.columns for part in parts])
+        stages = max(part.values.shape[1] for part in parts)
+        values = [jnp.broadcast_to(part.values, (len(part.values), stages)) for part in parts]
+        return Sparse(
+            shared(jnp.concatenate(values)), Pattern(parts[0].pattern.shape, rows, columns)
+        )
+
+    @staticmethod
+    def stacked(parts: Sequence["Sparse"]) -> "Sparse":
+        """Each matrix below the one before."""
+        ends = np.cumsum([part.pattern.shape[0] for part in parts])
+        shape = int(ends[-1]), parts[0].pattern.shape[1]
+        rows, columns = np.split(np.arange(shape[0]), ends[:-1]), np.arange(shape[1])
+        pairs = zip(parts, rows, strict=True)
+        return Sparse.joined([part.moved(shape, own, columns) for part, own in pairs])
+
+    def summed(self) -> "Sparse":
+        """A symmetric matrix with one entry at each place of its upper triangle."""
+        pattern, size = self.pattern, self.pattern.shape[0]
+        first, second = np.sort([pattern.rows, pattern.columns], axis=0)
+        places, targets = np.unique(first * size + second, return_inverse=True)
+        values = combine(functools.partial(take, self.values), targets, places.size)
+        return Sparse(values, Pattern(pattern.shape, *np.divmod(places, size)))
+
+    def map(self, function: Callable[[Values], Values]) -> "Sparse":
+        return Sparse(function(self.values), self.pattern)
+
+    def moved(self, shape: tuple[int, int], rows: Indices, columns: Indices) -> "Sparse":
+        """With its rows and columns at these places of a matrix of this shape."""
+        own = self.pattern
+        return Sparse(self.values, Pattern(shape, rows[own.rows], columns[own.columns]))
+
+    def folded(self, size: int, symmetric: bool = False) -> "Sparse":
+        """With columns that lie `size` apart taken for one."""
+        rows, columns = map(np.arange, self.pattern.shape)
+        if symmetric:
+            return self.moved((size, size), rows % size, columns % size)
+        return self.moved((rows.size, size), rows, columns % size)
+
+    def only(self, chosen: Bool[np.ndarray, " entries"]) -> "Sparse":
+        own = self.pattern
+        pattern = Pattern(own.shape, own.rows[chosen], own.columns[chosen])
+        return Sparse(take(self.values, np.flatnonzero(chosen)), pattern)
+
+    @property
+    def T(self) -> "Sparse":
+        own = self.pattern
+        return Sparse(self.values, Pattern((own.shape[1], own.shape[0]), own.columns, own.rows))
+
+    def mirrored(self) -> "Sparse":
+        """A symmetric matrix with the entries of both triangles."""
+        return Sparse.joined([self, self.only(self.pattern.rows != self.pattern.columns).T])
+
+    def __matmul__(self, vectors: Float[Array, "columns stages"]) -> Float[Array, "rows stages"]:
+        own = self.pattern
+
+        def products(numbers: Indices) -> Values:
+            return take(self.values, numbers) * take(vectors, _of(own.columns, numbers))
+
+        return combine(products, own.rows, own.shape[0])
+
+    def row_norms(self) -> Float[Array, "rows stages"]:
+        """The largest magnitude in each row."""
+        own = self.pattern
+        return combine(lambda i: jnp.abs(take(self.values, i)), own.rows, own.shape[0], jnp.maximum)
+
+    def diagonal(self) -> Float[Array, "size stages"]:
+        own = self.pattern
+        on = np.flatnonzero(own.rows == own.columns)
+        return combine(lambda i: take(self.values, _of(on, i)), own.rows[on], own.shape[0])
+
+    def gram(self, weights: Float[Array, "rows stages"]) -> "Sparse":
+        """Aᵀ diag(weights) A, a symmetric matrix."""
+        own, size = self.pattern, self.pattern.shape[1]
+        if np.sum(np.bincount(own.rows) ** 2) > 2 * _MOST_PRODUCTS:
+            used = np.unique(own.columns)
+            dense = take(self.values, own.places()[:, used])
+            dense = jnp.broadcast_to(dense, (*dense.shape[:2], weights.shape[1]))
+            product = jnp.einsum("rik,rjk->ijk", dense * weights[:, None], dense)
+            entries = own.places()[:, used] >= 0
+            first, second = np.nonzero(np.triu(entries.T @ entries))
+            values = take(product.reshape(used.size**2, -1), first * used.size + second)
+            return Sparse(values, Pattern((size, size), used[first], used[second]))
+        first, second = np.nonzero(np.triu(own.rows[:, None] == own.rows[None]))
+        weighted = take(self.values, first) * take(weights, own.rows[first])
+        pattern = Pattern((size, size), own.columns[first], own.columns[second])
+        return Sparse(weighted * take(self.values, second), pattern)
+
+    def largest(self) -> Float[Array, "rows columns"]:
+        """The largest magnitude of each entry over the stages."""
+        own, sizes = self.pattern, shared(largest_along(self.values, 1))
+        places = np.ravel_multi_index((own.rows, own.columns), own.shape)
+        each = combine(functools.partial(take, sizes), places, math.prod(own.shape), jnp.maximum)
+        return each.reshape(own.shape)

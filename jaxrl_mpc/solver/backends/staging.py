@@ -1,0 +1,83 @@
+"""From sparse matrices in a stage's neighbours to the stages of the Riccati recursion."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxrl_mpc.solver.backends import riccati
+from jaxrl_mpc.solver.backends.sparse import Sparse, take
+from jaxrl_mpc.solver.backends.terms import Term
+from jaxrl_mpc.xla.reductions import shared
+
+
+class Layout(NamedTuple):
+    """The recursion's state holds only the `carried` inputs, so the others cost it nothing."""
+
+    step: Term
+    carried: Int[np.ndarray, " carried"]
+
+    @staticmethod
+    def of(step: Term, costs: Sequence[Term], limits: Sequence[Term]) -> "Layout":
+        (states, inputs), carried = step.sizes, set()
+        for term in (*costs, *limits):
+            rows = term.structure.jacobian.places() >= 0
+            meet = (term.structure.hessian.places(symmetric=True) >= 0) | (rows.T @ rows)
+            if term.of == "last input":
+                carried.update(np.flatnonzero(meet[:inputs].any(axis=1)))
+            elif term.of == "next state":
+                carried.update(np.flatnonzero(meet[states:, :states].any(axis=1)))
+        return Layout(step, np.array(sorted(carried), int))
+
+    @property
+    def _size(self) -> int:
+        return sum(self.step.sizes) + self.carried.size
+
+    def _places(self) -> tuple[Int[np.ndarray, " neighbours"], Int[np.ndarray, " neighbours"]]:
+        """Of each neighbour of stage k, in q_k and in q_{k+1}. It is −1 where there is none."""
+        states, inputs = self.step.sizes
+        in_state = np.append(inputs + np.arange(states), np.full(inputs, -1))
+        in_state[states + self.carried] = inputs + states + np.arange(self.carried.size)
+        own = np.concatenate([in_state, np.full(states, -1), np.arange(inputs)])
+        return own, np.append(np.full_like(in_state, -1), in_state)
+
+    def _transition_places(self) -> Int[np.ndarray, "s q"]:
+        """The entries of the step's Jacobian, and one more for the ones that carry inputs on."""
+        jacobian, states = self.step.structure.jacobian, self.step.sizes[0]
+        places = np.full((states + self.carried.size, self._size), -1)
+        columns = self._places()[0][self.step.columns[jacobian.columns]]
+        places[jacobian.rows, columns] = np.arange(columns.size)
+        places[states + np.arange(self.carried.size), self.carried] = columns.size
+        return places
+
+    def transition(self, dynamics: Sparse, horizon: int) -> Float[Array, "horizon s q"]:
+        values = jnp.pad(dynamics.values, ((0, 1), (0, 0)), constant_values=1.0)
+        dense = shared(jnp.moveaxis(take(shared(values), self._transition_places()), -1, 0))
+        return jnp.broadcast_to(dense, (horizon, *dense.shape[1:]))
+
+    def model(
+        self,
+        transition: Float[Array, "horizon s q"],
+        hessians: Sequence[Sparse],
+        terminal: Float[Array, "states states"],
+    ) -> tuple[riccati.Structure, riccati.Stages, Float[Array, "s s"]]:
+        """What the recursion factors. An entry that holds x_{k+1} belongs to the next stage."""
+        (own, following), shape = self._places(), (self._size, self._size)
+        whole = Sparse.joined(hessians)
+        stays = (own[whole.pattern.rows] >= 0) & (own[whole.pattern.columns] >= 0)
+        parts = [
+            whole.only(chosen)
+            .moved(shape, places, places)
+            .map(lambda v, p=p: jnp.pad(v, ((0, 0), p)))
+            for chosen, places, p in ((stays, own, (0, 1)), (~stays, following, (1, 0)))
+        ]
+        hessian = Sparse.joined(parts).summed()
+        values, places = shared(hessian.values), hessian.pattern.places(symmetric=True)
+        inputs = self.step.sizes[1]
+        last = take(values[:, -1], places[inputs:, inputs:]) + jnp.pad(
+            terminal, (0, self.carried.size)
+        )
+        structure = riccati.Structure(self._transition_places() >= 0, places)
+        return structure, riccati.Stages(transition, values[:, :-1].T), last

@@ -1,0 +1,67 @@
+"""Where a solve begins, when it stops, and where it ended."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from jaxrl_mpc.solver.iteration.active_set import ActiveSet
+from jaxrl_mpc.solver.program import Flag, PerRow, Scalar, Units, Variables
+from jaxrl_mpc.solver.status import Status
+from jaxrl_mpc.xla.kernels import Kernels
+
+Count = Int[Array, ""]
+
+
+class Start(NamedTuple):
+    """A point in the user's units, and the `units` that suited the solve which found it."""
+
+    w: Variables
+    y: PerRow
+    units: Units | None
+    valid: Flag
+
+
+class Termination(NamedTuple):
+    """With `barrier` above zero, the search ends on the central path at that μ."""
+
+    tolerance: float
+    max_iterations: int
+    budget: int | None = None
+    barrier: float = 0.0
+    objective_unit: float | Scalar = 1.0
+    kernels: Kernels = "auto"  # for the derivatives, which are traced later
+
+    @property
+    def final_mu(self) -> float | Scalar:
+        return self.barrier / self.objective_unit
+
+    def affords(self, work: Count) -> Flag:
+        """Whether a solve that has done so much `work` may do more."""
+        return jnp.asarray(True) if self.budget is None else work < self.budget
+
+
+class Result(NamedTuple):
+    """Where a solve ended, with the objective and the rows there, all in `units`."""
+
+    w: Variables
+    y: PerRow
+    objective: Scalar
+    rows: PerRow
+    active: ActiveSet
+    units: Units | None
+    status: Count
+    iterations: Count
+    work: Count  # linearizations and factorizations
+    retried: Flag
+
+    @staticmethod
+    def at(w: Variables, y: PerRow, units: Units | None) -> "Result":
+        """Before anything is known of the point."""
+        none, zero, active = jnp.zeros((), int), jnp.zeros(()), jnp.zeros(y.shape, jnp.int32)
+        status = none + int(Status.MAX_ITERATIONS)
+        return Result(w, y, zero, jnp.zeros_like(y), active, units, status, none, none, none > 0)
+
+    @property
+    def success(self) -> Flag:
+        return self.status == int(Status.CONVERGED)

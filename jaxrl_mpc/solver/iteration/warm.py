@@ -1,0 +1,145 @@
+"""The warm solve: linearize, test, and take a full Newton step that revises the active set.
+
+Nearly every solve of a closed loop ends here, within three steps. Whatever needs more, such as a
+line search or the escape from a saddle, is left to `search`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxrl_mpc.solver.iteration import active_set, degeneracy
+from jaxrl_mpc.solver.iteration.active_set import ON_LIMIT, ActiveSet
+from jaxrl_mpc.solver.iteration.newton import MOST_FULL_STEPS, full_step, is_short, newton_step
+from jaxrl_mpc.solver.iteration.optimality import measure
+from jaxrl_mpc.solver.iteration.result import Count, Result, Start, Termination
+from jaxrl_mpc.solver.iteration.scaling import change_of_units, differs, scaled
+from jaxrl_mpc.solver.precision import in_float32
+from jaxrl_mpc.solver.program import Flag, Program, Rows, Scalar, Units, select
+from jaxrl_mpc.solver.status import Status
+from jaxrl_mpc.xla.batching import branch, repeat
+
+_MOST_ROUNDS = 4
+
+
+class _State(NamedTuple):
+    result: Result
+    steps: Count
+    going: Flag
+    correction: Scalar  # the last that the inertia needed
+    settled: Flag  # whether the last step was short enough to end on
+    change: Units | None  # that the units need at the solution
+    dependent: Flag  # If the solution's active rows were, its multipliers now have one less.
+    doubtful: Flag  # whether it may be a saddle
+
+
+def solve_warm(program: Program, start: Start, until: Termination) -> tuple[Result, Flag]:
+    """The last point, and whether it is a solution that needs no further look."""
+    w, y = jnp.clip(start.w, *program.box()), active_set.clip_multipliers(program.rows(), start.y)
+    first = Result.at(*scaled(program, start.units, w, y), start.units)
+    if not program.adapts_units:
+        last = _newton_steps(program, first, until, start.valid)
+        return last.result, last.result.success & ~last.dependent & ~last.doubtful
+
+    # A user's problem may turn out to need other units, or to have a redundant limit.
+    def another_round(carry: tuple[Result, Count, Flag, Flag]) -> tuple[Result, Count, Flag, Flag]:
+        result, rounds, going, _ = carry
+        last = _newton_steps(program.in_units(result.units), result, until, going)
+        result, rescaled = last.result, differs(last.change)
+        w, y = scaled(program, last.change, result.w, result.y)
+        units = jax.tree.map(jnp.multiply, result.units, last.change)
+        again = result.success & (rescaled | last.dependent)
+        status = jnp.where(again, int(Status.MAX_ITERATIONS), result.status)
+        return (
+            result._replace(w=w, y=y, units=units, status=status),
+            rounds + 1,
+            again,
+            last.doubtful,
+        )
+
+    carry = first, jnp.zeros((), int), start.valid, jnp.asarray(False)
+    result, _, _, doubtful = repeat(lambda c: c[2] & (c[1] < _MOST_ROUNDS), another_round, carry)
+    return result, result.success & ~doubtful
+
+
+def _newton_steps(program: Program, first: Result, until: Termination, going: Flag) -> _State:
+    rows, box, tolerance = program.rows(), program.box(), until.tolerance
+    unchanged = jax.tree.map(jnp.ones_like, first.units)
+
+    def advance(state: _State) -> _State:
+        last = state.result
+        point = program.linearize(last.w, last.y, jnp.ones(()))
+        optimality = measure(rows, point, last.y)
+        converged = state.going & optimality.within(tolerance) & state.settled
+        seen = active_set.classify(rows, point, last.y, optimality.dual_unit, tolerance)
+        active = jnp.where(converged | (state.steps == 0), seen, last.active)
+
+        def refitted() -> Units:
+            assert first.units is not None
+            return change_of_units(program.magnitudes(point, last.w, last.y), first.units, no)
+
+        change = branch(converged, refitted, lambda: unchanged) if unchanged else None
+        # Steps without correction have shown the inertia already.
+        suspect = (state.steps == 0) | (state.correction > 0)
+        if program.adapts_units:
+            suspect |= _may_be_dependent(rows, active)
+        probes = converged & suspect & ~differs(change)
+        steps = state.going & ~converged & optimality.finite & until.affords(last.work)
+        steps &= state.steps < min(MOST_FULL_STEPS, until.max_iterations)
+        system = select(
+            probes,
+            degeneracy.probing_system(rows, point, last.w, active, optimality.dual_unit),
+            full_step(point, last.y, optimality.dual_unit, steps),
+        )
+        step = newton_step(
+            *(program, rows, point, last.y, system, jnp.where(probes, 0.0, state.correction)),
+            active,
+            by_active_set=~probes,
+            held=True,
+            margin=tolerance / 10,
+        )
+        found = branch(
+            probes,
+            lambda: degeneracy.diagnose(rows, point, last.y, active, step),
+            lambda: degeneracy.Diagnosis(no, last.y, active, jnp.zeros(())),
+        )
+        doubtful = found.negative_curvature > 0
+        if program.adapts_units:
+            doubtful |= _may_leave_no_room(
+                rows, degeneracy.touching(rows, point.rows, active, tolerance)
+            )
+
+        moves = steps & step.found
+        w = jnp.where(moves, jnp.clip(last.w + step.dw, *box), last.w)
+        result = last._replace(
+            w=w,
+            y=active_set.clip_multipliers(rows, jnp.where(moves, last.y + step.dy, found.y)),
+            objective=point.objective,
+            rows=point.rows,
+            active=step.active,
+            status=jnp.where(converged, int(Status.CONVERGED), last.status),
+            iterations=last.iterations + moves,
+            work=last.work + 1 + step.factorizations,
+        )
+        correction = jnp.where(step.correction > 0, step.correction, state.correction)
+        settled = is_short(w - last.w, w) if in_float32() else ~no
+        return _State(
+            result, state.steps + 1, moves, correction, settled, change, found.dependent, doubtful
+        )
+
+    no, none = jnp.asarray(False), jnp.zeros((), int)
+    start = _State(first, none, going, jnp.zeros(()), no | (not in_float32()), unchanged, no, no)
+    return repeat(lambda state: state.going, advance, start)
+
+
+def _may_be_dependent(rows: Rows, active: ActiveSet) -> Flag:
+    """Bounds alone never are. A well-scaled program, as the ENMPC is, cannot spare the test."""
+    held = active == ON_LIMIT
+    return rows.relaxable.any() and jnp.any(held & rows.relaxable) & jnp.any(held & ~rows.equality)
+
+
+def _may_leave_no_room(rows: Rows, touching: ActiveSet) -> Flag:
+    """As two inequalities do that stand for an equality. Again, bounds alone never do."""
+    general = (touching | (rows.equality & rows.present)) & rows.relaxable
+    return rows.relaxable.any() and jnp.any(general) & (jnp.sum(touching) > 1)

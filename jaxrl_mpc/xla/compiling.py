@@ -1,0 +1,42 @@
+"""Compiling on other cores, while the caller traces its next program."""
+
+import contextlib
+import ctypes
+import platform
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+# Each compilation may take a gigabyte.
+_COMPILER = ThreadPoolExecutor(2)
+_at_work: dict[object, tuple[str, float]] = {}
+
+
+def programs_at_work() -> list[tuple[str, float]]:
+    """The name of each program that is being traced or compiled, and its seconds so far."""
+    return [(name, time.monotonic() - began) for name, began in list(_at_work.values())]
+
+
+@contextlib.contextmanager
+def at_work(name: str) -> Iterator[None]:
+    _at_work[job := object()] = name, time.monotonic()
+    try:
+        yield
+    finally:
+        del _at_work[job]
+
+
+def begin_compiling(
+    name: str, lower: Callable[[], jax.stages.Lowered], options: dict[str, Any] | None
+) -> Future[jax.stages.Compiled]:
+    def compile() -> jax.stages.Compiled:
+        with at_work(name):
+            compiled = lower().compile(options)
+        if platform.libc_ver()[0] == "glibc":  # It would keep what each thread has freed.
+            ctypes.CDLL(None).malloc_trim(0)
+        return compiled
+
+    return _COMPILER.submit(compile)

@@ -1,0 +1,106 @@
+"""Many small operations as one kernel.
+
+XLA's CPU runtime launches each operation by itself, which costs more than a small one's arithmetic.
+From version 0.12 it joins those of a short loop of its own accord, but not those of a long one.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, cast
+
+import jax
+import jax.core
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+from jax.interpreters import batching, mlir
+from jaxtyping import Array
+
+from jaxrl_mpc.xla.eager import Function
+from jaxrl_mpc.xla.kernels import portable
+from jaxrl_mpc.xla.linear_algebra import SMALL_PRODUCTS
+from jaxrl_mpc.xla.reductions import LIBRARY_REDUCTION
+from jaxrl_mpc.xla.rewriting import Rewrite, as_equation, equations_within
+from jaxrl_mpc.xla.scalar.expansion import ELEMENTWISE
+
+# On any other operation, and on a large reduction of floats, XLA may call a library. Before version
+# 0.12 it cannot do so from within a kernel.
+_SELF_CONTAINED = ELEMENTWISE | frozenset(
+    """add_any argmax argmin bitcast_convert_type broadcast_in_dim closed_call concatenate cond copy
+    custom_jvp_call dynamic_slice dynamic_update_slice gather iota jaxrl_mpc_native
+    jaxrl_mpc_pointwise jit log2 optimization_barrier pad platform_index reduce reduce_and reduce_or
+    remat2 reshape rev round scan shift_left slice split squeeze stack stop_gradient tile transpose
+    unstack while""".split()  # noqa: SIM905
+)
+
+
+def one_kernel(function: Function) -> Function:
+    """The same function, without a derivative. If it may call a library, it stays as it is."""
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        if portable():
+            return function(*arguments)
+        traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
+        if all(map(_is_self_contained, equations_within(traced.jaxpr))):
+            results = _native.bind(*traced.consts, body=SMALL_PRODUCTS(_DISSOLVED(traced.jaxpr)))
+        else:
+            import os
+
+            if os.environ.get("SHOW"):
+                print(
+                    function.__name__,
+                    {
+                        e.primitive.name
+                        for e in equations_within(traced.jaxpr)
+                        if not _is_self_contained(e)
+                    },
+                )
+            results = _plain(*traced.consts, body=traced.jaxpr)
+        return jax.tree.structure(shapes).unflatten(results)
+
+    return cast(Function, run)
+
+
+def _is_self_contained(equation: Any) -> bool:
+    if equation.primitive.name in ("reduce_sum", "reduce_max", "reduce_min"):
+        operand = equation.invars[0].aval
+        return operand.size < LIBRARY_REDUCTION or operand.dtype.kind != "f"
+    return equation.primitive.name in _SELF_CONTAINED or SMALL_PRODUCTS.applies(equation)
+
+
+def _as_call(equation: Any, _: list[bool]) -> Any:
+    types = [operand.aval for operand in equation.invars]
+    return as_equation(lambda *arrays: _plain(*arrays, **equation.params), types)
+
+
+# Within a kernel, another would only copy its operands.
+_DISSOLVED = Rewrite(lambda equation: equation.primitive is _native, _as_call)
+
+
+def _plain(*arrays: Array, body: Any) -> list[Array]:
+    return jax.core.eval_jaxpr(body, arrays)
+
+
+def _marked(*arrays: Array, body: Any) -> list[Any]:
+    # XLA aborts on such a call if it ignores an argument. So it returns a sum of them, and a
+    # barrier keeps constants from being folded into it.
+    def call(*arrays: Array) -> tuple[list[Array], Any]:
+        return _plain(*arrays, body=body), sum(own[(0,) * own.ndim] for own in arrays if own.size)
+
+    (first, *rest), _ = jax.jit(call)(*jax.lax.optimization_barrier(arrays))
+    # Marking one result marks the call that produces them all.
+    return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
+
+
+def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, body: Any) -> tuple[Any, list[int]]:
+    results = jax.vmap(lambda *own: _plain(*own, body=body), tuple(axes))(*arrays)
+    return results, [0] * len(results)
+
+
+_native = core.Primitive("jaxrl_mpc_native")
+_native.multiple_results = True
+_native.def_impl(_plain)
+_native.def_abstract_eval(lambda *_, body: [result.aval for result in body.outvars])
+mlir.register_lowering(_native, mlir.lower_fun(_plain))
+mlir.register_lowering(_native, mlir.lower_fun(_marked), platform="cpu")
+batching.primitive_batchers[_native] = _batch

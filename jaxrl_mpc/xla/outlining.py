@@ -1,0 +1,159 @@
+"""A large function that is seldom called, as an executable of its own.
+
+XLA compiles a function again at each place that calls it, and at every call of a program it
+allocates for all of its operations, also for those in a branch that is not taken. An outlined
+function is compiled once in a process, on another core. Its callers carry it as data, so they can
+be cached and stored as any other program.
+"""
+
+import base64
+import ctypes
+import functools
+import hashlib
+import itertools
+import threading
+import weakref
+import zlib
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jax.interpreters import mlir
+from jaxlib import xla_client
+from jaxtyping import Array
+
+from jaxrl_mpc.xla import host
+from jaxrl_mpc.xla.compiling import begin_compiling
+from jaxrl_mpc.xla.eager import compiler_options
+
+Result = TypeVar("Result")
+
+TARGET = "jaxrl_mpc_outlined"
+_DIGEST = 64  # the characters with which a program's text begins
+_LOCATIONS = "jax_traceback_in_locations_limit"
+
+_texts: weakref.WeakKeyDictionary[Any, bytes | None] = weakref.WeakKeyDictionary()
+_executables: dict[bytes, Future[Any]] = {}
+_exporting, _loading = threading.Lock(), threading.Lock()
+
+
+def outlined(function: Callable[..., Result], *arguments: Any) -> Result:
+    """`function(*arguments)`, which has no derivative and no rule for `vmap`.
+
+    It stays in line on any device but a CPU, and if it cannot be exported, as with a callback.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    operands = [*traced.consts, *jax.tree.leaves(arguments)]
+    if traced.effects:
+        results = _in_line(*operands, body=traced.jaxpr)
+    else:
+        results = _outlined.bind(*operands, body=traced.jaxpr)
+    return jax.tree.structure(shapes).unflatten(results)
+
+
+def _in_line(*operands: Any, body: Any) -> list[Array]:
+    count = len(body.constvars)
+    return jax.core.eval_jaxpr(body, operands[:count], *operands[count:])
+
+
+def _by_type(arrays: Sequence[Any]) -> list[list[int]]:
+    types = [str(array.dtype) for array in arrays]
+    return [[i for i, own in enumerate(types) if own == kind] for kind in dict.fromkeys(types)]
+
+
+def _packed(arrays: Sequence[Array]) -> list[Array]:
+    """One vector of each type, since the host pays for each array that it passes on."""
+    return [jnp.concatenate([arrays[i].ravel() for i in group]) for group in _by_type(arrays)]
+
+
+def _unpacked(vectors: Sequence[Array], like: Sequence[Any]) -> list[Array]:
+    parts = {}
+    for vector, group in zip(vectors, _by_type(like), strict=True):
+        ends = itertools.accumulate(like[i].size for i in group)
+        parts |= {i: vector[end - like[i].size : end] for i, end in zip(group, ends, strict=True)}
+    return [parts[i].reshape(own.shape) for i, own in enumerate(like)]
+
+
+def _shapes(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(own.aval.shape, own.aval.dtype) for own in variables]
+
+
+def _as_text(body: Any) -> bytes | None:
+    like = _shapes([*body.constvars, *body.invars])
+    if any(jnp.issubdtype(own.dtype, jax.dtypes.prng_key) for own in like):
+        return None
+
+    def outlined(*vectors: Array) -> list[Array]:
+        return _packed(_in_line(*_unpacked(vectors, like), body=body))
+
+    # With the callers' tracebacks in it, each caller would have a program of its own.
+    locations = jax.config.values[_LOCATIONS]
+    jax.config.update(_LOCATIONS, 0)
+    try:
+        export = jax.export.export(jax.jit(outlined), platforms=["cpu"])
+        content = export(*jax.eval_shape(_packed, like)).serialize()
+    except (NotImplementedError, ValueError):
+        return None  # Any error but a refusal to export shows again in line.
+    finally:
+        jax.config.update(_LOCATIONS, locations)
+    return hashlib.sha256(content).hexdigest().encode() + base64.b64encode(zlib.compress(content))
+
+
+def _through_host(*operands: Array, body: Any) -> list[Array]:
+    with _exporting:
+        if body not in _texts:
+            _texts[body] = _as_text(body)
+    if (text := _texts[body]) is None:
+        return _in_line(*operands, body=body)
+    _executable(memoryview(text))
+    like = _shapes(body.outvars)
+    call = jax.ffi.ffi_call(TARGET, jax.eval_shape(_packed, like))
+    return _unpacked(call(*_packed(operands), program=text.decode()), like)
+
+
+@functools.cache
+def _own_device() -> Any:
+    """On the caller's device a program could queue behind the one that is waiting for it."""
+    client = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+    return jax.sharding.NamedSharding(jax.sharding.Mesh(client.devices(), "one"), jax.P())
+
+
+def _executable(text: memoryview) -> Future[Any]:
+    digest = bytes(text[:_DIGEST])
+    with _loading:
+        if digest not in _executables:
+            lower = functools.partial(_lowered, bytes(text[_DIGEST:]))
+            _executables[digest] = begin_compiling("a solver", lower, compiler_options())
+        return _executables[digest]
+
+
+def _lowered(text: bytes) -> jax.stages.Lowered:
+    exported = jax.export.deserialize(bytearray(zlib.decompress(base64.b64decode(text))))
+    with jax.enable_x64(True):  # The program's own types count, whatever this thread's setting is.
+        return jax.jit(exported.call, in_shardings=_own_device()).lower(*exported.in_avals)
+
+
+def _run(text: memoryview, operands: list[int], results: list[int]) -> None:
+    compiled = _executable(text).result()
+    vectors = [
+        np.frombuffer(ctypes.string_at(address, like.size * like.dtype.itemsize), like.dtype)
+        for address, like in zip(operands, compiled.in_avals[0], strict=True)
+    ]
+    with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
+        found = [np.asarray(vector) for vector in compiled(*vectors)]
+    for address, vector in zip(results, found, strict=True):
+        ctypes.memmove(address, vector.ctypes.data, vector.nbytes)
+
+
+host.register(TARGET, _run)
+_outlined = core.Primitive(TARGET)
+_outlined.multiple_results = True
+_outlined.def_impl(_in_line)
+_outlined.def_abstract_eval(lambda *_, body: [result.aval for result in body.outvars])
+mlir.register_lowering(_outlined, mlir.lower_fun(_in_line))
+mlir.register_lowering(_outlined, mlir.lower_fun(_through_host), platform="cpu")
