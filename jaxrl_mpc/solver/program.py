@@ -28,6 +28,7 @@ RowMask = Bool[Array, " rows"]
 INACTIVE = 1e30
 # As in IPOPT, 1e19 stands for infinity. The margin is for a row that adds a variable to it.
 NO_LIMIT = 0.999e19
+_BEARABLE_MULTIPLIER = 10.0
 _EPSILON = ByPrecision(2.0**-52, 2.0**-23)
 _HELD_BOUND_SHIFT, _BARRIER_BOUND_SHIFT = ByPrecision(1e-11, 1e-4), ByPrecision(1e-24, 1e-12)
 
@@ -197,7 +198,7 @@ def bound_kinds(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
 
 
 def least_dual_shift(
-    program: Program, rows: Rows, point: Linearization, held: Flag | bool
+    program: Program, rows: Rows, point: Linearization, y: PerRow, held: Flag | bool
 ) -> PerRow:
     """The dual shift of a row that should hold exactly. It also makes dependent rows harmless.
 
@@ -207,6 +208,14 @@ def least_dual_shift(
     of_bounds = jnp.where(held, _HELD_BOUND_SHIFT(), _BARRIER_BOUND_SHIFT())
     relative = jnp.where(rows.bound, of_bounds, program.least_dual_shift())
     schur_diagonal = jnp.where(point.schur_diagonal > 0, point.schur_diagonal, 1.0)
+    # Nearly dependent rows trade their multipliers at the rate of their residual over their shift.
+    # So a large multiplier needs a stiffer row, or it would crawl for hundreds of steps.
+    load = jnp.abs(y) * schur_diagonal / (_BEARABLE_MULTIPLIER * point.row_norms)
+    relative = jnp.where(
+        ~rows.bound & (load > 1) & (point.row_norms > 0),
+        jnp.maximum(relative / load, jnp.minimum(relative, ROUNDING())),
+        relative,
+    )
     if program.adapts_units:
         # A row has to be stiffer than a heavy penalty. This balances its give against rounding.
         spread = point.curvature * schur_diagonal / jnp.maximum(point.row_norms, 1e-100) ** 2

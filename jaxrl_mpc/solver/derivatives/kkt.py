@@ -116,8 +116,9 @@ class KKTSystem(eqx.Module):
             dual_shift *= each.objective / each.rows**2
             dual_target *= each.variables / each.objective
             primal_target /= each.rows
-        local = program.linearize(*scaled(self.program, self.units, w, y), one)
-        floor = least_dual_shift(program, program.rows(), local, held=True)
+        w, y = scaled(self.program, self.units, w, y)
+        local = program.linearize(w, y, one)
+        floor = least_dual_shift(program, program.rows(), local, y, held=True)
         factored = jnp.where(held, jnp.maximum(dual_shift, floor), INACTIVE)
         factors = program.factor(local.blocks, jnp.zeros_like(w), factored, one).factors
 

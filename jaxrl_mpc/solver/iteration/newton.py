@@ -88,7 +88,7 @@ def newton_step(
     revised until the step agrees with it. The step then solves the local quadratic program.
     `held` says that active rows are held on their limits, with no barrier.
     """
-    floor = least_dual_shift(program, rows, point, held)
+    floor = least_dual_shift(program, rows, point, y, held)
 
     def attempt(last: _Attempt) -> _Attempt:
         active, correction = last.step.active, last.step.correction
