@@ -12,7 +12,8 @@ import tempfile
 import time
 from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+from versions import ROOT, source_of
+
 FIRST_ENMPC = """
 from jaxrl_mpc import initial_policy, load_case, solve_enmpc
 from jaxrl_mpc.control.rto import Target
@@ -49,12 +50,6 @@ def measure(arguments, source):
         "cpu_seconds": usage.ru_utime + usage.ru_stime,
         "gigabytes": usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
     }
-
-
-def source_of(commit, folder):
-    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    return next(Path(folder).glob("**/jaxrl_mpc")).parent
 
 
 def main():

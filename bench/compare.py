@@ -1,6 +1,6 @@
 """jaxrl-mpc against acados, IPOPT, Fatrop and mpcrl, on three ENMPCs.
 
-python bench/compare.py [PROBLEM ...] [--quick] [--json FILE]
+python bench/compare.py [PROBLEM ...] [--quick] [--beside COMMIT] [--json FILE]
 
 Each solver has a fresh process with no cache, and they take their passes in turns.
 """
@@ -9,18 +9,17 @@ import argparse
 import contextlib
 import importlib.util
 import json
-import multiprocessing
 import os
 import platform
 import resource
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+import versions
 from problems import PROBLEMS, record
 
 PASSES = 9
@@ -28,11 +27,6 @@ SAME_VALUE = 1e-6  # Limits may give by the tolerance, and their penalty multipl
 OURS = "jaxrl_mpc"
 ACADOS, CONDENSING = ("acados", "acados_hard"), ("partial", "full")
 _solver = None  # of a worker's process
-
-
-def _process(folder):
-    """A process inherits its parent's peak memory, so this one imports no solver."""
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), os.chdir, (folder,))
 
 
 def _tune(problem):
@@ -45,7 +39,7 @@ def _start(name, problem, fatrop_options):
     """Seconds from the first import to the first solution, and the peak megabytes until then."""
     global _solver
     began, (kind, _, variant) = time.perf_counter(), name.partition("_")
-    if name == OURS:
+    if name.startswith(OURS):
         import ours
 
         from jaxrl_mpc.xla.eager import dispatch_inline
@@ -86,14 +80,19 @@ def _summary(passes, start, reference, problem):
     return row | {"first_solve_seconds": start[0], "peak_megabytes": start[1]}
 
 
-def warm_solves(name, quick):
+def warm_solves(name, quick, beside):
     names = [OURS, *(f"{own}_{way}" for own in ACADOS for way in CONDENSING), "ipopt", "fatrop_sx"]
     names += [] if quick else ["ipopt_c", "fatrop_c"]
     with contextlib.ExitStack() as stack:
 
-        def process():
-            return stack.enter_context(_process(stack.enter_context(tempfile.TemporaryDirectory())))
+        def folder():
+            return stack.enter_context(tempfile.TemporaryDirectory())
 
+        def process(source=versions.ROOT):
+            return stack.enter_context(versions.process(folder(), source))
+
+        earlier = {f"{OURS} at {beside}": versions.source_of(beside, folder())} if beside else {}
+        names += earlier
         helper = process()
         problem, tuning = helper.submit(record, name).result(), None
         if problem.substeps:
@@ -106,7 +105,7 @@ def warm_solves(name, quick):
             if own.startswith("acados") and not importlib.util.find_spec("acados"):
                 rows[own] = {"absent": "not installed"}
                 continue
-            workers[own] = process()
+            workers[own] = process(earlier.get(own, versions.ROOT))
             try:
                 starts[own] = workers[own].submit(_start, own, problem, tuning).result()
                 workers[own].submit(_one_pass).result()  # Ours compiles its loop here.
@@ -178,6 +177,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", help=f"of {', '.join(PROBLEMS)}; by default all")
     parser.add_argument("--quick", action="store_true", help="warm solves only, no generated C")
+    parser.add_argument("--beside", metavar="COMMIT", help="also time this commit")
     parser.add_argument("--json", type=Path, help="write the figures here")
     arguments = parser.parse_args()
     if unknown := set(arguments.problems) - set(PROBLEMS):
@@ -188,12 +188,12 @@ def main():
         libraries = Path(found.origin).with_name("install") / "lib"
         os.environ["LD_LIBRARY_PATH"] = f"{libraries}:{os.environ.get('LD_LIBRARY_PATH', '')}"
 
-    with _process(".") as helper:
+    with versions.process(".") as helper:
         machine = {"device": helper.submit(_device).result(), "cores": os.cpu_count()}
     machine |= {"python": platform.python_version()} | {n: version(n) for n in ("jax", "casadi")}
     results = {"machine": machine, "problems": {}}
     for name in arguments.problems or PROBLEMS:
-        results["problems"][name] = rows = warm_solves(name, arguments.quick)
+        results["problems"][name] = rows = warm_solves(name, arguments.quick, arguments.beside)
         show(name, rows)
     if rows := results["problems"].get("gas-lift"):
         seconds = {name: row["seconds"] for name, row in rows.items() if "seconds" in row}

@@ -1,15 +1,18 @@
 """`solve_ocp` beside acados, in closed loops of 50 samples.
 
-python bench/layer.py [linear] [cart-pole] [--batches 1 64]
+python bench/layer.py [linear] [cart-pole] [--batches 1 64] [--beside COMMIT]
 
 Both solve to 1e-8, each sample from the plan before it. Times are the process's CPU time for one
 solve, the median of passes that the two take in turns. acados counts only within its `solve`.
+The first result takes wall time, with tracing and compiling, and for the cart-pole a cold solve.
 """
 
 import argparse
 import contextlib
 import ctypes
 import importlib.util
+import itertools
+import os
 import tempfile
 import time
 from collections.abc import Callable
@@ -20,8 +23,7 @@ import casadi
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-from jaxrl_mpc import solve_ocp
+import versions
 
 HORIZON, SAMPLES, PASSES, TOLERANCE, SAME_INPUTS = 40, 50, 7, 1e-8, 1e-4
 
@@ -68,6 +70,8 @@ PROBLEMS = {"linear": linear, "cart-pole": cart_pole}
 
 
 def plan_for(problem, x, weights, warm_start):
+    from jaxrl_mpc import solve_ocp  # only once the process knows which version it is to time
+
     limits = {}
     if problem.rail is not None:
         most = np.pad(problem.rail[:, None], ((0, 0), (0, len(x) - 1)), constant_values=np.inf)
@@ -127,8 +131,31 @@ def ours(problem, first, batch, gradient):
     return one_pass
 
 
-def acados_solver(problem, name, condensing, stages):
-    """SQP with the exact Hessian and a warm-started HPIPM, condensed to so many `stages`."""
+_run = None  # of a worker's process
+
+
+def _start(name, batch, gradient, kernels):
+    """The seconds until the first result, and the plan that the loops begin with."""
+    global _run
+    os.environ["JAXRL_MPC_KERNELS"] = kernels
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    problem, _ = (
+        PROBLEMS[name](np.random.default_rng(0)),
+        importlib.import_module("jaxrl_mpc.solver"),
+    )
+    began = time.perf_counter()
+    first = first_plan(problem)
+    _run = ours(problem, first, batch, gradient)
+    _run()
+    return time.perf_counter() - began, jax.device_get((first.variables, first.multipliers[0]))
+
+
+def _one_pass():
+    return _run()
+
+
+def acados_solver(problem, name, condensing, stages, hessian):
+    """SQP with a warm-started HPIPM, condensed to so many `stages`."""
     libraries = Path(importlib.util.find_spec("acados").origin).with_name("install") / "lib"
     for library in ("blasfeo", "hpipm", "qpOASES_e", "acados"):
         ctypes.CDLL(str(libraries / f"lib{library}.so"), ctypes.RTLD_GLOBAL)
@@ -143,7 +170,7 @@ def acados_solver(problem, name, condensing, stages):
             slopes.append(casadi.vertcat(*problem.model(x + share * span * slopes[-1], u, casadi)))
         reached = x + span / 6 * (slopes[1] + 2 * slopes[2] + 2 * slopes[3] + slopes[4])
     model, limits, options = ocp.model, ocp.constraints, ocp.solver_options
-    model.name, model.x, model.u = f"{name.replace('-', '_')}_{condensing}_{stages}", x, u
+    model.name, model.x, model.u = f"{name.replace('-', '_')}_{condensing}_{stages}_{hessian}", x, u
     model.disc_dyn_expr, model.cost_expr_ext_cost_e = casadi.cse(reached), casadi.dot(q * x, x)
     model.cost_expr_ext_cost = casadi.dot(q * x, x) + casadi.dot(r * u, u)
     ocp.cost.cost_type = ocp.cost.cost_type_e = "EXTERNAL"
@@ -156,6 +183,10 @@ def acados_solver(problem, name, condensing, stages):
         limits.idxbx_e, limits.lbx_e, limits.ubx_e = np.array([0]), -rail, rail
     options.integrator_type, options.tf = "DISCRETE", float(HORIZON)
     options.nlp_solver_type, options.hessian_approx = "SQP", "EXACT"
+    if hessian == "gauss_newton":
+        options.exact_hess_dyn, options.nlp_solver_max_iter = False, 1000
+    elif hessian != "exact":
+        options.regularize_method = hessian.upper()
     options.qp_solver, options.qp_solver_cond_N = f"{condensing.upper()}_CONDENSING_HPIPM", stages
     options.tol, options.qp_tol, options.qp_solver_warm_start = TOLERANCE, TOLERANCE / 10, 1
     options.ext_fun_compile_flags = "-O3 -march=native -fno-math-errno"
@@ -170,11 +201,11 @@ def acados_solver(problem, name, condensing, stages):
 
 def theirs(problem, first, batch, solver, plant):
     states = len(problem.state_weights)
-    first_x, first_u = np.split(np.asarray(first.variables), [states], axis=1)
+    first_x, first_u = np.split(first[0], [states], axis=1)
 
     def closed_loop(x, noise):
         solver.reset()
-        plan = {"x": [x, *first_x], "u": first_u, "pi": np.asarray(first.multipliers[0])}
+        plan = {"x": [x, *first_x], "u": first_u, "pi": first[1]}
         for own in noise:
             for field, values in plan.items():
                 for k, value in enumerate(values):
@@ -202,48 +233,82 @@ def theirs(problem, first, batch, solver, plant):
     return one_pass
 
 
-def compare(name, batches):
+def compare(name, batches, sources):
     problem, peers = PROBLEMS[name](np.random.default_rng(0)), {}
-    first = first_plan(problem)
     if importlib.util.find_spec("acados"):
-        ways = [("partial", HORIZON), ("partial", 10), ("partial", 5), ("full", HORIZON)]
-        peers = {f"acados, {a} {b}": acados_solver(problem, name, a, b) for a, b in ways}
-    for batch in batches:
-        runs = {"solve_ocp": ours(problem, first, batch, gradient=False)}
-        runs["solve_ocp, with the gradient"] = ours(problem, first, batch, gradient=True)
-        reference = runs["solve_ocp"]()[2]
-        for peer, built in peers.items():
-            run = theirs(problem, first, batch, *built)
-            try:
-                if (apart := np.abs(run()[2] - reference).max() / problem.most_input) > SAME_INPUTS:
-                    raise RuntimeError(f"its inputs differ by {apart:.1e}")
-                runs[peer] = run
-            except RuntimeError as error:
-                print(f"| {name} | {batch} | {peer} | {error} |")
-        passes = np.array([[run()[:2] for run in runs.values()] for _ in range(PASSES)])
-        medians = np.median(passes, axis=0)
-        for label, (seconds, iterations) in zip(runs, medians, strict=True):
-            print(
-                f"| {name} | {batch} | {label} | {1e3 * seconds / batch / SAMPLES:.3f} |",
-                f"{seconds / medians[0, 0]:.2f} | {iterations:.1f} |",
-                flush=True,
+        condensings = [("partial", HORIZON), ("partial", 10), ("partial", 5), ("full", HORIZON)]
+        # Where the exact Hessian is indefinite, acados has to regularize it or to do without it.
+        hessians = (
+            ["exact", "convexify", "project", "gauss_newton"] if problem.sample_time else ["exact"]
+        )
+        for way, hessian in itertools.product(condensings, hessians):
+            peers[f"acados, {way[0]} {way[1]}, {hessian}"] = acados_solver(
+                problem, name, *way, hessian
             )
+    for batch in batches:
+        kinds = {"": (False, "cpu"), ", with the gradient": (True, "cpu")}
+        kinds |= {", portable": (False, "portable")} if batch > 1 else {}
+        with contextlib.ExitStack() as stack:
+            runs, starts = {}, {}
+            for (version, source), kind in itertools.product(sources.items(), kinds):
+                worker, label = stack.enter_context(versions.process(".", source)), version + kind
+                starts[label] = worker.submit(_start, name, batch, *kinds[kind]).result()
+                runs[label] = lambda worker=worker: worker.submit(_one_pass).result()
+            runs |= {
+                peer: theirs(problem, starts["solve_ocp"][1], batch, *peers[peer]) for peer in peers
+            }
+            show(name, batch, problem, runs, starts)
+
+
+def show(name, batch, problem, runs, starts):
+    """A solver counts only if its inputs agree with ours."""
+    reference, seconds = runs["solve_ocp"]()[2], {}
+    for label, run in runs.items():
+        try:
+            taken, _, inputs = run()
+            if (apart := np.abs(inputs - reference).max() / problem.most_input) > SAME_INPUTS:
+                raise RuntimeError(f"its inputs differ by {apart:.1e}")
+            seconds[label] = taken
+        except RuntimeError as error:
+            print(f"| {name} | {batch} | {label} | {error} |")
+    fastest = sorted(set(seconds) - set(starts), key=seconds.get)[:3]
+    runs = {label: runs[label] for label in seconds if label in starts or label in fastest}
+    passes = np.array([[run()[:2] for run in runs.values()] for _ in range(PASSES)])
+    medians = np.median(passes, axis=0)
+    for label, (seconds, iterations) in zip(runs, medians, strict=True):
+        print(
+            f"| {name} | {batch} | {label} | {1e3 * seconds / batch / SAMPLES:.3f} |",
+            f"{seconds / medians[0, 0]:.2f} | {iterations:.1f} |",
+            f"{starts[label][0]:.1f} |" if label in starts else "|",
+            flush=True,
+        )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", help=f"of {', '.join(PROBLEMS)}; by default both")
     parser.add_argument("--batches", nargs="+", type=int, default=[1, 64], choices=range(1, 65))
+    parser.add_argument("--beside", metavar="COMMIT", help="also time this commit")
     arguments = parser.parse_args()
     if unknown := set(arguments.problems) - set(PROBLEMS):
         parser.error(f"unknown problem {unknown.pop()}")
-    jax.config.update("jax_enable_x64", True)
+    os.environ |= {
+        "JAX_ENABLE_X64": "1",
+        "JAX_ENABLE_COMPILATION_CACHE": "0",
+        "JAX_PLATFORMS": "cpu",
+    }
     if not importlib.util.find_spec("acados"):
         print("acados is not installed: pip install comma-deps-acados")
-    print("| Problem | Batch | Solver | Solve, ms | Ratio | Iterations |\n" + "| --- " * 6 + "|")
+    print("| Problem | Batch | Solver | Solve, ms | Ratio | Iterations | First result, s |")
+    print("| --- " * 7 + "|")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        sources = {"solve_ocp": versions.ROOT}
+        if arguments.beside:
+            sources[f"solve_ocp at {arguments.beside}"] = versions.source_of(
+                arguments.beside, folder
+            )
         for name in arguments.problems or PROBLEMS:
-            compare(name, arguments.batches)
+            compare(name, arguments.batches, sources)
 
 
 if __name__ == "__main__":

@@ -72,7 +72,7 @@ def _solve(
     box: tuple[Inputs, Inputs],
     first: Inputs,
     fixed: Bool[Array, ""],
-    warm_start: ControlWarmStart,
+    warm_start: ControlWarmStart | None,
     options: SolverOptions,
 ) -> ControlSolution:
     """The plan is in the solver's units. A first input that is `fixed` is free of all limits."""
@@ -223,7 +223,7 @@ def solve_enmpc(
         bounds_as_floats(input_bounds),
         None if forecast is None else as_forecast(model, forecast, horizon),
         first_is_past,
-        warm_start or cold_enmpc_start(model, horizon),
+        warm_start,
     )
 
 
@@ -241,7 +241,7 @@ def _plan(
     input_bounds: InputBounds | None,
     forecast: Forecast | None,
     first_is_past: Bool[ArrayLike, ""] | None,
-    warm_start: ControlWarmStart,
+    warm_start: ControlWarmStart | None,
 ) -> ControlSolution:
     horizon = policy.horizon
     predictor, units, limits = (

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -23,11 +24,12 @@ from jaxrl_mpc.process.forecasts import Forecast, held_forecast, mean_ahead
 from jaxrl_mpc.process.limits import InputBounds
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs
 from jaxrl_mpc.process.unmeasured import unmeasured, with_estimates
-from jaxrl_mpc.solver import SolverOptions, select
+from jaxrl_mpc.solver import ControlSolution, SolverOptions, select
+from jaxrl_mpc.solver.closure import as_vector
 from jaxrl_mpc.solver.derivatives.sensitivity import ValueGradient
 from jaxrl_mpc.solver.nlp import WarmStart
 from jaxrl_mpc.solver.transcription import ControlWarmStart
-from jaxrl_mpc.xla.batching import repeat
+from jaxrl_mpc.xla.batching import branch, repeat
 from jaxrl_mpc.xla.cache_key import ComparedByFields
 
 Outcome = TypeVar("Outcome")
@@ -59,11 +61,11 @@ class Agent(ComparedByFields):
 
     @property
     def value_options(self) -> SolverOptions:
-        return self.options or _VALUES_ONLY
+        return (self.options or _VALUES_ONLY).in_closed_loop()
 
     @property
     def target_options(self) -> SolverOptions:
-        return self.options or SolverOptions(check_regularity=False)
+        return (self.options or SolverOptions(check_regularity=False)).in_closed_loop()
 
 
 class SolveCounts(NamedTuple):
@@ -86,6 +88,29 @@ class SolveCounts(NamedTuple):
             self.retries + jnp.sum(solution.retried),
             self.iterations + jnp.sum(solution.iterations),
         )
+
+
+class NextPlan(NamedTuple):
+    """The plan behind V(s'). It is the next sample's too, unless θ, `d` or the target changes."""
+
+    inputs: Float[Array, "horizon inputs"]
+    warm_start: ControlWarmStart
+    """Not valid if there is no such plan."""
+    premises: Float[Array, " _"]
+    """The `d` and the target for which it was solved."""
+
+    @staticmethod
+    def of(plan: ControlSolution, d: Disturbances, target: Target) -> "NextPlan":
+        return jax.lax.stop_gradient(NextPlan(plan.inputs, plan.warm_start, as_vector((d, target))))
+
+    @staticmethod
+    def none(loop: "LoopState", d: Disturbances) -> "NextPlan":
+        like = NextPlan(loop.plan, loop.enmpc_warm_start, as_vector((d, loop.target)))
+        return jax.tree.map(jnp.zeros_like, like)
+
+    def outdated(self) -> "NextPlan":
+        """After a change of θ, it is only a warm start."""
+        return self._replace(premises=jnp.full_like(self.premises, jnp.nan))
 
 
 class LoopState(NamedTuple):
@@ -112,6 +137,8 @@ class LoopState(NamedTuple):
     """None if every reading shows the present."""
     trust_region: TrustRegion | None = None
     """None without soft limits. It applies to a learner alone."""
+    next_plan: NextPlan | None = None
+    """What a learner has solved ahead, in a loop that hands it on."""
 
     def disturbances(self, model: Model, d: Disturbances) -> Disturbances:
         """`d`, with the estimates in place of what nobody measures."""
@@ -218,24 +245,33 @@ def update_target(
 
 
 def update_plan(agent: Agent, policy: Policy, loop: LoopState, d: Disturbances) -> LoopState:
-    """Solve the ENMPC. If that fails, the last plan goes on."""
-    solution = solve_enmpc(
-        agent.model,
-        policy,
-        loop.estimate.state,
-        loop.last_input,
-        loop.disturbances(agent.model, d),
-        loop.target,
-        input_bounds=loop.input_bounds,
-        forecast=loop.forecast,
-        warm_start=loop.enmpc_warm_start,
-        options=agent.value_options,
-    )
+    """Solve the ENMPC, unless the learner has. If that fails, the last plan goes on."""
+    d, ahead = loop.disturbances(agent.model, d), loop.next_plan
+
+    def solve(start: ControlWarmStart) -> tuple[Array, ControlWarmStart, SolveCounts]:
+        solution = solve_enmpc(
+            *(agent.model, policy, loop.estimate.state, loop.last_input, d, loop.target),
+            input_bounds=loop.input_bounds,
+            forecast=loop.forecast,
+            warm_start=start,
+            options=agent.value_options,
+        )
+        return solution.inputs, solution.warm_start, loop.counts.adding(solution)
+
+    if ahead is None:
+        inputs, warm_start, counts = solve(loop.enmpc_warm_start)
+    else:
+        known = ahead.warm_start.valid
+        inputs, warm_start, counts = branch(
+            ~known | jnp.any(ahead.premises != as_vector((d, loop.target))),
+            lambda: solve(select(known, ahead.warm_start, loop.enmpc_warm_start)),
+            lambda: (ahead.inputs, ahead.warm_start, loop.counts),
+        )
     return loop._replace(
-        plan=jnp.where(solution.success, solution.inputs, loop.plan),
-        plan_ok=solution.success,
-        enmpc_warm_start=solution.warm_start,
-        counts=loop.counts.adding(solution),
+        plan=jnp.where(warm_start.valid, inputs, loop.plan),
+        plan_ok=warm_start.valid,
+        enmpc_warm_start=warm_start,
+        counts=counts,
     )
 
 

@@ -71,7 +71,7 @@ class _Given(NamedTuple):
     predictor: Predictor
     profit_gradient: Inputs
     previous_inputs: Inputs
-    probe: Probe | None
+    probe: Probe
     allowance: Float[Array, " shared"]
 
 
@@ -99,8 +99,7 @@ def _cost(problem: _SteadyProblem, z: Array, given: _Given) -> Array:
     (x, u, slack), scales = problem.split(z * problem.unit), measure_scales(problem.model)
     cost = slack - given.predictor.profit(x, u)
     cost -= jnp.sum(given.profit_gradient * (u - given.previous_inputs))
-    if given.probe is not None:
-        cost += given.probe.cost(u)
+    cost += given.probe.cost(u)
     if len(scales.integrators):
         away = scales.integrators @ ((x - find_rest(problem.model).state) / scales.states)
         cost += _INTEGRATOR_PULL * scales.profit * jnp.sum(away**2)
@@ -163,7 +162,7 @@ def solve_rto(
         policy.anchor if previous_inputs is None else as_floats(previous_inputs),
         bounds_as_floats(input_bounds),
         probe,
-        warm_start or cold_rto_start(case.model),
+        warm_start,
     )
 
 
@@ -176,7 +175,7 @@ def _optimum(
     previous: Inputs,
     input_bounds: InputBounds | None,
     probe: Probe | None,
-    warm_start: WarmStart,
+    warm_start: WarmStart | None,
 ) -> tuple[Target, Solution]:
     previous = jnp.asarray(previous)
     states, limits = len(model.states), model.input_limits
@@ -189,13 +188,17 @@ def _optimum(
     gradient = profit_gradient(model, policy, predictor.disturbance)
     problem = _steady_problem(model)
     unit = problem.unit
+    # With a probe of no weight in place of none, all callers share one search.
+    drawn = (
+        Probe(previous, jnp.zeros_like(previous)) if probe is None else probe._replace(region=None)
+    )
     free = np.full(states, np.inf)
     solution = solve_checked(
         problem.cost,
         problem.drift,
         problem.rows,
         np.concatenate([find_rest(model).state, model.start_inputs, np.zeros(slacks)]) / unit,
-        _Given(predictor, gradient, previous, probe, allowance),
+        _Given(predictor, gradient, previous, drawn, allowance),
         jnp.concatenate([-free, lower, np.zeros(slacks)]) / unit,
         jnp.concatenate([free, upper, np.full(slacks, np.inf)]) / unit,
         warm_start,

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, update_target
+from jaxrl_mpc.control.loop import Agent, LoopState, NextPlan, SolveCounts, update_target
 from jaxrl_mpc.control.trust_region import TrustRegion
 from jaxrl_mpc.learning.rules.rule import Learner, Rule, is_finite
 from jaxrl_mpc.learning.transition import Situation, Transition
@@ -23,6 +24,7 @@ class Lesson(NamedTuple):
     valid: Bool[Array, ""]
     td_error: Float[Array, ""]
     counts: SolveCounts
+    next_plan: NextPlan | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +68,15 @@ class Algorithm(ComparedByFields):
         given = before, d, measured, after, next_d, self.rule.retargets
         transition = Transition(self.agent, learner.policy, *given)
         experience, trace = self.rule.experience(learner, transition, trace)
+        ahead = getattr(experience, "next_plan", None)
+        if isinstance(ahead, NextPlan):
+            experience = eqx.tree_at(lambda own: own.next_plan, experience, None)
         valid = transition.solved & self.rule.usable(experience)
         td_error = jnp.where(valid, getattr(experience, "td_error", jnp.nan), jnp.nan)
         counts = getattr(experience, "counts", None)
         counts = counts if isinstance(counts, SolveCounts) else SolveCounts.zero()
-        return Lesson(experience, valid, td_error, counts), trace
+        wanted = isinstance(ahead, NextPlan) and before.next_plan is not None
+        return Lesson(experience, valid, td_error, counts, ahead if wanted else None), trace
 
     def update(self, learner: Learner, lessons: Lesson) -> Learner:
         """The fast update, from lessons stacked along a first axis."""

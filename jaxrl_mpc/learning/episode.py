@@ -14,7 +14,15 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxrl_mpc.control.estimators.estimator import Estimate
 from jaxrl_mpc.control.exploration import Clock
-from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, foreseeing, start_loop, step
+from jaxrl_mpc.control.loop import (
+    Agent,
+    LoopState,
+    NextPlan,
+    SolveCounts,
+    foreseeing,
+    start_loop,
+    step,
+)
 from jaxrl_mpc.control.observer import realigned
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.learning.algorithm import Algorithm, Lesson
@@ -136,6 +144,7 @@ def run_samples(
         )
         loop = loop._replace(estimate=start.estimate, last_input=start.last_input)
         loop, trace = algorithm.begin(learner, loop, d, learning)
+        loop = loop._replace(next_plan=NextPlan.none(loop, d))
         trajectory = _Trajectory(start.plant, loop, trace, Denoised.start(case))
         return trajectory, _Draws(scenario, noise, jax.random.fold_in(key, 1))
 
@@ -154,7 +163,8 @@ def run_samples(
         )
         given = learner, now.trace, before, d, sample.measured, after, draws.scenario[k + 1]
         lesson, trace = _only_if(learning, algorithm.study, *given)
-        lesson = lesson._replace(valid=lesson.valid & (k < steps))
+        after = after._replace(next_plan=lesson.next_plan or NextPlan.none(after, d))
+        lesson = lesson._replace(valid=lesson.valid & (k < steps), next_plan=None)
         rows = case.soft_limits.rows(after.estimate.state, after.readings(sample.measured))
         limits, rows = now.limits.updated(case, rows)
         sums = _sums_of(case, before, after, d, sample, lesson, rows)
@@ -181,9 +191,12 @@ def run_samples(
         new, estimate = jax.lax.cond(
             learning, update, lambda: (learner, trajectories.loop.estimate)
         )
+        loop = trajectories.loop._replace(
+            estimate=estimate, next_plan=trajectories.loop.next_plan.outdated()
+        )
         return (
             new,
-            trajectories._replace(loop=trajectories.loop._replace(estimate=estimate)),
+            trajectories._replace(loop=loop),
             _gathered(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), total, sums)),
         )
 

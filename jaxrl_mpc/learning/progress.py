@@ -84,6 +84,12 @@ class Progress(NamedTuple):
             np.asarray, progress._replace(last_reward=np.array(reward), best_reward=np.array(best))
         )
 
+    def has_stopped_rising(self, before: "Progress", episode: int, patience: int) -> bool:
+        """Whether the best reward is long past, or two episodes in a row have only tied with it."""
+        tie = _TIE * (self.best_reward - self.start_reward)
+        flat = self.best_reward - np.minimum(self.last_reward, before.last_reward) <= tie
+        return bool(flat) or episode - self.kept_episode >= max(patience, self.kept_episode // 2)
+
     def verdict(self, keeps_best: bool) -> str | None:
         """What a reader must know first, if learning has not paid."""
         if keeps_best and self.kept_episode == 0:

@@ -29,6 +29,7 @@ from jaxrl_mpc.solver import SolverOptions
 
 _NOISE_STREAM = 2
 _VALIDATION_LAGS = 20
+_SLOW_RULES_EPISODES = 50  # that a rule is taken to need if it does not say
 _VALIDATION = 2**31  # in place of an episode's number
 _LEAST_VALIDATION, _VALIDATION_REACH = 300, 15.0  # samples, and time constants
 
@@ -167,7 +168,14 @@ class Trainer:
             progress[index] = progress[index].after_episode(
                 self.case, rule, learner.policy, record, totals
             )
-            settled[index] = self.settings.early_stopping and rule.settled(learner)
+            done = rule.settled(learner)
+            # It is trained only for comparison, and a rule's own test may wait for a fit that a
+            # model without modifiers never reaches.
+            if self.members[index][0] == "rlmpc" and self.settings.keep_best:
+                patience = (rule._usual_episodes or _SLOW_RULES_EPISODES) // 5
+                given = _row(before, index), record.episode, patience
+                done = done or progress[index].has_stopped_rising(*given)
+            settled[index] = self.settings.early_stopping and done
             records.append(record)
         return TrainingState(learners, endings, _stacked(progress), settled), records
 

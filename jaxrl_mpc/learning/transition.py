@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrl_mpc.control.enmpc import solve_enmpc
-from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts
+from jaxrl_mpc.control.loop import Agent, LoopState, NextPlan, SolveCounts
 from jaxrl_mpc.control.policy import Parameters, Policy
 from jaxrl_mpc.control.rto import Target, solve_rto
 from jaxrl_mpc.process.forecasts import mean_ahead
@@ -73,6 +73,7 @@ class Bellman(NamedTuple):
             RTO's target included.
         by_target: ∂Q/∂u*.
         counts: Of the two solves.
+        next_plan: The plan behind V(s'), for the field of that name in a rule's experience.
     """
 
     action_value: Float[Array, ""]
@@ -80,6 +81,7 @@ class Bellman(NamedTuple):
     gradient: Callable[[ArrayLike, ArrayLike], Parameters]
     by_target: Inputs
     counts: SolveCounts
+    next_plan: NextPlan | None = None
 
 
 @dataclass(frozen=True)
@@ -158,6 +160,12 @@ class Transition(Situation):
             options=self.agent.value_options,
         )
 
+    def _next_plan(self, plans: ControlSolution, d: Disturbances) -> NextPlan | None:
+        """From `plans`, the last of which is V(s') at `d`. With a forecast it ends too early."""
+        if self.before.forecast is not None:
+            return None
+        return NextPlan.of(jax.tree.map(lambda own: own[-1], plans), d, self.before.target)
+
     def bellman(self, next_disturbance: Disturbances | None = None) -> Bellman:
         """Solve for Q(s, a) and V(s').
 
@@ -206,7 +214,14 @@ class Transition(Situation):
 
         values = jnp.where(plans.success, values, jnp.nan)
         counts = SolveCounts.zero().adding(plans)
-        return Bellman(values[0], values[1], gradient, partials[1].inputs[0], counts)
+        return Bellman(
+            values[0],
+            values[1],
+            gradient,
+            partials[1].inputs[0],
+            counts,
+            self._next_plan(plans, next_d),
+        )
 
     def policy_jacobian(self) -> Parameters:
         """∂π(s)/∂θ through the KKT systems of both layers. Each group has a first axis of inputs.

@@ -51,6 +51,7 @@ class Solution(eqx.Module):
         success: Whether the solve converged. If not, all derivatives are NaN.
         status: Compares equal to a `Status`.
         iterations: Of the solver.
+        work: The linearizations and factorizations, which the `budget` limits.
         retried: Whether a warm start failed and a cold one followed.
         eq_multipliers: y, shaped like the result of `eq`.
         ineq_multipliers: z, shaped like the result of `ineq`.
@@ -66,6 +67,7 @@ class Solution(eqx.Module):
     success: Bool[Array, ""]
     status: Int[Array, ""]
     iterations: Int[Array, ""]
+    work: Int[Array, ""]
     retried: Bool[Array, ""]
     eq_multipliers: PyTree
     ineq_multipliers: PyTree
@@ -184,6 +186,7 @@ def solve_checked(
         success=result.success,
         status=result.status,
         iterations=result.iterations,
+        work=result.work,
         retried=result.retried,
         eq_multipliers=eq_multipliers,
         ineq_multipliers=ineq_multipliers,

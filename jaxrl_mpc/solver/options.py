@@ -10,6 +10,9 @@ from jaxrl_mpc.solver.precision import LEAST_TOLERANCE, full_products
 from jaxrl_mpc.xla.eager import Function
 from jaxrl_mpc.xla.kernels import Kernels, check_kernels, using
 
+# In a batch every member waits for the slowest solve, and a live plant does not wait at all.
+CLOSED_LOOP_BUDGET = 1000
+
 
 @dataclasses.dataclass(frozen=True)
 class SolverOptions:
@@ -21,6 +24,7 @@ class SolverOptions:
             only tests its start, so a known solution is differentiated at little cost.
         budget: The most that a solve may cost in all its attempts, counted in linearizations and
             factorizations, of which a Newton step takes one each. Beyond it the solve fails.
+            In a controller it is 1000 by default, and elsewhere there is none.
         sensitivity: How the solution is differentiated; see `jaxrl_mpc.sensitivities`.
         check_regularity: Whether to fill in the solution's `regularity`. By default it is on for
             `solve_nlp`, and off over a horizon, where its cost would not be linear.
@@ -53,6 +57,10 @@ class SolverOptions:
             raise ValueError(
                 f"sensitivity must be a method such as Dense(), not {self.sensitivity!r}"
             )
+
+    def in_closed_loop(self) -> "SolverOptions":
+        """These options, with the budget that a controller's solves have by default."""
+        return dataclasses.replace(self, budget=self.budget or CLOSED_LOOP_BUDGET)
 
     @property
     def tolerance_in_force(self) -> float:

@@ -102,6 +102,8 @@ class Program(eqx.Module):
     # Relative to `schur_diagonal`, the least that the factorization can bear on a general row.
     least_dual_shift: ClassVar[ByPrecision]
     cold_starts: ClassVar[int] = 1
+    # Whether a solve that is always cold may cost less than calling the search through the host.
+    searches_in_line: ClassVar[bool] = False
 
     @property
     def adapts_units(self) -> bool:

@@ -67,15 +67,22 @@ def _solve(
     until: Termination, program: Program, start: Start | None
 ) -> tuple[Result, PerRow, Start, Scalar]:
     """The result, the violations of the hard rows, the next solve's start and the optimal value."""
-    if start is None or until.max_iterations == 0:
-        result, violations = _search(until, program, start, None)
+    if cold := start is None:
+        w, y = jnp.zeros_like(program.box()[0]), jnp.zeros(program.rows().present.shape)
+        start = Start(w, y, None, jnp.asarray(False))
+    start = start._replace(units=_usable(start, program.users_units()))
+    searched = functools.partial(_search, until)
+    warm, done = Result.at(start.w, start.y, start.units), jnp.asarray(False)
+    if until.max_iterations == 0 or (cold and program.searches_in_line):
+        result, violations = searched(program, start, warm, ~done)
+    elif cold:
+        result, violations = outlined(searched, program, start, warm, ~done)
     else:
-        start = start._replace(units=_usable(start, program.users_units()))
-        result, done = one_kernel(solve_warm)(program, start, until)
+        warm, done = one_kernel(solve_warm)(program, start, until)
         result, violations = branch(
             ~done,
-            lambda: outlined(functools.partial(_search, until), program, start, result, ~done),
-            lambda: (result, jnp.zeros_like(result.y)),
+            lambda: outlined(searched, program, start, warm, ~done),
+            lambda: (warm, jnp.zeros_like(warm.y)),
         )
     # The Lagrangian's error is of second order in the residuals; the objective's is of first.
     rows, held = program.in_units(result.units).rows(), jnp.where(result.success, result.y, 0.0)
@@ -94,16 +101,9 @@ def _usable(start: Start, users: Units | None) -> Units | None:
 
 
 def _search(
-    until: Termination,
-    given: Program,
-    start: Start | None,
-    warm: Result | None,
-    wanted: Flag | bool = True,
+    until: Termination, given: Program, start: Start, warm: Result, wanted: Flag
 ) -> tuple[Result, PerRow]:
     """It goes on from where the `warm` steps ended. In a batch, only some members may want it."""
-    if start is None:
-        w, y = jnp.zeros_like(given.box()[0]), jnp.zeros(given.rows().present.shape)
-        start = Start(w, y, given.users_units(), jnp.asarray(False))
     program, hopeless = given.without_fixed_rows(start.w, until.tolerance, start.valid)
     infeasible = jnp.any(hopeless > 0)
     if until.max_iterations == 0:

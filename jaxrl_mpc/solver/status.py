@@ -14,7 +14,7 @@ class Status(enum.IntEnum):
         CONVERGED: The optimality conditions hold to the tolerance.
         INFEASIBLE: No nearby point violates the constraints less.
         UNBOUNDED: The objective keeps falling as the variables grow.
-        MAX_ITERATIONS: The iterations ran out.
+        MAX_ITERATIONS: The iterations ran out, or the budget did.
         NON_FINITE: A function or a derivative is NaN or infinite.
         STALLED: No step makes progress.
     """
@@ -46,7 +46,8 @@ _MESSAGES = {
         "bounds."
     ),
     Status.MAX_ITERATIONS: (
-        "Out of iterations. Raise max_iterations, start closer, or scale the variables alike."
+        "Out of iterations. Raise max_iterations or the budget, start closer, or scale the "
+        "variables alike."
     ),
     Status.NON_FINITE: (
         "A function or one of its derivatives is NaN or infinite at the start, or on every step "

@@ -100,6 +100,7 @@ class ControlSolution(eqx.Module):
         success: Whether the status is `Status.CONVERGED`.
         status: A `Status`, as an integer.
         iterations: The steps of all attempts.
+        work: The linearizations and factorizations, which the `budget` limits.
         retried: Whether a warm start failed, and the solve began again cold.
         violations: By name, how far the hard constraints are broken at each stage.
         regularity: Whether the derivative exists, if the options ask for that check.
@@ -115,6 +116,7 @@ class ControlSolution(eqx.Module):
     success: Bool[Array, ""]
     status: Int[Array, ""]
     iterations: Int[Array, ""]
+    work: Int[Array, ""]
     retried: Bool[Array, ""]
     violations: dict[str, PyTree]
     regularity: Regularity | None
@@ -169,6 +171,7 @@ def solve_control(
         success=success,
         status=result.status,
         iterations=result.iterations,
+        work=result.work,
         retried=result.retried,
         violations=named(solved.violations),
         regularity=solved.regularity,

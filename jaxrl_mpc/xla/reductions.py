@@ -30,7 +30,7 @@ def totals(
 
 
 def largest_along(values: Array, axis: int) -> Array:
-    """The largest magnitudes. Their bits order as integers do, which a CPU compares in SIMD lanes."""
+    """The largest magnitudes. Their bits order as integers do, which SIMD lanes can compare."""
     if portable():
         return jnp.max(jnp.abs(values), axis, initial=0.0)
     bits = jax.lax.bitcast_convert_type(jnp.abs(values), f"int{8 * values.dtype.itemsize}")

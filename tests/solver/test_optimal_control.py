@@ -51,7 +51,7 @@ def draw(seed):
 
 def solve_as_enmpc(
     given, p, x0, last, box, penalty, warm=None, first=None, options=SolverOptions()
-):  # noqa: B008
+):
     """`first` is the first input, and whether it is fixed."""
     (first, fixed), is_first = first or (last, False), np.arange(given.horizon)[:, None] == 0
     guess, *box = (jnp.tile(own, (given.horizon, 1)) for own in (last, *box))

@@ -162,7 +162,7 @@ class MovingHorizon(Estimator):
         path = (jnp.concatenate([window.states, guess[None]]) - guess[None]) / unit[None]
         given = _Given(predictor, rows, jnp.concatenate([arrival[None], noise]), guess, unit)
         lower, upper = map(tuple, self._box(predictor).tolist())
-        solution = _solve(given, path, lower, upper, self.solver_options)
+        solution = _solve(given, path, lower, upper, self.solver_options.in_closed_loop())
         solve = Solve(solution.success, solution.retried, solution.iterations.astype(int))
         return guess + unit * solution.states[-1], solve
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxrl_mpc._aliases import with_aliases
-from jaxrl_mpc.control.loop import SolveCounts
+from jaxrl_mpc.control.loop import NextPlan, SolveCounts
 from jaxrl_mpc.control.policy import GROUPS, uncertainty_of
 from jaxrl_mpc.learning.rules import stopping
 from jaxrl_mpc.learning.rules.identification import Identification, whole
@@ -37,6 +37,7 @@ class _Experience(NamedTuple):
     q_learning: PyTree[Array]
     td_error: Float[Array, ""]
     counts: SolveCounts
+    next_plan: NextPlan | None
 
 
 @with_aliases(forgetting_factor="recall", change_sensitivity="vigilance")
@@ -125,11 +126,12 @@ class LeastSquares(Rule):
         self, learner: Learner, transition: Transition, trace: tuple[PyTree[Array], PyTree[Array]]
     ) -> tuple[_Experience, tuple[PyTree[Array], PyTree[Array]]]:
         errors, filtered = self._identification.experience(learner, transition, trace[0])
-        values, due = None, None
+        values, due, ahead = None, None, None
         if self._q_learning:
             values, due = self._q_learning.experience(learner, transition, trace[1])
+            values, ahead = values._replace(next_plan=None), values.next_plan
         shown = errors if values is None else values
-        return _Experience(errors, values, shown.td_error, shown.counts), (filtered, due)
+        return _Experience(errors, values, shown.td_error, shown.counts, ahead), (filtered, due)
 
     def usable(self, experience: _Experience) -> Bool[Array, ""]:
         return self._identification.usable(experience.identification) | jnp.isfinite(

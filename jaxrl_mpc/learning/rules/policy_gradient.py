@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxrl_mpc.control.design import TYPICAL_CURVATURE
 from jaxrl_mpc.control.exploration import Exploration, GaussianInputs
-from jaxrl_mpc.control.loop import SolveCounts
+from jaxrl_mpc.control.loop import NextPlan, SolveCounts
 from jaxrl_mpc.control.policy import (
     VALUE_DEGREE,
     Parameters,
@@ -47,6 +47,7 @@ class _Experience(NamedTuple):
     eligibility: Flat
     baseline: Float[Array, " features"]
     counts: SolveCounts
+    next_plan: NextPlan | None
 
 
 class _Sums(NamedTuple):
@@ -103,7 +104,8 @@ class PolicyGradient(Rule):
             transition.cost + learner.policy.discount * values.next_value - values.action_value
         )
         baseline = _baseline(model, transition.disturbance)
-        return _Experience(td_error, jacobian, compatible, trace, baseline, values.counts), trace
+        found = td_error, jacobian, compatible, trace, baseline, values.counts, values.next_plan
+        return _Experience(*found), trace
 
     def update(
         self,

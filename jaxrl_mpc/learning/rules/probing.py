@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrl_mpc.control.design import PAYBACK, first_probe, probe_for, probing_budget
+from jaxrl_mpc.control.loop import Agent
 from jaxrl_mpc.control.policy import Parameters, Policy
 from jaxrl_mpc.control.rto import cold_rto_start, solve_rto
 from jaxrl_mpc.learning.rules.coordinates import Coordinates, Flat
@@ -57,6 +58,8 @@ def differentiate_targets(model: Model, policy: Policy, options: SolverOptions |
     lower, upper = model.disturbance_ranges
     points = _SAMPLED_DISTURBANCES if np.any(lower < upper) else 1
     shares = (np.random.default_rng(0).random((points, len(lower))).argsort(0) + 0.5) / points
+
+    options = Agent(model, options=options).target_options
 
     def at(warm_start: Any, d: Array) -> tuple[Any, Targets]:
         def target(theta: Parameters) -> tuple[Inputs, Any]:

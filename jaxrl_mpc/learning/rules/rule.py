@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxrl_mpc.control.exploration import Exploration, HeldTargets
-from jaxrl_mpc.control.loop import SolveCounts
+from jaxrl_mpc.control.loop import NextPlan, SolveCounts
 from jaxrl_mpc.control.policy import Parameters, Policy
 from jaxrl_mpc.learning.rules.optimizers import Optimizers
 from jaxrl_mpc.learning.transition import Situation, Transition
@@ -51,6 +51,7 @@ class Experience(NamedTuple):
         disturbance: `d` during the sample.
         measured: The outputs at its end.
         counts: Of the solves behind all this.
+        next_plan: The plan behind V(s'). Training takes it out, so it is None in `update`.
     """
 
     td_error: Float[Array, ""]
@@ -62,6 +63,7 @@ class Experience(NamedTuple):
     disturbance: Disturbances
     measured: Outputs
     counts: SolveCounts
+    next_plan: NextPlan | None = None
 
 
 class Overrides(NamedTuple):
@@ -141,7 +143,8 @@ class Rule(eqx.Module):
     ) -> tuple[PyTree[Array], PyTree[Array]]:
         """What `update` gets of one `transition`, as any pytree of arrays, and the new `trace`.
 
-        Its fields `td_error` and `counts`, if it has them, go into the episode's figures.
+        Its fields `td_error` and `counts`, if it has them, go into the episode's figures. Its
+        `next_plan`, as `transition.bellman()` gives it, can spare the next sample a solve.
         """
         values, discount = transition.bellman(), learner.policy.discount
         experience = Experience(
@@ -154,6 +157,7 @@ class Rule(eqx.Module):
             disturbance=transition.disturbance,
             measured=transition.measured,
             counts=values.counts,
+            next_plan=values.next_plan,
         )
         return experience, trace
 

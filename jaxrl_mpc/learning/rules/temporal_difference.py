@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrl_mpc.control.loop import SolveCounts
+from jaxrl_mpc.control.loop import NextPlan, SolveCounts
 from jaxrl_mpc.control.policy import Parameters, Policy, limit_modifier, profit_gradient, value_bias
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.control.rto import Target
@@ -44,6 +44,7 @@ class TDErrors(NamedTuple):
     """What the plan from s' pays per sample and unit of each limit."""
     td_error: Float[Array, ""]
     counts: SolveCounts
+    next_plan: NextPlan | None
 
 
 def td_errors(transition: Transition, coordinates: Coordinates) -> TDErrors:
@@ -106,6 +107,7 @@ def td_errors(transition: Transition, coordinates: Coordinates) -> TDErrors:
         multipliers=multipliers[1],
         td_error=errors[0],
         counts=SolveCounts.zero().adding(plans),
+        next_plan=transition._next_plan(plans, d),
     )
 
 

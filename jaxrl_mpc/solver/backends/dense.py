@@ -63,6 +63,7 @@ class DenseProgram(Program):
     well_scaled: bool = eqx.field(static=True, default=False)
 
     least_dual_shift: ClassVar[ByPrecision] = ROUNDING
+    searches_in_line: ClassVar[bool] = True
 
     def split(self, per_row: Array) -> tuple[Array, Array, Array]:
         """The lower bounds' entries, the upper bounds' and the constraints'."""

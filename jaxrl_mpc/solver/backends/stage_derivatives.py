@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxrl_mpc.solver.backends.sparse import Pattern, Sparse, take
 from jaxrl_mpc.solver.closure import recomputing

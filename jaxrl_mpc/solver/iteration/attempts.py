@@ -1,9 +1,9 @@
 """The attempts that make up a search, and which follows which.
 
-The search takes over where the warm steps gave up. If they did not converge, the interior-point line
-search starts from the warm point, and if that fails, from the cold one. A search that converges is
-polished by full steps, which put the active rows exactly on their limits; if those fail, its own
-answer stands. One that crawls tries them early.
+The search takes over where the warm steps gave up. If they did not converge, the interior-point
+line search starts from the warm point, and if that fails, from the cold one. A search that
+converges is polished by full steps, which put the active rows exactly on their limits; if those
+fail, its own answer stands. One that crawls tries them early.
 
 Three findings reopen a converged solve: that its units were unfit, that its active rows are
 dependent, or that it is no minimum. At the very end, limits that touch without pressing join the

@@ -81,12 +81,14 @@ def newton_step(
     by_active_set: Flag,
     held: Flag | bool,
     margin: float,
+    allowance: Int[Array, ""],
 ) -> Step:
     """Factor and solve until the inertia is right.
 
     With `by_active_set` the row equations come from `active`, not from `system`, and the set is
     revised until the step agrees with it. The step then solves the local quadratic program.
-    `held` says that active rows are held on their limits, with no barrier.
+    `held` says that active rows are held on their limits, with no barrier. It gives up
+    after an `allowance` of factorizations.
     """
     floor = least_dual_shift(program, rows, point, y, held)
 
@@ -129,4 +131,6 @@ def newton_step(
     no, none, zeros = jnp.asarray(False), jnp.zeros((), int), jnp.zeros_like(y)
     nothing = Step(jnp.zeros_like(system.dual), zeros, zeros, active, jnp.zeros(()), no, none)
     start = _Attempt(nothing, no, none, system.wanted)
-    return repeat(lambda last: last.going, attempt, start).step
+    return repeat(
+        lambda last: last.going & (last.step.factorizations < allowance), attempt, start
+    ).step

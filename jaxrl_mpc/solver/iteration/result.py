@@ -36,9 +36,9 @@ class Termination(NamedTuple):
     def final_mu(self) -> float | Scalar:
         return self.barrier / self.objective_unit
 
-    def affords(self, work: Count) -> Flag:
-        """Whether a solve that has done so much `work` may do more."""
-        return jnp.asarray(True) if self.budget is None else work < self.budget
+    def allowance(self, work: Count) -> Count:
+        """What is left of the budget after so much `work`."""
+        return (self.budget or jnp.iinfo(work.dtype).max) - work
 
 
 class Result(NamedTuple):

@@ -143,13 +143,14 @@ def search(
         result_stands=no,
     )
     state = repeat(
-        lambda state: ~Attempt.DONE.of(state.attempt) & termination.affords(state.result.work),
+        lambda state: (
+            ~Attempt.DONE.of(state.attempt) & (termination.allowance(state.result.work) > 0)
+        ),
         functools.partial(_one_pass, program, termination),
         state,
     )
-    status = jnp.where(
-        Attempt.DONE.of(state.attempt), state.result.status, int(Status.MAX_ITERATIONS)
-    )
+    spent = termination.allowance(state.result.work) <= 0
+    status = jnp.where(spent, int(Status.MAX_ITERATIONS), state.result.status)
     # Crossed bounds leave no point to evaluate, whatever the iteration made of them.
     crossed = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
     return state.result._replace(status=jnp.where(crossed, int(Status.INFEASIBLE), status))
@@ -261,6 +262,7 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
         by_active_set=~searching & ~probed,
         held=~searching | probed,
         margin=termination.tolerance / 10,
+        allowance=termination.allowance(state.result.work + 1),
     )
 
     def take_full_step(search: Search) -> tuple[Search, Variables, PerRow]:

@@ -51,6 +51,7 @@ def solve_warm(program: Program, start: Start, until: Termination) -> tuple[Resu
         units = jax.tree.map(jnp.multiply, result.units, last.change)
         again = result.success & (rescaled | last.dependent)
         status = jnp.where(again, int(Status.MAX_ITERATIONS), result.status)
+        again &= until.allowance(result.work) > 0
         return (
             result._replace(w=w, y=y, units=units, status=status),
             rounds + 1,
@@ -85,7 +86,7 @@ def _newton_steps(program: Program, first: Result, until: Termination, going: Fl
         if program.adapts_units:
             suspect |= _may_be_dependent(rows, active)
         probes = converged & suspect & ~differs(change)
-        steps = state.going & ~converged & optimality.finite & until.affords(last.work)
+        steps = state.going & ~converged & optimality.finite
         steps &= state.steps < min(MOST_FULL_STEPS, until.max_iterations)
         system = select(
             probes,
@@ -98,13 +99,14 @@ def _newton_steps(program: Program, first: Result, until: Termination, going: Fl
             by_active_set=~probes,
             held=True,
             margin=tolerance / 10,
+            allowance=until.allowance(last.work + 2),  # The step is worth nothing untested.
         )
         found = branch(
             probes,
             lambda: degeneracy.diagnose(rows, point, last.y, active, step),
             lambda: degeneracy.Diagnosis(no, last.y, active, jnp.zeros(())),
         )
-        doubtful = found.negative_curvature > 0
+        doubtful = (found.negative_curvature > 0) | (probes & ~step.found)
         if program.adapts_units:
             doubtful |= _may_leave_no_room(
                 rows, degeneracy.touching(rows, point.rows, active, tolerance)
