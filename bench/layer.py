@@ -13,6 +13,7 @@ import ctypes
 import importlib.util
 import itertools
 import os
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -26,6 +27,23 @@ import numpy as np
 import versions
 
 HORIZON, SAMPLES, PASSES, TOLERANCE, SAME_INPUTS = 40, 50, 7, 1e-8, 1e-4
+
+# The swing-up's Hessian is indefinite, which acados's square-root Riccati recursion cannot factor.
+# Its QPs also need a warm start of the multipliers, and from some starts they need damping.
+_HOT = {"hpipm_mode": "SPEED", "qp_solver_warm_start": 2}
+_CLASSIC = {"qp_solver_ric_alg": 0, "qp_solver_cond_ric_alg": 0}
+TUNINGS = {
+    "warm": {},
+    "hot": _HOT,
+    "classic": _HOT | _CLASSIC,
+    "damped": _CLASSIC
+    | {
+        "hpipm_mode": "SPEED",
+        "qp_solver_warm_start": 0,
+        "levenberg_marquardt": 0.1,
+        "nlp_solver_max_iter": 500,
+    },
+}
 
 
 class Problem(NamedTuple):
@@ -154,8 +172,8 @@ def _one_pass():
     return _run()
 
 
-def acados_solver(problem, name, condensing, stages, hessian):
-    """SQP with a warm-started HPIPM, condensed to so many `stages`."""
+def acados_solver(problem, name, condensing, stages, tuning):
+    """SQP with the exact Hessian and a warm-started HPIPM, condensed to so many `stages`."""
     libraries = Path(importlib.util.find_spec("acados").origin).with_name("install") / "lib"
     for library in ("blasfeo", "hpipm", "qpOASES_e", "acados"):
         ctypes.CDLL(str(libraries / f"lib{library}.so"), ctypes.RTLD_GLOBAL)
@@ -170,7 +188,7 @@ def acados_solver(problem, name, condensing, stages, hessian):
             slopes.append(casadi.vertcat(*problem.model(x + share * span * slopes[-1], u, casadi)))
         reached = x + span / 6 * (slopes[1] + 2 * slopes[2] + 2 * slopes[3] + slopes[4])
     model, limits, options = ocp.model, ocp.constraints, ocp.solver_options
-    model.name, model.x, model.u = f"{name.replace('-', '_')}_{condensing}_{stages}_{hessian}", x, u
+    model.name, model.x, model.u = f"{name.replace('-', '_')}_{condensing}_{stages}_{tuning}", x, u
     model.disc_dyn_expr, model.cost_expr_ext_cost_e = casadi.cse(reached), casadi.dot(q * x, x)
     model.cost_expr_ext_cost = casadi.dot(q * x, x) + casadi.dot(r * u, u)
     ocp.cost.cost_type = ocp.cost.cost_type_e = "EXTERNAL"
@@ -183,12 +201,10 @@ def acados_solver(problem, name, condensing, stages, hessian):
         limits.idxbx_e, limits.lbx_e, limits.ubx_e = np.array([0]), -rail, rail
     options.integrator_type, options.tf = "DISCRETE", float(HORIZON)
     options.nlp_solver_type, options.hessian_approx = "SQP", "EXACT"
-    if hessian == "gauss_newton":
-        options.exact_hess_dyn, options.nlp_solver_max_iter = False, 1000
-    elif hessian != "exact":
-        options.regularize_method = hessian.upper()
     options.qp_solver, options.qp_solver_cond_N = f"{condensing.upper()}_CONDENSING_HPIPM", stages
     options.tol, options.qp_tol, options.qp_solver_warm_start = TOLERANCE, TOLERANCE / 10, 1
+    for option, value in TUNINGS[tuning].items():
+        setattr(options, option, value)
     options.ext_fun_compile_flags = "-O3 -march=native -fno-math-errno"
     plant = casadi.Function("plant", [x, u], [reached])
     with contextlib.redirect_stdout(None):
@@ -237,14 +253,9 @@ def compare(name, batches, sources):
     problem, peers = PROBLEMS[name](np.random.default_rng(0)), {}
     if importlib.util.find_spec("acados"):
         condensings = [("partial", HORIZON), ("partial", 10), ("partial", 5), ("full", HORIZON)]
-        # Where the exact Hessian is indefinite, acados has to regularize it or to do without it.
-        hessians = (
-            ["exact", "convexify", "project", "gauss_newton"] if problem.sample_time else ["exact"]
-        )
-        for way, hessian in itertools.product(condensings, hessians):
-            peers[f"acados, {way[0]} {way[1]}, {hessian}"] = acados_solver(
-                problem, name, *way, hessian
-            )
+        for (way, stages), tuning in itertools.product(condensings, TUNINGS):
+            built = acados_solver(problem, name, way, stages, tuning)
+            peers[f"acados, {way} {stages}, {tuning}"] = built
     for batch in batches:
         kinds = {"": (False, "cpu"), ", with the gradient": (True, "cpu")}
         kinds |= {", portable": (False, "portable")} if batch > 1 else {}
@@ -260,6 +271,12 @@ def compare(name, batches, sources):
             show(name, batch, problem, runs, starts)
 
 
+def _second(run):
+    """After another solver's turn, the first pass finds the caches cold."""
+    run()
+    return run()
+
+
 def show(name, batch, problem, runs, starts):
     """A solver counts only if its inputs agree with ours."""
     reference, seconds = runs["solve_ocp"]()[2], {}
@@ -270,10 +287,10 @@ def show(name, batch, problem, runs, starts):
                 raise RuntimeError(f"its inputs differ by {apart:.1e}")
             seconds[label] = taken
         except RuntimeError as error:
-            print(f"| {name} | {batch} | {label} | {error} |")
+            print(f"{name}, batch {batch}, {label}: {error}", file=sys.stderr)
     fastest = sorted(set(seconds) - set(starts), key=seconds.get)[:3]
     runs = {label: runs[label] for label in seconds if label in starts or label in fastest}
-    passes = np.array([[run()[:2] for run in runs.values()] for _ in range(PASSES)])
+    passes = np.array([[_second(run)[:2] for run in runs.values()] for _ in range(PASSES)])
     medians = np.median(passes, axis=0)
     for label, (seconds, iterations) in zip(runs, medians, strict=True):
         print(

@@ -77,13 +77,6 @@ def _solve(
 ) -> ControlSolution:
     """The plan is in the solver's units. A first input that is `fixed` is free of all limits."""
     model, policy = given.predictor.model, given.predictor.policy
-    shapes = {
-        "state": (x0, model.states),
-        "last_input": (last, model.inputs),
-        "action": (first, model.inputs),
-    }
-    for name, (values, signals) in shapes.items():
-        require_shape(name, values.shape, (len(signals),))
     units = solver_units(model)
     of_x, of_u = units.states, units.inputs
 
@@ -260,6 +253,8 @@ def _plan(
         *(jnp.asarray(own, float) for own in (state, last, first)),
         jnp.asarray(fixed),
     )
+    require_shape("last_input", last.shape, (len(model.inputs),))
+    require_shape("action", first.shape, last.shape)
     past = None
     if first_is_past is not None:
         past = jnp.asarray(first_is_past)
@@ -277,6 +272,7 @@ def _plan(
         weights = jnp.where(past & (jnp.arange(horizon + 1) == 0), 0.0, weights)
     shown = min(state.size, len(model.states))
     state = model.with_past(state, last) if shown < len(model.states) else state[:shown]
+    require_shape("state", state.shape, (len(model.states),))
     given = _Given(
         predictor, target, policy.coupled * tilted, weights, allowance, ahead, moves, past
     )

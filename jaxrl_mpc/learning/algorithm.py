@@ -24,7 +24,7 @@ class Lesson(NamedTuple):
     valid: Bool[Array, ""]
     td_error: Float[Array, ""]
     counts: SolveCounts
-    next_plan: NextPlan | None
+    next_plan: NextPlan | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -114,6 +114,10 @@ class Program(eqx.Module):
         """With a factorization of logarithmic depth, if there are stages."""
         return self
 
+    def linear_start(self) -> Variables | None:
+        """A cold start for full steps, if all rows are known to be linear."""
+        return None
+
     def without_fixed_rows(
         self, w: Variables, tolerance: float, warm: Flag | bool = True
     ) -> tuple["Program", PerRow]:

@@ -18,9 +18,10 @@ from jaxrl_mpc.solver.iteration.warm import solve_warm
 from jaxrl_mpc.solver.options import SolverOptions
 from jaxrl_mpc.solver.program import Flag, PerRow, Program, Scalar, Units, Variables, select
 from jaxrl_mpc.solver.status import Status
-from jaxrl_mpc.xla.batching import batched, branch
+from jaxrl_mpc.xla.batching import batched
 from jaxrl_mpc.xla.native import one_kernel
 from jaxrl_mpc.xla.outlining import outlined
+from jaxrl_mpc.xla.reductions import totals
 
 
 class Solved(NamedTuple):
@@ -63,34 +64,45 @@ def solve_program(
     )
 
 
-def _solve(
-    until: Termination, program: Program, start: Start | None
-) -> tuple[Result, PerRow, Start, Scalar]:
-    """The result, the violations of the hard rows, the next solve's start and the optimal value."""
+class _Outcome(NamedTuple):
+    result: Result
+    violations: PerRow  # of the hard rows, in the user's units like the next two
+    start: Start  # for the next solve
+    value: Scalar
+
+
+def _solve(until: Termination, program: Program, start: Start | None) -> _Outcome:
+    searched = functools.partial(_search, until)
     if cold := start is None:
         w, y = jnp.zeros_like(program.box()[0]), jnp.zeros(program.rows().present.shape)
         start = Start(w, y, None, jnp.asarray(False))
     start = start._replace(units=_usable(start, program.users_units()))
-    searched = functools.partial(_search, until)
-    warm, done = Result.at(start.w, start.y, start.units), jnp.asarray(False)
+    untried = program, start, Result.at(start.w, start.y, start.units), jnp.asarray(True)
     if until.max_iterations == 0 or (cold and program.searches_in_line):
-        result, violations = searched(program, start, warm, ~done)
-    elif cold:
-        result, violations = outlined(searched, program, start, warm, ~done)
-    else:
-        warm, done = one_kernel(solve_warm)(program, start, until)
-        result, violations = branch(
-            ~done,
-            lambda: outlined(searched, program, start, warm, ~done),
-            lambda: (warm, jnp.zeros_like(warm.y)),
-        )
+        return searched(*untried)
+    if cold and program.linear_start() is None:
+        return outlined(searched, *untried)
+
+    @one_kernel
+    def warm() -> tuple[_Outcome, Flag]:
+        result, done = solve_warm(program, start, until)
+        return _outcome(program, result, jnp.zeros_like(result.y)), ~done
+
+    def go_on(carry: tuple[_Outcome, Flag]) -> tuple[_Outcome, Flag]:
+        return outlined(searched, program, start, carry[0].result, carry[1]), jnp.asarray(False)
+
+    # Unlike a branch, a loop of no trips copies nothing, and a batch enters it only if a member does.
+    return jax.lax.while_loop(lambda carry: carry[1], go_on, warm())[0]
+
+
+def _outcome(program: Program, result: Result, violations: PerRow) -> _Outcome:
     # The Lagrangian's error is of second order in the residuals; the objective's is of first.
     rows, held = program.in_units(result.units).rows(), jnp.where(result.success, result.y, 0.0)
     y = jnp.where(result.active == ON_LIMIT, held, known_multipliers(rows, result.active))
-    value = result.objective + jnp.sum(jnp.where(y != 0, y * result.rows, 0.0))
+    value = result.objective + totals([jnp.where(y != 0, y * result.rows, 0.0)])[0]
     value *= 1.0 if result.units is None else result.units.objective
     w, y = unscaled(program, result.units, result.w, result.y)
-    return result, violations, Start(w, y, result.units, result.success), value
+    return _Outcome(result, violations, Start(w, y, result.units, result.success), value)
 
 
 def _usable(start: Start, users: Units | None) -> Units | None:
@@ -102,7 +114,7 @@ def _usable(start: Start, users: Units | None) -> Units | None:
 
 def _search(
     until: Termination, given: Program, start: Start, warm: Result, wanted: Flag
-) -> tuple[Result, PerRow]:
+) -> _Outcome:
     """It goes on from where the `warm` steps ended. In a batch, only some members may want it."""
     program, hopeless = given.without_fixed_rows(start.w, until.tolerance, start.valid)
     infeasible = jnp.any(hopeless > 0)
@@ -114,4 +126,5 @@ def _search(
     if result.units is not None:
         violations *= program.expanded(result.units).rows
     status = jnp.where(infeasible, int(Status.INFEASIBLE), result.status)
-    return result._replace(status=status), jnp.where(infeasible, hopeless, violations)
+    violations = jnp.where(infeasible, hopeless, violations)
+    return _outcome(program, result._replace(status=status), violations)

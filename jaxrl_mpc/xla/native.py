@@ -27,7 +27,7 @@ from jaxrl_mpc.xla.scalar.expansion import ELEMENTWISE
 _SELF_CONTAINED = ELEMENTWISE | frozenset(
     """add_any argmax argmin bitcast_convert_type broadcast_in_dim closed_call concatenate cond copy
     custom_jvp_call dynamic_slice dynamic_update_slice gather iota jaxrl_mpc_native
-    jaxrl_mpc_pointwise jit log2 optimization_barrier pad platform_index reduce reduce_and reduce_or
+    jaxrl_mpc_pointwise jaxrl_mpc_shared jit log2 optimization_barrier pad platform_index reduce reduce_and reduce_or
     remat2 reshape rev round scan shift_left slice split squeeze stack stop_gradient tile transpose
     unstack while""".split()  # noqa: SIM905
 )
@@ -44,17 +44,6 @@ def one_kernel(function: Function) -> Function:
         if all(map(_is_self_contained, equations_within(traced.jaxpr))):
             results = _native.bind(*traced.consts, body=SMALL_PRODUCTS(_DISSOLVED(traced.jaxpr)))
         else:
-            import os
-
-            if os.environ.get("SHOW"):
-                print(
-                    function.__name__,
-                    {
-                        e.primitive.name
-                        for e in equations_within(traced.jaxpr)
-                        if not _is_self_contained(e)
-                    },
-                )
             results = _plain(*traced.consts, body=traced.jaxpr)
         return jax.tree.structure(shapes).unflatten(results)
 

@@ -30,6 +30,7 @@ from jaxtyping import Array
 from jaxrl_mpc.xla import host
 from jaxrl_mpc.xla.compiling import begin_compiling
 from jaxrl_mpc.xla.eager import compiler_options
+from jaxrl_mpc.xla.kernels import portable
 
 Result = TypeVar("Result")
 
@@ -45,8 +46,10 @@ _exporting, _loading = threading.Lock(), threading.Lock()
 def outlined(function: Callable[..., Result], *arguments: Any) -> Result:
     """`function(*arguments)`, which has no derivative and no rule for `vmap`.
 
-    It stays in line on any device but a CPU, and if it cannot be exported, as with a callback.
+    It stays in line on the portable kernels, and if it cannot be exported, as with a callback.
     """
+    if portable():
+        return function(*arguments)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     operands = [*traced.consts, *jax.tree.leaves(arguments)]
     if traced.effects:

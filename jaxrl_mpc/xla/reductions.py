@@ -5,6 +5,8 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from jaxrl_mpc.xla.kernels import portable
@@ -43,5 +45,19 @@ def largest_along(values: Array, axis: int) -> Array:
 
 
 def shared(values: Tree) -> Tree:
-    """Compute these once. XLA would repeat their cheap operations in every loop that uses them."""
-    return values if portable() else jax.lax.optimization_barrier(values)
+    """Compute these once. XLA would repeat their cheap operations in every loop that uses them.
+
+    That pays only on a CPU. A GPU would rather repeat them than launch another kernel.
+    """
+    return jax.tree.map(_shared.bind, values)
+
+
+_shared = core.Primitive("jaxrl_mpc_shared")
+_shared.def_impl(lambda value: value)
+_shared.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_shared, lambda _, value: [value])
+mlir.register_lowering(
+    _shared, mlir.lower_fun(jax.lax.optimization_barrier, multiple_results=False), platform="cpu"
+)
+batching.defvectorized(_shared)
+ad.deflinear2(_shared, lambda cotangent, _: [cotangent])

@@ -52,7 +52,9 @@ def test_run_trains_compares_and_resumes(cli, reactor, case_name, results, monke
     learned = controllers["rto-rlmpc"]
     assert learned["gap_closed"] > 0.9 and learned["max_input_violation"] <= 1e-9
     assert learned["failed_solves"] == 0
-    assert (summary["training"]["episodes"], len(episodes)) == (5, 10)
+    rewards = episodes[episodes["controller"] == "rlmpc"]["policy_worth"].to_numpy()
+    assert summary["training"]["episodes"] == len(episodes) - len(rewards) == 5
+    assert len(rewards) < 5 and rewards[-1] < rewards[:-1].max() + 0.01  # It has stopped rising.
     assert summary["training"]["solves"] == episodes["solves"].sum() > 0
     for name, file in ("rto-rlmpc", "policy.json"), ("rlmpc", "policies/rlmpc-seed0.json"):
         policy = load_policy(f"out/{file}", reactor)

@@ -65,8 +65,10 @@ def test_td_errors_alone_find_the_plants_optimum(reactor):
 
 def test_every_step_is_counted_and_within_limits(training):
     for record in training.history:
-        # RTO, ENMPC, Q and V, and the RTO once more for as long as it probes.
-        assert record.solves in (4 * 240, 5 * 240)
+        # The RTO and two values, and the RTO once more for as long as it probes. The policy needs a
+        # solve of its own only after an update, at every tenth sample, or where the feed ramps.
+        policy_solves = record.solves % 240
+        assert record.solves // 240 in (3, 4) and 24 <= policy_solves < 0.75 * 240
         assert record.failed_solves == record.skipped_updates == 0
         assert record.max_input_violation <= 1e-9
 

@@ -46,11 +46,11 @@ def test_a_batch_has_the_cpus_plans_and_gradients_whatever_its_other_members_do(
 def test_only_the_cpus_kernels_have_its_tricks():
     def tricks(name):
         traced = batch(SolverOptions(kernels=name)).trace(STARTS, 2.0)
-        pattern = r"jaxrl_mpc_native|optimization_barrier|\bsort\b"
+        pattern = r"jaxrl_mpc_native|jaxrl_mpc_outlined|\bsort\b"
         return set(re.findall(pattern, str(traced.jaxpr)))
 
     assert tricks("portable") == set()
-    assert tricks("cpu") == {"jaxrl_mpc_native", "optimization_barrier"}
+    assert tricks("cpu") == {"jaxrl_mpc_native", "jaxrl_mpc_outlined"}
 
 
 def test_a_batch_pays_for_a_branch_only_if_a_member_takes_it():

@@ -49,9 +49,7 @@ def draw(seed):
     }
 
 
-def solve_as_enmpc(
-    given, p, x0, last, box, penalty, warm=None, first=None, options=SolverOptions()
-):
+def solve_as_enmpc(given, p, x0, last, box, penalty, warm=None, first=None, options=None):
     """`first` is the first input, and whether it is fixed."""
     (first, fixed), is_first = first or (last, False), np.arange(given.horizon)[:, None] == 0
     guess, *box = (jnp.tile(own, (given.horizon, 1)) for own in (last, *box))
@@ -78,7 +76,7 @@ def solve_as_enmpc(
         blocks=(*given.state_blocks, *given.input_blocks),
         well_scaled=True,
     )
-    return solve_control(problem, warm, options)
+    return solve_control(problem, warm, options or SolverOptions())
 
 
 def structured(p, fix_first, warm_start, problem=PROBLEM):

@@ -44,7 +44,7 @@ class TDErrors(NamedTuple):
     """What the plan from s' pays per sample and unit of each limit."""
     td_error: Float[Array, ""]
     counts: SolveCounts
-    next_plan: NextPlan | None
+    next_plan: NextPlan | None = None
 
 
 def td_errors(transition: Transition, coordinates: Coordinates) -> TDErrors:

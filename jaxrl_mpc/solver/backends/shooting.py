@@ -272,6 +272,11 @@ class ShootingProgram(Program):
         states = jax.lax.scan(advance, first, (inputs.T, jnp.arange(self.horizon)))[1]
         return jnp.concatenate([states.T, inputs]).ravel()
 
+    def linear_start(self) -> Variables | None:
+        if any(term.structure.hessian.rows.size for term in (self.step, *self.limits)):
+            return None
+        return self.padded(self.first_state[:, None], self.guess).ravel()
+
     def rows_from(self, variables: PerVariable, reached: Array, limits: list[Array]) -> PerRow:
         """All rows, given the states that the steps have `reached` and each limit's values."""
         bounds = bound_rows(variables[-self.bounded :], self.lower, self.upper)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
 from jaxrl_mpc.solver.iteration import active_set
@@ -23,7 +24,8 @@ from jaxrl_mpc.xla.reductions import totals
 
 _FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-20, 1e30
 _DEPENDENT_ROW_SHIFT = ByPrecision(1e5, 1e2)
-_MOST_REVISIONS = 10
+
+_MOST_REVISIONS, _PATIENCE = 25, 1
 MOST_FULL_STEPS = 10
 # Float32's tolerance says little where a problem is flat, so there a solve also has to end with a
 # Newton step of at most this share of each variable's size.
@@ -56,6 +58,8 @@ class _Attempt(NamedTuple):
     step: Step
     deficient: Flag
     revisions: Int[Array, ""]
+    fewest: Scalar  # rows that a step has contradicted so far
+    setbacks: Int[Array, ""]  # revisions since then
     going: Flag
 
 
@@ -107,9 +111,15 @@ def newton_step(
         dw, dy, change = program.solve(point.blocks, factors, system.dual, primal)
         revised = active_set.revise(rows, active, point.rows + change, y + dy, margin)
         # A step that is not finite shows in the rows, of which bounds are some.
-        total, changes = totals([dy + change, revised != active])
+        priority = np.arange(active.size, 0, -1)
+        total, changes, highest = totals(
+            [dy + change, revised != active], [priority * (revised != active)]
+        )
         solved = convex & jnp.isfinite(total)
         revise = by_active_set & solved & (changes > 0)
+        # Revising all rows at once may cycle, and one at a time does not (Júdice and Pires, 1994).
+        setbacks = jnp.where(changes < last.fewest, 0, last.setbacks + revise)
+        revised = jnp.where((setbacks <= _PATIENCE) | (priority == highest), revised, active)
         is_first = last_correction == 0
         first = jnp.where(is_first, _FIRST_SHIFT, jnp.maximum(_LEAST_SHIFT, last_correction / 3))
         raised = jnp.where(correction == 0, first, correction * jnp.where(is_first, 100.0, 8.0))
@@ -126,11 +136,18 @@ def newton_step(
         going = jnp.where(
             solved, revise & (last.revisions < _MOST_REVISIONS), raised < _LARGEST_SHIFT
         )
-        return _Attempt(step, last.deficient | deficient, last.revisions + revise, going)
+        return _Attempt(
+            step,
+            last.deficient | deficient,
+            last.revisions + revise,
+            jnp.where(revise, jnp.minimum(changes, last.fewest), last.fewest),
+            setbacks,
+            going,
+        )
 
     no, none, zeros = jnp.asarray(False), jnp.zeros((), int), jnp.zeros_like(y)
     nothing = Step(jnp.zeros_like(system.dual), zeros, zeros, active, jnp.zeros(()), no, none)
-    start = _Attempt(nothing, no, none, system.wanted)
+    start = _Attempt(nothing, no, none, jnp.full((), jnp.inf, float), none, system.wanted)
     return repeat(
         lambda last: last.going & (last.step.factorizations < allowance), attempt, start
     ).step

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrl_mpc.solver.precision import ByPrecision
-from jaxrl_mpc.solver.program import Flag, Linearization, PerRow, Rows, Scalar
-from jaxrl_mpc.xla.reductions import totals
+from jaxrl_mpc.solver.program import Flag, Linearization, PerRow, Rows, Scalar, largest
 
 # Derivatives up to this size count as well scaled, as in IPOPT.
 WELL_SCALED = 100.0
@@ -43,20 +42,18 @@ def measure(rows: Rows, point: Linearization, y: PerRow) -> Optimality:
     """Scales come from the point itself, so that a far-off start cannot loosen the test."""
     r = point.rows
     row_unit = jnp.maximum(1.0, point.row_norms / WELL_SCALED)
-    row_sum, force, violation = totals(
-        [r], [jnp.abs(y * point.row_norms), violations(rows, r) / row_unit]
-    )
+    force, violation = largest(y * point.row_norms), largest(violations(rows, r) / row_unit)
     dual_unit = jnp.maximum(jnp.clip(force / WELL_SCALED, 1.0, _LOOSEST), _ROUNDING() * force)
     # A row on its limit may have any multiplier in [0, penalty]; off it, only the nearer end.
     excess = jnp.where(r > 0, jnp.where(rows.soft, rows.penalty - y, 0.0), y)
     gap = jnp.abs(r * excess) / jnp.maximum(1.0, jnp.abs(excess) * row_unit / dual_unit)
     wrong_sign = jnp.maximum(-y, y - rows.penalty) * point.row_norms
     limited = rows.present & ~rows.equality
-    gap, wrong_sign = totals(maxima=[jnp.where(limited, own, 0.0) for own in (gap, wrong_sign)])
-    gradient_sum, stationarity = totals([point.gradient], [jnp.abs(point.gradient)])
+    complementarity = largest(jnp.where(limited, jnp.maximum(gap, wrong_sign), 0.0))
+    stationarity = largest(point.gradient)
     return Optimality(
         violation=violation,
-        dual_error=jnp.maximum(stationarity, jnp.maximum(gap, wrong_sign)) / dual_unit,
+        dual_error=jnp.maximum(stationarity, complementarity) / dual_unit,
         dual_unit=dual_unit,
-        finite=jnp.isfinite(point.objective + point.curvature + gradient_sum + row_sum),
+        finite=jnp.isfinite(point.objective + point.curvature + stationarity + largest(r)),
     )

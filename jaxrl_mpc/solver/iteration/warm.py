@@ -21,6 +21,7 @@ from jaxrl_mpc.solver.status import Status
 from jaxrl_mpc.xla.batching import branch, repeat
 
 _MOST_ROUNDS = 4
+_COLD_STEPS = 3  # One solves a quadratic program, and the others remove its rounding.
 
 
 class _State(NamedTuple):
@@ -36,35 +37,46 @@ class _State(NamedTuple):
 
 def solve_warm(program: Program, start: Start, until: Termination) -> tuple[Result, Flag]:
     """The last point, and whether it is a solution that needs no further look."""
+    most = min(MOST_FULL_STEPS, until.max_iterations)
+    if (guess := program.linear_start()) is None:
+        return _rounds(program, start, until, jnp.where(start.valid, most, 0))
+    # A quadratic program needs no line search, even from a cold start. Any other soon shows itself.
+    trial = start._replace(
+        w=jnp.where(start.valid, start.w, guess), y=jnp.where(start.valid, start.y, 0)
+    )
+    result, done = _rounds(
+        program, trial, until, jnp.where(start.valid, most, min(most, _COLD_STEPS))
+    )
+    untried = Result.at(start.w, start.y, start.units)._replace(work=result.work)
+    return select(done | start.valid, result, untried), done
+
+
+def _rounds(program: Program, start: Start, until: Termination, most: Count) -> tuple[Result, Flag]:
+    """Each has at `most` so many steps."""
     w, y = jnp.clip(start.w, *program.box()), active_set.clip_multipliers(program.rows(), start.y)
     first = Result.at(*scaled(program, start.units, w, y), start.units)
     if not program.adapts_units:
-        last = _newton_steps(program, first, until, start.valid)
+        last = _newton_steps(program, first, until, most)
         return last.result, last.result.success & ~last.dependent & ~last.doubtful
 
     # A user's problem may turn out to need other units, or to have a redundant limit.
     def another_round(carry: tuple[Result, Count, Flag, Flag]) -> tuple[Result, Count, Flag, Flag]:
         result, rounds, going, _ = carry
-        last = _newton_steps(program.in_units(result.units), result, until, going)
-        result, rescaled = last.result, differs(last.change)
-        w, y = scaled(program, last.change, result.w, result.y)
+        last = _newton_steps(program.in_units(result.units), result, until, most * going)
+        again = last.result.success & (differs(last.change) | last.dependent)
+        w, y = scaled(program, last.change, last.result.w, last.result.y)
         units = jax.tree.map(jnp.multiply, result.units, last.change)
-        again = result.success & (rescaled | last.dependent)
-        status = jnp.where(again, int(Status.MAX_ITERATIONS), result.status)
-        again &= until.allowance(result.work) > 0
-        return (
-            result._replace(w=w, y=y, units=units, status=status),
-            rounds + 1,
-            again,
-            last.doubtful,
-        )
+        status = jnp.where(again, int(Status.MAX_ITERATIONS), last.result.status)
+        result = last.result._replace(w=w, y=y, units=units, status=status)
+        again &= (rounds < _MOST_ROUNDS) & (until.allowance(result.work) > 0)
+        return result, rounds + 1, again, last.doubtful
 
-    carry = first, jnp.zeros((), int), start.valid, jnp.asarray(False)
-    result, _, _, doubtful = repeat(lambda c: c[2] & (c[1] < _MOST_ROUNDS), another_round, carry)
+    carry = first, jnp.ones((), int), most > 0, jnp.asarray(False)
+    result, _, _, doubtful = repeat(lambda carry: carry[2], another_round, carry)
     return result, result.success & ~doubtful
 
 
-def _newton_steps(program: Program, first: Result, until: Termination, going: Flag) -> _State:
+def _newton_steps(program: Program, first: Result, until: Termination, most: Count) -> _State:
     rows, box, tolerance = program.rows(), program.box(), until.tolerance
     unchanged = jax.tree.map(jnp.ones_like, first.units)
 
@@ -87,7 +99,7 @@ def _newton_steps(program: Program, first: Result, until: Termination, going: Fl
             suspect |= _may_be_dependent(rows, active)
         probes = converged & suspect & ~differs(change)
         steps = state.going & ~converged & optimality.finite
-        steps &= state.steps < min(MOST_FULL_STEPS, until.max_iterations)
+        steps &= state.steps < most
         system = select(
             probes,
             degeneracy.probing_system(rows, point, last.w, active, optimality.dual_unit),
@@ -131,7 +143,7 @@ def _newton_steps(program: Program, first: Result, until: Termination, going: Fl
         )
 
     no, none = jnp.asarray(False), jnp.zeros((), int)
-    start = _State(first, none, going, jnp.zeros(()), no | (not in_float32()), unchanged, no, no)
+    start = _State(first, none, most > 0, jnp.zeros(()), no | (not in_float32()), unchanged, no, no)
     return repeat(lambda state: state.going, advance, start)
 
 
