@@ -52,10 +52,15 @@ class Solves:
         self.first = jax.tree.map(lambda column: column[0], situations)
         self.rest = jax.device_put(jax.tree.map(lambda column: column[1:], situations))
         self.count = len(situations[0]) - 1
-        cold = jax.jit(lambda policy, row: self.solve(policy, None, row))
-        cold = cold.lower(self.policy, self.first).compile()
-        self.cold = cold(self.policy, self.first)
-        self.working_bytes = cold.memory_analysis().temp_size_in_bytes
+        self.cold = jax.jit(lambda policy, row: self.solve(policy, None, row))(
+            self.policy, self.first
+        )
+
+    @property
+    def working_bytes(self):
+        """Of a warm solve."""
+        given = self.policy, self.cold.warm_start, self.first
+        return self._one_solve.lower(*given).compile().memory_analysis().temp_size_in_bytes
 
     def solve(self, policy, warm_start, row, action=None):
         x, last, d, aim = row

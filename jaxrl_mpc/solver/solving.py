@@ -91,7 +91,7 @@ def _solve(until: Termination, program: Program, start: Start | None) -> _Outcom
     def go_on(carry: tuple[_Outcome, Flag]) -> tuple[_Outcome, Flag]:
         return outlined(searched, program, start, carry[0].result, carry[1]), jnp.asarray(False)
 
-    # Unlike a branch, a loop of no trips copies nothing, and a batch enters it only if a member does.
+    # A batch enters this only if a member must. Unlike a branch, it copies nothing otherwise.
     return jax.lax.while_loop(lambda carry: carry[1], go_on, warm())[0]
 
 

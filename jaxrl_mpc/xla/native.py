@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import jax
 import jax.core
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import batching, mlir
@@ -27,9 +28,9 @@ from jaxrl_mpc.xla.scalar.expansion import ELEMENTWISE
 _SELF_CONTAINED = ELEMENTWISE | frozenset(
     """add_any argmax argmin bitcast_convert_type broadcast_in_dim closed_call concatenate cond copy
     custom_jvp_call dynamic_slice dynamic_update_slice gather iota jaxrl_mpc_native
-    jaxrl_mpc_pointwise jaxrl_mpc_shared jit log2 optimization_barrier pad platform_index reduce reduce_and reduce_or
-    remat2 reshape rev round scan shift_left slice split squeeze stack stop_gradient tile transpose
-    unstack while""".split()  # noqa: SIM905
+    jaxrl_mpc_pointwise jaxrl_mpc_shared jit log2 optimization_barrier pad platform_index reduce
+    reduce_and reduce_or remat2 reshape rev round scan shift_left slice split squeeze stack
+    stop_gradient tile transpose unstack while""".split()  # noqa: SIM905
 )
 
 
@@ -42,7 +43,8 @@ def one_kernel(function: Function) -> Function:
             return function(*arguments)
         traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
         if all(map(_is_self_contained, equations_within(traced.jaxpr))):
-            results = _native.bind(*traced.consts, body=SMALL_PRODUCTS(_DISSOLVED(traced.jaxpr)))
+            body = _FENCED(SMALL_PRODUCTS(_DISSOLVED(traced.jaxpr)))
+            results = _native.bind(*traced.consts, body=body)
         else:
             results = _plain(*traced.consts, body=traced.jaxpr)
         return jax.tree.structure(shapes).unflatten(results)
@@ -64,6 +66,24 @@ def _as_call(equation: Any, _: list[bool]) -> Any:
 
 # Within a kernel, another would only copy its operands.
 _DISSOLVED = Rewrite(lambda equation: equation.primitive is _native, _as_call)
+
+
+def _is_weak_barrier(equation: Any) -> bool:
+    """Before version 0.12, XLA drops its barriers before it fuses. It fuses across no branch."""
+    if jax.__version_info__ >= (0, 12) or equation.primitive.name != "jaxrl_mpc_shared":
+        return False
+    return equation.invars[0].aval.size > 1 and equation.invars[0].aval.dtype.kind == "f"
+
+
+def _as_branch(equation: Any, _: list[bool]) -> Any:
+    def fenced(value: Array) -> Array:
+        always = jax.lax.optimization_barrier(jnp.asarray(True))
+        return jax.lax.cond(always, lambda same: same, jnp.zeros_like, value)
+
+    return as_equation(fenced, [equation.invars[0].aval])
+
+
+_FENCED = Rewrite(_is_weak_barrier, _as_branch)
 
 
 def _plain(*arrays: Array, body: Any) -> list[Array]:

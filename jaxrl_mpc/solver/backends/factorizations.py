@@ -14,8 +14,9 @@ def eliminate(rows: Float[Array, "n n+m"]) -> tuple[Float[Array, "n n"], Float[A
     """L⁻¹ and L⁻¹ B, from the rows [L Lᵀ, B]. They are NaN from a pivot that is not positive on."""
     size, width = rows.shape
     if size > _LARGEST_UNROLLED:
-        factor = jax.lax.linalg.cholesky(rows[:, :size], symmetrize_input=False)
-        root = jax.scipy.linalg.solve_triangular(factor, jnp.eye(size), lower=True)
+        # LAPACK's arrays are transposed, and XLA would spread that layout over the whole stage.
+        factor = jax.lax.linalg.cholesky(rows[:, :size].T, symmetrize_input=False)
+        root = jax.scipy.linalg.solve_triangular(factor, jnp.eye(size), trans="T", lower=True).T
         return root, root @ rows[:, size:]
     done: list[Array] = []
     for k, row in enumerate(shared(jnp.hstack([rows, jnp.eye(size)]))):

@@ -360,7 +360,11 @@ class ShootingProgram(Program):
         parts = [
             blocks.hessian.map(lambda values: hessian_weight * values),
             Sparse.diagonal_of(diagonal, size + np.arange(size), 2 * size),
-            blocks.limits.gram(at_limits),
+            *map(
+                Sparse.gram,
+                blocks.limits.split([term.rows for term in self.limits]),
+                self._per_limit(at_limits),
+            ),
         ]
         model = self._layout.model(blocks.transition, parts, hessian_weight * blocks.terminal)
         factors = self._recursion.factor(*model)

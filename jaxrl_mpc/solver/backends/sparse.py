@@ -1,15 +1,18 @@
 """A sparse matrix at every stage. The stage is the last axis, so all loops run on SIMD lanes."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrl_mpc.xla.batching import branch
 from jaxrl_mpc.xla.reductions import largest_along, shared
 
 Indices = Int[np.ndarray, " entries"]
@@ -148,6 +151,15 @@ class Sparse(eqx.Module):
         pattern = Pattern(own.shape, own.rows[chosen], own.columns[chosen])
         return Sparse(take(self.values, np.flatnonzero(chosen)), pattern)
 
+    def split(self, counts: Sequence[int]) -> list["Sparse"]:
+        """The inverse of `stacked`, into matrices with so many rows."""
+        ends, (rows, columns) = np.cumsum(counts, dtype=int), map(np.arange, self.pattern.shape)
+        owners = np.searchsorted(ends, self.pattern.rows, side="right")
+        return [
+            self.only(owners == i).moved((count, columns.size), rows - (end - count), columns)
+            for i, (count, end) in enumerate(zip(counts, ends, strict=True))
+        ]
+
     @property
     def T(self) -> "Sparse":
         own = self.pattern
@@ -179,18 +191,32 @@ class Sparse(eqx.Module):
         """Aᵀ diag(weights) A, a symmetric matrix."""
         own, size = self.pattern, self.pattern.shape[1]
         if np.sum(np.bincount(own.rows) ** 2) > 2 * _MOST_PRODUCTS:
-            used = np.unique(own.columns)
-            dense = take(self.values, own.places()[:, used])
-            dense = jnp.broadcast_to(dense, (*dense.shape[:2], weights.shape[1]))
-            product = jnp.einsum("rik,rjk->ijk", dense * weights[:, None], dense)
-            entries = own.places()[:, used] >= 0
-            first, second = np.nonzero(np.triu(entries.T @ entries))
-            values = take(product.reshape(used.size**2, -1), first * used.size + second)
-            return Sparse(values, Pattern((size, size), used[first], used[second]))
-        first, second = np.nonzero(np.triu(own.rows[:, None] == own.rows[None]))
+            return self._dense_gram(weights)
+        rows = (np.flatnonzero(own.rows == row) for row in np.unique(own.rows))
+        pairs = [pair for row in rows for pair in itertools.combinations_with_replacement(row, 2)]
+        first, second = np.array(pairs, int).reshape(-1, 2).T
         weighted = take(self.values, first) * take(weights, own.rows[first])
         pattern = Pattern((size, size), own.columns[first], own.columns[second])
         return Sparse(weighted * take(self.values, second), pattern)
+
+    def _dense_gram(self, weights: Float[Array, "rows stages"]) -> "Sparse":
+        used, size = np.unique(self.pattern.columns), self.pattern.shape[1]
+        places, stages = self.pattern.places()[:, used], weights.shape[1]
+        first, second = np.nonzero(np.triu((places >= 0).T @ (places >= 0)))
+
+        def at_stage(stage: tuple[Array, Array]) -> Array:
+            dense = shared(take(stage[0], places))
+            return take(((dense.T * stage[1][None]) @ dense).ravel(), first * used.size + second)
+
+        def product() -> Values:
+            values = jnp.broadcast_to(self.values, (len(self.values), stages))
+            return jax.lax.map(at_stage, (values.T, weights.T)).T
+
+        # On an active set, limits that no stage touches have no weight.
+        values = branch(
+            largest_along(weights.ravel(), 0) != 0, product, lambda: jnp.zeros((first.size, stages))
+        )
+        return Sparse(values, Pattern((size, size), used[first], used[second]))
 
     def largest(self) -> Float[Array, "rows columns"]:
         """The largest magnitude of each entry over the stages."""

@@ -65,14 +65,12 @@ class Layout(NamedTuple):
     ) -> tuple[riccati.Structure, riccati.Stages, Float[Array, "s s"]]:
         """What the recursion factors. An entry that holds x_{k+1} belongs to the next stage."""
         (own, following), shape = self._places(), (self._size, self._size)
-        whole = Sparse.joined(hessians)
-        stays = (own[whole.pattern.rows] >= 0) & (own[whole.pattern.columns] >= 0)
-        parts = [
-            whole.only(chosen)
-            .moved(shape, places, places)
-            .map(lambda v, p=p: jnp.pad(v, ((0, 0), p)))
-            for chosen, places, p in ((stays, own, (0, 1)), (~stays, following, (1, 0)))
-        ]
+        parts = []
+        for whole in hessians:
+            stays = (own[whole.pattern.rows] >= 0) & (own[whole.pattern.columns] >= 0)
+            for chosen, places, padding in ((stays, own, (0, 1)), (~stays, following, (1, 0))):
+                part = whole.only(chosen).moved(shape, places, places)
+                parts.append(Sparse(jnp.pad(part.values, ((0, 0), padding)), part.pattern))
         hessian = Sparse.joined(parts).summed()
         values, places = shared(hessian.values), hessian.pattern.places(symmetric=True)
         inputs = self.step.sizes[1]
