@@ -18,7 +18,14 @@ from jaxrl_mpc.control.estimators.estimator import Estimate, Estimator
 from jaxrl_mpc.control.exploration import Clock, Exploration
 from jaxrl_mpc.control.observer import Present, observer_of
 from jaxrl_mpc.control.policy import Policy
-from jaxrl_mpc.control.rto import LIMIT_STIFFNESS, Probe, Target, cold_rto_start, solve_rto
+from jaxrl_mpc.control.rto import (
+    DEFAULT_OPTIONS,
+    LIMIT_STIFFNESS,
+    Probe,
+    Target,
+    cold_rto_start,
+    solve_rto,
+)
 from jaxrl_mpc.control.trust_region import TrustRegion, without_offset
 from jaxrl_mpc.process.forecasts import Forecast, held_forecast, mean_ahead
 from jaxrl_mpc.process.limits import InputBounds
@@ -65,7 +72,7 @@ class Agent(ComparedByFields):
 
     @property
     def target_options(self) -> SolverOptions:
-        return (self.options or SolverOptions(check_regularity=False)).in_closed_loop()
+        return (self.options or DEFAULT_OPTIONS).in_closed_loop()
 
 
 class SolveCounts(NamedTuple):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrl_mpc.control.policy import Policy, initial_policy
+from jaxrl_mpc.control.policy import Policy, completed, initial_policy
 from jaxrl_mpc.control.prediction import Predictor
-from jaxrl_mpc.control.rto import LIMIT_STIFFNESS, solve_rto
+from jaxrl_mpc.control.rto import LIMIT_STIFFNESS, cold_rto_start, occasional, solve_rto
 from jaxrl_mpc.process.analysis.digest import case_digest
 from jaxrl_mpc.process.analysis.response import find_rest
 from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales
@@ -66,7 +66,11 @@ def _program(model: Model) -> CompiledProgram:
 def _optimum(model: Model, policy: Policy) -> Any:
     n, soft, d = len(model.states), len(model.soft_limits), jnp.asarray(model.start_disturbances)
     disturbances = jnp.vstack([d, model.disturbance_ranges])
-    solved = jax.lax.map(lambda d: solve_rto(model, policy, d)[1], disturbances)
+    # With zeros for the parts that it lacks, the policy has the RTO of the one that is trained.
+    whole, cold, options = completed(model, policy), cold_rto_start(model), occasional(None)
+    solved = jax.lax.map(
+        lambda d: solve_rto(model, whole, d, warm_start=cold, options=options)[1], disturbances
+    )
     # The multipliers of limits that cannot be met only repeat their penalty.
     met = solved.success & (jnp.sum(solved.ineq_multipliers[:, :soft], axis=1) < 0.99)
     prices = solved.ineq_multipliers[:, :soft] * (LIMIT_STIFFNESS * policy.limit_penalty)[None]

@@ -25,6 +25,7 @@ from jaxrl_mpc.xla.eager import as_floats, jit_unless_traced
 LIMIT_STIFFNESS = 10.0
 # Any level of an integrating state is at rest. This faint pull picks the one that it starts at.
 _INTEGRATOR_PULL = 1e-3
+DEFAULT_OPTIONS = SolverOptions(check_regularity=False)
 
 
 class Target(eqx.Module):
@@ -126,6 +127,11 @@ def cold_rto_start(model: Model) -> WarmStart:
     return WarmStart.cold(variables, states + limits + len(model.shared_limits))
 
 
+def occasional(options: SolverOptions | None) -> SolverOptions:
+    """For a few solves beside a controller, which then share its search and compile no other."""
+    return replace((options or DEFAULT_OPTIONS).in_closed_loop(), warm_loop=False)
+
+
 def solve_rto(
     case: Model,
     policy: Policy,
@@ -156,7 +162,7 @@ def solve_rto(
     """
     return _optimum(
         case.model,
-        options or SolverOptions(check_regularity=False),
+        options or DEFAULT_OPTIONS,
         policy,
         as_floats(disturbance),
         policy.anchor if previous_inputs is None else as_floats(previous_inputs),

@@ -1,7 +1,7 @@
 """A controller in closed loop on the simulated plant, without exploration."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, foreseeing, start_loop, step
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.control.prediction import Predictor
+from jaxrl_mpc.control.rto import occasional
 from jaxrl_mpc.process.analysis.digest import case_digest
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.forecasts import forecasts_along, mean_ahead
@@ -123,6 +124,8 @@ class Evaluation:
 @functools.lru_cache(maxsize=32)
 def _programs(case: Case, agent: Agent, short: bool) -> tuple[CompiledProgram, CompiledProgram]:
     """One program starts the loop, and one runs a stretch. The loop passes between them flat."""
+    if short:
+        agent = replace(agent, options=occasional(agent.options))
 
     def informed(
         carry: tuple[States, LoopState], d: Array, knows: Array

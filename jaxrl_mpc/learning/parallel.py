@@ -101,7 +101,10 @@ def _compiled(
     def identity() -> Any:
         return name, algorithm_identity(case, algorithm), vectorize, mesh.size, split_episodes
 
-    return CompiledProgram(sharded if mesh.size > 1 else on_device, identity, name=name)
+    whole = sharded if mesh.size > 1 else on_device
+    return CompiledProgram(
+        whole, identity, name=name, little_work=stage is take_slow_step, large=True
+    )
 
 
 def _specs(split_episodes: bool) -> tuple[PartitionSpec, ...]:

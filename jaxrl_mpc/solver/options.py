@@ -33,6 +33,8 @@ class SolverOptions:
             the variable `JAXRL_MPC_KERNELS` names one.
         riccati: Over a horizon, whether to factor stage by stage, or by an "associative" scan.
             That takes more work in fewer sequential steps, which suits a long horizon on a GPU.
+        warm_loop: Whether warm starts have a fast loop of their own. Without it the search takes
+            them too, which is less to compile for a program that runs only briefly.
     """
 
     tolerance: float = 1e-8
@@ -42,6 +44,7 @@ class SolverOptions:
     kernels: Kernels = "auto"
     riccati: Literal["sequential", "associative"] = "sequential"
     budget: int | None = None
+    warm_loop: bool = True
 
     def __post_init__(self) -> None:
         check_kernels(self.kernels)

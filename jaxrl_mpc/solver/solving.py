@@ -14,7 +14,7 @@ from jaxrl_mpc.solver.iteration.optimality import reported_violations
 from jaxrl_mpc.solver.iteration.result import Result, Start, Termination
 from jaxrl_mpc.solver.iteration.scaling import unscaled
 from jaxrl_mpc.solver.iteration.search import judge_start, search
-from jaxrl_mpc.solver.iteration.warm import solve_warm
+from jaxrl_mpc.solver.iteration.warm import first_point, solve_warm
 from jaxrl_mpc.solver.options import SolverOptions
 from jaxrl_mpc.solver.program import Flag, PerRow, Program, Scalar, Units, Variables, select
 from jaxrl_mpc.solver.status import Status
@@ -44,7 +44,8 @@ def solve_program(
     until = Termination(tolerance, options.max_iterations, options.budget, kernels=options.kernels)
     program = program.in_parallel() if options.riccati == "associative" else program
     constant, start = jax.lax.stop_gradient((program, start))
-    result, violations, start, value = batched(functools.partial(_solve, until))(constant, start)
+    solve = batched(functools.partial(_solve, until, options.warm_loop))
+    result, violations, start, value = solve(constant, start)
 
     success, point = result.success, jnp.concatenate([start.w, start.y])
     data = zero_tangent_on_failure(success, program)
@@ -71,16 +72,16 @@ class _Outcome(NamedTuple):
     value: Scalar
 
 
-def _solve(until: Termination, program: Program, start: Start | None) -> _Outcome:
+def _solve(until: Termination, warm_loop: bool, program: Program, start: Start | None) -> _Outcome:
     searched = functools.partial(_search, until)
     if cold := start is None:
         w, y = jnp.zeros_like(program.box()[0]), jnp.zeros(program.rows().present.shape)
         start = Start(w, y, None, jnp.asarray(False))
     start = start._replace(units=_usable(start, program.users_units()))
-    untried = program, start, Result.at(start.w, start.y, start.units), jnp.asarray(True)
+    untried = program, start, first_point(program, start), jnp.asarray(True)
     if until.max_iterations == 0 or (cold and program.searches_in_line):
         return searched(*untried)
-    if cold and program.linear_start() is None:
+    if not warm_loop or (cold and program.linear_start() is None):
         return outlined(searched, *untried)
 
     @one_kernel

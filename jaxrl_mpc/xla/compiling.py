@@ -10,8 +10,8 @@ from typing import Any
 
 import jax
 
-# Each compilation may take a gigabyte.
-_COMPILER = ThreadPoolExecutor(2)
+# Large programs take a gigabyte to compile, so they go one by one. No small one waits for them.
+_LARGE, _SMALL = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
 _at_work: dict[object, tuple[str, float]] = {}
 
 
@@ -30,7 +30,10 @@ def at_work(name: str) -> Iterator[None]:
 
 
 def begin_compiling(
-    name: str, lower: Callable[[], jax.stages.Lowered], options: dict[str, Any] | None
+    name: str,
+    lower: Callable[[], jax.stages.Lowered],
+    options: dict[str, Any] | None,
+    large: bool = False,
 ) -> Future[jax.stages.Compiled]:
     def compile() -> jax.stages.Compiled:
         with at_work(name):
@@ -39,4 +42,4 @@ def begin_compiling(
             ctypes.CDLL(None).malloc_trim(0)
         return compiled
 
-    return _COMPILER.submit(compile)
+    return (_LARGE if large else _SMALL).submit(compile)

@@ -50,9 +50,10 @@ class CompiledProgram:
         *,
         name: str = "a program",
         little_work: bool = False,
+        large: bool = False,
     ) -> None:
         self._function, self._identity, self._little_work = function, identity, little_work
-        self._name = name
+        self._name, self._large = name, large
         self._known: dict[Any, tuple[Any, Future[Any]]] = {}
 
     def __call__(self, *arguments: Any) -> list[Array]:
@@ -71,7 +72,7 @@ class CompiledProgram:
             with at_work(self._name):
                 lowered = self._through_cache(flat, leaves, structure).lower(*leaves)
             options = compiler_options(not self._little_work)
-            compiling = begin_compiling(self._name, lambda: lowered, options)
+            compiling = begin_compiling(self._name, lambda: lowered, options, self._large)
             self._known[signature] = lowered.out_info, compiling
         return self._known[signature]
 

@@ -1,5 +1,6 @@
 """Several reductions in one loop. Compiling a solve costs about the same for each loop in it."""
 
+import functools
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -37,11 +38,9 @@ def largest_along(values: Array, axis: int) -> Array:
         return jnp.max(jnp.abs(values), axis, initial=0.0)
     bits = jax.lax.bitcast_convert_type(jnp.abs(values), f"int{8 * values.dtype.itemsize}")
     # XLA would split a reduction with one result into several loops.
-    zero, axes = bits.dtype.type(0), (axis % values.ndim,)
-    most, _ = jax.lax.reduce(
-        (bits, bits), (zero, zero), lambda a, b: (jax.lax.max(a[0], b[0]), a[1]), axes
-    )
-    return jax.lax.bitcast_convert_type(most, values.dtype)
+    zeros, larger = 2 * (bits.dtype.type(0),), functools.partial(jax.tree.map, jax.lax.max)
+    both = jax.lax.reduce((bits, bits), zeros, larger, (axis % values.ndim,))
+    return jax.lax.bitcast_convert_type(jax.lax.max(*both), values.dtype)
 
 
 def shared(values: Tree) -> Tree:

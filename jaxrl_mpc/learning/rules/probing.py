@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrl_mpc.control.design import PAYBACK, first_probe, probe_for, probing_budget
-from jaxrl_mpc.control.loop import Agent
 from jaxrl_mpc.control.policy import Parameters, Policy
-from jaxrl_mpc.control.rto import cold_rto_start, solve_rto
+from jaxrl_mpc.control.rto import cold_rto_start, occasional, solve_rto
 from jaxrl_mpc.learning.rules.coordinates import Coordinates, Flat
 from jaxrl_mpc.learning.rules.gauss_newton import Posterior
 from jaxrl_mpc.process.analysis.scales import measure_scales
@@ -59,7 +58,7 @@ def differentiate_targets(model: Model, policy: Policy, options: SolverOptions |
     points = _SAMPLED_DISTURBANCES if np.any(lower < upper) else 1
     shares = (np.random.default_rng(0).random((points, len(lower))).argsort(0) + 0.5) / points
 
-    options = Agent(model, options=options).target_options
+    options = occasional(options)
 
     def at(warm_start: Any, d: Array) -> tuple[Any, Targets]:
         def target(theta: Parameters) -> tuple[Inputs, Any]:

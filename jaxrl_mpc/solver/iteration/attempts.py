@@ -23,7 +23,7 @@ class Attempt(enum.IntEnum):
     DONE = 0
     CALIBRATION = 1  # one look at the cold start, for its units
     CROSSOVER = 2  # one more look at a solution, with a dependent row dropped
-    REFINEMENT = 3  # full steps from a solution that is in doubt, or in new units
+    REFINEMENT = 3  # full steps from a warm start, or from a solution in doubt or in new units
     POLISH = 4
     CONTACT = 5  # one look for touching rows that leave each other no room
     SIFTING = 6  # one look for each of those that is redundant

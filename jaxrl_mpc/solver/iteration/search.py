@@ -108,20 +108,24 @@ def search(
     warm: Result | None = None,
     wanted: Flag | bool = True,
 ) -> Result:
-    """`warm` is where warm steps from the `start` have ended. Unless `wanted`, it takes no step."""
+    """`warm` is where the warm steps have ended. If none were tried, full steps come first.
+
+    Unless it is `wanted`, the search takes no step.
+    """
     no, none, zero = jnp.asarray(False), jnp.zeros((), int), jnp.zeros(())
     warm, (lower, upper) = warm or Result.at(start.w, start.y, start.units), program.box()
     first = jnp.where(
         start.valid, int(Attempt.WARM_SEARCH), none + int(_cold(program, termination))
     )
-    first = jnp.where(warm.success, int(Attempt.REFINEMENT), first)
+    full_steps = warm.success | (start.valid & (warm.work == 0) & (not termination.barrier))
+    first = jnp.where(full_steps, int(Attempt.REFINEMENT), first)
     origin = jnp.where(warm.success, unscaled(program, warm.units, warm.w, warm.y)[0], start.w)
     state = _State(
         warm.w,
         warm.y,
         attempt=jnp.where(wanted, first, int(Attempt.DONE)),
         steps=none,
-        starting=~warm.success,
+        starting=~full_steps,
         active=warm.active,
         correction=zero,
         corrected=no,

@@ -35,6 +35,12 @@ class _State(NamedTuple):
     doubtful: Flag  # whether it may be a saddle
 
 
+def first_point(program: Program, start: Start) -> Result:
+    """The start within the bounds, and in its units."""
+    w, y = jnp.clip(start.w, *program.box()), active_set.clip_multipliers(program.rows(), start.y)
+    return Result.at(*scaled(program, start.units, w, y), start.units)
+
+
 def solve_warm(program: Program, start: Start, until: Termination) -> tuple[Result, Flag]:
     """The last point, and whether it is a solution that needs no further look."""
     most = min(MOST_FULL_STEPS, until.max_iterations)
@@ -53,8 +59,7 @@ def solve_warm(program: Program, start: Start, until: Termination) -> tuple[Resu
 
 def _rounds(program: Program, start: Start, until: Termination, most: Count) -> tuple[Result, Flag]:
     """Each has at `most` so many steps."""
-    w, y = jnp.clip(start.w, *program.box()), active_set.clip_multipliers(program.rows(), start.y)
-    first = Result.at(*scaled(program, start.units, w, y), start.units)
+    first = first_point(program, start)
     if not program.adapts_units:
         last = _newton_steps(program, first, until, most)
         return last.result, last.result.success & ~last.dependent & ~last.doubtful
