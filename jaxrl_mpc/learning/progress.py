@@ -88,7 +88,7 @@ class Progress(NamedTuple):
         """Whether the best reward is long past, or two episodes in a row have only tied with it."""
         tie = _TIE * (self.best_reward - self.start_reward)
         flat = self.best_reward - np.minimum(self.last_reward, before.last_reward) <= tie
-        return bool(flat) or episode - self.kept_episode >= max(patience, self.kept_episode // 2)
+        return bool(flat or episode - self.kept_episode >= max(patience, self.kept_episode // 2))
 
     def verdict(self, keeps_best: bool) -> str | None:
         """What a reader must know first, if learning has not paid."""

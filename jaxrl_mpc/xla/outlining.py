@@ -11,6 +11,7 @@ import ctypes
 import functools
 import hashlib
 import itertools
+import re
 import threading
 import weakref
 import zlib
@@ -36,6 +37,8 @@ Result = TypeVar("Result")
 
 TARGET = "jaxrl_mpc_outlined"
 _DIGEST = 64  # the characters with which a program's text begins
+_TEXT = re.compile(rb"[0-9a-f]{64}:[A-Za-z0-9+/=]+:")
+_KEPT = 32  # executables; one that was dropped is compiled again from its caller's text
 _LOCATIONS = "jax_traceback_in_locations_limit"
 
 _texts: weakref.WeakKeyDictionary[Any, bytes | None] = weakref.WeakKeyDictionary()
@@ -57,6 +60,12 @@ def outlined(function: Callable[..., Result], *arguments: Any) -> Result:
     else:
         results = _outlined.bind(*operands, body=traced.jaxpr)
     return jax.tree.structure(shapes).unflatten(results)
+
+
+def prepare_outlined(stored: bytes) -> None:
+    """Begin to compile what an exported program holds, so that no call has to wait for it."""
+    for text in _TEXT.findall(stored):
+        _executable(memoryview(text))
 
 
 def _in_line(*operands: Any, body: Any) -> list[Array]:
@@ -104,7 +113,8 @@ def _as_text(body: Any) -> bytes | None:
         return None  # Any error but a refusal to export shows again in line.
     finally:
         jax.config.update(_LOCATIONS, locations)
-    return hashlib.sha256(content).hexdigest().encode() + base64.b64encode(zlib.compress(content))
+    digest = hashlib.sha256(content).hexdigest().encode()
+    return b"%s:%s:" % (digest, base64.b64encode(zlib.compress(content)))
 
 
 def _through_host(*operands: Array, body: Any) -> list[Array]:
@@ -129,10 +139,13 @@ def _own_device() -> Any:
 def _executable(text: memoryview) -> Future[Any]:
     digest = bytes(text[:_DIGEST])
     with _loading:
-        if digest not in _executables:
-            lower = functools.partial(_lowered, bytes(text[_DIGEST:]))
-            _executables[digest] = begin_compiling("a solver", lower, compiler_options())
-        return _executables[digest]
+        if (found := _executables.pop(digest, None)) is None:
+            lower = functools.partial(_lowered, bytes(text[_DIGEST + 1 : -1]))
+            found = begin_compiling("a solver", lower, compiler_options())
+        _executables[digest] = found
+        if len(_executables) > _KEPT:
+            del _executables[next(iter(_executables))]
+        return found
 
 
 def _lowered(text: bytes) -> jax.stages.Lowered:

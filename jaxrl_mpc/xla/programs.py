@@ -95,6 +95,7 @@ class CompiledProgram:
             except (NotImplementedError, ValueError):
                 return flat  # A callback cannot be stored; any other error shows again.
             _write(path, content)
+        outlining.prepare_outlined(content)
         return jax.jit(jax.export.deserialize(bytearray(content)).call)
 
 
