@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -277,8 +277,10 @@ def _plan(
         predictor, target, policy.coupled * tilted, weights, allowance, ahead, moves, past
     )
     # As arrays of one type, all callers' arguments find the same trace.
-    given, *arrays = jax.tree.map(_strong, (given, state, last, (lower, upper), first))
-    plan = _solve(given, *arrays, fixed.astype(bool), warm_start, options)
+    arrays: Any = jax.tree.map(
+        _strong, (given, state, last, (lower, upper), first, fixed.astype(bool))
+    )
+    plan = _solve(*arrays, warm_start, options)
     # Added afterwards: a large constant would drown the line search's comparisons in rounding.
     tail = value_bias(model, policy, d) - policy.coupled * target.profit / (1 - policy.discount)
     return replace(

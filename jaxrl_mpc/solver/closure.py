@@ -39,7 +39,7 @@ class Closure(eqx.Module):
 def close(function: Callable[..., Any], *examples: Array) -> tuple[Closure, Any]:
     """The closure, and the shapes of its results."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    captured = [own for own in traced.consts if isinstance(own, jax.core.Tracer)]
+    captured: list[Any] = [own for own in traced.consts if isinstance(own, jax.core.Tracer)]
     constants = _Constants(
         [None if isinstance(own, jax.core.Tracer) else own for own in traced.consts]
     )

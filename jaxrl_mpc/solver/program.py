@@ -48,7 +48,10 @@ class Rows(NamedTuple):
 
 
 class Linearization(NamedTuple):
-    """A program at one point. `blocks` holds the Jacobian and Hessian in the back end's form."""
+    """A program at one point. `blocks` holds the Jacobian and Hessian in the back end's form.
+
+    Its `second_order` parts cost the most, and may be those of a point nearby.
+    """
 
     objective: Scalar
     rows: PerRow
@@ -56,7 +59,17 @@ class Linearization(NamedTuple):
     row_norms: PerRow  # each row's largest derivative
     schur_diagonal: PerRow  # of J H⁻¹ Jᵀ, estimated from H's diagonal
     curvature: Scalar  # the Hessian's largest entry
-    blocks: Any
+    blocks: Any  # a named tuple with a `hessian`
+
+    @property
+    def second_order(self) -> tuple[PerRow, Scalar, Any]:
+        return self.schur_diagonal, self.curvature, self.blocks.hessian
+
+    def with_second_order(
+        self, schur_diagonal: Any, curvature: Any, hessian: Any
+    ) -> "Linearization":
+        blocks = self.blocks._replace(hessian=hessian)
+        return self._replace(schur_diagonal=schur_diagonal, curvature=curvature, blocks=blocks)
 
 
 class Factorization(NamedTuple):

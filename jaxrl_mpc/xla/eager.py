@@ -10,7 +10,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import get_opaque_trace_state, jaxpr_as_fun
 
 from jaxrl_mpc.xla.flags import quick_emitters
 
@@ -64,6 +64,19 @@ def quick_jit(
 
 def quick_filter_jit(function: Function) -> Function:
     return cast(Function, quick_jit(function, eqx.filter_jit))
+
+
+def traced_once(function: Function) -> Function:
+    """For a function of pytrees that many places call. Its operations appear in each of them."""
+    jitted = jax.jit(function)
+
+    @functools.wraps(function)
+    def in_line(*arguments: Any) -> Any:
+        program = jitted.trace(*arguments)
+        results = jaxpr_as_fun(program.jaxpr)(*jax.tree.leaves(arguments))
+        return jax.tree.structure(program.out_info).unflatten(results)
+
+    return cast(Function, in_line)
 
 
 def as_floats(values: Any) -> Any:

@@ -1,6 +1,6 @@
 """Replace equations of a traced function, inside its loops and branches too."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -89,12 +89,22 @@ def as_equation(function: Callable[..., Any], operands: Sequence[Any]) -> Any:
     return equation
 
 
-def run_equation(equation: Any, values: Sequence[Any]) -> list[Any]:
-    """Run one equation as JAX would."""
-    pairs = zip(equation.invars, values, strict=True)
-    given = {variable: value for variable, value in pairs if not isinstance(variable, core.Literal)}
+def run_equations(equations: Sequence[Any], values: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Run them as JAX would, from the `values` of variables to those of their results."""
+    read = (own for equation in equations for own in equation.invars)
+    given = {
+        own: values[own] for own in read if not isinstance(own, core.Literal) and own in values
+    }
+    results = [own for equation in equations for own in equation.outvars]
+    effects = {effect for equation in equations for effect in equation.effects}
     anonymous = jax.make_jaxpr(lambda: ())().jaxpr.debug_info._replace(
         arg_names=None, result_paths=None
     )
-    jaxpr = core.Jaxpr((), list(given), equation.outvars, [equation], equation.effects, anonymous)
-    return jax.core.eval_jaxpr(jaxpr, (), *given.values())
+    jaxpr = core.Jaxpr((), list(given), results, list(equations), effects, anonymous)
+    return dict(zip(results, jax.core.eval_jaxpr(jaxpr, (), *given.values()), strict=True))
+
+
+def run_equation(equation: Any, values: Sequence[Any]) -> list[Any]:
+    pairs = zip(equation.invars, values, strict=True)
+    given = {variable: value for variable, value in pairs if not isinstance(variable, core.Literal)}
+    return list(run_equations([equation], given).values())

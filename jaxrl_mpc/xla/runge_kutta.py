@@ -46,15 +46,15 @@ def run_rolled(stages: Stages, change: Callable[[Array], Array], state: Array, s
     """One loop over the stages of all steps."""
 
     def stage(carry: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
-        (start, total, point), (weight, reach, last) = carry, row
+        (start, end, point), (weight, reach, last) = carry, row
         slope = change(point)
-        total += weight * slope
-        start = jnp.where(last > 0, start + total, start)
-        return (start, jnp.where(last > 0, 0.0, total), start + reach * slope), None
+        end += weight * slope
+        start = jnp.where(last > 0, end, start)
+        return (start, end, start + reach * slope), None
 
     last = np.eye(len(stages.weights))[-1]
     rows = tuple(jnp.asarray(np.tile(own, steps), state.dtype) for own in (*stages, last))
-    return jax.lax.scan(stage, (state, jnp.zeros_like(state), state), rows)[0][0]
+    return jax.lax.scan(stage, (state, state, state), rows)[0][0]
 
 
 def run_unrolled(

@@ -28,6 +28,7 @@ from jaxrl_mpc.solver.program import (
     larger_bound,
     largest,
 )
+from jaxrl_mpc.xla.eager import traced_once
 
 
 class _Blocks(NamedTuple):
@@ -125,7 +126,7 @@ class DenseProgram(Program):
         objective, constraints = self.functions(w)
         return objective, jnp.concatenate([*bound_rows(w, self.lower, self.upper), constraints])
 
-    @jax.jit  # The warm loop, the search and the derivatives then share one trace.
+    @traced_once
     def linearize(self, w: Variables, y: PerRow, weight: Scalar) -> Linearization:
         y_lower, y_upper, y_general = self.split(y)
 

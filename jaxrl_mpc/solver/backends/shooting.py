@@ -34,6 +34,7 @@ from jaxrl_mpc.solver.program import (
     larger_bound,
     largest,
 )
+from jaxrl_mpc.xla.eager import traced_once
 from jaxrl_mpc.xla.native import one_kernel
 from jaxrl_mpc.xla.reductions import largest_along, shared
 
@@ -290,8 +291,7 @@ class ShootingProgram(Program):
         rows = self.rows_from(given[1], self.step.values(*given), limits)
         return objective + self._at_end(given[1][: self.states, -1]), rows
 
-    @jax.jit  # The warm loop, the search and the derivatives then share one trace.
-    @one_kernel
+    @traced_once
     def linearize(self, w: Variables, y: PerRow, weight: Scalar) -> Linearization:
         variables, nx, nu = self.by_stage(w), self.states, self.inputs
         costates, at_lower, at_upper, at_limits = self.split(y)

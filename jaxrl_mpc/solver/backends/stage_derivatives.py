@@ -84,8 +84,8 @@ def find_structure(
     traced = jax.make_jaxpr(function)(*arguments, *constants)
     [result], size = traced.out_avals, sum(own.size for own in arguments)
     rows = result.size * result.ndim
-    blocks = blocks or (0,) * (size + rows)
-    possible = np.roll(blocks, rows)[:, None] == np.array(blocks[:size])[None]
+    labels = np.zeros(size + rows, int) if blocks is None else np.array(blocks)
+    possible = np.roll(labels, rows)[:, None] == labels[None, :size]
 
     def read(point: Array, weight: Array, constants: Any) -> None:
         def along(direction: Array) -> Array:
@@ -102,7 +102,9 @@ def find_structure(
         jax.eval_shape(read, point, jax.ShapeDtypeStruct(result.shape, result.dtype), constants)
     hessian = np.triu(possible[rows:] & possible[rows:].T)
     costly = bool(hessian.any()) and (loops or len(operations) >= _LEAST_SCALAR_OPERATIONS)
-    return Structure(Pattern.of(possible[:rows]), Pattern.of(hessian), blocks, costly)
+    return Structure(
+        Pattern.of(possible[:rows]), Pattern.of(hessian), tuple(labels.tolist()), costly
+    )
 
 
 def second_order(
@@ -138,16 +140,16 @@ def second_order(
             ]
     value, *derivatives = found
     if first_is_given:
-        by = structure.jacobian.columns, np.arange(structure.colours.size), structure.hessian.rows
+        by = structure.jacobian.columns, _places(structure)[1], structure.hessian.rows
         is_first = np.arange(weights.shape[-1]) == 0
         derivatives = [
             jnp.where(np.outer(variables < split, is_first), 0.0, own)
             for variables, own in zip(by, derivatives, strict=True)
         ]
     jacobian, gradient, hessian = shared(derivatives)
-    return SecondOrder(
-        value, Sparse(jacobian, structure.jacobian), gradient, Sparse(hessian, structure.hessian)
-    )
+    jacobian = Sparse(jacobian, structure.jacobian)
+    gradient = jacobian.T @ weights if weights.ndim > 1 else gradient
+    return SecondOrder(value, jacobian, gradient, Sparse(hessian, structure.hessian))
 
 
 def _compressed(
@@ -161,11 +163,14 @@ def _compressed(
 
 
 def _places(structure: Structure) -> list[Int[np.ndarray, " entries"]]:
-    """Where the compressed derivatives hold the entries of the Jacobian, gradient and Hessian."""
+    """Where the compressed derivatives hold the entries of the Jacobian, gradient and Hessian.
+
+    Rows get their gradient from the Jacobian instead, so only the Hessian needs a reverse pass.
+    """
     jacobian, hessian, colours = structure.jacobian, structure.hessian, structure.colours
     rows, size = jacobian.shape
     by_row = colours[jacobian.columns] * rows + jacobian.rows
-    return [by_row, np.arange(size), colours[hessian.columns] * size + hessian.rows]
+    return [by_row, np.arange(0 if rows else size), colours[hessian.columns] * size + hessian.rows]
 
 
 def _by_arrays(
@@ -195,27 +200,30 @@ def _by_arrays(
 def _by_scalars(
     function: Function, structure: Structure, arguments: tuple, constants: Any, weights: Array
 ) -> list[Array]:
-    """The kernel computes a table, which has a column for each block if they are of one size."""
+    """The kernel computes tables, which have a column for each block if those are of one size."""
     (rows, size), blocks = structure.jacobian.shape, np.array(structure.blocks)
+    by_row, by_variable, by_pair = _places(structure)
+    directions, results = len(structure.seeds), max(rows, 1)
+    starts = np.cumsum([results, directions * results, size])
     # A cost adds the blocks up, which would tie their code together. So its value is left out.
-    places = [np.arange(rows), *_places(structure)]
-    variables = structure.jacobian.columns, np.arange(size), structure.hessian.rows
-    owners = np.concatenate([blocks[size:], *(blocks[own] for own in variables)])
-    members = [np.flatnonzero(owners == block) for block in np.unique(owners)]
-    alike = len(set(map(len, members))) == 1
-    table = np.stack(members, 1) if alike else np.arange(owners.size)[:, None]
+    parts = [
+        (np.arange(rows), blocks[size:]),
+        (starts[0] + by_row, blocks[structure.jacobian.columns]),
+        (starts[1] + by_variable, blocks[by_variable]),
+        (starts[2] + by_pair, blocks[structure.hessian.rows]),
+    ]
+    members = [[np.flatnonzero(owners == own) for own in np.unique(blocks)] for _, owners in parts]
+    alike = all(len(set(map(len, own))) == 1 for own in members)
+    orders = [np.stack(own, 1) if alike else np.concatenate(own)[:, None] for own in members]
+    tables = [slots[order] for (slots, _), order in zip(parts, orders, strict=True)]
 
     def flat(point: Array, weight: Array, seeds: Any, *constants: Array) -> Array:
         parts = _compressed(function, len(arguments[0]), seeds, point, weight, constants)
         return jnp.concatenate([part.ravel() for part in parts])
 
-    directions, results = len(structure.seeds), max(rows, 1)
-    starts = np.cumsum([0, results, directions * results, size])
-    slots = np.concatenate([start + own for start, own in zip(starts, places, strict=True)])
     given = jnp.concatenate(arguments).T, weights.T
-    found = shared(scalarized(flat, given, constants, structure.seeds, slots[table]))
-    ends = np.cumsum([own.size for own in places[:-1]])
-    value, *derivatives = (take(found, own) for own in np.split(np.argsort(table.ravel()), ends))
+    found = shared(scalarized(flat, given, constants, structure.seeds, tables))
+    value, *derivatives = map(take, found, (np.argsort(order.ravel()) for order in orders))
     if not rows:
         value = jax.vmap(function, (1, 1, *(0 for _ in constants)))(*arguments, *constants)
     return [value, *derivatives]

@@ -80,9 +80,9 @@ class Term(eqx.Module):
         if not self._first_is_given:
             return each(*self._arguments(jnp.hstack([first, rest])))
         start, inputs = self.columns[0], self.sizes[1]
-        own = given[start : start + self.columns.size - inputs], variables[-inputs:, 0]
-        *later, k = self._arguments(rest)
-        values = self.function(*own, jnp.zeros((), int))[..., None], each(*later, k + 1)
+        x, u = given[start : start + self.columns.size - inputs], variables[-inputs:, 0]
+        later_x, later_u, k = self._arguments(rest)
+        values = self.function(x, u, jnp.zeros((), int))[..., None], each(later_x, later_u, k + 1)
         return jnp.concatenate(values, axis=-1)
 
     def second_order(self, neighbours: Neighbours, weights: Array) -> SecondOrder:

@@ -24,6 +24,7 @@ from jaxrl_mpc.solver.program import (
     least_dual_shift,
 )
 from jaxrl_mpc.xla.kernels import using
+from jaxrl_mpc.xla.native import one_kernel
 
 Point = Float[Array, " variables+rows"]
 
@@ -117,7 +118,7 @@ class KKTSystem(eqx.Module):
             dual_target *= each.variables / each.objective
             primal_target /= each.rows
         w, y = scaled(self.program, self.units, w, y)
-        local = program.linearize(w, y, one)
+        local = one_kernel(program.linearize)(w, y, one)
         floor = least_dual_shift(program, program.rows(), local, y, held=True)
         factored = jnp.where(held, jnp.maximum(dual_shift, floor), INACTIVE)
         factors = program.factor(local.blocks, jnp.zeros_like(w), factored, one).factors

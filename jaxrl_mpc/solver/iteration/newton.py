@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Int
 
 from jaxrl_mpc.solver.iteration import active_set
@@ -111,7 +110,7 @@ def newton_step(
         dw, dy, change = program.solve(point.blocks, factors, system.dual, primal)
         revised = active_set.revise(rows, active, point.rows + change, y + dy, margin)
         # A step that is not finite shows in the rows, of which bounds are some.
-        priority = np.arange(active.size, 0, -1)
+        priority = active.size - jnp.arange(active.size)
         total, changes, highest = totals(
             [dy + change, revised != active], [priority * (revised != active)]
         )

@@ -46,6 +46,7 @@ from jaxrl_mpc.solver.program import (
 )
 from jaxrl_mpc.solver.status import RUNNING, Status
 from jaxrl_mpc.xla.batching import branch, repeat
+from jaxrl_mpc.xla.native import one_kernel
 
 _MOST_RESCALINGS = 6
 _MOST_ESCAPES, _MOST_FRUITLESS_ESCAPES = 30, 2
@@ -215,7 +216,7 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
     if units is not None:
         termination = termination._replace(objective_unit=units.objective)
     rows, restoring = program.rows(), state.search.restoring & searching
-    point = program.linearize(w, y, jnp.where(restoring, jnp.zeros(()), 1.0))
+    point = one_kernel(program.linearize)(w, y, jnp.where(restoring, jnp.zeros(()), 1.0))
     optimality = measure(rows, point, y)
     spent = state.steps >= termination.max_iterations
     spent |= (

@@ -4,7 +4,8 @@ Nearly every solve of a closed loop ends here, within three steps. Whatever need
 line search or the escape from a saddle, is left to `search`.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +17,10 @@ from jaxrl_mpc.solver.iteration.optimality import measure
 from jaxrl_mpc.solver.iteration.result import Count, Result, Start, Termination
 from jaxrl_mpc.solver.iteration.scaling import change_of_units, differs, scaled
 from jaxrl_mpc.solver.precision import in_float32
-from jaxrl_mpc.solver.program import Flag, Program, Rows, Scalar, Units, select
+from jaxrl_mpc.solver.program import Flag, Linearization, Program, Rows, Scalar, Units, select
 from jaxrl_mpc.solver.status import Status
 from jaxrl_mpc.xla.batching import branch, repeat
+from jaxrl_mpc.xla.deferring import deferred
 
 _MOST_ROUNDS = 4
 _COLD_STEPS = 3  # One solves a quadratic program, and the others remove its rounding.
@@ -28,6 +30,8 @@ class _State(NamedTuple):
     result: Result
     steps: Count
     going: Flag
+    error: Scalar  # before the last step
+    second_order: Any
     correction: Scalar  # the last that the inertia needed
     settled: Flag  # whether the last step was short enough to end on
     change: Units | None  # that the units need at the solution
@@ -84,12 +88,25 @@ def _rounds(program: Program, start: Start, until: Termination, most: Count) -> 
 def _newton_steps(program: Program, first: Result, until: Termination, most: Count) -> _State:
     rows, box, tolerance = program.rows(), program.box(), until.tolerance
     unchanged = jax.tree.map(jnp.ones_like, first.units)
+    # Bounds alone never do. A well-scaled program, as the ENMPC is, cannot spare the tests.
+    may_degenerate = program.adapts_units and rows.relaxable.any()
+
+    def linearized(at: Result) -> tuple[Linearization, Any]:
+        point = program.linearize(at.w, at.y, jnp.ones(()))
+        return point.with_second_order(None, None, None), point.second_order
 
     def advance(state: _State) -> _State:
         last = state.result
-        point = program.linearize(last.w, last.y, jnp.ones(()))
-        optimality = measure(rows, point, last.y)
+        point, differentiate_again = deferred(functools.partial(linearized, last))
+        optimality = measure(rows, point.with_second_order(*state.second_order), last.y)
         converged = state.going & optimality.within(tolerance) & state.settled
+        # Steps without correction have shown the inertia already.
+        suspect = (state.steps == 0) | (state.correction > 0)
+        # With the last Hessian, a step shrinks the error about half as well as the last step did.
+        error = jnp.maximum(optimality.violation, optimality.dual_error)
+        outdated = state.going & (suspect | (~converged & (2 * error**2 > tolerance * state.error)))
+        second_order = branch(outdated, differentiate_again, lambda: state.second_order)
+        point = point.with_second_order(*second_order)
         seen = active_set.classify(rows, point, last.y, optimality.dual_unit, tolerance)
         active = jnp.where(converged | (state.steps == 0), seen, last.active)
 
@@ -98,12 +115,10 @@ def _newton_steps(program: Program, first: Result, until: Termination, most: Cou
             return change_of_units(program.magnitudes(point, last.w, last.y), first.units, no)
 
         change = branch(converged, refitted, lambda: unchanged) if unchanged else None
-        # Steps without correction have shown the inertia already.
-        suspect = (state.steps == 0) | (state.correction > 0)
-        if program.adapts_units:
+        if may_degenerate:
             suspect |= _may_be_dependent(rows, active)
         probes = converged & suspect & ~differs(change)
-        steps = state.going & ~converged & optimality.finite
+        steps = state.going & ~converged & optimality.finite & jnp.isfinite(point.curvature)
         steps &= state.steps < most
         system = select(
             probes,
@@ -124,7 +139,7 @@ def _newton_steps(program: Program, first: Result, until: Termination, most: Cou
             lambda: degeneracy.Diagnosis(no, last.y, active, jnp.zeros(())),
         )
         doubtful = (found.negative_curvature > 0) | (probes & ~step.found)
-        if program.adapts_units:
+        if may_degenerate:
             doubtful |= _may_leave_no_room(
                 rows, degeneracy.touching(rows, point.rows, active, tolerance)
             )
@@ -144,21 +159,31 @@ def _newton_steps(program: Program, first: Result, until: Termination, most: Cou
         correction = jnp.where(step.correction > 0, step.correction, state.correction)
         settled = is_short(w - last.w, w) if in_float32() else ~no
         return _State(
-            result, state.steps + 1, moves, correction, settled, change, found.dependent, doubtful
+            result,
+            state.steps + 1,
+            moves,
+            error,
+            second_order,
+            correction,
+            settled,
+            change,
+            found.dependent,
+            doubtful,
         )
 
     no, none = jnp.asarray(False), jnp.zeros((), int)
-    start = _State(first, none, most > 0, jnp.zeros(()), no | (not in_float32()), unchanged, no, no)
+    unknown = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearized, first)[1])
+    zero, settled = jnp.zeros(()), jnp.asarray(not in_float32())
+    start = _State(first, none, most > 0, zero, unknown, zero, settled, unchanged, no, no)
     return repeat(lambda state: state.going, advance, start)
 
 
 def _may_be_dependent(rows: Rows, active: ActiveSet) -> Flag:
-    """Bounds alone never are. A well-scaled program, as the ENMPC is, cannot spare the test."""
     held = active == ON_LIMIT
-    return rows.relaxable.any() and jnp.any(held & rows.relaxable) & jnp.any(held & ~rows.equality)
+    return jnp.any(held & rows.relaxable) & jnp.any(held & ~rows.equality)
 
 
 def _may_leave_no_room(rows: Rows, touching: ActiveSet) -> Flag:
-    """As two inequalities do that stand for an equality. Again, bounds alone never do."""
+    """As two inequalities do that stand for an equality."""
     general = (touching | (rows.equality & rows.present)) & rows.relaxable
-    return rows.relaxable.any() and jnp.any(general) & (jnp.sum(touching) > 1)
+    return jnp.any(general) & (jnp.sum(touching) > 1)

@@ -24,14 +24,16 @@ def scalarized(
     expanded: Sequence[Float[Array, "stages ..."]],
     ordinary: Sequence[Array],
     constant: np.ndarray,
-    table: Int[np.ndarray, "slots blocks"],
-) -> Float[Array, "slots*blocks stages"]:
+    tables: Sequence[Int[np.ndarray, "slots blocks"]],
+) -> list[Float[Array, "slots*blocks stages"]]:
     """`function(*expanded, constant, *ordinary)[table]` at every stage, or `UnsupportedError`.
 
-    If the same operations compute each column of the table, the columns share their code. Zeros in
-    `constant` remove work.
+    If the same operations compute each column of the tables, the columns share their code. Zeros in
+    `constant` remove work. No table waits for what only a later one needs.
     """
     expansion, stages, found = Expansion(Graph(_MOST_EXPANDED)), len(expanded[0]), []
+
+    table = np.concatenate(tables)
 
     def expand(expanded: Sequence[Array], ordinary: Sequence[Array]) -> list[Array]:
         traced = jax.make_jaxpr(function)(*expanded, constant, *ordinary)
@@ -44,8 +46,15 @@ def scalarized(
         merged, blocks = _Merger().merge(list(map(tuple, nodes))), table.shape[1]
     except UnsupportedError:
         merged, blocks = _Merger().merge([(node,) for node in nodes.flat]), 1
-    slots = _Evaluation(sources, blocks, stages).values(merged)
-    return jnp.stack(slots)[:, : blocks * stages].reshape(-1, stages)
+    evaluation, results = _Evaluation(sources, blocks, stages), []
+    for own in tables:
+        slots, merged = (
+            evaluation.values(merged[: own.size // blocks]),
+            merged[own.size // blocks :],
+        )
+        rows = jnp.stack(slots) if slots else jnp.zeros((0, blocks * stages))
+        results.append(rows[:, : blocks * stages].reshape(-1, stages))
+    return results
 
 
 Alike = tuple[Node, ...]
