@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -277,10 +277,10 @@ def _plan(
         predictor, target, policy.coupled * tilted, weights, allowance, ahead, moves, past
     )
     # As arrays of one type, all callers' arguments find the same trace.
-    arrays: Any = jax.tree.map(
-        _strong, (given, state, last, (lower, upper), first, fixed.astype(bool))
+    given, state, last, box, first = jax.tree.map(
+        _strong, (given, state, last, (lower, upper), first)
     )
-    plan = _solve(*arrays, warm_start, options)
+    plan = _solve(given, state, last, box, first, fixed.astype(bool), warm_start, options)
     # Added afterwards: a large constant would drown the line search's comparisons in rounding.
     tail = value_bias(model, policy, d) - policy.coupled * target.profit / (1 - policy.discount)
     return replace(

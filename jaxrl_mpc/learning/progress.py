@@ -86,8 +86,9 @@ class Progress(NamedTuple):
 
     def has_stopped_rising(self, before: "Progress", episode: int, patience: int) -> bool:
         """Whether the best reward is long past, or two episodes in a row have only tied with it."""
-        tie = _TIE * (self.best_reward - self.start_reward)
-        flat = self.best_reward - np.minimum(self.last_reward, before.last_reward) <= tie
+        best, start = float(self.best_reward), float(self.start_reward)
+        gain = best - start if np.isfinite(start) else 0.0
+        flat = best - float(np.minimum(self.last_reward, before.last_reward)) <= _TIE * gain
         return bool(flat or episode - self.kept_episode >= max(patience, self.kept_episode // 2))
 
     def verdict(self, keeps_best: bool) -> str | None:

@@ -123,6 +123,14 @@ class Program(eqx.Module):
         """Whether the iteration looks for better units than the user's."""
         return self.users_units() is not None
 
+    @property
+    def may_degenerate(self) -> bool:
+        """Whether to look out for rows that depend on each other. Bounds alone never do.
+
+        A well-scaled program, as the ENMPC is, cannot spare the time.
+        """
+        return self.adapts_units and bool(self.rows().relaxable.any())
+
     def in_parallel(self) -> "Program":
         """With a factorization of logarithmic depth, if there are stages."""
         return self

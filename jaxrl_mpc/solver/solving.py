@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxrl_mpc.solver.derivatives.contacts import with_contacts
 from jaxrl_mpc.solver.derivatives.failure import nan_tangent_on_failure, zero_tangent_on_failure
 from jaxrl_mpc.solver.derivatives.kkt import KKTSystem
 from jaxrl_mpc.solver.derivatives.regularity import Regularity, assess
@@ -46,6 +47,9 @@ def solve_program(
     constant, start = jax.lax.stop_gradient((program, start))
     solve = batched(functools.partial(_solve, until, options.warm_loop))
     result, violations, start, value = solve(constant, start)
+    if program.may_degenerate and options.max_iterations:
+        active = batched(functools.partial(with_contacts, until))(constant, result)
+        result = result._replace(active=active)
 
     success, point = result.success, jnp.concatenate([start.w, start.y])
     data = zero_tangent_on_failure(success, program)

@@ -8,7 +8,8 @@ from jax.extend import core
 
 from jaxrl_mpc.xla.rewriting import run_equations
 
-Early, Late = TypeVar("Early"), TypeVar("Late")
+Early = TypeVar("Early")
+Late = TypeVar("Late")
 
 
 def deferred(function: Callable[[], tuple[Early, Late]]) -> tuple[Early, Callable[[], Late]]:

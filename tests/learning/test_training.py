@@ -129,7 +129,8 @@ def test_portable_kernels_over_seeds_and_episodes_give_the_looped_result(reactor
         train(reactor, short, solver_options=SolverOptions(kernels=kernels))
         for kernels in ("cpu", "portable")
     )
-    assert looped.history[0].solves == 5 * 60 * 8
+    # The RTO twice and two values. Most samples take their plan from the last one's second value.
+    assert 4 * 60 * 8 < looped.history[0].solves == vectorized.history[0].solves < 4.5 * 60 * 8
     assert looped.history[0].profit != looped.history[1].profit
     for one, other in zip(looped.history, vectorized.history, strict=True):
         assert one.parameters == pytest.approx(other.parameters, rel=1e-5, abs=1e-9)

@@ -259,7 +259,7 @@ def test_many_blocks_agree_with_least_squares_and_need_one_newton_step():
     ("changes", "words"),
     [
         ({"state": np.zeros(1)}, "state must have shape"),
-        ({"last_input": np.ones(3)}, "last_input must have shape"),
+        ({"last_input": np.ones(4)}, "last_input must have shape"),
         ({"penalty": -1.0}, "negative"),
     ],
 )

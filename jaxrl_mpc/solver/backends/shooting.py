@@ -147,7 +147,7 @@ class ShootingProgram(Program):
     def without_fixed_rows(
         self, w: Variables, tolerance: float, warm: Flag | bool = True
     ) -> tuple[Program, PerRow]:
-        if self.well_scaled or not self.rows().relaxable.any():
+        if not self.may_degenerate:
             return super().without_fixed_rows(w, tolerance)
         inputs = jnp.where(warm, self.by_stage(w)[self.states :], self.guess)
         return fixed_rows.without_fixed_rows(self, inputs, tolerance)

@@ -6,8 +6,7 @@ converges is polished by full steps, which put the active rows exactly on their 
 fail, its own answer stands. One that crawls tries them early.
 
 Three findings reopen a converged solve: that its units were unfit, that its active rows are
-dependent, or that it is no minimum. At the very end, limits that touch without pressing join the
-active set if together they leave no room, as two inequalities do that stand for an equality.
+dependent, or that it is no minimum.
 """
 
 import enum
@@ -25,12 +24,10 @@ class Attempt(enum.IntEnum):
     CROSSOVER = 2  # one more look at a solution, with a dependent row dropped
     REFINEMENT = 3  # full steps from a warm start, or from a solution in doubt or in new units
     POLISH = 4
-    CONTACT = 5  # one look for touching rows that leave each other no room
-    SIFTING = 6  # one look for each of those that is redundant
-    SHORTCUT = 7  # full steps from a search that crawls, which goes on if they fail
-    WARM_SEARCH = 8
-    COLD_SEARCH = 9
-    ESCAPE = 10  # a search from beside a saddle
+    SHORTCUT = 5  # full steps from a search that crawls, which goes on if they fail
+    WARM_SEARCH = 6
+    COLD_SEARCH = 7
+    ESCAPE = 8  # a search from beside a saddle
 
     def of(self, attempt: Count) -> Flag:
         return attempt == int(self)
@@ -38,11 +35,6 @@ class Attempt(enum.IntEnum):
 
 def is_search(attempt: Count) -> Flag:
     return attempt >= int(Attempt.WARM_SEARCH)
-
-
-def only_probes(attempt: Count) -> Flag:
-    """Whether it looks at a solution with a given active set, and takes no step."""
-    return Attempt.CROSSOVER.of(attempt) | Attempt.CONTACT.of(attempt) | Attempt.SIFTING.of(attempt)
 
 
 class Ending(NamedTuple):

@@ -67,30 +67,10 @@ def probing_system(
     )
 
 
-def _unmet(rows: Rows, point: Linearization, active: ActiveSet, step: Step) -> RowMask:
+def unmet(rows: Rows, point: Linearization, active: ActiveSet, step: Step) -> RowMask:
     """The rows that the probe could not move as it asked. They are dependent."""
     missed = jnp.abs(step.row_change + _probe(rows, point, active)) / _norms(point)
     return step.found & (active == ON_LIMIT) & (missed > _UNMET())
-
-
-def touching(rows: Rows, values: PerRow, active: ActiveSet, tolerance: float) -> RowMask:
-    """The hard inequalities that are on their limits without pressing."""
-    return rows.present & ~rows.soft & (active == INSIDE) & (values >= -tolerance)
-
-
-def sift(
-    rows: Rows, point: Linearization, pressing: ActiveSet, step: Step, first: Flag
-) -> tuple[ActiveSet, Flag]:
-    """The active set with the touching rows that act as equalities, and whether to probe it again.
-
-    The `first` probe held every touching row, and those that it could not move stay. Each later
-    one drops one of them, until the rest are independent.
-    """
-    stuck = _unmet(rows, point, step.active, step) & (pressing != ON_LIMIT)
-    index = jnp.arange(stuck.size)
-    leaves = index == jnp.min(jnp.where(stuck, index, stuck.size))
-    stays = jnp.where(first, stuck, (step.active == ON_LIMIT) & ~leaves)
-    return jnp.where(stays, ON_LIMIT, pressing), jnp.any(stuck)
 
 
 def diagnose(
@@ -105,7 +85,7 @@ def diagnose(
     lengths = jnp.where(involved, (y - limit) / null, jnp.inf)
     length, index = jnp.min(lengths), jnp.arange(y.size)
     leaves = index == jnp.min(jnp.where(lengths == length, index, y.size))
-    dependent = jnp.any(_unmet(rows, point, active, step)) & (length < jnp.inf)
+    dependent = jnp.any(unmet(rows, point, active, step)) & (length < jnp.inf)
     return Diagnosis(
         dependent,
         jnp.where(dependent, jnp.where(leaves, limit, y - length * null), y),

@@ -11,13 +11,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxrl_mpc.solver.iteration import active_set, degeneracy, line_search
-from jaxrl_mpc.solver.iteration.active_set import INSIDE, ON_LIMIT, ActiveSet
+from jaxrl_mpc.solver.iteration.active_set import ActiveSet
 from jaxrl_mpc.solver.iteration.attempts import (
     Attempt,
     Ending,
     following,
     is_search,
-    only_probes,
 )
 from jaxrl_mpc.solver.iteration.barrier import push_inside
 from jaxrl_mpc.solver.iteration.line_search import FIRST_MU, Search, Verdict
@@ -243,7 +242,7 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
     converged = running & (verdict.status == int(Status.CONVERGED))
     seen = active_set.classify(rows, point, y, optimality.dual_unit, termination.tolerance)
     fresh = (state.steps == 0) & (Attempt.REFINEMENT.of(attempt) | Attempt.SHORTCUT.of(attempt))
-    crossing = only_probes(attempt)
+    crossing = Attempt.CROSSOVER.of(attempt)
     active = jnp.where(fresh | (converged & ~crossing), seen, state.active)
 
     change, rescaled = None, jnp.asarray(False)
@@ -339,7 +338,9 @@ def _judge_full_step(
     if state.settled is not None:
         converged &= state.settled & (state.steps > 0)
     status = jnp.where(failed, int(Status.MAX_ITERATIONS), jnp.full((), RUNNING, int))
-    status = jnp.where(converged | only_probes(state.attempt), int(Status.CONVERGED), status)
+    status = jnp.where(
+        converged | Attempt.CROSSOVER.of(state.attempt), int(Status.CONVERGED), status
+    )
     status = jnp.where(Attempt.CALIBRATION.of(state.attempt), int(Status.MAX_ITERATIONS), status)
     system = full_step(point, y, optimality.dual_unit, status == RUNNING)
     return system, Verdict(status, ~no, no, no, ~no, state.search.trial.slack, w)
@@ -382,8 +383,6 @@ def _end_attempt(
     # Curvature that leads nowhere lower is blocked by rows that touch without pressing.
     saddle = (diagnosis.negative_curvature > 0) & (fruitless < _MOST_FRUITLESS_ESCAPES)
     saddle &= history.escapes < _MOST_ESCAPES
-    sifting = Attempt.CONTACT.of(attempt) | Attempt.SIFTING.of(attempt)
-    saddle &= ~sifting
     restarts = Attempt.COLD_SEARCH.of(attempt) & (found.status == int(Status.NON_FINITE))
     restarts &= (state.steps == 0) & (history.failed_starts + 1 < given.cold_starts)
     ending = Ending(
@@ -405,7 +404,7 @@ def _end_attempt(
         last.work,
         last.retried,
     )
-    keeps = (stands & ~converged) | only_probes(attempt)
+    keeps = (stands & ~converged) | Attempt.CROSSOVER.of(attempt)
     result = select(keeps, last, here)._replace(retried=last.retried | retries)
     if state.settled is not None:
         unsettled = keeps & ~converged & ~escaping & result.success
@@ -443,7 +442,7 @@ def _end_attempt(
             history.saddle_value,
         ),
     )
-    following_state = state._replace(
+    return state._replace(
         w=w,
         y=active_set.clip_multipliers(given.in_units(units).rows(), y),
         attempt=then,
@@ -453,32 +452,4 @@ def _end_attempt(
         history=history,
         result=result,
         result_stands=state.result_stands & ~converged,
-    )
-    if not _adapts_units(given, termination):
-        return following_state
-    return _with_contacts(rows, termination.tolerance, attempt, following_state, found)
-
-
-def _with_contacts(
-    rows: Rows, tolerance: float, ended: Count, state: _State, found: _Findings
-) -> _State:
-    """Before a solve is done, find the touching rows that its derivative has to hold."""
-    result, first = state.result, Attempt.CONTACT.of(ended)
-    sifting = first | Attempt.SIFTING.of(ended)
-    sifted, goes_on = degeneracy.sift(rows, found.point, result.active, found.step, first)
-    touching = degeneracy.touching(rows, result.rows, result.active, tolerance)
-    # The pressing rows are left out, so that the idle twin of one costs no further look.
-    held = jnp.where(touching | (rows.equality & rows.present), ON_LIMIT, INSIDE)
-    begins = Attempt.DONE.of(state.attempt) & result.success & (jnp.sum(touching) > 1)
-    then = jnp.where(begins, int(Attempt.CONTACT), state.attempt)
-    then = jnp.where(sifting, jnp.where(goes_on, int(Attempt.SIFTING), int(Attempt.DONE)), then)
-    looks = begins | sifting
-    return state._replace(
-        w=jnp.where(looks, result.w, state.w),
-        y=jnp.where(looks, result.y, state.y),
-        attempt=then,
-        starting=state.starting & ~looks,
-        active=jnp.where(sifting, sifted, jnp.where(begins, held, state.active)),
-        history=state.history._replace(units=select(looks, result.units, state.history.units)),
-        result=result._replace(active=jnp.where(sifting & ~goes_on, sifted, result.active)),
     )

@@ -88,8 +88,6 @@ def _rounds(program: Program, start: Start, until: Termination, most: Count) -> 
 def _newton_steps(program: Program, first: Result, until: Termination, most: Count) -> _State:
     rows, box, tolerance = program.rows(), program.box(), until.tolerance
     unchanged = jax.tree.map(jnp.ones_like, first.units)
-    # Bounds alone never do. A well-scaled program, as the ENMPC is, cannot spare the tests.
-    may_degenerate = program.adapts_units and rows.relaxable.any()
 
     def linearized(at: Result) -> tuple[Linearization, Any]:
         point = program.linearize(at.w, at.y, jnp.ones(()))
@@ -115,7 +113,7 @@ def _newton_steps(program: Program, first: Result, until: Termination, most: Cou
             return change_of_units(program.magnitudes(point, last.w, last.y), first.units, no)
 
         change = branch(converged, refitted, lambda: unchanged) if unchanged else None
-        if may_degenerate:
+        if program.may_degenerate:
             suspect |= _may_be_dependent(rows, active)
         probes = converged & suspect & ~differs(change)
         steps = state.going & ~converged & optimality.finite & jnp.isfinite(point.curvature)
@@ -139,10 +137,6 @@ def _newton_steps(program: Program, first: Result, until: Termination, most: Cou
             lambda: degeneracy.Diagnosis(no, last.y, active, jnp.zeros(())),
         )
         doubtful = (found.negative_curvature > 0) | (probes & ~step.found)
-        if may_degenerate:
-            doubtful |= _may_leave_no_room(
-                rows, degeneracy.touching(rows, point.rows, active, tolerance)
-            )
 
         moves = steps & step.found
         w = jnp.where(moves, jnp.clip(last.w + step.dw, *box), last.w)
@@ -181,9 +175,3 @@ def _newton_steps(program: Program, first: Result, until: Termination, most: Cou
 def _may_be_dependent(rows: Rows, active: ActiveSet) -> Flag:
     held = active == ON_LIMIT
     return jnp.any(held & rows.relaxable) & jnp.any(held & ~rows.equality)
-
-
-def _may_leave_no_room(rows: Rows, touching: ActiveSet) -> Flag:
-    """As two inequalities do that stand for an equality."""
-    general = (touching | (rows.equality & rows.present)) & rows.relaxable
-    return jnp.any(general) & (jnp.sum(touching) > 1)
