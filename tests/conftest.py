@@ -54,6 +54,15 @@ def tank():
     )
 
 
+@pytest.fixture
+def cpu_kernels():
+    """For tests of what only those kernels do, whatever the device."""
+    from jaxrl_mpc.xla.kernels import using
+
+    with using("cpu"):
+        yield
+
+
 @pytest.fixture(scope="session")
 def second_order():
     """The solver's derivatives of a function of a stage, as dense arrays with a row for each."""

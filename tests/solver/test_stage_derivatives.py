@@ -9,6 +9,8 @@ from jaxrl_mpc.solver.backends import stage_derivatives
 from jaxrl_mpc.xla.kernels import using
 from jaxrl_mpc.xla.scalar.graph import UnsupportedError
 
+pytestmark = pytest.mark.usefixtures("cpu_kernels")
+
 STAGES = 3
 BLOCKS = 5 * [0, 1]  # of the four states, the two inputs and the four results
 

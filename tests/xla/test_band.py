@@ -11,6 +11,8 @@ from jaxrl_mpc.process.integration.integrators import Implicit
 from jaxrl_mpc.process.integration.rosenbrock import integrate_stiff
 from jaxrl_mpc.xla.band import find_band
 
+pytestmark = pytest.mark.usefixtures("cpu_kernels")
+
 CELLS = 12
 START = np.append(np.linspace(0.9, 0.3, CELLS), np.linspace(1.0, 1.2, CELLS))
 

@@ -9,17 +9,13 @@ import numpy as np
 import pytest
 
 from jaxrl_mpc.xla import host, outlining
-from jaxrl_mpc.xla.kernels import using
 from jaxrl_mpc.xla.outlining import outlined
 
-pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU outlines")
+pytestmark = [
+    pytest.mark.usefixtures("cpu_kernels"),
+    pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU outlines"),
+]
 MATRIX = np.array([[2.0, 1.0], [0.0, 4.0]])
-
-
-@pytest.fixture(autouse=True)
-def cpu_kernels():
-    with using("cpu"):
-        yield
 
 
 def mixed(x, count, flag):
