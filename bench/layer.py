@@ -156,6 +156,9 @@ def _start(name, batch, gradient, kernels):
     """The seconds until the first result, and the plan that the loops begin with."""
     global _run
     os.environ["JAXRL_MPC_KERNELS"] = kernels
+    if batch > 1 and sys.platform == "linux":
+        # One core, as acados has. On more, XLA's idle threads would count while they spin.
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     problem, _ = (
         PROBLEMS[name](np.random.default_rng(0)),
@@ -165,7 +168,8 @@ def _start(name, batch, gradient, kernels):
     first = first_plan(problem)
     _run = ours(problem, first, batch, gradient)
     _run()
-    return time.perf_counter() - began, jax.device_get((first.variables, first.multipliers[0]))
+    seconds = time.perf_counter() - began
+    return seconds, jax.device_get((first.variables, first.multipliers[0]))
 
 
 def _one_pass():
@@ -257,8 +261,12 @@ def compare(name, batches, sources):
             built = acados_solver(problem, name, way, stages, tuning)
             peers[f"acados, {way} {stages}, {tuning}"] = built
     for batch in batches:
-        kinds = {"": (False, "cpu"), ", with the gradient": (True, "cpu")}
-        kinds |= {", portable": (False, "portable")} if batch > 1 else {}
+        other = (
+            {", portable": (False, "portable")}
+            if batch > 1
+            else {", with the gradient": (True, "cpu")}
+        )
+        kinds = {"": (False, "cpu")} | other
         with contextlib.ExitStack() as stack:
             runs, starts = {}, {}
             for (version, source), kind in itertools.product(sources.items(), kinds):

@@ -23,6 +23,7 @@ from jaxrl_mpc.xla.reductions import LIBRARY_REDUCTION
 from jaxrl_mpc.xla.rewriting import Rewrite, as_equation, equations_within
 from jaxrl_mpc.xla.scalar.expansion import ELEMENTWISE
 
+_MOST_OPERATIONS = 25_000  # LLVM needs gigabytes for one function that is many times as long.
 # On any other operation, and on a large reduction of floats, XLA may call a library. Before version
 # 0.12 it cannot do so from within a kernel.
 _SELF_CONTAINED = ELEMENTWISE | frozenset(
@@ -35,14 +36,15 @@ _SELF_CONTAINED = ELEMENTWISE | frozenset(
 
 
 def one_kernel(function: Function) -> Function:
-    """The same function, without a derivative. If it may call a library, it stays as it is."""
+    """The same function, without a derivative. A long one, or one with library calls, stays."""
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
         if portable():
             return function(*arguments)
         traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
-        if all(map(_is_self_contained, equations_within(traced.jaxpr))):
+        equations = list(equations_within(traced.jaxpr))
+        if len(equations) <= _MOST_OPERATIONS and all(map(_is_self_contained, equations)):
             body = _FENCED(SMALL_PRODUCTS(_DISSOLVED(traced.jaxpr)))
             results = _native.bind(*traced.consts, body=body)
         else:
