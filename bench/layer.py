@@ -257,7 +257,7 @@ def compare(name, batches, sources):
     problem, peers = PROBLEMS[name](np.random.default_rng(0)), {}
     if importlib.util.find_spec("acados"):
         condensings = [("partial", HORIZON), ("partial", 10), ("partial", 5), ("full", HORIZON)]
-        for (way, stages), tuning in itertools.product(condensings, TUNINGS):
+        for tuning, (way, stages) in itertools.product(TUNINGS, condensings):
             built = acados_solver(problem, name, way, stages, tuning)
             peers[f"acados, {way} {stages}, {tuning}"] = built
     for batch in batches:
@@ -289,6 +289,9 @@ def show(name, batch, problem, runs, starts):
     """A solver counts only if its inputs agree with ours."""
     reference, seconds = runs["solve_ocp"]()[2], {}
     for label, run in runs.items():
+        undamped = [own for own in seconds if own not in starts and "damped" not in own]
+        if "damped" in label and undamped:  # It takes many times as long.
+            continue
         try:
             taken, _, inputs = run()
             if (apart := np.abs(inputs - reference).max() / problem.most_input) > SAME_INPUTS:
