@@ -54,7 +54,8 @@ _ESCAPE_PATIENCE = 15
 # A solution this good in new units stands if rounding keeps it from becoming better.
 _ROUGH_TOLERANCE = 1e-3
 # A search that is this good after so many steps, and again after as many more, tries a shortcut.
-_CRAWL_TOLERANCE, _CRAWL_STEPS = 1e-4, 20
+# From further off, the full steps mostly fail and only add to the count.
+_CRAWL_TOLERANCE, _CRAWL_STEPS = 1e-5, 20
 
 
 class _History(NamedTuple):
