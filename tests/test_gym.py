@@ -8,8 +8,10 @@ import pytest
 from gymnasium import wrappers
 from gymnasium.spaces import Box
 
+from jaxrl_mpc import LearningWarning, TrainingSettings, tuned_policy
 from jaxrl_mpc.gym import CaseEnv, train_on_env
 from jaxrl_mpc.gym.plant import EnvPlant
+from jaxrl_mpc.rules import Rule
 
 
 class Valve(gymnasium.Env):
@@ -111,6 +113,71 @@ def test_with_a_mapping_it_learns_from_what_the_plant_got(reactor, env):
     plant = EnvPlant(reactor, doubled, lambda u: (u - 110) / 90, lambda o: o / 2)
     plant.reset(0)
     assert plant.step(np.array([200.0]))[0] == pytest.approx([155.0])
+
+
+class OneBuffer(Valve):
+    def reset(self, *, seed=None, options=None):
+        self.buffer = np.ones(3)
+        return self.buffer, {}
+
+    def step(self, action):
+        self.buffer += 1
+        return self.buffer, 0.0, False, False, {}
+
+
+def test_an_environment_may_reuse_its_buffer(reactor):
+    plant = EnvPlant(reactor, OneBuffer(), None, None)
+    seen = [plant.reset(0), *(plant.step(np.array([60.0]))[1] for _ in range(2))]
+    assert [np.append(y, d).tolist() for y, d, _ in seen] == [[1] * 3, [2] * 3, [3] * 3]
+
+
+class Tripping(gymnasium.Wrapper):
+    """It shuts down at the 25th sample after a reset, and then shows `wreck` for its outputs."""
+
+    wreck = 0.0
+
+    def reset(self, **keywords):
+        self.samples = 0
+        return self.env.reset(**keywords)
+
+    def step(self, action):
+        (seen, reward, _, truncated, info), self.samples = self.env.step(action), self.samples + 1
+        if tripped := self.samples == 25:
+            seen = np.append([self.wreck] * 2, seen[2:])
+        return seen, reward, tripped, truncated, info
+
+
+@pytest.mark.slow
+def test_a_shutdown_is_reported_and_its_sample_teaches_nothing(reactor, env):
+    learned = []
+    for wreck in (0.0, 0.9):
+        tripping, settings = Tripping(env), TrainingSettings(episodes=2, steps=40, keep_best=False)
+        tripping.wreck = wreck
+        with pytest.warns(LearningWarning, match="shut down in 2 of 2 episodes"):
+            result = train_on_env(reactor, tripping, settings, from_observation=np.asarray)
+        learned.append(float(result.policy.parameters.model["forming"]))
+    assert learned[0] == learned[1] != 0.02
+
+
+@pytest.mark.slow
+def test_training_on_an_environment_stops_early_and_keeps_the_best(reactor):
+    class Impatient(Rule):
+        """It raises the modifier that sends the flow to its upper bound, which does not pay."""
+
+        def update(self, model, learner, experience, valid):
+            return learner.with_parameters(profit_gradient=np.array([50.0]))
+
+        def experience(self, learner, transition, trace):
+            return transition.profit, trace
+
+        def settled(self, learner):
+            return learner.episode >= 2
+
+    start = tuned_policy(reactor).with_parameters(model=reactor.truth.model_parameters.start)
+    given = reactor, CaseEnv(reactor, steps=40), TrainingSettings(episodes=5, steps=40)
+    with pytest.warns(LearningWarning, match="no learned policy beat"):
+        best = train_on_env(*given, rule=Impatient(), policy=start)
+    assert len(best.td_spreads) == 2 and best.policy.parameters.profit_gradient == 0
 
 
 def test_a_step_needs_a_reset_first(reactor):

@@ -13,7 +13,7 @@ from jaxrl_mpc.calibration.result import Calibration
 from jaxrl_mpc.calibration.rollout import Model, Trajectory
 from jaxrl_mpc.calibration.stretches import Stretch, cut_stretches
 from jaxrl_mpc.calibration.uncertainty import CONFIDENCE
-from jaxrl_mpc.control.policy import initial_policy
+from jaxrl_mpc.control.policy import plain_policy
 from jaxrl_mpc.logs.log import Log, LogError
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.unmeasured import doubt_about, unmeasured
@@ -58,7 +58,7 @@ def calibrate(
     model = Model(case, _names_to_fit(case, parameters, notes))
     stretches = cut_stretches(case, logs, max_samples, notes)
     unseen = cut_stretches(case, held_out, max_samples, notes)
-    policy, state_scale = initial_policy(case), model.state_scale
+    policy, state_scale = plain_policy(case), model.state_scale
     for stretch in stretches:
         _check_finite(model, stretch, logs[stretch.log_index])
 

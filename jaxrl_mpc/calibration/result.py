@@ -147,8 +147,14 @@ class Calibration(_Record):
             parameters[name] = replace(old, start=value) if isinstance(old, Parameter) else value
         # Independent random changes add up as the root of the time.
         per_sample = float(np.sqrt(case.sample_time / self.sample_time))
+        stated = {
+            f"{kind}.{signal.name}.noise": signal.noise
+            for kind in ("states", "outputs")
+            for signal in getattr(case, kind)
+        }
         return replace(
             case,
+            before_calibration=stated | dict(case.before_calibration),
             parameters=parameters,
             states=[replace(s, noise=self.process_noise[s.name] * per_sample) for s in case.states],
             outputs=[replace(s, noise=self.measurement_noise[s.name]) for s in case.outputs],

@@ -67,7 +67,7 @@ def compare_policies(
     policies: Mapping[str, Policy | Sequence[Policy]],
     scenario: np.ndarray,
     seeds: Sequence[int],
-    estimator: Estimator,
+    estimator: Estimator | None = None,
 ) -> Comparison:
     console.say(f"comparing the controllers over {len(scenario)} samples")
     return interruptibly(compare, case, policies, scenario, seeds=seeds, estimator=estimator)

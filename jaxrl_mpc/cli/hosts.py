@@ -2,7 +2,7 @@
 
 import contextlib
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import jax
@@ -29,6 +29,7 @@ class Hosts:
         if not 0 <= index < count:
             raise ValueError(f"--process-id must be from 0 to {count - 1}, not {index}")
         own_address = _own_address(coordinator, listen=index == 0)
+        bind_collectives = _collectives_binder()
         console.say(f"process {index} of {count}: waiting for the others at {coordinator}")
         # JAX's preemption service would keep SIGTERM from stopping the run.
         jax.config.update("jax_enable_preemption_service", False)
@@ -40,7 +41,7 @@ class Hosts:
             cluster_detection_method="deactivate",
             coordinator_bind_address=coordinator,  # The default is every address of the machine.
         )
-        _bind_collectives(own_address)
+        bind_collectives(own_address)
         return Hosts(count, index)
 
     @property
@@ -111,16 +112,24 @@ def _own_address(coordinator: str, *, listen: bool) -> str:
         raise ValueError(f"--coordinator {coordinator}: {console.explain(error)}") from None
 
 
-def _bind_collectives(address: str) -> None:
-    """Make CPU collectives listen on `address`, for which JAX has no public setting.
+def _collectives_binder() -> Callable[[str], None]:
+    """What makes CPU collectives listen on an address, for which JAX has no public setting.
 
     They would take the address of the machine's name. That is often loopback when the processes
     are on several machines, and often public when they are all on one.
     """
-    with contextlib.suppress(ImportError):
+    try:
         from jax._src.distributed import global_state
         from jax._src.xla_bridge import make_cpu_client, register_backend_factory
         from jaxlib._jax import make_gloo_tcp_collectives  # pyright: ignore
+    except ImportError:
+        raise ValueError(
+            f"with JAX {jax.__version__}, the address on which the processes listen cannot be set: "
+            "upgrade jaxrl-mpc, or install an earlier JAX"
+        ) from None
 
+    def bind(address: str) -> None:
         collectives = make_gloo_tcp_collectives(global_state.client, hostname=address)
         register_backend_factory("cpu", lambda: make_cpu_client(collectives), fail_quietly=False)
+
+    return bind

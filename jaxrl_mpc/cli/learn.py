@@ -27,7 +27,7 @@ def learn(
     from jaxrl_mpc import learning
     from jaxrl_mpc.cli.interrupts import interruptibly
     from jaxrl_mpc.cli.settings import read_settings, with_flags
-    from jaxrl_mpc.control.policy import initial_policy
+    from jaxrl_mpc.control.policy import plain_policy
     from jaxrl_mpc.learning.rules.coordinates import largest_change
     from jaxrl_mpc.process.analysis.checks import check_case
     from jaxrl_mpc.storage import load_policy, save_policy
@@ -57,7 +57,7 @@ def learn(
     save_policy(out, case, learned.policy)
     rows = [[str(number), f"{spread:.4g}"] for number, spread in enumerate(spreads, 1)]
     console.show_table([["pass", "TD spread"], *rows])
-    before = (start or initial_policy(case)).parameters
+    before = (start or plain_policy(case)).parameters
     if largest_change(case.model, before, learned.policy.parameters) < 0.01:
         console.say(
             "warning: the logs taught next to nothing, as no parameter of the model and no "

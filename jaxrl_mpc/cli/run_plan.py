@@ -1,6 +1,5 @@
 """From what `run` was asked to what it will do, which must not change when it resumes."""
 
-import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,7 +15,7 @@ from jaxrl_mpc.cli.arguments import case_file, open_scenario
 from jaxrl_mpc.cli.settings import read_settings, with_flags
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.settings import TrainingSettings
-from jaxrl_mpc.process import Case, Plant
+from jaxrl_mpc.process import Case
 from jaxrl_mpc.process.analysis.checks import check_case
 from jaxrl_mpc.process.forecasts import forecast_names
 from jaxrl_mpc.process.scenarios import evaluation_scenario
@@ -99,7 +98,7 @@ class Plan:
         if saved.get("plant") and not request.plant:
             raise ValueError("cannot resume: this run was on an environment, so give --plant again")
         if plant := OutsidePlant.of(request.plant) if request.plant else None:
-            case = _without_truth(case)
+            case = case.without_truth
         elif case.plant is None:
             raise ValueError(
                 f"{case.name} has no simulated plant: give its Case a plant=Plant(...), give "
@@ -130,11 +129,6 @@ class Plan:
         if self.plant:
             record["plant"] = {"name": self.plant.name, "code": code_hash(self.plant.source)}
         return plain(record)
-
-
-@functools.lru_cache(maxsize=4)  # Compiled code is cached per Case object.
-def _without_truth(case: Case) -> Case:
-    return replace(case, plant=Plant())
 
 
 class _Named(pydantic.BaseModel):

@@ -5,6 +5,7 @@ import json
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,12 @@ _WORK_PER_SAVE = 20  # Checkpoints take at most about a twentieth of the time.
 
 
 def carry_out(request: Request, out: Path, hosts: Hosts, *, resume: bool, overwrite: bool) -> None:
+    """A run that another process has begun in `out` meanwhile is resumed, once that has stopped."""
+    while not _carried_out(request, out, hosts, resume, overwrite):
+        pass
+
+
+def _carried_out(request: Request, out: Path, hosts: Hosts, resume: bool, overwrite: bool) -> bool:
     folder, earlier, plan, record = OutputFolder(out, "run"), None, None, {}
     with hosts.watching(), contextlib.ExitStack() as cleanup:
         with hosts.together():
@@ -53,7 +60,7 @@ def carry_out(request: Request, out: Path, hosts: Hosts, *, resume: bool, overwr
         with hosts.together(), console.if_slow("checking the case and compiling its optimizer"):
             plan = interruptibly(Plan.of, request, earlier)
             if hosts.leads and not earlier:
-                folder.check(_files(plan), overwrite=overwrite)
+                _check_free(folder, plan, resume, overwrite)
             record = interruptibly(plan.record)
             if earlier:
                 check_same(earlier, record, f"cannot resume {out}")
@@ -66,6 +73,10 @@ def carry_out(request: Request, out: Path, hosts: Hosts, *, resume: bool, overwr
         with hosts.together():
             if hosts.leads:
                 cleanup.enter_context(folder.locked())
+        if hosts.any(hosts.leads and resume and folder.record() != earlier):
+            return False
+        with hosts.together():
+            if hosts.leads:
                 if earlier:
                     start = _reopen(folder, earlier, start, plan.settings)
                 else:
@@ -93,19 +104,31 @@ def carry_out(request: Request, out: Path, hosts: Hosts, *, resume: bool, overwr
             if hosts.leads and not (folder.work / checkpoints.FILES[0]).exists():
                 folder.abandon()  # --resume then still means the earlier run.
             raise
+    return True
+
+
+def _check_free(folder: OutputFolder, plan: Plan, resume: bool, overwrite: bool) -> None:
+    try:
+        folder.check(_files(plan), overwrite=overwrite)
+    except ValueError:
+        folder.check_unused()
+        if not (resume and folder.record()):
+            raise
 
 
 def _trainer_of(plan: Plan, cleanup: contextlib.ExitStack) -> tuple[Trainer, Compare]:
     """And how its policies are compared."""
     case, settings = plan.case, plan.settings
     if plan.plant is None:
-        given = plan.scenario, settings.seed_values, settings.chosen_estimator
+        given = plan.scenario, settings.seed_values
         trainer = Trainer(case, settings, LEARNED_CONTROLLERS)
         return trainer, lambda policies: compare_policies(case, policies, *given)
 
-    from jaxrl_mpc.gym.trainer import EnvTrainer
+    from jaxrl_mpc.gym.trainer import EnvTrainer, fresh_plant
 
-    outside = EnvTrainer(case, settings, LEARNED_CONTROLLERS, plan.plant)
+    outside = EnvTrainer(
+        case, settings, LEARNED_CONTROLLERS, partial(fresh_plant, case, plan.plant)
+    )
     cleanup.callback(outside.close)
 
     def compare(policies: Policies) -> Comparison:
@@ -134,8 +157,6 @@ def _files(plan: Plan) -> list[str]:
 def _reopen(
     folder: OutputFolder, earlier: dict[str, Any], start: Checkpoint, settings: TrainingSettings
 ) -> Checkpoint:
-    if folder.record() != earlier:
-        raise ValueError(f"another run has just replaced the one in {folder.path}")
     folder.remove_drafts(earlier["files"])
     changes = differences(earlier.get("versions"), library_versions())
     console.notes(f"{change}, so the last digits may differ" for change in changes)
@@ -180,7 +201,7 @@ def _train(trainer: Trainer, start: Checkpoint, plan: Plan, out: Path, hosts: Ho
     ):
         try:
             if simulated_here:
-                given = trainer.first_policy, plan.scenario, plan.settings.chosen_estimator
+                given = trainer.first_policy, plan.scenario, trainer.algorithm.agent.estimator
                 with console.if_slow(_COMPILING):
                     interruptibly(trainer.prepare)  # First, as it takes longest.
                     interruptibly(prepare_comparison, plan.case, *given)

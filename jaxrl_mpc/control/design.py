@@ -17,8 +17,9 @@ from jaxrl_mpc.control.policy import (
     as_arrays,
     completed,
     given_or,
-    initial_policy,
     plain_move_weight,
+    plain_policy,
+    untrained_origin,
 )
 from jaxrl_mpc.control.riccati_design import limit_scatter, stabilize
 from jaxrl_mpc.process.analysis.response import time_constant
@@ -85,6 +86,16 @@ class Design:
     process_noise: Vector
     profit_noise: float
     tuning: Tuning
+
+    def untrained(
+        self, model: Model, horizon: int | None = None, discount: float | None = None
+    ) -> Policy:
+        """The policy of this design, with any weights that the model's inputs state."""
+        weights = {
+            name: np.diag(given_or(model.inputs, name, getattr(self, name)))
+            for name in ("move_weight", "target_weight")
+        }
+        return policy_from(model, self, horizon, discount).with_parameters(**as_arrays(weights))
 
 
 def design_for(model: Model, values: dict[str, np.ndarray], given_share: float = 1e-2) -> Design:
@@ -214,19 +225,15 @@ def tuned_policy(
     """
     model, design = case.model, case.design
     horizon = default_horizon(case).samples if horizon is None else horizon
-    policy = policy_from(model, design, horizon, discount)
-    weights = {
-        name: np.diag(given_or(model.inputs, name, getattr(design, name)))
-        for name in ("move_weight", "target_weight")
-    }
-    return with_back_off(model, policy.with_parameters(**as_arrays(weights)), back_off or {})
+    policy = with_back_off(model, design.untrained(model, horizon, discount), back_off or {})
+    return replace(policy, origin=untrained_origin(model, True))
 
 
 def policy_from(
     model: Model, design: Design, horizon: int | None = None, discount: float | None = None
 ) -> Policy:
     """With the least weights."""
-    policy = initial_policy(
+    policy = plain_policy(
         model,
         horizon=design.horizon if horizon is None else horizon,
         discount=design.discount if discount is None else discount,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxrl_mpc.control.adaptation import adapted
 from jaxrl_mpc.control.policy import Policy, back_off, limit_modifier, profit_gradient, value_bias
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.control.rto import Target
@@ -200,6 +201,7 @@ def solve_enmpc(
         states, from the next sample on), `.value` (a cost, in the profit's unit), `.success`,
         `.status`, `.message`, `.iterations` and `.warm_start`.
     """
+    policy = adapted(case, policy)
     model, horizon, last = case.model, policy.horizon, as_floats(last_input)
     if not traced(policy.limit_penalty) and np.any(np.asarray(policy.limit_penalty) < 0):
         raise ValueError("a penalty cannot be negative")

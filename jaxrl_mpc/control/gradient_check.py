@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrl_mpc.control.design import tuned_policy
 from jaxrl_mpc.control.enmpc import solve_enmpc
 from jaxrl_mpc.control.estimators.ekf import EKF
 from jaxrl_mpc.control.policy import (
@@ -18,9 +17,9 @@ from jaxrl_mpc.control.policy import (
     Parameters,
     Policy,
     back_off,
-    initial_policy,
     limit_modifier,
     modifying_states,
+    plain_policy,
 )
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.control.rto import solve_rto
@@ -69,7 +68,7 @@ class CaseGradientReport:
 def _generic_policy(case: Case) -> Policy:
     """No parameter is zero, and moves are cheap enough to reach a limit within the horizon."""
     # With a discount nearer to 1, the value's tail would drown the differences in rounding.
-    policy = tuned_policy(case, horizon=initial_policy(case).horizon, discount=DISCOUNT)
+    policy = case.design.untrained(case.model, plain_policy(case).horizon, DISCOUNT)
     theta, width, generator = policy.parameters, case.input_limits.width, np.random.default_rng(0)
     scales, spreads, known = measure_scales(case), limit_spreads(case), case.model_parameters
     profit = scales.profit

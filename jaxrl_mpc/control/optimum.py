@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrl_mpc.control.policy import Policy, completed, initial_policy
+from jaxrl_mpc.control.policy import Policy, completed, plain_policy
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.control.rto import LIMIT_STIFFNESS, cold_rto_start, occasional, solve_rto
 from jaxrl_mpc.process.analysis.digest import case_digest
@@ -49,7 +49,7 @@ class Optimum(NamedTuple):
 
 def find_optimum(model: Model, values: ModelValues | dict[str, np.ndarray]) -> Optimum:
     penalty = _FIRM_PENALTY * measure_scales(model).profit / limit_spreads(model)
-    policy = replace(initial_policy(model), limit_penalty=penalty).with_parameters(model=values)
+    policy = replace(plain_policy(model), limit_penalty=penalty).with_parameters(model=values)
     return Optimum(*map(np.asarray, _program(model)(policy)))
 
 

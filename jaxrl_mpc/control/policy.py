@@ -1,14 +1,17 @@
 """Everything that sets a controller's behaviour, learned or given."""
 
+import functools
 from dataclasses import fields, replace
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from jaxrl_mpc.control.origin import Origin, origin_of
 from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales, sensor_noise
 from jaxrl_mpc.process.analysis.stiffness import LARGE
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model
@@ -118,6 +121,8 @@ class Policy(eqx.Module):
         measurement_noise: The standard deviation of each output's noise.
         horizon: N, in samples.
         tuning: None in a policy from `initial_policy`.
+        origin: The case and the estimator that it was made for, by which it follows an edit of the
+            case. A policy with None counts as made for whichever case it is used on.
     """
 
     parameters: Parameters
@@ -129,6 +134,7 @@ class Policy(eqx.Module):
     measurement_noise: Float[Array, " outputs"]
     horizon: int = eqx.field(static=True)
     tuning: Tuning | None = None
+    origin: Origin | None = eqx.field(static=True, default=None)
 
     def with_parameters(self, **groups: PyTree[ArrayLike]) -> "Policy":
         """A copy with the parameter `groups` replaced that are given by name."""
@@ -154,6 +160,26 @@ def initial_policy(
         discount: γ, between 0 and 1.
         coupled: Whether the ENMPC takes its terminal value from the RTO.
     """
+    policy = plain_policy(case, horizon=horizon, discount=discount, coupled=coupled)
+    return replace(policy, origin=untrained_origin(case.model, False))
+
+
+@functools.lru_cache(maxsize=64)
+def untrained_origin(model: Model, tuned: bool) -> Origin:
+    """That of `tuned_policy`, or else of `initial_policy`."""
+    with jax.core.eval_context():
+        return origin_of(model, model.design.untrained(model) if tuned else plain_policy(model))
+
+
+def bare(policy: Policy) -> Policy:
+    """Without its origin, so that all policies of a case share their compiled code."""
+    return replace(policy, origin=None)
+
+
+def plain_policy(
+    case: Model, *, horizon: int | None = None, discount: float = DISCOUNT, coupled: bool = False
+) -> Policy:
+    """`initial_policy` without an origin."""
     horizon = HORIZON + input_lag(case) if horizon is None else horizon
     if not 1 <= horizon <= LONGEST_HORIZON or not 0 < discount < 1:
         raise ValueError(f"the horizon must be 1 to {LONGEST_HORIZON}, and the discount in (0, 1)")

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrl_mpc.control.adaptation import adapted
 from jaxrl_mpc.control.policy import (
     MODEL_DEGREE,
     MODIFIER_DEGREE,
@@ -54,6 +55,7 @@ class Predictor(eqx.Module):
     _of_outputs: _Affine | None
 
     def __init__(self, model: Model, policy: Policy, disturbance: Disturbances) -> None:
+        policy = adapted(model, policy)
         self.model, self.policy = model.model, policy
         self.disturbance = d = jnp.asarray(disturbance, float)
         theta, known = policy.parameters, self.model.model_parameters

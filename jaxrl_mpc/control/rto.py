@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrl_mpc.control.adaptation import adapted
 from jaxrl_mpc.control.policy import Policy, back_off, limit_modifier, profit_gradient
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.process.analysis.response import find_rest
@@ -160,6 +161,7 @@ def solve_rto(
         The target, and the solve behind it. Its `x` holds the states, the inputs and, if there
         are soft limits, the cost of breaking them.
     """
+    policy = adapted(case, policy)
     return _optimum(
         case.model,
         options or DEFAULT_OPTIONS,

@@ -11,11 +11,12 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxrl_mpc.control.estimators.ekf import EKF
+from jaxrl_mpc.control.adaptation import checked
+from jaxrl_mpc.control.estimators.choice import estimator_for
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.exploration import Exploration
 from jaxrl_mpc.control.loop import Agent, LoopState
-from jaxrl_mpc.control.policy import Policy, as_arrays, completed, initial_policy
+from jaxrl_mpc.control.policy import Policy, as_arrays, bare
 from jaxrl_mpc.deploy.offsets import LimitOffsets
 from jaxrl_mpc.deploy.screening import (
     FOLLOWING,
@@ -93,7 +94,7 @@ class Controller:
         faults: When a reading counts as faulty; by default `FaultSettings()`.
         learn: Whether to go on learning from samples without a fault, or the settings to learn by.
         explore: Whether to probe as training does, or the scheme to probe by. Needs `learn`.
-        estimator: In place of the EKF.
+        estimator: In place of the one that the policy was learned with.
         rule: In place of the one that the settings name. Needs `learn`.
 
     Raises:
@@ -119,13 +120,15 @@ class Controller:
             raise ValueError("a rule is of no use without learning: pass learn=True")
         if not isinstance(policy, Policy):
             policy = load_policy(os.fspath(policy), case)
+        policy = as_arrays(checked(case, policy))
         self._case, self._explores = case, bool(explore)
         if estimator is None and isinstance(learn, TrainingSettings):
             estimator = learn.chosen_estimator
-        estimating = estimator or EKF()
+        estimating = estimator_for(policy, estimator)
         self._last_solve = estimating.last_solve  # Equinox binds a method slowly.
         self._steps = compiled_loop(Agent(case.model, estimating))
-        self._policy = _checked(case, policy)
+        self._policy = bare(policy)
+        self._shown = self._policy, policy
         self._settings = faults or FaultSettings()
         self._screen = Screen(case, self._settings)
         self._outlook = Outlook(case, policy.horizon, self._settings)
@@ -134,8 +137,9 @@ class Controller:
         if learn:
             scheme = explore if isinstance(explore, Exploration) else None
             settings = None if learn is True else learn
-            recipe = Recipe.of(case, settings, rule=rule, estimator=estimator, exploration=scheme)
-            self._learner = OnlineLearner(recipe, self._policy, patient=True)
+            parts = {"rule": rule, "estimator": estimating, "exploration": scheme, "policy": policy}
+            self._recipe = Recipe.of(case, settings, **parts)
+            self._learner = OnlineLearner(self._recipe, patient=True)
 
         self._loop: Packed[LoopState] | None = None
         self._packed_policy = jax.device_put(pack(self._policy))
@@ -148,6 +152,12 @@ class Controller:
     @property
     def policy(self) -> Policy:
         """The policy in use, with all that has been learned so far."""
+        if self._shown[0] is not self._in_force:
+            self._shown = self._in_force, self._recipe.result(self._in_force)
+        return self._shown[1]
+
+    @property
+    def _in_force(self) -> Policy:
         return self._learner.policy if self._learner else self._policy
 
     def step(
@@ -230,7 +240,7 @@ class Controller:
         return replace(decision, status=status, faults=faults)
 
     def _aim(self, loop: Packed[LoopState], d: np.ndarray) -> np.ndarray:
-        policy = pack(self.policy) if self._learner else self._packed_policy
+        policy = pack(self._in_force) if self._learner else self._packed_policy
         return np.asarray(self._steps.aim(policy, loop, d, self._offsets.bias))
 
     def _decide(self, now: Screened, changes: dict[str, Any], elapsed: int) -> Decision:
@@ -246,8 +256,8 @@ class Controller:
             return self._decision(now.resting, Status.HOLD, now)
 
         if self._screen.blind_samples > self._settings.hold_samples:
-            self._loop = pack(loop._replace(plan=np.tile(now.resting, (self.policy.horizon, 1))))
-            self._failed_plans = self.policy.horizon
+            self._loop = pack(loop._replace(plan=np.tile(now.resting, (self._in_force.horizon, 1))))
+            self._failed_plans = self._in_force.horizon
             return self._decision(now.resting, Status.HOLD, now)
         if self._learner:
             explore = self._explores and not now.faults
@@ -274,7 +284,7 @@ class Controller:
         return after, correction.tree
 
     def _start(self, u: Any, d: Any) -> LoopState:
-        return self._steps.start(self.policy, u, d)._replace(input_bounds=self._bounds)
+        return self._steps.start(self._in_force, u, d)._replace(input_bounds=self._bounds)
 
     def _begin(self, now: Screened) -> LoopState:
         """Start from the model at rest, as evaluation does. The outputs only prime the gate.
@@ -285,14 +295,16 @@ class Controller:
         corrected = self._correct(loop, now, now.disturbances)
         if not find_rest(self._case.model).attracts:
             loop = corrected
-        self._failed_plans = self.policy.horizon  # There is no plan to fall back on yet.
+        self._failed_plans = self._in_force.horizon  # There is no plan to fall back on yet.
         return loop
 
     def _follow(self, before: LoopState, now: Screened, elapsed: int) -> LoopState:
         """Bring the estimate up to now, and learn from the sample if nothing was wrong with it."""
         d, unseen = now.last_disturbances, np.full_like(now.outputs, np.nan)
         for _ in range(min(elapsed - 1, _LONGEST_COAST)):
-            before, _ = self._steps.observe_and_compare(self.policy, before, now.applied, d, unseen)
+            before, _ = self._steps.observe_and_compare(
+                self._in_force, before, now.applied, d, unseen
+            )
         loop = self._correct(before, now, d)
 
         wait = _QUARANTINE if now.jumped else 2 if now.faults or now.repeated else int(elapsed > 1)
@@ -311,7 +323,7 @@ class Controller:
 
     def _correct(self, loop: LoopState, now: Screened, d: Any) -> LoopState:
         observe = self._steps.observe_and_compare
-        return self._gated(functools.partial(observe, self.policy, loop, now.applied, d), now)
+        return self._gated(functools.partial(observe, self._in_force, loop, now.applied, d), now)
 
     def _gated(self, observe: Callable[[Any], tuple[Loop, Any]], now: Screened) -> Loop:
         """What `observe` makes of the outputs, once any outliers are taken out."""
@@ -335,7 +347,7 @@ class Controller:
         self._failed_samples = self._failed_samples + 1 if failed else 0
         if not planned:
             now.faults["enmpc"] = Fault.FAILED
-            if self._failed_plans >= self.policy.horizon:
+            if self._failed_plans >= self._in_force.horizon:
                 return self._decision(now.resting, Status.HOLD, now)
             return self._decision(inputs, Status.LAST_PLAN, now)
         if now.faults:
@@ -378,7 +390,7 @@ class Controller:
 
     def _compile(self) -> None:
         """Run every compiled function once, on data that is then thrown away."""
-        case, steps, policy = self._case, self._steps, self.policy
+        case, steps, policy = self._case, self._steps, self._in_force
         u, d, y = case.start_inputs, case.start_disturbances, np.full(len(case.outputs), np.nan)
         loop = self._start(u, d)
         changes = {"input_bounds": self._bounds, "forecast": loop.forecast, "last_input": u}
@@ -392,15 +404,3 @@ class Controller:
             self._aim(decided, d)
         after = steps.observe_and_compare(policy, loop, u, d, y)
         jax.block_until_ready((after, steps.saturate(u), steps.saturate(u, self._bounds)))
-
-
-def _checked(case: Case, policy: Policy) -> Policy:
-    policy, fitting = as_arrays(policy), initial_policy(case, horizon=policy.horizon)
-    (leaves, names), (wanted, wanted_names) = (
-        jax.tree.flatten(completed(case.model, own)) for own in (policy, fitting)
-    )
-    if names != wanted_names or [x.shape for x in leaves] != [x.shape for x in wanted]:
-        raise ValueError(f"the policy was made for another case than {case.name}")
-    if not all(np.isfinite(leaf).all() for leaf in leaves):
-        raise ValueError("the policy holds values that are not finite")
-    return policy

@@ -1,5 +1,6 @@
 """The live controller's settings: the `[serve]` table."""
 
+import ipaddress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
@@ -34,6 +35,14 @@ def check_url(url: str) -> str:
     except ValueError:
         pass
     raise ValueError("the URL must have the form opc.tcp://HOST:PORT")
+
+
+def _is_loopback(host: str) -> bool:
+    """No other name counts, since it may resolve otherwise at the next connection."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 class FaultSettings(BaseModel):
@@ -126,6 +135,7 @@ class ServeSettings(BaseModel):
     user: str | None = Field(default=None, min_length=1)
     password_file: Path | None = None
     allow_unencrypted_login: bool = False
+    allow_unencrypted_write: bool = False
     faults: FaultSettings = FaultSettings()
 
     @model_validator(mode="before")
@@ -151,6 +161,16 @@ class ServeSettings(BaseModel):
                 "certificate, private_key and server_certificate, or set allow_unencrypted_login"
             )
         return self
+
+    def check_writing(self) -> None:
+        """Raise `ValueError` if setpoints would cross a network in the clear, unasked."""
+        host = urlsplit(self.url).hostname or ""
+        if not (self.certificate or self.allow_unencrypted_write or _is_loopback(host)):
+            raise ValueError(
+                f"without encryption, anyone on the way to {host} could forge readings and "
+                "setpoints: give certificate, private_key and server_certificate under [serve], "
+                "or set allow_unencrypted_write"
+            )
 
     @property
     def fault_settings(self) -> FaultSettings:

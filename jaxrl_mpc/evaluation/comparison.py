@@ -1,16 +1,17 @@
 """Controllers side by side, between `nominal` and `oracle`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxrl_mpc.control.estimators.ekf import EKF
+from jaxrl_mpc.control.adaptation import checked
+from jaxrl_mpc.control.estimators.choice import estimator_for
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.loop import Agent
-from jaxrl_mpc.control.policy import Policy, completed, initial_policy, without_tracking
+from jaxrl_mpc.control.policy import Policy, bare, completed, plain_policy, without_tracking
 from jaxrl_mpc.evaluation.baselines.baseline import TrainedBaseline
 from jaxrl_mpc.evaluation.oracle import credited, oracle_of
 from jaxrl_mpc.evaluation.rollout import Evaluation, Rollout, Scenario
@@ -101,7 +102,7 @@ def _median(values: list[float | None]) -> float | None:
 
 def nominal_policy(case: Case, like: Policy) -> Policy:
     policy = without_tracking(
-        initial_policy(case, horizon=like.horizon, discount=float(like.discount))
+        plain_policy(case, horizon=like.horizon, discount=float(like.discount))
     )
     # Zeros change nothing, and let it share the others' compiled code.
     return policy if like.tuning is None else completed(case.model, policy)
@@ -117,14 +118,14 @@ def compare(
 ) -> Comparison:
     """Evaluate controllers beside `nominal` and `oracle`, on one scenario and the same noise.
 
-    `nominal` takes the first policy's horizon and discount.
+    `nominal` takes the first policy's horizon, discount and estimator.
 
     Args:
         case: The process, with its plant.
         policies: By name, a policy or a trained baseline: one for all seeds, or one per seed.
         scenario: The disturbances, one row per sample; by default the case's.
         seeds: Of the noise.
-        estimator: In place of the EKF, for the policies and for `nominal`.
+        estimator: In place of the one that each policy was learned with.
     """
     if taken := sorted({"nominal", "oracle"} & set(policies)):
         raise ValueError(f"the name {taken[0]!r} belongs to a reference controller")
@@ -133,20 +134,19 @@ def compare(
         for name, given in policies.items()
     }
     for name, given in per_seed.items():
+        given[:] = [checked(case, own) if isinstance(own, Policy) else own for own in given]
         if len(given) != len(seeds):
             raise ValueError(f"{name} has {len(given)} policies for {len(seeds)} seeds")
     scenario, oracle = evaluation_scenario(case, scenario), oracle_of(case)
     firsts = (given[0] for given in per_seed.values() if isinstance(given[0], Policy))
-    first = next(firsts, None) or completed(case.model, initial_policy(case))
-    rollout = Rollout(case, Agent(case.model, estimator or EKF()), scenario)
-    nominal = nominal_policy(case, first)
+    first = next(firsts, None) or completed(case.model, plain_policy(case))
+    nominal = replace(nominal_policy(case, first), origin=first.origin)
 
     def run(given: Contestant, seed: int) -> Evaluation:
-        return (
-            rollout(given, seed)
-            if isinstance(given, Policy)
-            else given.evaluate(scenario, seed=seed)
-        )
+        if not isinstance(given, Policy):
+            return given.evaluate(scenario, seed=seed)
+        agent = Agent(case.model, estimator_for(given, estimator))
+        return Rollout(case, agent, scenario)(bare(given), seed)
 
     evaluations = {
         name: [run(*pair) for pair in zip(given, seeds, strict=True)]

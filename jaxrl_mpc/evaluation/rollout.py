@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrl_mpc.control.estimators.ekf import EKF
+from jaxrl_mpc.control.adaptation import checked
+from jaxrl_mpc.control.estimators.choice import estimator_for
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, foreseeing, start_loop, step
-from jaxrl_mpc.control.policy import Policy
+from jaxrl_mpc.control.policy import Policy, bare
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.control.rto import occasional
 from jaxrl_mpc.process.analysis.digest import case_digest
@@ -253,8 +254,9 @@ def evaluate(
         policy: It neither explores nor learns.
         scenario: The disturbances, one row per sample; by default the case's.
         seed: Of the noise.
-        estimator: In place of the EKF.
+        estimator: In place of the one that the policy was learned with.
         solver_options: For every solve.
     """
-    agent = Agent(case.model, estimator or EKF(), options=solver_options)
-    return Rollout(case, agent, evaluation_scenario(case, scenario))(policy, seed)
+    policy = checked(case, policy)
+    agent = Agent(case.model, estimator_for(policy, estimator), options=solver_options)
+    return Rollout(case, agent, evaluation_scenario(case, scenario))(bare(policy), seed)

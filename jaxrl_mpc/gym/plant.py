@@ -124,13 +124,13 @@ class EnvPlant:
     def step(self, inputs: np.ndarray) -> tuple[Any, list[Any], bool, bool]:
         """The inputs that the plant got, its observation in parts, `terminated` and `truncated`."""
         before = self._base._shown.step if self._base else 0
-        observation, _, terminated, truncated, _ = self._env.step(self._to_action(inputs))
+        observation, _, terminated, truncated, _ = self._env.step(self._to_action(inputs.copy()))
         if self._base:
             shown = self._base._shown
             if shown.step != before + 1:
                 raise ValueError("one step must be one sample: leave out the wrapper that skips")
             if self._base.case.start_inputs.shape == inputs.shape:
-                inputs = self._received(inputs, shown.inputs)
+                inputs = self._received(inputs, np.array(shown.inputs))
         return inputs, self._split(observation), bool(terminated), bool(truncated)
 
     def _received(self, chosen: np.ndarray, got: np.ndarray) -> np.ndarray:
@@ -147,7 +147,7 @@ class EnvPlant:
         size = len(case.outputs) + len(self._measured)
         converted = self._from_observation(observation) if self._from_observation else observation
         try:
-            values = np.asarray(converted, float)
+            values = np.array(converted, float)  # An environment may fill its buffer anew.
         except (TypeError, ValueError):
             raise ValueError("an observation is no vector: pass from_observation") from None
         names = forecast_names(case)
@@ -164,7 +164,7 @@ class EnvPlant:
         if self._base and not self._from_observation:
             self._check_observation(values, self._base._shown.observation)
         measured, d, ahead = np.split(values, [len(case.outputs), size])
-        rows, self._last_outputs = np.stack([self._last_outputs, measured]), measured.copy()
+        rows, self._last_outputs = np.stack([self._last_outputs, measured]), measured
         measured, d = first_reports(case, rows)[1], with_starts(case, d)
         return [measured, d, dict(zip(names, np.split(ahead, len(names) or 1), strict=False))]
 

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrl_mpc.control.loop import SolveCounts
-from jaxrl_mpc.control.policy import Policy, completed
+from jaxrl_mpc.control.policy import Policy, bare, completed
 from jaxrl_mpc.evaluation.comparison import Comparison, nominal_policy
 from jaxrl_mpc.evaluation.rollout import Evaluation, Trajectory, summarize
 from jaxrl_mpc.evaluation.verdict import AGAINST_SHUTDOWNS
@@ -20,7 +21,6 @@ from jaxrl_mpc.gym.closed_loop import Meter, closed_loop
 from jaxrl_mpc.gym.plant import EnvPlant
 from jaxrl_mpc.learning.episode import Ending, EpisodeSums, Outcome
 from jaxrl_mpc.learning.online import OnlineLearner
-from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.learning.training import Trainer, TrainingState
@@ -38,10 +38,21 @@ class _Episode(NamedTuple):
     shutdown: bool
 
 
+@contextlib.contextmanager
+def fresh_plant(case: Case, make_env: Callable[[], gymnasium.Env]) -> Iterator[EnvPlant]:
+    """A new environment, which is closed afterwards."""
+    env = make_env()
+    if not isinstance(env, gymnasium.Env):
+        raise ValueError(f"the plant must be one Gymnasium environment, not {env!r}")
+    with contextlib.closing(env):
+        yield EnvPlant(case, env, None, None)
+
+
 class EnvTrainer(Trainer):
-    """Each episode has a new environment and a seed of its own, so a run can resume at any.
+    """Each episode has a seed of its own, so a run can resume at any.
 
     The plant of `case` must be its model: it only lends its limits and sizes to the bookkeeping.
+    `open_plant` lends the plant for one episode. The keywords are those of `Recipe.of`.
     """
 
     def __init__(
@@ -49,12 +60,13 @@ class EnvTrainer(Trainer):
         case: Case,
         settings: TrainingSettings,
         controllers: Sequence[str],
-        make_env: Callable[[], gymnasium.Env],
+        open_plant: Callable[[], AbstractContextManager[EnvPlant]],
+        **parts: Any,
     ) -> None:
         if settings.parallel_episodes > 1:
             raise ValueError("an environment runs one episode at a time: set parallel_episodes = 1")
-        super().__init__(case, settings, controllers)
-        self._make_env, self._open = make_env, contextlib.ExitStack()
+        super().__init__(case, settings, controllers, **parts)
+        self._open_plant, self._open = open_plant, contextlib.ExitStack()
         with self._plant() as plant:
             plant.reset(0)  # A wrong layout shows now.
 
@@ -64,12 +76,8 @@ class EnvTrainer(Trainer):
 
     @contextlib.contextmanager
     def _plant(self) -> Iterator[EnvPlant]:
-        env = self._make_env()
-        if not isinstance(env, gymnasium.Env):
-            raise ValueError(f"the plant must be one Gymnasium environment, not {env!r}")
         with self._open:
-            self._open.callback(env.close)
-            yield EnvPlant(self.case, env, None, None)
+            yield self._open.enter_context(self._open_plant())
 
     def _episode(self, driver: Policy | OnlineLearner, steps: int, *label: int) -> _Episode:
         agent, seed = self.algorithm.agent, int(np.random.SeedSequence(label).generate_state(1)[0])
@@ -104,7 +112,9 @@ class EnvTrainer(Trainer):
             learner = jax.tree.map(lambda leaf, row=index: leaf[row], learners)
             sums, label = EpisodeSums.zero(self.case), (seed, episodes[index], _TRAINING_STREAM)
             if active[index] and learning:
-                recipe = Recipe(self.algorithm, self.settings.model_copy(update={"seed": seed}))
+                recipe = replace(
+                    self.recipe, settings=self.settings.model_copy(update={"seed": seed})
+                )
                 online = OnlineLearner(recipe, learner)
                 sums = self._sums(self._episode(online, steps, *label), online.lessons)
                 learner = online.learner
@@ -162,6 +172,7 @@ class EnvTrainer(Trainer):
 
     def _evaluate(self, policy: Policy, seed: int, steps: int) -> Evaluation:
         """From a shutdown on, the signals are NaN, and so the run has no profit."""
+        policy = bare(policy)
         if self.first_policy.tuning is not None:
             policy = completed(self.case.model, policy)  # It shares the validations' compiled code.
         episode = self._episode(jax.device_put(policy), steps, seed, 0, _COMPARISON_STREAM)

@@ -1,26 +1,22 @@
 """Training with an environment as the plant."""
 
-import itertools
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import gymnasium
-import jax
-import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.exploration import Exploration
 from jaxrl_mpc.control.policy import Policy
-from jaxrl_mpc.gym.closed_loop import closed_loop
 from jaxrl_mpc.gym.plant import EnvPlant, ToAction
+from jaxrl_mpc.gym.trainer import EnvTrainer
 from jaxrl_mpc.learning.offline import Learned
-from jaxrl_mpc.learning.online import OnlineLearner
-from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules.optimizers import Optimizers
 from jaxrl_mpc.learning.rules.rule import Rule
 from jaxrl_mpc.learning.settings import TrainingSettings
-from jaxrl_mpc.process.analysis.checks import check_case
+from jaxrl_mpc.learning.training import run_to_end
 from jaxrl_mpc.process.case import Case
 
 
@@ -39,11 +35,14 @@ def train_on_env(
 ) -> Learned:
     """Train with `env` as the plant; the case needs none of its own.
 
-    The case's profit is the objective; the environment's reward is not used.
+    The case's profit is the objective; the environment's reward is not used. As in `train`, each
+    policy is validated, here on the environment, and training stops once it has settled.
 
     Args:
         case: The process that the controller's model describes.
-        env: One environment, whose step is one sample. It is reset whenever it ends.
+        env: One environment, whose step is one sample. It is reset for each episode and each
+            validation, and whenever it is truncated. If it terminates, the plant has shut down: the
+            episode ends, that sample teaches nothing, and the policy counts as the worst.
         settings: How to train, with one seed and one episode at a time.
         to_action: Turns the inputs, a vector in the case's units, into an action. By default they
             pass as they are, or scaled if the actions lie in [−1, 1], and wrappers that clip or
@@ -58,31 +57,32 @@ def train_on_env(
         policy: Where to start; by default the untrained policy.
 
     Returns:
-        The learned policy, and the standard deviation of the TD error in each episode.
+        The best policy, or without `keep_best` the last, and the standard deviation of the TD error
+        in each episode.
+
+    Warns:
+        LearningWarning: As `train` does, and if the plant has shut down.
 
     Raises:
         ValueError: If a wrapper changes actions or observations in a way that needs `to_action`
             or `from_observation`, or skips samples.
     """
-    check_case(case)
     settings = settings or TrainingSettings()
     if settings.seeds > 1 or settings.parallel_episodes > 1:
         raise ValueError("one environment trains one seed, one episode at a time")
     plant = EnvPlant(case, env, to_action, from_observation)
-    recipe = Recipe.of(
-        case,
+    trainer = EnvTrainer(
+        case.without_truth,
         settings,
+        ["rto-rlmpc"],
+        lambda: contextlib.nullcontext(plant),
         rule=rule,
         estimator=estimator,
         exploration=exploration,
         optimizers=optimizers,
+        policy=policy,
     )
-    online, spreads = OnlineLearner(recipe, policy), []
-    samples = closed_loop(plant, recipe.algorithm.agent, online, settings.seed)
-    for _ in range(settings.episodes):
-        taught, episode = online.lessons, itertools.islice(samples, recipe.settings.steps)
-        errors = np.array([online.record(*sample.transition) for sample in episode])
-        if online.lessons == taught:
-            raise ValueError("no step of an episode taught anything: check the observations")
-        spreads.append(np.nan if np.isnan(errors).all() else float(np.nanstd(errors)))
-    return Learned(jax.device_get(online.policy), spreads)
+    training = run_to_end(trainer)
+    if training.history[-1].skipped_updates >= trainer.settings.steps:
+        raise ValueError("no step of an episode taught anything: check the observations")
+    return Learned(training.policy, [record.td_spread for record in training.history])

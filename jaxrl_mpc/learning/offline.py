@@ -55,8 +55,8 @@ class Learned:
     """What `learn` and `train_on_env` return.
 
     Attributes:
-        policy: The last one. From logs, it keeps a margin from its limits as far as the default
-            rule's model mispredicts them.
+        policy: The result. From logs it is the last one, and keeps a margin from its limits as far
+            as the default rule's model mispredicts them.
         td_spreads: The TD error's standard deviation in each pass or episode.
     """
 
@@ -133,7 +133,7 @@ def _pass(
 def _for_replay(recipe: Recipe) -> Recipe:
     rule, frozen = recipe.algorithm.rule._for_replay()
     settings = recipe.settings.model_copy(update={"frozen": (*recipe.settings.frozen, *frozen)})
-    return Recipe(replace(recipe.algorithm, rule=rule), settings)
+    return replace(recipe, algorithm=replace(recipe.algorithm, rule=rule), settings=settings)
 
 
 def learn(
@@ -171,9 +171,10 @@ def learn(
         estimator=estimator,
         solver_options=solver_options,
         optimizers=optimizers,
+        policy=policy,
     )
     recipe = _for_replay(recipe)
-    algorithm, learner, spreads, misfit = recipe.algorithm, recipe.start(policy=policy), [], 0.0
+    algorithm, learner, spreads, misfit = recipe.algorithm, recipe.start(), [], 0.0
     for _ in range(passes):
         learner, errors, misfit = _pass(algorithm, learner, stretches, update=True)
         learner = compiled_algorithm(algorithm).end_episode(learner)
@@ -183,7 +184,7 @@ def learn(
     policy = learner.policy
     if misfit > uncertainty_of(policy):
         policy = policy.with_tuning(uncertainty=np.array(min(misfit, 1.0)))
-    return Learned(jax.device_get(policy), spreads)
+    return Learned(recipe.result(jax.device_get(policy)), spreads)
 
 
 def td_errors(
@@ -196,5 +197,5 @@ def td_errors(
         log: At the case's sample time. Transitions that lack a value are left out.
         policy: By default the untrained one.
     """
-    stretches, recipe = list(_stretches(case, log)), _for_replay(Recipe.of(case))
-    return _pass(recipe.algorithm, recipe.start(policy=policy), stretches, update=False)[1]
+    stretches, recipe = list(_stretches(case, log)), _for_replay(Recipe.of(case, policy=policy))
+    return _pass(recipe.algorithm, recipe.start(), stretches, update=False)[1]

@@ -134,10 +134,10 @@ class OnlineLearner:
     """
 
     def __init__(
-        self, recipe: Recipe, start: Policy | Learner | None = None, *, patient: bool = False
+        self, recipe: Recipe, start: Learner | None = None, *, patient: bool = False
     ) -> None:
         self._recipe, self._compiled = recipe, compiled_algorithm(recipe.algorithm)
-        self.learner: Learner = start if isinstance(start, Learner) else recipe.start(policy=start)
+        self.learner: Learner = start or recipe.start()
         self._trace: list[Any] = []
         self._pending: list[Lesson] = []
         self._before_update: Policy | None = None
@@ -160,7 +160,7 @@ class OnlineLearner:
         """Compile everything, by running it on data that is then thrown away."""
         settings = self._recipe.settings.model_copy(update={"steps": 1})
         # An episode of one step reaches both updates.
-        scratch = OnlineLearner(replace(self._recipe, settings=settings), self.policy)
+        scratch = OnlineLearner(replace(self._recipe, settings=settings, policy=self.policy))
         before, agent = scratch.decide(loop, d, False), self._recipe.algorithm.agent
         scratch.record(before, d, np.full(len(agent.model.outputs), np.nan), before, d)
         scratch.decide(loop, d, False)

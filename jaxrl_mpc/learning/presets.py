@@ -6,16 +6,26 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrl_mpc.control.adaptation import checked
 from jaxrl_mpc.control.design import (
     PAYBACK,
     default_horizon,
     tuned_policy,
     with_back_off,
 )
+from jaxrl_mpc.control.estimators.choice import estimator_for, learned_with
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.exploration import Exploration, HeldTargets
 from jaxrl_mpc.control.loop import Agent
-from jaxrl_mpc.control.policy import GROUPS, MODIFIERS, Policy, initial_policy, without_tracking
+from jaxrl_mpc.control.policy import (
+    GROUPS,
+    MODIFIERS,
+    Policy,
+    bare,
+    plain_policy,
+    untrained_origin,
+    without_tracking,
+)
 from jaxrl_mpc.learning.algorithm import Algorithm
 from jaxrl_mpc.learning.rules import identification, residuals
 from jaxrl_mpc.learning.rules.least_squares import LeastSquares
@@ -77,6 +87,8 @@ class Recipe:
 
     algorithm: Algorithm
     settings: TrainingSettings
+    policy: Policy | None = None
+    """Where to start, if not from the untrained one."""
 
     @staticmethod
     def of(
@@ -88,6 +100,7 @@ class Recipe:
         exploration: Exploration | None = None,
         solver_options: SolverOptions | None = None,
         optimizers: Optimizers | None = None,
+        policy: Policy | None = None,
     ) -> "Recipe":
         settings, design = settings or TrainingSettings(), case.design
         overrides = Overrides(
@@ -116,21 +129,28 @@ class Recipe:
                 derived["hold"] = settings.hold or min(design.hold, longest)
                 hold = 1 if "held-exploration" in settings.without else derived["hold"]
                 exploration = replace(exploration, hold=hold)
-        agent = Agent(
-            case.model, estimator or settings.chosen_estimator, exploration, solver_options
-        )
-        return Recipe(Algorithm(agent, rule), settings.model_copy(update=derived))
+        policy = None if policy is None else checked(case, policy)
+        estimator = estimator_for(policy, estimator or settings.chosen_estimator)
+        agent = Agent(case.model, estimator, exploration, solver_options)
+        return Recipe(Algorithm(agent, rule), settings.model_copy(update=derived), policy)
 
-    def start(self, controller: str = "rto-rlmpc", policy: Policy | None = None) -> Learner:
+    def result(self, learned: Policy) -> Policy:
+        """With a record of all that it was learned with."""
+        agent, start, tuned = self.algorithm.agent, self.policy, self.algorithm.rule.tuned
+        if start and start.origin and (start.tuning or not tuned):
+            return learned_with(learned, start.origin, agent.estimator)
+        return learned_with(learned, untrained_origin(agent.model, tuned), agent.estimator)
+
+    def start(self, controller: str = "rto-rlmpc") -> Learner:
         """As NumPy arrays. `rlmpc` follows no target and has no modifiers."""
         if controller not in LEARNED_CONTROLLERS:
             raise ValueError(f"cannot train {controller!r}: use {' or '.join(LEARNED_CONTROLLERS)}")
         model, rule, settings = self.algorithm.agent.model, self.algorithm.rule, self.settings
-        if policy is None:
-            untrained = tuned_policy if rule.tuned else initial_policy
+        if (policy := self.policy) is None:
+            untrained = tuned_policy if rule.tuned else plain_policy
             policy = untrained(model, horizon=settings.horizon, discount=settings.discount)
         coupled: Any = np.array(rule.tuned and "coupling" not in settings.without)
-        policy, frozen = replace(policy, coupled=coupled), set(settings.frozen)
+        policy, frozen = replace(bare(policy), coupled=coupled), set(settings.frozen)
         if controller == "rlmpc":
             policy = without_tracking(policy)
             frozen |= {*MODIFIERS, "target_weight", "target_offset"}

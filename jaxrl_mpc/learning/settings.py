@@ -111,8 +111,10 @@ class TrainingSettings(pydantic.BaseModel):
         return self
 
     @property
-    def chosen_estimator(self) -> Estimator:
-        """The one that `estimator` names."""
+    def chosen_estimator(self) -> Estimator | None:
+        """The one that `estimator` names, if that is given."""
+        if "estimator" not in self.model_fields_set:
+            return None
         return EKF() if self.estimator == "ekf" else MovingHorizon()
 
     @property

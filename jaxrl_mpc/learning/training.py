@@ -67,16 +67,14 @@ class Trainer:
         case: Case,
         settings: TrainingSettings | None,
         controllers: Sequence[str] = ("rto-rlmpc",),
-        *,
-        policy: Policy | None = None,
         **parts: Any,
     ) -> None:
         check_case(case)
         _ = case.truth  # Fails now if there is no plant to train on.
-        recipe = Recipe.of(case, settings, **parts)
+        self.recipe = recipe = Recipe.of(case, settings, **parts)
         self.case, self.settings, self.algorithm = case, recipe.settings, recipe.algorithm
         self.members = [(name, seed) for name in controllers for seed in self.settings.seed_values]
-        starts = {name: recipe.start(name, policy) for name in controllers}
+        starts = {name: recipe.start(name) for name in controllers}
         self._untrained = _stacked([starts[name] for name, _ in self.members])
         self.first_policy = starts[controllers[-1]].policy
         ending = Ending.none(case, self.algorithm.agent, self.first_policy)
@@ -228,7 +226,7 @@ class Trainer:
         stack = state.progress.kept if self.settings.keep_best else state.learners.policy
         found: dict[str, list[Policy]] = {}
         for index, (name, _) in enumerate(self.members):
-            found.setdefault(name, []).append(reduced(_row(stack, index)))
+            found.setdefault(name, []).append(self.recipe.result(reduced(_row(stack, index))))
         return found
 
     def verdicts(self, state: TrainingState) -> list[str]:
@@ -299,7 +297,7 @@ def train(
         case: The process, with its plant.
         settings: How to train.
         rule: The update rule, in place of the one that the settings name.
-        estimator: In place of the EKF.
+        estimator: In place of the EKF, or of the one that `policy` was learned with.
         exploration: In place of the rule's own scheme.
         solver_options: For every solve of RTO and ENMPC, and through its sensitivity for all
             their derivatives.
@@ -322,6 +320,13 @@ def train(
         solver_options=solver_options,
         optimizers=optimizers,
     )
+    return run_to_end(trainer, on_episode)
+
+
+def run_to_end(
+    trainer: Trainer, on_episode: Callable[[EpisodeRecord], None] | None = None
+) -> Training:
+    """For a trainer of one controller. Warnings point at its caller's caller."""
     state, history = trainer.start(), []
     while not trainer.finished(state):
         state, records = trainer.advance(state)
@@ -330,7 +335,6 @@ def train(
             for record in records:
                 on_episode(record)
     for message in trainer.verdicts(state) + trainer.warnings(state):
-        warnings.warn(message, LearningWarning, stacklevel=2)
-    return Training(
-        trainer.policies(state)[controller], history, trainer.settings, trainer.choices()
-    )
+        warnings.warn(message, LearningWarning, stacklevel=3)
+    (policies,) = trainer.policies(state).values()
+    return Training(policies, history, trainer.settings, trainer.choices())

@@ -90,7 +90,8 @@ def _read_long(
             if tag not in parsers:
                 stated, sources = max(units[tag], default=long.value.unit), {}
                 for signal, name in names.items():
-                    for found in matches([tag], name, signal.unit):
+                    chosen = name != signal.name and not stated
+                    for found in matches([tag], name, signal.unit, chosen):
                         value = replace(found, index=long.value.index, unit=found.unit or stated)
                         sources[signal] = shared._replace(value=value)
                 parser = _TableParser(shared, sources, reading, timestamps)
@@ -206,6 +207,8 @@ class _Values:
         settings, tag = reading.settings, reading.settings.tag(signal.name)
         try:
             self._conversion = tag.conversion(signal, self.column.unit)
+            if self.column.doubtful and self._conversion != tag.conversion(signal):
+                raise ValueError(f"{self.column.unit!r} may be its unit or a part of its name")
         except ValueError as error:
             place = f"row {self.column.row}, " if self.column.row else ""
             raise LogError(

@@ -66,6 +66,7 @@ class Case(Model):
         terminal_cost: `terminal_cost(x, d, p)` is added at the end of the horizon.
         substeps: Integration steps per sample. By default they follow from the model.
         solver: The Diffrax solver that takes them. By default RK4, unless the model is stiff.
+        before_calibration: Set by `Calibration.apply`: the noise levels that it has replaced.
         plant: The simulated truth.
         scenario: The disturbances for evaluation, one row per sample.
         log_readers: By file suffix, a function that returns a log's columns by signal name.
@@ -125,6 +126,11 @@ class Case(Model):
             parameters={**self.parameters, **true_values},
             terminal_cost=None,
         )
+
+    @cached_property
+    def without_truth(self) -> "Case":
+        """With its model for a plant, where the real one lives outside JAX."""
+        return replace(self, plant=Plant())
 
     @cached_property
     def oracle(self) -> "Case":

@@ -61,6 +61,7 @@ class Model:
     )
     substeps: int | None = _NotGiven(PLAIN_STEPS)
     solver: Solver | None = None
+    before_calibration: Mapping[str, float | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         kinds = {

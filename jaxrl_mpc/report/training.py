@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxrl_mpc.control.policy import GROUPS, initial_policy
+from jaxrl_mpc.control.policy import GROUPS, plain_policy
 from jaxrl_mpc.evaluation.payback import LearningCurve
 from jaxrl_mpc.learning.records import named_parameters
 from jaxrl_mpc.process.case import Case
@@ -114,14 +114,14 @@ def true_parameters(case: Case) -> dict[str, float]:
         comparable = name in model and name not in known.modules
         if comparable and (same_equations or name in plant.parameters):
             model[name] = value if value.shape == model[name].shape else model[name]
-    named = named_parameters(case, initial_policy(case).with_parameters(model=model))
+    named = named_parameters(case, plain_policy(case).with_parameters(model=model))
     return {n: x for n, x in named.items() if n.startswith("model.") and np.isfinite(x)}
 
 
 def _model_section(
     case: Case, curves: _Curves, pens: Mapping[str, Pen], truths: Mapping[str, float]
 ) -> str:
-    starts = named_parameters(case, initial_policy(case))
+    starts = named_parameters(case, plain_policy(case))
     charts, rows = [], []
     for column in (name for name in starts if name.startswith("model.")):
         title, truth = column.removeprefix("model."), truths.get(column, np.nan)

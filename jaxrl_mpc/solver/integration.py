@@ -10,9 +10,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxrl_mpc.solver.implicit_steps import PrincipalRoot
 from jaxrl_mpc.xla.both_modes import BOTH_MODES
 from jaxrl_mpc.xla.kernels import portable
 from jaxrl_mpc.xla.rewriting import call_rewritten
@@ -94,7 +94,7 @@ def _stages_of(solver: diffrax.AbstractERK) -> Stages | None:
 def _solve(change: Rate, state: Vector, steps: int, solver: Solver) -> Vector:
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda _, x, __: change(x)),
-        _prepared(solver),
+        _prepared(solver, state),
         t0=0.0,
         t1=float(steps),
         dt0=1.0,
@@ -115,17 +115,18 @@ def _solve_implicit(change: Rate, state: Vector, steps: int, solver: Solver) -> 
     return jnp.where(works, found, jnp.nan)
 
 
-def _prepared(solver: Any) -> Any:
-    """With loops that have a forward mode, and roots as exact as a derivative needs them."""
+def _prepared(solver: Any, state: Vector | None = None) -> Any:
+    """With loops that have a forward mode, and if it is implicit with our root finder."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
-        return eqx.tree_at(lambda own: own.solver, solver, _prepared(solver.solver))
-    if isinstance(solver, diffrax.AbstractRungeKutta):
+        return eqx.tree_at(lambda own: own.solver, solver, _prepared(solver.solver, state))
+    is_runge_kutta = isinstance(solver, diffrax.AbstractRungeKutta)
+    if is_runge_kutta:
         solver = dataclasses.replace(solver, scan_kind="lax")
-    # By default Diffrax takes these tolerances from a step-size controller, and here is none.
-    if is_implicit(solver) and not isinstance(solver.root_finder.rtol, float):
-        tolerance = float(jnp.finfo(float).eps) ** 0.6
-        newton = optimistix.Newton(rtol=tolerance, atol=tolerance)
-        solver = dataclasses.replace(solver, root_finder=newton, root_find_max_steps=50)
+    if is_implicit(solver) and state is not None:
+        finder = PrincipalRoot(
+            jnp.abs(jax.lax.stop_gradient(state)), 1.0 if is_runge_kutta else -1.0
+        )
+        solver = dataclasses.replace(solver, root_finder=finder, root_find_max_steps=2)
     return solver
 
 
@@ -143,16 +144,3 @@ def solver_fault(solver: Any) -> str | None:
     if not (isinstance(kind, type) and issubclass(diffrax.ODETerm, kind)):
         return f"{type(solver).__name__} needs equations in several terms: choose an ODE solver"
     return None
-
-
-@functools.lru_cache(maxsize=64)
-def stability_limit(solver: Solver) -> float:
-    """The longest step of an explicit solver, in time constants, at which a decay does not grow."""
-    tableau = getattr(solver, "tableau", None)
-    if not isinstance(tableau, diffrax.ButcherTableau):
-        return 2.0  # Euler's
-    spans = np.arange(1, 3000) / 100
-    slopes = [-spans]
-    for row in tableau.a_lower:
-        slopes.append(-spans * (1 + row @ slopes))
-    return float(spans[np.argmax(np.abs(1 + tableau.b_sol @ slopes) > 1) - 1])

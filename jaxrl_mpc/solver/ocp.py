@@ -19,9 +19,10 @@ from jaxrl_mpc.solver.closure import (
     numbers_as_arrays,
     with_default,
 )
-from jaxrl_mpc.solver.integration import Solver, integrate, solver_fault
+from jaxrl_mpc.solver.integration import RK4, Solver, integrate, is_implicit, solver_fault
 from jaxrl_mpc.solver.options import SolverOptions, with_kernels
 from jaxrl_mpc.solver.program import as_bound, as_limits
+from jaxrl_mpc.solver.stability import stable_radius
 from jaxrl_mpc.solver.transcription import (
     Constraint,
     ControlProblem,
@@ -59,6 +60,7 @@ class _Data(NamedTuple):
     params: PyTree
     sample_time: Float[Array, " horizon"] | None
     guess: Float[Array, "horizon inputs"]
+    state_guess: Float[Array, "horizon states"] | None
     bounds: tuple[Array, Array]
     state_bounds: tuple[Array, Array] | None
     soft_l1: Array | dict[str, Array] | None
@@ -97,6 +99,7 @@ def solve_ocp(
     time_varying: bool = False,
     gain: bool = False,
     guess: ArrayLike | None = None,
+    state_guess: ArrayLike | None = None,
     warm_start: ControlWarmStart | None = None,
     options: SolverOptions = SolverOptions(),  # noqa: B008 (frozen)
 ) -> ControlSolution:
@@ -118,7 +121,8 @@ def solve_ocp(
         inputs: The number of inputs; `u` has the shape (inputs,).
         sample_time: A number, or one for each stage. The inputs hold for that long.
         solver: The Diffrax solver that integrates over a sample. By default the classic RK4.
-        substeps: How many equal steps it takes in a sample.
+        substeps: How many equal steps it takes in a sample. If an explicit solver's are too long
+            for the model, the status is `UNSTABLE_STEP`.
         terminal_cost: `terminal_cost(x, params)` gives one number.
         move_cost: `move_cost(u, u_before, k, params)` gives one number, added at each stage.
         previous_input: The input before u_0. Without it the first move is free.
@@ -137,6 +141,8 @@ def solve_ocp(
         time_varying: Whether `step`, `ineq`, `eq` and `soft_ineq` take `k` before `params`.
         gain: Whether to give the feedback gain du_0/dx_0.
         guess: The inputs of a cold start, shaped like a bound. By default zeros, within the bounds.
+        state_guess: Its x_1 … x_N, shaped like a state's bound. By default they follow from the
+            guessed inputs or stay at x0, whichever costs less.
         warm_start: The `.warm_start` of an earlier solution, or its `.shifted()`.
         options: The tolerance, the iteration limit and the sensitivity method.
 
@@ -171,6 +177,7 @@ def solve_ocp(
         numbers_as_arrays(params),
         None if sample_time is None else _as_durations(sample_time, shape[0]),
         _broadcast("guess", with_default(guess, 0.0), shape),
+        None if state_guess is None else _as_state_guess(state_guess, (shape[0], x0.size)),
         box("", lower, upper, shape[1]),
         None if free else box("state_", state_lower, state_upper, x0.size),
         _as_weights("soft_l1", soft_l1),
@@ -195,6 +202,12 @@ def _broadcast(name: str, values: Array, shape: tuple[int, ...]) -> Array:
         raise ValueError(
             f"{name} must be a number or have shape {shapes}, not {values.shape}"
         ) from None
+
+
+def _as_state_guess(given: ArrayLike, shape: tuple[int, int]) -> Float[Array, "horizon states"]:
+    if not all(np.all(np.isfinite(leaf)) for leaf in jax.tree.leaves(given) if not traced(leaf)):
+        raise ValueError("state_guess must be finite")
+    return _broadcast("state_guess", jnp.asarray(given, float), shape)
 
 
 def _as_durations(given: PyTree[ArrayLike], horizon: int) -> Float[Array, " horizon"]:
@@ -244,6 +257,7 @@ def _solve(
 def _plan(given: _Functions, x0: Array, data: _Data, options: SolverOptions) -> ControlSolution:
     """With `soft_l2` the slacks are further inputs. An L1 penalty alone needs no variables."""
     (horizon, inputs), params, bounds = data.guess.shape, data.params, data.bounds
+    solver = given.solver or RK4()
 
     def call(function: Function | None, *arguments: Array) -> PyTree:
         return jnp.zeros(0) if function is None else function(*arguments, params)
@@ -251,15 +265,19 @@ def _plan(given: _Functions, x0: Array, data: _Data, options: SolverOptions) -> 
     def at_stage(function: Function | None) -> Callable[[Array, Array, Array], PyTree]:
         return lambda x, u, k: call(function, x, u[:inputs], *([k] if given.time_varying else []))
 
-    def step(x: Array, u: Array, k: Array) -> Array:
-        def model(x: Array) -> Array:
-            result = jnp.asarray(at_stage(given.step)(x, u, k), float)
-            require_shape("the result of step", result.shape, x.shape)
-            return result
+    def model(x: Array, u: Array, k: Array) -> Array:
+        result = jnp.asarray(at_stage(given.step)(x, u, k), float)
+        require_shape("the result of step", result.shape, x.shape)
+        return result
 
+    def step(x: Array, u: Array, k: Array) -> Array:
         if data.sample_time is None:
-            return model(x)
-        return integrate(model, x, data.sample_time[k], given.substeps, given.solver)
+            return model(x, u, k)
+        return integrate(lambda x: model(x, u, k), x, data.sample_time[k], given.substeps, solver)
+
+    def stiffness(x: Array, u: Array, k: Array) -> Array:
+        assert data.sample_time is not None
+        return model(x, u, k) * data.sample_time[k] / (given.substeps * stable_radius(solver))
 
     def limited(rows: PyTree) -> PyTree:
         return from_vector(as_limits(as_vector(rows)), jax.eval_shape(lambda: rows))
@@ -320,6 +338,10 @@ def _plan(given: _Functions, x0: Array, data: _Data, options: SolverOptions) -> 
     previous = jnp.zeros(inputs) if data.previous_input is None else data.previous_input
     previous, guess = jnp.pad(previous, (0, slacks)), jnp.pad(data.guess, ((0, 0), (0, slacks)))
     problem = ControlProblem(step, costs, constraints, terminal_cost, x0, previous, guess, bounds)
+    explicit = data.sample_time is not None and not is_implicit(solver)
+    problem = problem._replace(
+        state_guess=data.state_guess, stiffness=stiffness if explicit else None
+    )
     plan = solve_control(problem, data.warm_start, options)
 
     def for_user(found: dict[str, PyTree]) -> dict[str, PyTree]:

@@ -28,8 +28,11 @@ RowMask = Bool[Array, " rows"]
 INACTIVE = 1e30
 # As in IPOPT, 1e19 stands for infinity. The margin is for a row that adds a variable to it.
 NO_LIMIT = 0.999e19
+ORDINARY = 100.0  # the factor by which a size may differ from its unit
+FINEST = ByPrecision(1e-8, 1e-3)  # of a variable's value: the least size, which holds enough digits
 _BEARABLE_MULTIPLIER = 10.0
 _EPSILON = ByPrecision(2.0**-52, 2.0**-23)
+_GRAIN = ByPrecision(2.0**-50, 2.0**-21)  # four times that
 _HELD_BOUND_SHIFT, _BARRIER_BOUND_SHIFT = ByPrecision(1e-11, 1e-4), ByPrecision(1e-24, 1e-12)
 
 
@@ -47,6 +50,20 @@ class Rows(NamedTuple):
         return self.penalty < jnp.inf
 
 
+class Rounding(NamedTuple):
+    """What it leaves of the residuals at best, which matters far from the origin."""
+
+    gradient: Variables
+    variables: Scalar  # the coarsest that any of them is resolved
+
+    @staticmethod
+    def at(w: Variables, load: Variables) -> "Rounding":
+        """`load` is |H|·|w|. A point that has run further than fit units allow gets no excuse."""
+        extent = largest(w)
+        grain = _GRAIN() / jnp.maximum(1.0, extent * FINEST() / ORDINARY)
+        return Rounding(grain * load, grain * extent)
+
+
 class Linearization(NamedTuple):
     """A program at one point. `blocks` holds the Jacobian and Hessian in the back end's form.
 
@@ -60,16 +77,36 @@ class Linearization(NamedTuple):
     schur_diagonal: PerRow  # of J H⁻¹ Jᵀ, estimated from H's diagonal
     curvature: Scalar  # the Hessian's largest entry
     blocks: Any  # a named tuple with a `hessian`
+    rounding: Rounding | None  # None in a program that is well scaled
 
     @property
-    def second_order(self) -> tuple[PerRow, Scalar, Any]:
-        return self.schur_diagonal, self.curvature, self.blocks.hessian
+    def second_order(self) -> tuple[PerRow, Scalar, Any, Rounding | None]:
+        return self.schur_diagonal, self.curvature, self.blocks.hessian, self.rounding
 
     def with_second_order(
-        self, schur_diagonal: Any, curvature: Any, hessian: Any
+        self, schur_diagonal: Any, curvature: Any, hessian: Any, rounding: Any
     ) -> "Linearization":
-        blocks = self.blocks._replace(hessian=hessian)
-        return self._replace(schur_diagonal=schur_diagonal, curvature=curvature, blocks=blocks)
+        return self._replace(
+            schur_diagonal=schur_diagonal,
+            curvature=curvature,
+            blocks=self.blocks._replace(hessian=hessian),
+            rounding=rounding,
+        )
+
+    @property
+    def row_rounding(self) -> PerRow | float:
+        if self.rounding is None:
+            return 0.0
+        return self.rounding.variables * self.row_norms + _GRAIN() * jnp.abs(self.rows)
+
+    def beyond_rounding(self) -> "Linearization":
+        """With the residuals that a better point could still remove."""
+        if self.rounding is None:
+            return self
+        return self._replace(
+            rows=shrunk(self.rows, self.row_rounding),
+            gradient=shrunk(self.gradient, self.rounding.gradient),
+        )
 
 
 class Factorization(NamedTuple):
@@ -92,13 +129,15 @@ class Magnitudes(NamedTuple):
     """Absolute values at one point, for the entries of `Units`. Bounds are no rows here."""
 
     point: Float[Array, " n"]
+    travel: Float[Array, " n"]  # from the start, or along the horizon
     width: Float[Array, " n"]  # between the bounds
-    bound: Float[Array, " n"]  # the larger finite one, or zero
+    bound: Float[Array, " n"]  # the distance to the farther finite one, or zero
     gradient: Float[Array, " n"]  # of the Lagrangian
     force: Float[Array, " n"]  # the sum of that gradient's terms
     weakest: Float[Array, " n"]  # the least share of its force that a variable meets at any stage
     hessian: Float[Array, "n n"]
-    rows: Float[Array, " m"]
+    rows: Float[Array, " m"]  # by how much they are broken
+    slack: Float[Array, " m"]  # by how much they hold, at the least
     jacobian: Float[Array, "m n"]
     objective: Scalar
 
@@ -139,10 +178,14 @@ class Program(eqx.Module):
         """A cold start for full steps, if all rows are known to be linear."""
         return None
 
+    def integrates_stably(self, w: Variables, solved: Flag) -> Flag | bool:
+        """Whether the steps that integrate a model are short enough. `w` counts if `solved`."""
+        return True
+
     def without_fixed_rows(
         self, w: Variables, tolerance: float, warm: Flag | bool = True
     ) -> tuple["Program", PerRow]:
-        """Drop the hard rows that no variable can change, where rounding breaks them.
+        """Drop the hard rows that no variable can change, where they lie on their limits.
 
         Also gives the violations of such rows that are clear. `w` counts only if it is `warm`.
         """
@@ -169,8 +212,11 @@ class Program(eqx.Module):
     def rows(self) -> Rows: ...
 
     @abc.abstractmethod
-    def cold_start(self, trial: Int[Array, ""]) -> Variables:
-        """One of `cold_starts`. The next is tried if the functions are not finite there."""
+    def cold_start(self, trial: Int[Array, ""], inside: Flag) -> Variables:
+        """One of `cold_starts`. The next is tried if the functions are not finite there.
+
+        Only in fit units is it known how far `inside` their bounds the variables should lie.
+        """
 
     @abc.abstractmethod
     def evaluate(self, w: Variables) -> tuple[Scalar, PerRow]: ...
@@ -214,8 +260,9 @@ def bound_rows(w: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     )
 
 
-def larger_bound(lower: Array, upper: Array) -> Array:
-    return jnp.maximum(*(jnp.where(jnp.isfinite(own), jnp.abs(own), 0.0) for own in (lower, upper)))
+def farther_bound(w: Array, lower: Array, upper: Array) -> Array:
+    distances = (jnp.where(jnp.isfinite(own), jnp.abs(own - w), 0.0) for own in (lower, upper))
+    return jnp.maximum(*distances)
 
 
 def bound_kinds(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
@@ -253,6 +300,20 @@ def least_dual_shift(
 
 def largest(values: Array) -> Scalar:
     return largest_along(values.ravel(), 0)
+
+
+def shrunk(values: Array, amount: Array | float) -> Array:
+    """Nearer to zero by `amount`, but not past it."""
+    return (
+        values
+        if isinstance(amount, float) and not amount
+        else values - jnp.clip(values, -amount, amount)
+    )
+
+
+def ordinary_size(w: Variables) -> Variables:
+    """How far a variable may be expected to move. In fit units, a large value is only an offset."""
+    return jnp.where(jnp.abs(w) <= ORDINARY, jnp.maximum(1.0, jnp.abs(w)), 1.0)
 
 
 def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:

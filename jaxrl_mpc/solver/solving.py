@@ -107,6 +107,8 @@ def _outcome(program: Program, result: Result, violations: PerRow) -> _Outcome:
     value = result.objective + totals([jnp.where(y != 0, y * result.rows, 0.0)])[0]
     value *= 1.0 if result.units is None else result.units.objective
     w, y = unscaled(program, result.units, result.w, result.y)
+    stable = program.integrates_stably(w, result.success)
+    result = result._replace(status=jnp.where(stable, result.status, int(Status.UNSTABLE_STEP)))
     return _Outcome(result, violations, Start(w, y, result.units, result.success), value)
 
 

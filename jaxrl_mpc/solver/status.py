@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
         MAX_ITERATIONS: The iterations ran out, or the budget did.
         NON_FINITE: A function or a derivative is NaN or infinite.
         STALLED: No step makes progress.
+        UNSTABLE_STEP: The integration step is too long for the model's fastest mode.
     """
 
     CONVERGED = 0
@@ -25,6 +26,7 @@ class Status(enum.IntEnum):
     MAX_ITERATIONS = 3
     NON_FINITE = 4
     STALLED = 5
+    UNSTABLE_STEP = 6
 
     @property
     def message(self) -> str:
@@ -52,12 +54,18 @@ _MESSAGES = {
     Status.NON_FINITE: (
         "A function or one of its derivatives is NaN or infinite at the start, or on every step "
         "away from the last point. Check the parameters, and add bounds that keep the variables "
-        "where the functions are defined."
+        "where the functions are defined. An implicit step whose equations have no root needs "
+        "more substeps."
     ),
     Status.STALLED: (
         "Stalled: no step makes progress, but the optimality conditions do not hold. Check that "
         "the functions are twice differentiable, or loosen the tolerance. In float32, rounding "
         "may be the cause: switch on float64."
+    ),
+    Status.UNSTABLE_STEP: (
+        "Unstable step: the model has a mode that is too fast for the integration step, so the "
+        "plan does not describe it. Raise substeps, or give an implicit solver such as "
+        "diffrax.ImplicitEuler()."
     ),
 }
 

@@ -51,7 +51,8 @@ class ControlProblem(NamedTuple):
 
     The bounds are on the inputs, or on the next states and then the inputs. `blocks` numbers each
     state and input, if `step` is separable. A `well_scaled` problem keeps its units, and has finite
-    derivatives by its first state.
+    derivatives by its first state. If `step` integrates explicitly, `stiffness` is the model's rate
+    times a step's length, over the solver's stable radius.
     """
 
     step: StageFunction  # (x_k, u_k, k)
@@ -64,6 +65,8 @@ class ControlProblem(NamedTuple):
     bounds: tuple[Float[Array, "horizon bounded"], Float[Array, "horizon bounded"]]
     blocks: Sequence[int] | None = None
     well_scaled: bool = False
+    state_guess: Float[Array, "horizon states"] | None = None
+    stiffness: StageFunction | None = None
 
 
 class ControlWarmStart(eqx.Module):
@@ -225,6 +228,8 @@ def _transcribe(problem: ControlProblem) -> tuple[ShootingProgram, list[PyTree]]
         first_state=x,
         previous_input=u,
         guess=jax.lax.stop_gradient(problem.guess).T,
+        state_guess=jax.tree.map(jnp.transpose, jax.lax.stop_gradient(problem.state_guess)),
+        stiffness=problem.stiffness and jax.lax.stop_gradient(close(problem.stiffness, x, u, k)[0]),
         lower=problem.bounds[0].T,
         upper=problem.bounds[1].T,
         penalty=jnp.concatenate([jnp.zeros((0, horizon)), *penalties]),

@@ -2,24 +2,28 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrl_mpc._files import write_file
-from jaxrl_mpc.control.policy import GAINS, Policy, completed, initial_policy
+from jaxrl_mpc.control.adaptation import checked
+from jaxrl_mpc.control.edits import mismatches
+from jaxrl_mpc.control.estimators.estimator import Estimator
+from jaxrl_mpc.control.estimators.moving_horizon import MovingHorizon
+from jaxrl_mpc.control.origin import Origin, signature
+from jaxrl_mpc.control.policy import Parameters, Policy, Tuning, untrained_origin
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.storage.documents import document, parse_document, plain, to_json
-from jaxrl_mpc.storage.trees import named_leaves, with_leaves
+from jaxrl_mpc.solver import SolverOptions
+from jaxrl_mpc.storage.documents import document, parse_document, to_json
+from jaxrl_mpc.storage.trees import named_leaves
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MAX_BYTES = 256_000_000
+_SOLVER_SETTINGS = ("tolerance", "max_iterations", "budget")
 
 
 def save_policy(path: str | Path, case: Case, policy: Policy) -> None:
@@ -30,15 +34,22 @@ def save_policy(path: str | Path, case: Case, policy: Policy) -> None:
         case: The process that the policy belongs to.
         policy: It must be finite.
     """
-    leaves = named_leaves(policy)
     try:
-        with_leaves(_like(case, policy.horizon, leaves), leaves)
-        _check_finite(leaves)
+        policy = _with_origin(case, checked(case, policy))
     except ValueError as error:
-        raise ValueError(f"{path}: the policy cannot be saved for {case.name}: {error}") from None
-    values = {name: {"shape": leaf.shape, "values": leaf.ravel()} for name, leaf in leaves.items()}
-    content = {"case": _signature(case), "horizon": policy.horizon, "arrays": values}
-    content = document("policy", _oldest_version(case, leaves), content)
+        raise ValueError(f"{path}: {error}") from None
+    assert policy.origin is not None
+    record, leaves = policy.origin.record, named_leaves(policy)
+    content = {
+        "case": record.pop("signature"),
+        "horizon": policy.horizon,
+        "estimator": _described(policy.origin.estimator),
+        "arrays": {
+            name: {"shape": own.shape, "values": own.ravel()} for name, own in leaves.items()
+        },
+        "origin": record,
+    }
+    content = document("policy", FORMAT_VERSION, content)
     write_file(path, to_json(content | {"sha256": _checksum(content)}, levels=2) + "\n")
 
 
@@ -47,56 +58,79 @@ def load_policy(path: str | Path, case: Case) -> Policy:
 
     Args:
         path: A file from `save_policy` or a command, of this or any earlier release.
-        case: The process that it was saved for.
+        case: The process that it was saved for. The policy follows ordinary edits of it.
 
     Raises:
-        ValueError: If the file is damaged, edited, newer, or of another case.
+        ValueError: If the file is damaged, edited, newer, or of another case, or if what the
+            policy has learned does not hold after an edit of the case.
     """
     content = parse_document(path, _read(Path(path)), "policy", FORMAT_VERSION)
     if content.pop("sha256", None) != _checksum(content):
         raise ValueError(f"{path}: the policy is damaged or was edited: its checksum is wrong")
     try:
-        mismatch = next(_mismatches(content["case"], _signature(case)), None)
-        leaves = {
-            name: np.array(array["values"], float).reshape([*map(_whole, array["shape"])])
-            for name, array in content["arrays"].items()
-        }
-        _check_finite(leaves)
-        horizon = _whole(content["horizon"])
-        if not isinstance(horizon, int) or horizon < 1 or not 0 < leaves["discount"] < 1:
-            raise ValueError("its horizon or its discount is out of range")
+        policy = _policy_in(content)
+        # The first three versions record no more of their case than this.
+        problems = [] if policy.origin else [*mismatches(content["case"], signature(case))]
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise ValueError(f"{path}: the policy is damaged: {error}") from None
-    if mismatch:
-        raise ValueError(f"{path}: the policy does not fit {case.name}: {mismatch}")
-    like = _like(case, horizon, leaves)
+    if problems:
+        raise ValueError(f"{path}: the policy does not fit {case.name}: {problems[0]}")
     try:
-        policy = with_leaves(like, leaves)
+        return _with_origin(case, checked(case, policy))
     except ValueError as error:
-        raise ValueError(f"{path}: the policy does not fit {case.name}: {error}") from None
-    return jax.tree.map(lambda new, old: jnp.asarray(new.astype(old.dtype)), policy, like)
+        raise ValueError(f"{path}: {error}") from None
 
 
-def _oldest_version(case: Case, leaves: dict[str, np.ndarray]) -> int:
-    """That can hold a policy, which thus stays readable by the releases that know no other."""
-    if leaves.keys() == named_leaves(initial_policy(case)).keys():
-        return 1
-    return FORMAT_VERSION if any(f"parameters/{name}" in leaves for name in GAINS) else 2
+def _with_origin(case: Case, policy: Policy) -> Policy:
+    origin = policy.origin or untrained_origin(case.model, policy.tuning is not None)
+    return replace(policy, origin=origin)
 
 
-def _like(case: Case, horizon: int, leaves: dict[str, np.ndarray]) -> Policy:
-    """A policy with those of the optional parts that the leaves belong to."""
+def _policy_in(content: dict[str, Any]) -> Policy:
+    tree: dict[str, Any] = {"parameters": {"model": {}}}
+    for name, array in content["arrays"].items():
+        *groups, last = name.split("/", 2)
+        branch = tree
+        for group in groups:
+            branch = branch.setdefault(group, {})
+        leaf = np.array(array["values"], bool if name == "coupled" else float)
+        branch[last] = jnp.asarray(leaf.reshape([*map(_whole, array["shape"])]))
+    if "state_modifier" in tree["parameters"]:
+        tree["parameters"].setdefault("model_schedule", {})  # An empty group leaves no array.
+    tree["parameters"] = Parameters(**tree["parameters"])
+    if "tuning" in tree:
+        tree["tuning"] = Tuning(**tree["tuning"])
+    if content["format_version"] >= 4:
+        record = content["origin"] | {"signature": content["case"]}
+        tree["origin"] = Origin.of(record, _estimator_in(content["estimator"]))
+    horizon = _whole(content["horizon"])
+    if not isinstance(horizon, int) or horizon < 1:
+        raise ValueError("its horizon is out of range")
+    return Policy(**tree, horizon=horizon)
 
-    def has(part: str) -> bool:
-        return any(name.startswith(part) for name in leaves)
 
-    plain_policy = initial_policy(case, horizon=horizon)
-    full = completed(case.model, plain_policy)
-    groups = {g: v for g, v in full.parameters.groups().items() if has(f"parameters/{g}")}
-    if "state_modifier" in groups and not full.parameters.model_schedule:
-        groups["model_schedule"] = {}
-    tuning = full.tuning if has("tuning/") else None
-    return replace(plain_policy, tuning=tuning).with_parameters(**groups)
+def _described(estimator: Estimator | str | None) -> dict[str, Any]:
+    if estimator is None:
+        return {"kind": "ekf"}
+    if type(estimator) is not MovingHorizon:
+        return {
+            "kind": "own",
+            "name": estimator if isinstance(estimator, str) else type(estimator).__name__,
+        }
+    options = {name: getattr(estimator.solver_options, name) for name in _SOLVER_SETTINGS}
+    bounds = list(dict(estimator.bounds).items())
+    return {"kind": "moving-horizon", "window": estimator.window, "bounds": bounds} | options
+
+
+def _estimator_in(stated: dict[str, Any]) -> Estimator | str | None:
+    if stated["kind"] != "moving-horizon":
+        return None if stated["kind"] == "ekf" else str(stated["name"])
+    bounds = {
+        name: (-np.inf if lower is None else lower, np.inf if upper is None else upper)
+        for name, (lower, upper) in stated["bounds"]
+    }
+    options = {name: _whole(stated[name]) for name in _SOLVER_SETTINGS}
+    return MovingHorizon(_whole(stated["window"]), bounds, SolverOptions(**options))
 
 
 def _read(path: Path) -> bytes:
@@ -114,12 +148,6 @@ def _whole(number: Any) -> Any:
     return int(number) if isinstance(number, float) and number.is_integer() else number
 
 
-def _check_finite(leaves: dict[str, np.ndarray]) -> None:
-    for name, leaf in leaves.items():
-        if not np.isfinite(leaf).all():
-            raise ValueError(f"its {name} is not finite")
-
-
 def _checksum(content: dict[str, Any]) -> str:
     """Of the content alone, so that another encoding, layout or key order does no harm."""
     uniform = json.loads(json.dumps(content), parse_int=_number, parse_float=_number)
@@ -129,30 +157,3 @@ def _checksum(content: dict[str, Any]) -> str:
 def _number(text: str) -> float:
     """Some tools write 1.0 as 1, and -0.0 as 0."""
     return float(text) + 0.0
-
-
-def _signature(case: Case) -> dict[str, Any]:
-    """All that gives a policy's numbers their meaning."""
-    signals = {
-        kind: [f"{s.name} [{s.unit}]" if s.unit else s.name for s in getattr(case, kind)]
-        for kind in ("states", "inputs", "disturbances", "outputs")
-    }
-    # The schedules are polynomials over these ranges.
-    ranges = [
-        f"{s.name} {s.span[0]:.12g} to {s.span[1]:.12g}"
-        for s in case.disturbances
-        if s.span[0] < s.span[1]
-    ]
-    lists = signals | {"soft_limits": case.soft_limits.names, "disturbance_ranges": ranges}
-    return plain({"name": case.name, "sample_time": float(case.sample_time)} | lists)
-
-
-def _mismatches(saved: dict[str, Any], wanted: dict[str, Any]) -> Iterator[str]:
-    if saved["name"] != wanted["name"]:
-        yield f"it belongs to the case {saved['name']}"
-    if saved["sample_time"] != wanted["sample_time"]:
-        yield f"its sample time is {saved['sample_time']:g} s, not {wanted['sample_time']:g} s"
-    for kind in (kind for kind, entries in wanted.items() if isinstance(entries, list)):
-        for old, new in zip_longest(saved[kind], wanted[kind], fillvalue="nothing"):
-            if old != new:
-                yield f"among its {kind.replace('_', ' ')} it has {old} where the case has {new}"

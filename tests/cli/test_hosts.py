@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -65,3 +66,11 @@ def test_a_port_that_is_taken_gets_one_line(refused, case_name):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         joining = ("--coordinator", f"127.0.0.1:{taken.getsockname()[1]}", "--processes", 2)
         assert "in use" in refused("run", case_name, "--out", "out", *joining, "--process-id", 0)
+
+
+def test_it_refuses_to_listen_where_it_cannot_choose_the_address(refused, case_name, monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax._src.distributed", None)
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        joining = ("--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", 2)
+    said = refused("run", case_name, "--out", "out", *joining, "--process-id", 0)
+    assert "address on which the processes listen cannot be set" in said

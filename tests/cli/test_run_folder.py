@@ -1,15 +1,19 @@
 """`run` with a toy episode: what may be overwritten, and that nothing is lost on the way."""
 
+import contextlib
 import errno
 import itertools
 import json
 import os
+import shutil
 import signal
 from pathlib import Path
 
 import pytest
 
+from jaxrl_mpc.cli.run_plan import Plan
 from jaxrl_mpc.learning.training import Trainer
+from jaxrl_mpc.storage.folder import OutputFolder
 
 pytestmark = pytest.mark.usefixtures("toy")
 SMALL = ("--episodes", 5, "--steps", 4, "--seeds", 2)
@@ -173,6 +177,27 @@ def test_ctrl_c_saves_the_last_episode(cli, run, unbroken, results, monkeypatch)
         assert "--resume" in cli(*run, "--out", "out", expect=130).err
     assert "resuming after episode 3" in cli(*run[:2], "--out", "out", "--resume").err
     assert results("out") == unbroken
+
+
+@pytest.mark.parametrize("moment", ["of", "record"])
+@pytest.mark.parametrize("still_going", [False, True])
+def test_resume_takes_up_a_run_that_appears_while_it_starts(
+    cli, run, unbroken, results, monkeypatch, moment, still_going
+):
+    original, other = getattr(Plan, moment), contextlib.ExitStack()
+
+    def overtaken(*arguments):
+        if not Path("out").exists():
+            shutil.copytree("unbroken", "out")
+            if still_going:
+                other.enter_context(OutputFolder(Path("out"), "run").locked())
+        return original(*arguments)
+
+    monkeypatch.setattr(Plan, moment, overtaken)
+    with other:
+        said = cli(*run, "--out", "out", "--resume", expect=int(still_going)).err
+    assert ("in use by another run" if still_going else "resuming after episode 5") in said
+    assert "give --resume" not in said and results("out") == unbroken
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")

@@ -12,6 +12,8 @@ from jaxrl_mpc import calibrate, load_policy, read_log, save_policy
 from jaxrl_mpc.cli import serve
 from jaxrl_mpc.cli.app import execute
 from jaxrl_mpc.deploy.opcua.rehearsal import RehearsalPlant
+from jaxrl_mpc.deploy.opcua.service import Service
+from jaxrl_mpc.deploy.settings import ServeSettings
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +37,7 @@ def url(reactor):
 @pytest.fixture
 def command(case, policy, url, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(serve, "open_case", lambda _: case)  # It is compiled already.
+    monkeypatch.setattr(serve, "open_case", lambda *_: case)  # It is compiled already.
     save_policy("policy.json", case, policy)
     return ["serve", "reactor", "policy.json", "--url", url]
 
@@ -95,3 +97,17 @@ def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "asyncua", None)
     with pytest.raises(ValueError, match=r"jaxrl-mpc\[opcua\]"):
         runpy.run_path(jaxrl_mpc.deploy.opcua.__file__)
+
+
+@pytest.mark.parametrize(
+    "host", ["plant.invalid", "192.0.2.1", "127.0.0.1.invalid", "[2001:db8::1]"]
+)
+def test_writing_in_the_clear_beyond_loopback_has_to_be_asked_for(reactor, host):
+    """A service connects to nothing until it runs."""
+    url = f"opc.tcp://{host}:4840"
+    with pytest.raises(ValueError, match="allow_unencrypted_write"):
+        Service(reactor, ServeSettings(url=url), write=True)
+    Service(reactor, ServeSettings(url=url), write=False)
+    Service(reactor, ServeSettings(url=url, allow_unencrypted_write=True), write=True)
+    for local in ("localhost", "127.0.0.2", "[::1]"):
+        Service(reactor, ServeSettings(url=f"opc.tcp://{local}:4840"), write=True)

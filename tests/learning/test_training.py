@@ -63,6 +63,15 @@ def test_td_errors_alone_find_the_plants_optimum(reactor):
     assert run.target_inputs[-1, 0] == pytest.approx(best_flow(1.0), rel=0.1)
 
 
+@pytest.mark.slow
+def test_long_episodes_leave_the_parameters_right_and_the_modifiers_off(reactor):
+    for policy in train(reactor, settings(episodes=2, steps=12_000, seeds=3)).policies:
+        theta = policy.parameters
+        found = theta.model["forming"], theta.model["decay"]
+        np.testing.assert_allclose(found, [0.01, 0.004], rtol=0.005)
+        assert np.abs([theta.output_modifier, theta.state_modifier]).max() < 1e-5
+
+
 def test_every_step_is_counted_and_within_limits(training):
     for record in training.history:
         # The RTO and two values, and the RTO once more for as long as it probes. The policy needs a

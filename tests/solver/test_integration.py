@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from jaxrl_mpc.solver.integration import RK4, integrate, stability_limit
+from jaxrl_mpc.solver.integration import RK4, integrate
+from jaxrl_mpc.solver.stability import stability_limit
 from jaxrl_mpc.xla.kernels import using
 
 

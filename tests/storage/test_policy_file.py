@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 from jaxrl_mpc import Parameter, initial_policy, load_policy, save_policy, tuned_policy
+from jaxrl_mpc.control.estimators.choice import estimator_for
+from jaxrl_mpc.estimators import MovingHorizon, Predictor
 
 FIXTURE = Path(__file__).parent / "policy_v1.json"
 
@@ -27,10 +29,6 @@ def test_round_trip_is_exact(reactor, tmp_path, seed):
     plain = initial_policy(reactor, horizon=3 + seed, coupled=seed == 1)
     policy = scrambled(plain if seed < 3 else tuned_policy(reactor), seed)
     save_policy(tmp_path / "new" / "p.json", reactor, policy)
-    # Only a policy that needs the newer format gets it.
-    assert json.loads((tmp_path / "new" / "p.json").read_text())["format_version"] == (
-        1 if seed < 3 else 3
-    )
     loaded = load_policy(tmp_path / "new" / "p.json", reactor)
     assert jax.tree.structure(loaded) == jax.tree.structure(policy)
     for new, old in zip(jax.tree.leaves(loaded), jax.tree.leaves(policy), strict=True):
@@ -48,7 +46,7 @@ def test_reads_version_3(reactor):
     assert theta.state_gain[1, 0] == 0.02 and theta.output_gain[0, 3] == -0.5
 
 
-def test_reads_version_2_and_writes_it_again(reactor, tmp_path):
+def test_reads_version_2_and_keeps_it_whole(reactor, tmp_path):
     policy = load_policy(FIXTURE.with_name("policy_v2.json"), reactor)
     theta = policy.parameters
     assert (policy.horizon, float(policy.tuning.uncertainty)) == (12, 0.25)
@@ -56,7 +54,19 @@ def test_reads_version_2_and_writes_it_again(reactor, tmp_path):
     assert theta.model_schedule["decay"].tolist() == [1e-4, -2e-5, 3e-6]
     assert theta.state_modifier[1, 2] == 6e-4 and theta.output_modifier[0, 1] == -1e-3
     save_policy(tmp_path / "p.json", reactor, policy)
-    assert json.loads((tmp_path / "p.json").read_text())["format_version"] == 2
+    again = load_policy(tmp_path / "p.json", reactor)
+    assert jax.tree.all(jax.tree.map(np.array_equal, again, policy))
+
+
+def test_reads_version_4_on_the_case_before_its_calibration(reactor):
+    policy = load_policy(FIXTURE.with_name("policy_v4.json"), reactor)
+    assert policy.measurement_noise.tolist() == [0.004, 0.007]
+    assert policy.parameters.model["forming"] == 0.012
+    assert estimator_for(policy) == MovingHorizon(4, {"a": (0.0, np.inf)})
+    # On the calibrated case, the modifier of `a_out` was 0.01 + 0.1·(a − its rest)².
+    rest = 0.01 / (0.01 + 0.012)
+    outputs = Predictor(reactor, policy, [1.0]).outputs(np.array([0.7, 0.2]), np.array([60.0]))
+    assert outputs[0] == pytest.approx(0.7 + 0.01 + 0.1 * (0.7 - rest) ** 2, abs=1e-6)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -73,7 +83,7 @@ def test_another_layout_or_encoding_is_the_same_policy(reactor, tmp_path, encodi
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: text.replace("0.0039", "0.0038"), "checksum"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 4'), "newer"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 5'), "newer"),
         (lambda text: '{"format_version": 1, "controllers": {}}', "not a jaxrl-mpc policy"),
         (lambda text: "[" * 100_000, "damaged"),
     ],

@@ -34,6 +34,8 @@ class Service:
     """Checks the tags and credentials when it is made, before anything slow is compiled."""
 
     def __init__(self, case: Case, settings: ServeSettings, *, write: bool = False) -> None:
+        if write:
+            settings.check_writing()
         self._case, self._settings = case, settings
         self._tags, self._credentials = TagMap.of(case, settings), Credentials(settings)
         self._problems = Problems()

@@ -1,7 +1,7 @@
 """Classical RTO schemes on the closed-loop step, with or without the learner's ENMPC."""
 
 import abc
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
+from jaxrl_mpc.control.adaptation import checked
 from jaxrl_mpc.control.estimators.ekf import EKF
 from jaxrl_mpc.control.estimators.estimator import NoEstimator
 from jaxrl_mpc.control.exploration import Clock, Exploration
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, start_loop
-from jaxrl_mpc.control.policy import Policy, initial_policy
+from jaxrl_mpc.control.policy import Policy, bare, initial_policy
 from jaxrl_mpc.evaluation.rollout import (
     Evaluation,
     Scenario,
@@ -124,13 +125,13 @@ class Baseline(eqx.Module):
         labels = [(seed, episode, 0) for episode in range(episodes)]
         scenario = np.vstack([training_scenario(case, steps, own, True)[:-1] for own in labels])
         noise = np.random.default_rng(seed).standard_normal((len(scenario), noise_size(case)))
-        policy = initial_policy(case) if policy is None else policy
-        policy = _without_margin(policy)
+        policy = initial_policy(case) if policy is None else checked(case, policy)
+        origin, policy = policy.origin, _without_margin(bare(policy))
         given = policy, self.start(case.model, policy), scenario, noise, np.True_
         policy, memory, trajectory, counts = _run(case, self, *given)
         run = summarize(case, trajectory, counts)
         profits = run.trajectory.profit.reshape(episodes, steps).mean(axis=1).tolist()
-        return TrainedBaseline(case, self, policy, memory, profits, run)
+        return TrainedBaseline(case, self, replace(policy, origin=origin), memory, profits, run)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +163,7 @@ class TrainedBaseline:
         """
         scenario = evaluation_scenario(self.case, scenario)
         noise = evaluation_noise(self.case, len(scenario), seed)
-        given = self.policy, self.memory, scenario, noise, np.False_
+        given = bare(self.policy), self.memory, scenario, noise, np.False_
         return summarize(self.case, *_run(self.case, self.baseline, *given)[2:])
 
 

@@ -243,6 +243,14 @@ class Identification(Rule):
         free &= ~jnp.logical_or(*coordinates.at_bounds(position))
         families = families_of(coordinates, _FAMILIES)
         offset = position - memory.prior_mean
+        # At first all modifiers are on, so the parameters wander, and the sums hold only to first
+        # order about where they went. A long episode would make that error look significant.
+        share = jnp.where(
+            learner.episode == 0, jnp.minimum(model.design.steps / memory.samples, 1), 1
+        )
+        memory = memory._replace(
+            information=memory.information.faded(share), weight=share * memory.weight
+        )
         sizes = families.select(memory.information, offset, free, memory.sizes, self.sizes)
         sizes = jnp.maximum(sizes, memory.least_sizes)
         # What is switched off goes now. A new size takes effect while new data can correct it.

@@ -133,7 +133,9 @@ def find_header(head: Sequence[Row], reading: Reading) -> Header:
             free[position] += f" [{unit}]"  # It tells a time from a temperature.
 
     def with_unit(column: Column) -> Column:
-        return replace(column, unit=column.unit or units.get(column.index), row=index + 1)
+        if column.index in units and (column.doubtful or not column.unit):
+            column = replace(column, unit=units[column.index], doubtful=False)
+        return replace(column, row=index + 1)
 
     finder, sources = TimeColumns(free, data, index, reading.settings), {}
     outputs = {signal.name for signal in reading.signals if isinstance(signal, Output)}
@@ -179,7 +181,8 @@ def moved_signal(row: Row, header: Header, reading: Reading) -> str | None:
 
 
 def _columns_of(cells: Row, signal: Signal, reading: Reading) -> list[Column]:
-    return headings.matches(cells, reading.heading(signal), signal.unit)
+    name = reading.heading(signal)
+    return headings.matches(cells, name, signal.unit, name != signal.name)
 
 
 def _best_row(head: Sequence[Row], reading: Reading) -> tuple[float, int, LongColumns | None]:

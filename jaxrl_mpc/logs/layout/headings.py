@@ -28,6 +28,7 @@ UNIT_WORDS = (
 ROLE_WORDS = frozenset([*TIME_WORDS, *VALUE_WORDS, *QUALITY_WORDS, "statuscode", "status", "date"])
 
 _BRACKETS = re.compile(r"(.+?)\s*(?:\[(.*)\]|\((.*)\)|\{(.*)\})")
+_ALSO_SUBSCRIPTS = frozenset([*"acfgjkltvw", "in", "oc", "of"])
 _SEPARATOR = re.compile(r"\s+in\s+|[\s_,/:]+|(?=[%°])")
 
 
@@ -35,13 +36,15 @@ _SEPARATOR = re.compile(r"\s+in\s+|[\s_,/:]+|(?=[%°])")
 class Column:
     """A column's position, its heading and the unit that the file states for it.
 
-    `row` is the number of the heading's row, where that is known.
+    `row` is the number of the heading's row, where that is known. A `doubtful` unit may as well be
+    a part of the name, as in `T_f`.
     """
 
     index: int
     heading: str
     unit: str | None = None
     row: int = 0
+    doubtful: bool = False
 
 
 @lru_cache(maxsize=4096)
@@ -69,8 +72,11 @@ def name_key(heading: str) -> str:
     return key(split_unit(heading)[0])
 
 
-def matches(cells: Row, name: str, unit: str) -> list[Column]:
-    """The columns headed `name`, with or without a unit. Only the closest spellings count."""
+def matches(cells: Row, name: str, unit: str, chosen: bool = False) -> list[Column]:
+    """The columns headed `name`, with or without a unit. Only the closest spellings count.
+
+    A name that the settings have `chosen` may be a whole heading, with its unit in it.
+    """
     ranked = []
     wanted = key(name)
     for index, cell in enumerate(cells):
@@ -79,11 +85,12 @@ def matches(cells: Row, name: str, unit: str) -> list[Column]:
         heading = " ".join(cell.split())
         bare, stated = split_unit(heading)
         if heading == name:
-            ranked.append((0, Column(index, heading)))
+            ranked.append((0, _whole(index, heading, unit) if chosen else Column(index, heading)))
         elif bare != heading and key(bare) == wanted:
             ranked.append((0 if bare == name else 1, Column(index, heading, stated)))
         elif key(heading) == wanted:
-            ranked.append((1, Column(index, heading, "%" if heading.endswith("%") else None)))
+            plain = Column(index, heading, "%" if heading.endswith("%") else None)
+            ranked.append((1, _whole(index, heading, unit) if chosen else plain))
         elif suffix := _unit_suffix(heading, wanted, unit):
             ranked.append((2, Column(index, heading, suffix)))
         elif key(bare).removeprefix(wanted) in VALUE_WORDS:
@@ -126,6 +133,44 @@ def companions(cells: Row, column: Column, words: Collection[str]) -> list[tuple
             elif name_key(cell) in spellings:
                 found.append((word, column_at(cells, index)))
     return found
+
+
+def _whole(index: int, heading: str, unit: str) -> Column:
+    """The column of a signal in `unit`, where nothing says at which place its heading's name ends.
+
+    A unit that does not convert counts too, so that it is refused, unless it may be a label.
+    """
+    if stated := split_unit(heading)[1]:
+        label = (
+            stated.isdigit()
+            or len(stated) == 1
+            or (heading.endswith(")") and stated.isalpha() and not is_unit(stated))
+        )
+        if not stated.isdigit() and (converts(stated, unit) or (unit and not label)):
+            return Column(index, heading, stated)
+        return Column(index, heading)
+    endings = [
+        (separator[0].strip(), spelling)
+        for separator in _SEPARATOR.finditer(heading)
+        if separator.start() and (suffix := heading[separator.end() :]) and not suffix.isdigit()
+        for spelling in (suffix, re.sub(r"[_ ]", "/", suffix))
+    ]
+    for separator, spelling in endings:
+        if converts(spelling, unit):
+            subscript = (
+                separator in ("", "_") and spelling in _ALSO_SUBSCRIPTS and not converts(unit, "s")
+            )
+            return Column(index, heading, spelling, doubtful=subscript)
+    for separator, spelling in endings:
+        marked = separator == "/" or not spelling.isalpha()
+        if (
+            unit
+            and marked
+            and is_unit(spelling)
+            and len(spelling.replace("/", "")) > spelling.count("/") + 1
+        ):
+            return Column(index, heading, spelling)
+    return Column(index, heading)
 
 
 def _unit_suffix(heading: str, wanted: str, unit: str) -> str | None:

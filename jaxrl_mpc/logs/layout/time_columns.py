@@ -93,7 +93,7 @@ class TimeColumns:
         """The column that its heading marks as the time, with any repeats of that heading."""
         chosen = self._settings.tag("time").name
         for name in [chosen] if chosen else TIME_WORDS:
-            found = matches(self._cells, name, "s")
+            found = matches(self._cells, name, "s", bool(chosen))
             numbered = [
                 column_at(self._cells, index)
                 for index, cell in enumerate(self._cells)

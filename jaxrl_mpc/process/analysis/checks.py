@@ -19,8 +19,8 @@ from jaxrl_mpc.process.integration.roots import as_written
 from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.process.scenarios import evaluation_scenario
 from jaxrl_mpc.process.unmeasured import doubt_about
-from jaxrl_mpc.solver.integration import stability_limit
 from jaxrl_mpc.solver.precision import require_float64
+from jaxrl_mpc.solver.stability import stability_limit
 
 _BALANCED = 1e-5
 

@@ -19,6 +19,7 @@ from jaxrl_mpc.xla.description import UndescribedError, describe, describe_funct
 _FUNCTIONS = {"dynamics", "step", "measure", "profit", "terminal_cost"}
 # The first two are described below; compiled code gets a scenario as an argument.
 _NOT_SETTINGS = {"parameters", "plant", "scenario", "log_readers", "undelayed", "choose"}
+_NOT_SETTINGS |= {"before_calibration"}
 
 
 def case_digest(case: Model) -> str:

@@ -11,7 +11,8 @@ from jaxtyping import Float
 from jaxrl_mpc.process.analysis.response import Path, Vector, find_rest, response_of
 from jaxrl_mpc.process.integration.integrators import Explicit, Implicit
 from jaxrl_mpc.process.model import PLAIN_STEPS, Model
-from jaxrl_mpc.solver.integration import Solver, is_implicit, stability_limit
+from jaxrl_mpc.solver.integration import Solver, is_implicit
+from jaxrl_mpc.solver.stability import stability_limit
 
 _RK4_STABLE = 2.78  # largest |eigenvalue| · step on the negative real axis
 _RK4_ADVISED = 1.5

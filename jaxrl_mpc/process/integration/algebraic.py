@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrl_mpc.process.integration.newton import solve_equations
 from jaxrl_mpc.process.signals import State
+from jaxrl_mpc.solver.equations import solve_equations
 
 States = Float[Array, " states"]
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrl_mpc.process.integration.newton import Root, find_root, held, refined
+from jaxrl_mpc.solver.equations import Root, find_root, held, refined
 from jaxrl_mpc.solver.integration import RK4, Solver, integrate
 from jaxrl_mpc.xla.band import find_band
 

@@ -19,13 +19,14 @@ from jaxrl_mpc.solver.program import (
     Magnitudes,
     PerRow,
     Program,
+    Rounding,
     Rows,
     Scalar,
     Units,
     Variables,
     bound_kinds,
     bound_rows,
-    larger_bound,
+    farther_bound,
     largest,
 )
 from jaxrl_mpc.xla.eager import traced_once
@@ -88,16 +89,19 @@ class DenseProgram(Program):
     def magnitudes(self, point: Linearization, w: Variables, y: PerRow) -> Magnitudes:
         hessian, jacobian = map(jnp.abs, point.blocks)
         at_lower, at_upper, general = self.split(jnp.abs(y))
-        gradient = jnp.abs(point.gradient)
+        gradient, values = jnp.abs(point.gradient), self.split(point.rows)[2]
+        holds = (values < 0) & (np.arange(values.size) >= self.equalities)
         return Magnitudes(
             point=jnp.abs(w),
+            travel=jnp.abs(w - jnp.clip(self.start, self.lower, self.upper)),
             width=self.upper - self.lower,
-            bound=larger_bound(self.lower, self.upper),
+            bound=farther_bound(w, self.lower, self.upper),
             gradient=gradient,
             force=gradient + at_lower + at_upper + general @ jacobian,
             weakest=jnp.ones_like(w),
             hessian=hessian,
-            rows=jnp.abs(self.split(point.rows)[2]),
+            rows=jnp.where(holds, 0.0, jnp.abs(values)),
+            slack=jnp.where(holds, -values, 0.0),
             jacobian=jacobian,
             objective=jnp.abs(point.objective),
         )
@@ -105,7 +109,7 @@ class DenseProgram(Program):
     def box(self) -> tuple[Variables, Variables]:
         return self.lower, self.upper
 
-    def cold_start(self, trial: Array) -> Variables:
+    def cold_start(self, trial: Array, inside: Array) -> Variables:
         return self.start
 
     def rows(self) -> Rows:
@@ -149,6 +153,7 @@ class DenseProgram(Program):
             jnp.concatenate([inverse, inverse, jnp.sum(jacobian**2 * inverse[None], axis=1)]),
             largest(hessian),
             _Blocks(hessian, jacobian),
+            None if self.well_scaled else Rounding.at(w, jnp.abs(hessian) @ jnp.abs(w)),
         )
 
     def factor(

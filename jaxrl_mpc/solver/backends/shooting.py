@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrl_mpc.solver.backends import associative, fixed_rows, riccati, staging
+from jaxrl_mpc.solver.backends import associative, cold_starts, fixed_rows, riccati, staging
 from jaxrl_mpc.solver.backends.sparse import Sparse, combine, take
 from jaxrl_mpc.solver.backends.stages import earlier, later
 from jaxrl_mpc.solver.backends.terms import InUnits, Neighbours, Term
-from jaxrl_mpc.solver.iteration.barrier import push_inside
 from jaxrl_mpc.solver.precision import ROUNDING, ByPrecision
 from jaxrl_mpc.solver.program import (
     INACTIVE,
@@ -25,15 +24,18 @@ from jaxrl_mpc.solver.program import (
     Magnitudes,
     PerRow,
     Program,
+    Rounding,
     Rows,
     Scalar,
     Units,
     Variables,
     bound_kinds,
     bound_rows,
-    larger_bound,
+    farther_bound,
     largest,
+    select,
 )
+from jaxrl_mpc.solver.stability import contracts
 from jaxrl_mpc.xla.eager import traced_once
 from jaxrl_mpc.xla.native import one_kernel
 from jaxrl_mpc.xla.reductions import largest_along, shared
@@ -61,6 +63,11 @@ def _by_variable(values: Neighbours) -> PerVariable:
     return shared(later(as_earlier) + as_own)
 
 
+def _least(sizes: Float[Array, "n horizon"]) -> Float[Array, " n"]:
+    """Above zero. A large one may only switch a limit off at its stage."""
+    return jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), axis=1)
+
+
 class ShootingProgram(Program):
     """The variables are x_{k+1} and u_k. The stage is the last axis, in all arrays and vectors.
 
@@ -76,6 +83,8 @@ class ShootingProgram(Program):
     first_state: Float[Array, " states"]
     previous_input: Float[Array, " inputs"]
     guess: Float[Array, "inputs horizon"]
+    state_guess: Float[Array, "states horizon"] | None
+    stiffness: Callable[[Array, Array, Array], Array] | None  # as in `ControlProblem`
     lower: Float[Array, "bounded horizon"]
     upper: Float[Array, "bounded horizon"]
     penalty: Float[Array, "limits horizon"]  # infinite on a hard limit, zero where none applies
@@ -84,7 +93,7 @@ class ShootingProgram(Program):
     parallel: bool = eqx.field(static=True, default=False)
 
     least_dual_shift: ClassVar[ByPrecision] = ByPrecision(1e-10, 1e-4)
-    cold_starts: ClassVar[int] = 4
+    cold_starts: ClassVar[int] = cold_starts.COLD_STARTS
 
     @property
     def horizon(self) -> int:
@@ -179,6 +188,8 @@ class ShootingProgram(Program):
             first_state=self.first_state / of_x,
             previous_input=self.previous_input / of_u,
             guess=self.guess / of_u[:, None],
+            state_guess=None if self.state_guess is None else self.state_guess / of_x[:, None],
+            stiffness=None,
             lower=self.lower / of_bounds,
             upper=self.upper / of_bounds,
             penalty=self.penalty * of_limits[:, None] / of_cost,
@@ -188,7 +199,7 @@ class ShootingProgram(Program):
         """The largest over the stages. A variable is the same at one stage and at the next."""
         nx, size, blocks = self.states, self.states + self.inputs, point.blocks
         costates, at_lower, at_upper, at_limits = self.split(jnp.abs(y))
-        defects, _, _, values = self.split(jnp.abs(point.rows))
+        defects, _, _, values = self.split(point.rows)
         applies = self.penalty != 0
         limits = blocks.limits.map(lambda own: own * take(applies, blocks.limits.pattern.rows))
         jacobian = Sparse.stacked([blocks.dynamics, limits]).map(jnp.abs).folded(size)
@@ -201,24 +212,30 @@ class ShootingProgram(Program):
             costates, ((0, self.inputs), (0, 0))
         )
         force = shared(force)
-        sizes = jnp.maximum(largest_along(self.by_stage(w), 1), jnp.abs(self._given))
+        variables = self.by_stage(w)
+        first = jnp.concatenate([self.first_state, variables[nx:, 0]])
+        travel = largest_along(variables - first[:, None], 1)
         # A heavy penalty may weigh on some stages only.
-        load = force + hessian.mirrored() @ jnp.broadcast_to(sizes[:, None], force.shape)
-        at_end = jnp.sum(terminal * sizes[None], axis=1, keepdims=True)
+        load = force + hessian.mirrored() @ jnp.broadcast_to(travel[:, None], force.shape)
+        at_end = jnp.sum(terminal * travel[None], axis=1, keepdims=True)
         load = shared(
             load + jnp.where(np.arange(self.horizon)[None] == self.horizon - 1, at_end, 0)
         )
         shares = load / largest_along(load, 1)[:, None]
-        curvature = hessian.largest()
+        curvature, bounds = hessian.largest(), (self.lower, self.upper)
+        values = jnp.where(np.array(self.equality, bool)[:, None], jnp.abs(values), values)
+        worst = jnp.max(jnp.where(applies, values, -jnp.inf), axis=1)
         return Magnitudes(
-            point=sizes,
-            width=largest_along(self.padded(jnp.inf, self.upper - self.lower), 1),
-            bound=largest_along(self.padded(0.0, larger_bound(self.lower, self.upper)), 1),
+            point=largest_along(variables, 1),
+            travel=travel,
+            width=_least(self.padded(jnp.inf, self.upper - self.lower)),
+            bound=_least(self.padded(0.0, farther_bound(variables[-self.bounded :], *bounds))),
             gradient=largest_along(gradient, 1),
             force=largest_along(force, 1),
             weakest=jnp.min(jnp.where(shares > 10 * ROUNDING(), shares, 1.0), axis=1),
             hessian=jnp.maximum(jnp.maximum(curvature, curvature.T), terminal),
-            rows=largest_along(jnp.concatenate([defects, jnp.where(applies, values, 0.0)]), 1),
+            rows=jnp.append(largest_along(defects, 1), jnp.maximum(worst, 0.0)),
+            slack=jnp.pad(jnp.maximum(-worst, 0.0), (nx, 0)),
             jacobian=jnp.maximum(
                 jacobian.largest(), jnp.pad(jnp.eye(nx, size), ((0, len(values)), (0, 0)))
             ),
@@ -252,31 +269,23 @@ class ShootingProgram(Program):
         lower = jnp.where(lower > -jnp.inf, lower, guess - reach / 2)
         return lower + share * (jnp.where(upper < jnp.inf, upper, guess + reach) - lower)
 
-    def cold_start(self, trial: Int[Array, ""]) -> Variables:
-        """Roll out the guess; hold the first state; roll out middling inputs; hold one nearby."""
-        first = self.first_state
-        first += jnp.where(trial == 3, 0.01 * jnp.where(first == 0, 1.0, first), 0.0)
-        lower = self.padded(-jnp.inf, self.lower)[: self.states]
-        upper = self.padded(jnp.inf, self.upper)[: self.states]
+    def cold_start(self, trial: Int[Array, ""], inside: Flag) -> Variables:
+        return cold_starts.cold_start(self, trial, inside)
 
-        def advance(x: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
-            x_next, k = self.step.function(x, *stage), stage[1]
-            # An unstable plant may run away; the defects then carry what the states cannot.
-            sound = largest(x_next) <= 1e3 * (1 + largest(self.first_state))
-            x_next = jnp.where(sound & jnp.isfinite(jnp.sum(x_next)) & (trial % 2 == 0), x_next, x)
-            if self.bounded > self.inputs:
-                x_next = push_inside(x_next, lower[:, k], upper[:, k])
-            return x_next, x_next
-
-        inputs = jnp.where(trial < 2, self.guess, self.inputs_within(0.5))
-        inputs = jnp.clip(inputs, *self.input_bounds())
-        states = jax.lax.scan(advance, first, (inputs.T, jnp.arange(self.horizon)))[1]
-        return jnp.concatenate([states.T, inputs]).ravel()
+    def integrates_stably(self, w: Variables, solved: Flag) -> Flag | bool:
+        """It looks at the middle of each sample. A failed solve may have ended anywhere."""
+        if self.stiffness is None:
+            return True
+        states, inputs = jnp.split(self.by_stage(w), [self.states])
+        middle = (earlier(states, self.first_state) + states) / 2
+        start = self.first_state[:, None], jnp.clip(self.guess, *self.input_bounds())
+        return contracts(self.stiffness, *select(solved, (middle, inputs), start))
 
     def linear_start(self) -> Variables | None:
         if any(term.structure.hessian.rows.size for term in (self.step, *self.limits)):
             return None
-        return self.padded(self.first_state[:, None], self.guess).ravel()
+        states = self.first_state[:, None] if self.state_guess is None else self.state_guess
+        return self.padded(states, self.guess).ravel()
 
     def rows_from(self, variables: PerVariable, reached: Array, limits: list[Array]) -> PerRow:
         """All rows, given the states that the steps have `reached` and each limit's values."""
@@ -284,12 +293,16 @@ class ShootingProgram(Program):
         limited = jnp.concatenate([variables[:0], *limits])
         return self.join(reached - variables[: self.states], *bounds, limited)
 
+    def cost_and_limits(self, variables: PerVariable) -> tuple[Scalar, list[Array]]:
+        given = self._given, variables
+        cost = sum((jnp.sum(term.values(*given)) for term in self.costs), jnp.zeros(()))
+        cost += self._at_end(variables[: self.states, -1])
+        return cost, [term.values(*given) for term in self.limits]
+
     def evaluate(self, w: Variables) -> tuple[Scalar, PerRow]:
-        given = self._given, self.by_stage(w)
-        objective = sum((jnp.sum(term.values(*given)) for term in self.costs), jnp.zeros(()))
-        limits = [term.values(*given) for term in self.limits]
-        rows = self.rows_from(given[1], self.step.values(*given), limits)
-        return objective + self._at_end(given[1][: self.states, -1]), rows
+        variables = self.by_stage(w)
+        cost, limits = self.cost_and_limits(variables)
+        return cost, self.rows_from(variables, self.step.values(self._given, variables), limits)
 
     @traced_once
     def linearize(self, w: Variables, y: PerRow, weight: Scalar) -> Linearization:
@@ -328,6 +341,12 @@ class ShootingProgram(Program):
         diagonal += jnp.where(is_last, jnp.pad(jnp.diagonal(terminal), (0, nu))[:, None], 0.0)
         inverse = shared(1 / jnp.maximum(jnp.abs(diagonal), 1.0))
         of_bounds, squares = inverse[-self.bounded :], jacobian.map(jnp.square)
+        rounding = None
+        if not self.well_scaled:
+            load = _by_variable(hessian.map(jnp.abs).mirrored() @ jnp.abs(neighbours))
+            at_end = jnp.sum(jnp.abs(terminal * variables[None, :nx, -1]), axis=1)
+            load += jnp.where(is_last, jnp.pad(at_end, (0, nu))[:, None], 0.0)
+            rounding = Rounding.at(w, load.ravel())
         return Linearization(
             objective + jnp.sum(sum(part.value for part in costs)),
             self.rows_from(variables, step.value, [part.value for part in limits]),
@@ -342,6 +361,7 @@ class ShootingProgram(Program):
                 terminal,
                 self._layout.transition(dynamics, self.horizon),
             ),
+            rounding,
         )
 
     @one_kernel

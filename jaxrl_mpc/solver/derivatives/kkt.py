@@ -1,7 +1,5 @@
 """The optimality conditions at a solution, from which every sensitivity method starts."""
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,6 +12,7 @@ from jaxrl_mpc.solver.iteration.search import search
 from jaxrl_mpc.solver.precision import ByPrecision, full_products
 from jaxrl_mpc.solver.program import (
     INACTIVE,
+    Flag,
     PerRow,
     Program,
     RowMask,
@@ -22,6 +21,7 @@ from jaxrl_mpc.solver.program import (
     Variables,
     largest,
     least_dual_shift,
+    select,
 )
 from jaxrl_mpc.xla.kernels import using
 from jaxrl_mpc.xla.native import one_kernel
@@ -42,6 +42,8 @@ class KKTSystem(eqx.Module):
         active: The solver's record of which constraints bind.
         units: Those in which the solver found the problem well scaled.
         termination: The solver's own settings.
+        central: In a smoothed system, whether the point is on the central path. Where the limits
+            leave no room for one, it is the exact solution.
     """
 
     program: Program
@@ -49,12 +51,13 @@ class KKTSystem(eqx.Module):
     active: ActiveSet
     units: Units | None
     termination: Termination = eqx.field(static=True)
+    central: Flag | None = None
 
     def lagrangian(self, point: Point) -> Scalar:
         """Stationary in variables and multipliers alike at the solution."""
         (w, y), rows, mu = self.split(point), self.program.rows(), self.termination.barrier
         (objective, values), held = self.program.evaluate(w), self._held()
-        known = jnp.zeros_like(y) if mu else known_multipliers(rows, self.active)
+        known = jnp.where(held, 0.0, known_multipliers(rows, self.active))
         terms = jnp.where(held, y, known) * values - jnp.where(held, 0.0, (y - known) ** 2 / 2)
         if mu:
             terms += mu * sum(jnp.log(jnp.where(has, dual, 1.0)) for has, dual in self._duals(y))
@@ -84,12 +87,14 @@ class KKTSystem(eqx.Module):
         usable = self.program.without_fixed_rows(w, termination.tolerance)[0]
         program, y = jax.lax.stop_gradient(usable), jnp.zeros(self.active.shape)
         found = search(program, Start(w, y, self.units, jnp.asarray(True)), termination)
-        point = jnp.where(
-            found.success,
-            jnp.concatenate(unscaled(program, found.units, found.w, found.y)),
-            jnp.nan,
+        centre = jnp.concatenate(unscaled(program, found.units, found.w, found.y))
+        rows = program.rows()
+        cramped = (
+            rows.present & ~rows.equality & ~rows.soft & (found.rows > -10 * termination.tolerance)
         )
-        return dataclasses.replace(self, program=usable, point=point, termination=termination)
+        central = found.success & ~jnp.any(cramped)
+        smoothed, point = select(central, (usable, centre), (self.program, self.point))
+        return KKTSystem(smoothed, point, self.active, self.units, termination, central)
 
     def split(self, point: Point) -> tuple[Variables, PerRow]:
         """The variables and the multipliers of a point."""
@@ -97,12 +102,18 @@ class KKTSystem(eqx.Module):
         return point[:size], point[size:]
 
     def _held(self) -> RowMask:
-        return self.program.rows().present if self.termination.barrier else self.active == ON_LIMIT
+        held = self.active == ON_LIMIT
+        return (
+            held
+            if self.central is None
+            else jnp.where(self.central, self.program.rows().present, held)
+        )
 
     def _duals(self, y: PerRow) -> list[tuple[RowMask, PerRow]]:
         """What the barriers keep positive, and on which rows."""
         rows = self.program.rows()
-        limited = rows.present & ~rows.equality
+        assert self.central is not None
+        limited = rows.present & ~rows.equality & self.central
         return [(limited, y), (limited & rows.soft, rows.penalty - y)]
 
     def _solve(self, point: Point, target: Point) -> Point:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from jaxrl_mpc.solver.iteration.active_set import ON_LIMIT
 from jaxrl_mpc.solver.iteration.result import Result
 from jaxrl_mpc.solver.precision import ByPrecision
-from jaxrl_mpc.solver.program import Program, RowMask
+from jaxrl_mpc.solver.program import Program, RowMask, ordinary_size
 
 _RANK_TOLERANCE = ByPrecision(1e-7, 1e-3)
 
@@ -66,7 +66,7 @@ def assess(program: Program, result: Result, tolerance: float) -> Regularity:
     hessian, jacobian = jax.vmap(lambda dw: program.multiply(local.blocks, dw, 0 * y), 0, 1)(
         identity
     )
-    size = jnp.maximum(1.0, jnp.abs(w))
+    size = ordinary_size(w)
     scale = jax.lax.rsqrt(jnp.maximum(jnp.abs(jnp.diag(hessian)), 1 / size**2))
     hessian, jacobian = scale[:, None] * hessian * scale[None], jacobian * scale[None]
     hessian, jacobian = (jnp.where(result.success, part, 0.0) for part in (hessian, jacobian))

@@ -13,7 +13,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.solver.precision import ByPrecision
-from jaxrl_mpc.solver.program import INACTIVE, Flag, PerRow, RowMask, Rows, Scalar, Variables
+from jaxrl_mpc.solver.program import (
+    INACTIVE,
+    Flag,
+    PerRow,
+    RowMask,
+    Rows,
+    Scalar,
+    Variables,
+    ordinary_size,
+)
 from jaxrl_mpc.xla.reductions import totals
 
 # The first axis is (below, above).
@@ -71,15 +80,24 @@ class Barrier(NamedTuple):
     has: Bool[Array, "2 rows"]
     cost: PerSlack
     damping: float
+    give: PerRow  # by which a row is relaxed
 
     @staticmethod
-    def of(rows: Rows, penalty: PerRow, restoring: Flag, damped: bool) -> "Barrier":
+    def of(
+        rows: Rows, penalty: PerRow, restoring: Flag, tolerance: float, scale: PerRow
+    ) -> "Barrier":
+        """With no `tolerance`, its central path is exactly that of the problem.
+
+        Otherwise hard limits give way within it. Where they leave no room between them, their
+        multipliers would grow without end.
+        """
         present = rows.present & ~(restoring & rows.soft)
         relaxed = restoring & rows.relaxable
         has = jnp.stack([~rows.equality | relaxed, rows.soft | relaxed]) & present[None]
         above = jnp.where(relaxed, _RESTORATION_PENALTY, penalty)
         cost = jnp.stack([jnp.where(rows.equality, above, 0.0), above])
-        return Barrier(present, has, jnp.where(has, cost, 0.0), _DAMPING * damped)
+        give = jnp.where(rows.relaxable & ~rows.equality & ~rows.soft, scale * tolerance / 2, 0.0)
+        return Barrier(present, has, jnp.where(has, cost, 0.0), _DAMPING * (tolerance > 0), give)
 
     def start(self, rows: Rows, w: Variables, values: PerRow, mu: Scalar) -> Iterate:
         """Two-sided rows start on the central path, the others a little inside their limit."""
@@ -96,7 +114,8 @@ class Barrier(NamedTuple):
         return self.cost + jnp.where(self.has[1], 0.0, self.damping * mu)[None]
 
     def residual(self, at: Iterate, values: PerRow) -> PerRow:
-        return jnp.where(self.present, values + _net(jnp.where(self.has, at.slack, 0.0)), 0.0)
+        slack = _net(jnp.where(self.has, at.slack, 0.0))
+        return jnp.where(self.present, values - self.give + slack, 0.0)
 
     def terms(self, at: Iterate, residual: PerRow, infeasibility: PerRow) -> BarrierTerms:
         def each(values: PerSlack, absent: float, combine: Callable = jnp.add) -> PerRow:
@@ -168,15 +187,13 @@ def push_inside(w: Variables, lower: Variables, upper: Variables) -> Variables:
     def margin(bound: Variables) -> Variables:
         # A small start beside a small bound says that the variable is small.
         size = jnp.maximum(jnp.abs(w), jnp.abs(bound))
-        size = jnp.where(
-            (size > _ZERO) & (size < _ORDINARY), size, jnp.maximum(1.0, jnp.abs(bound))
-        )
+        size = jnp.where((size > _ZERO) & (size < _ORDINARY), size, ordinary_size(bound))
         return jnp.where(jnp.isfinite(bound), _PUSH * jnp.minimum(size, upper - lower), 0.0)
 
     return jnp.clip(w, lower + margin(lower), upper - margin(upper))
 
 
 def typical_sizes(w: Variables) -> Variables:
-    """One for variables of ordinary size or at zero; otherwise how far from ordinary they are."""
+    """One, except for a small variable: then how far it is from an ordinary size."""
     size = jnp.abs(w)
-    return jnp.where(size > _ZERO, size / jnp.clip(size, _ORDINARY, 1 / _ORDINARY), 1.0)
+    return jnp.where(size > _ZERO, jnp.minimum(size / _ORDINARY, 1.0), 1.0)

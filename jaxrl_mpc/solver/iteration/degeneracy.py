@@ -24,6 +24,7 @@ from jaxrl_mpc.solver.program import (
     Scalar,
     Variables,
     largest,
+    ordinary_size,
 )
 
 # Negative curvature below these shares of the gradient's unit and of the Hessian is rounding.
@@ -55,7 +56,7 @@ def probing_system(
     rows: Rows, point: Linearization, w: Variables, active: ActiveSet, dual_unit: Scalar
 ) -> NewtonSystem:
     """Move each active inequality by its own amount, which dependent rows cannot all do."""
-    per_size = 1 / jnp.maximum(1.0, jnp.abs(w)) ** 2
+    per_size = 1 / ordinary_size(w) ** 2
     return NewtonSystem(
         wanted=jnp.asarray(True),
         dual=jnp.zeros_like(w),
@@ -116,5 +117,5 @@ def perturbed(w: Variables, lower: Variables, upper: Variables, count: Int[Array
     Newton steps with corrected inertia remove its offset along positive curvature, and enlarge that
     along all directions of negative curvature at once, however many like units there are.
     """
-    size = jnp.minimum(jnp.maximum(1.0, jnp.abs(w)), upper - lower)
+    size = jnp.minimum(ordinary_size(w), upper - lower)
     return w + _PERTURBATION * size * _noise(w.size, count)

@@ -35,11 +35,14 @@ from jaxrl_mpc.solver.program import (
     Linearization,
     PerRow,
     Program,
+    RowMask,
     Rows,
     Scalar,
     Variables,
     largest,
+    ordinary_size,
     select,
+    shrunk,
 )
 from jaxrl_mpc.solver.status import RUNNING, Status
 from jaxrl_mpc.xla.batching import branch
@@ -55,6 +58,9 @@ _MOST_CORRECTIONS = 4
 _MOST_FAILED_SEARCHES = 4
 _ACCEPTABLE_STEPS = 15
 _DIVERGED = ByPrecision(1e20, 1e12)
+# Float32's tolerance leaves open which rows are active, and the full steps have to know that.
+_LAST_MU = ByPrecision(np.inf, 1e-6)
+_FAR = ByPrecision(1e40, 1e9)  # The barrier's terms of a larger slack would overflow.
 _LENGTHS_AT_ONCE = 8
 
 
@@ -73,6 +79,7 @@ class Search(NamedTuple):
     mu: Scalar
     objective_scale: Scalar
     row_scale: PerRow
+    far: RowMask  # from its limit at the start, so that the barrier leaves the row out
     sizes: Variables  # of the variables, as their start suggests
     violation_unit: Scalar
     phases: Count
@@ -121,6 +128,7 @@ def begin(w: Variables, rows: Rows, mu: Scalar) -> Search:
         mu=mu,
         objective_scale=one,
         row_scale=y + 1,
+        far=y > 0,
         sizes=typical_sizes(w),
         violation_unit=one,
         phases=none,
@@ -136,10 +144,17 @@ def begin(w: Variables, rows: Rows, mu: Scalar) -> Search:
 
 def _barrier(rows: Rows, search: Search, termination: Termination) -> Barrier:
     penalty = rows.penalty * search.objective_scale / search.row_scale
-    return Barrier.of(rows, penalty, search.restoring, damped=not termination.barrier)
+    rows = rows._replace(present=rows.present & ~search.far)
+    return Barrier.of(
+        rows,
+        penalty,
+        search.restoring,
+        0.0 if termination.barrier else termination.tolerance,
+        search.row_scale,
+    )
 
 
-def _rescaled(search: Search, point: Linearization) -> Search:
+def _rescaled(rows: Rows, search: Search, point: Linearization) -> Search:
     """Scale down what is steep at the start. There the Lagrangian is the objective."""
 
     def scale(steepness: Array) -> Array:
@@ -147,8 +162,9 @@ def _rescaled(search: Search, point: Linearization) -> Search:
 
     initial = search.kind == _INITIAL
     scales = search._replace(
-        objective_scale=scale(largest(point.gradient * jnp.minimum(search.sizes, 1.0))),
+        objective_scale=scale(largest(point.gradient * search.sizes)),
         row_scale=scale(point.row_norms),
+        far=~rows.equality & (point.rows < -_FAR() * jnp.maximum(point.row_norms, 1.0)),
     )
     return select(initial & (search.phases == 0), scales, search)
 
@@ -165,7 +181,13 @@ def _lowered(mu: Scalar, error: Scalar, terms: BarrierTerms, unit: Scalar, least
 
 def _proximity(search: Search) -> Variables:
     """Restoration trades the objective for a pull to its reference that fades with μ."""
-    return search.restoring / jnp.maximum(search.sizes, jnp.abs(search.reference)) ** 2
+    return (
+        search.restoring
+        / jnp.maximum(
+            search.sizes, jnp.minimum(jnp.abs(search.reference), ordinary_size(search.reference))
+        )
+        ** 2
+    )
 
 
 def _backtracked(program: Program, barrier: Barrier, search: Search, longest: Scalar) -> Scalar:
@@ -199,29 +221,35 @@ def judge(
     termination: Termination,
 ) -> tuple[Search, NewtonSystem, Verdict]:
     tolerance, restoring, initial = termination.tolerance, search.restoring, search.kind == _INITIAL
-    search = _rescaled(search, point)
+    search = _rescaled(rows, search, point)
     barrier, scale = _barrier(rows, search, termination), search.objective_scale
     values = point.rows * search.row_scale
-    infeasibility = violations(rows, values)
+    infeasibility = violations(rows, point.beyond_rounding().rows * search.row_scale)
     mu = jnp.where(initial & restoring, jnp.maximum(search.mu, largest(infeasibility)), search.mu)
     if termination.barrier:
         mu = jnp.where(restoring, mu, jnp.maximum(mu, scale * termination.final_mu))
     at = shared(select(initial, barrier.start(rows, search.trial.w, values, mu), search.trial))
 
     proximity, away = _proximity(search), at.w - search.reference
-    residual = barrier.residual(at, values)
-    terms = barrier.terms(at, residual, infeasibility)
-    pull = (scale * point.gradient + mu * proximity * away) * jnp.minimum(search.sizes, 1.0)
+    residual, rounding = barrier.residual(at, values), point.row_rounding * search.row_scale
+    terms = barrier.terms(at, shrunk(residual, rounding), infeasibility)
+    pull = (scale * point.beyond_rounding().gradient + mu * proximity * away) * search.sizes
     distance, stationarity, size = totals([proximity * away**2], [jnp.abs(pull), jnp.abs(at.w)])
     cost = jnp.where(restoring, 0.0, scale * point.objective) + terms.slack_cost
     per_mu = terms.per_mu + distance / 2
     violation, merit = terms.violation, cost + mu * per_mu
 
     finite = optimality.finite & jnp.isfinite(merit)
-    improves, by_merit = search.origin.judge(violation, merit, search.length, search.violation_unit)
-    admitted = search.filter.admits(violation, merit)
+    least = (
+        merit
+        if point.rounding is None
+        else merit - jnp.sum(jnp.minimum(jnp.abs(at.y), WELL_SCALED) * rounding)
+    )
+    improves, by_merit = search.origin.judge(violation, least, search.length, search.violation_unit)
+    admitted = search.filter.admits(violation, least)
     judged = search.kind == _STEP
     optimal = ~restoring & ~initial & optimality.within(tolerance) & (not termination.barrier)
+    optimal &= mu <= _LAST_MU() * scale * optimality.dual_unit
     accepted = finite & ~initial & (~judged | (improves & admitted) | optimal)
     shrinking = jnp.where(
         search.corrections == 0,
@@ -234,8 +262,8 @@ def judge(
     unit = jnp.maximum(1.0, terms.multipliers / jnp.maximum(1.0, terms.rows) / WELL_SCALED)
     error = jnp.maximum(jnp.maximum(stationarity, terms.dual_error) / unit, terms.residual)
     near = accepted & (jnp.maximum(error, terms.most_complementarity / unit) <= tolerance)
-    least_mu = (
-        tolerance / 11 * jnp.where(restoring, 1.0, jnp.minimum(1, scale * optimality.dual_unit))
+    least_mu = min(tolerance / 11, _LAST_MU() / 2) * jnp.where(
+        restoring, 1.0, jnp.minimum(1, scale * optimality.dual_unit)
     )
     if termination.barrier:
         least_mu = jnp.where(restoring, least_mu, scale * termination.final_mu)
@@ -271,6 +299,7 @@ def judge(
     # If it is not, the search takes no step, and so restoration begins from where it set out.
     strayed = diverged & ~was_feasible
     gave_up = initial & (search.failed_searches >= _MOST_FAILED_SEARCHES)
+    gave_up |= initial & (search.phases > termination.max_iterations)
     outcomes = [
         (optimal | rounded, Status.CONVERGED),
         ((~judged & ~finite) | (gave_up & search.undefined), Status.NON_FINITE),

@@ -7,7 +7,7 @@ from jaxtyping import Array, Int
 
 from jaxrl_mpc.solver.iteration import active_set
 from jaxrl_mpc.solver.iteration.active_set import ActiveSet
-from jaxrl_mpc.solver.precision import ByPrecision
+from jaxrl_mpc.solver.precision import ROUNDING, ByPrecision
 from jaxrl_mpc.solver.program import (
     Flag,
     Linearization,
@@ -16,7 +16,10 @@ from jaxrl_mpc.solver.program import (
     Rows,
     Scalar,
     Variables,
+    largest,
     least_dual_shift,
+    ordinary_size,
+    shrunk,
 )
 from jaxrl_mpc.xla.batching import repeat
 from jaxrl_mpc.xla.reductions import totals
@@ -69,7 +72,9 @@ def full_step(point: Linearization, y: PerRow, dual_unit: Scalar, wanted: Flag) 
 
 
 def is_short(step: Variables, w: Variables) -> Flag:
-    return jnp.all(jnp.abs(step) <= _SETTLED * jnp.maximum(1.0, jnp.abs(w)))
+    return jnp.all(
+        jnp.abs(step) <= jnp.maximum(_SETTLED * ordinary_size(w), ROUNDING() * largest(w))
+    )
 
 
 def newton_step(
@@ -108,7 +113,8 @@ def newton_step(
             point.blocks, shift, dual_shift, system.hessian_weight
         )
         dw, dy, change = program.solve(point.blocks, factors, system.dual, primal)
-        revised = active_set.revise(rows, active, point.rows + change, y + dy, margin)
+        reached = shrunk(point.rows + change, point.row_rounding)
+        revised = active_set.revise(rows, active, reached, y + dy, margin)
         # A step that is not finite shows in the rows, of which bounds are some.
         priority = active.size - jnp.arange(active.size)
         total, changes, highest = totals(

@@ -40,6 +40,7 @@ def reported_violations(rows: Rows, values: PerRow, tolerance: float) -> PerRow:
 
 def measure(rows: Rows, point: Linearization, y: PerRow) -> Optimality:
     """Scales come from the point itself, so that a far-off start cannot loosen the test."""
+    point = point.beyond_rounding()
     r = point.rows
     row_unit = jnp.maximum(1.0, point.row_norms / WELL_SCALED)
     force, violation = largest(y * point.row_norms), largest(violations(rows, r) / row_unit)

@@ -164,7 +164,7 @@ def search(
 def judge_start(given: Program, start: Start, termination: Termination) -> Result:
     """With no iteration to compile, a known solution gets its derivatives cheaply."""
     (w, y, _, warm), none = start, jnp.zeros((), int)
-    w = jnp.clip(jnp.where(warm, w, given.cold_start(none)), *given.box())
+    w = jnp.clip(jnp.where(warm, w, given.cold_start(none, none > 0)), *given.box())
     y = active_set.clip_multipliers(given.rows(), jnp.where(warm, y, 0.0))
     units, tolerance = given.users_units(), termination.tolerance
     point = given.linearize(w, y, jnp.ones(()))
@@ -197,7 +197,7 @@ def _set_up(given: Program, state: _State) -> _State:
     program, y = given.in_units(history.units), jnp.zeros_like(state.y)
     origin = branch(
         calibrating | Attempt.COLD_SEARCH.of(state.attempt),
-        lambda: program.cold_start(history.failed_starts),
+        lambda: program.cold_start(history.failed_starts, ~calibrating),
         lambda: scaled(given, history.units, history.origin, y)[0],
     )
     lower, upper = program.box()
@@ -353,11 +353,14 @@ def _change_of_units(
     history, calibrating = state.history, Attempt.CALIBRATION.of(state.attempt)
     units = history.units
     assert units is not None
-    return branch(
+    change = branch(
         calibrating | (converged & (history.rescalings < _MOST_RESCALINGS)),
         lambda: change_of_units(program.magnitudes(point, state.w, state.y), units, calibrating),
         lambda: jax.tree.map(jnp.ones_like, units),
     )
+    # Units that keep changing may be going back and forth, and have to end on the strict side.
+    late = history.rescalings >= _MOST_RESCALINGS - 2
+    return jax.tree.map(lambda own: jnp.where(late, jnp.minimum(own, 1.0), own), change)
 
 
 def _descended(history: _History, point: Linearization, at: Optimality, tolerance: float) -> Flag:
@@ -405,6 +408,9 @@ def _end_attempt(
         last.work,
         last.retried,
     )
+    # A crossover keeps the point, and its multipliers stand even if no full step follows them.
+    crossed = Attempt.CROSSOVER.of(attempt) & found.optimality.within(_ROUGH_TOLERANCE)
+    last = select(crossed, last._replace(y=state.y, active=state.active), last)
     keeps = (stands & ~converged) | Attempt.CROSSOVER.of(attempt)
     result = select(keeps, last, here)._replace(retried=last.retried | retries)
     if state.settled is not None:

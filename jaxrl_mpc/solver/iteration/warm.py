@@ -62,7 +62,7 @@ def solve_warm(program: Program, start: Start, until: Termination) -> tuple[Resu
 
 
 def _rounds(program: Program, start: Start, until: Termination, most: Count) -> tuple[Result, Flag]:
-    """Each has at `most` so many steps."""
+    """Each has at `most` so many steps. A cold start in unfit units is left to the search."""
     first = first_point(program, start)
     if not program.adapts_units:
         last = _newton_steps(program, first, until, most)
@@ -77,6 +77,7 @@ def _rounds(program: Program, start: Start, until: Termination, most: Count) -> 
         units = jax.tree.map(jnp.multiply, result.units, last.change)
         status = jnp.where(again, int(Status.MAX_ITERATIONS), last.result.status)
         result = last.result._replace(w=w, y=y, units=units, status=status)
+        again &= start.valid | ~differs(last.change)
         again &= (rounds < _MOST_ROUNDS) & (until.allowance(result.work) > 0)
         return result, rounds + 1, again, last.doubtful
 
@@ -91,7 +92,7 @@ def _newton_steps(program: Program, first: Result, until: Termination, most: Cou
 
     def linearized(at: Result) -> tuple[Linearization, Any]:
         point = program.linearize(at.w, at.y, jnp.ones(()))
-        return point.with_second_order(None, None, None), point.second_order
+        return point.with_second_order(None, None, None, None), point.second_order
 
     def advance(state: _State) -> _State:
         last = state.result

@@ -1,0 +1,25 @@
+"""Which estimator a policy runs with."""
+
+from dataclasses import replace
+
+from jaxrl_mpc.control.estimators.ekf import EKF
+from jaxrl_mpc.control.estimators.estimator import Estimator
+from jaxrl_mpc.control.origin import Origin
+from jaxrl_mpc.control.policy import Policy
+
+
+def estimator_for(policy: Policy | None, given: Estimator | None = None) -> Estimator:
+    """The `given` one, or else the one that the policy was learned with."""
+    own = policy and policy.origin and policy.origin.estimator
+    if given is None and isinstance(own, str):
+        raise ValueError(
+            f"the policy was learned with the estimator {own}, which a file cannot hold: pass it "
+            "as estimator=, or name another as `estimator` under [training]"
+        )
+    return given or (own if isinstance(own, Estimator) else EKF())
+
+
+def learned_with(policy: Policy, origin: Origin, estimator: Estimator) -> Policy:
+    """The result of learning, as users get it."""
+    own = None if type(estimator) is EKF else estimator
+    return replace(policy, origin=replace(origin, estimator=own))

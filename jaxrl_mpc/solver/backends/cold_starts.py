@@ -1,0 +1,65 @@
+"""Where the search of an optimal-control problem begins, if it has no warm start."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from jaxrl_mpc.solver.iteration.barrier import push_inside
+from jaxrl_mpc.solver.program import Flag, Scalar, Variables, largest
+
+if TYPE_CHECKING:
+    from jaxrl_mpc.solver.backends.shooting import ShootingProgram
+
+COLD_STARTS = 4
+
+
+def cold_start(program: "ShootingProgram", trial: Int[Array, ""], inside: Flag) -> Variables:
+    """The states either follow the guessed inputs or stay at the first one, whichever costs less.
+
+    An unstable plant runs away under fixed inputs, and the search would not find back from there.
+    The later trials are the other of those two, a simulation of middling inputs, and a state
+    beside the first. The user's own guess of the states comes before all of them.
+    """
+    inputs = jnp.where(trial < 2, program.guess, program.inputs_within(0.5))
+    inputs, first = jnp.clip(inputs, *program.input_bounds()), program.first_state
+    beside = first + jnp.where(trial == 3, 0.01 * jnp.where(first == 0, 1.0, first), 0.0)
+
+    def bounded(states: Array, stage: Array | slice = slice(None)) -> Array:
+        if program.bounded == program.inputs:
+            return states
+        box = [own[: first.size, stage] for own in (program.lower, program.upper)]
+        return jnp.where(inside, push_inside(states, *box), jnp.clip(states, *box))
+
+    def advance(x: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
+        reached = program.step.function(x, *stage)
+        # Where the plant runs away, the defects carry what the states cannot.
+        sound = jnp.isfinite(jnp.sum(reached)) & (largest(reached) <= 1e3 * (1 + largest(first)))
+        reached = bounded(jnp.where(sound, reached, x), stage[1])
+        return reached, reached
+
+    held = bounded(jnp.broadcast_to(beside[:, None], (first.size, program.horizon)))
+    simulated = jax.lax.scan(advance, first, (inputs.T, jnp.arange(program.horizon)))[1].T
+
+    both = jnp.stack([jnp.concatenate([own, inputs]) for own in (held, simulated)])
+    cost, violation = jax.lax.map(lambda own: _merit(program, own), both)
+    holds = (cost[0] < cost[1]) | ((cost[0] == cost[1]) & (violation[0] <= violation[1]))
+    holds = jnp.where(trial < 2, holds == (trial == 0), trial == 3)
+    states = jnp.where(holds, held, simulated)
+    if program.state_guess is not None:
+        states = jnp.where(trial == 0, bounded(program.state_guess), states)
+    return jnp.concatenate([states, inputs]).ravel()
+
+
+def _merit(program: "ShootingProgram", variables: Array) -> tuple[Scalar, Scalar]:
+    """The cost with the soft limits' penalties, and the hard limits' violation."""
+    cost, limits = program.cost_and_limits(variables)
+    values = jnp.concatenate([variables[:0], *limits])
+    equality = jnp.array(program.equality, bool)[:, None]
+    broken, hard = (
+        jnp.where(equality, jnp.abs(values), jnp.maximum(values, 0.0)),
+        program.penalty == jnp.inf,
+    )
+    cost += jnp.sum(jnp.where(hard | (program.penalty == 0), 0.0, program.penalty * broken))
+    return jnp.where(jnp.isfinite(cost), cost, jnp.inf), jnp.sum(jnp.where(hard, broken, 0.0))
