@@ -29,11 +29,12 @@ from jaxrl_mpc.learning.presets import LEARNED_CONTROLLERS
 from jaxrl_mpc.learning.records import EpisodeRecord
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.learning.training import Trainer, TrainingState
-from jaxrl_mpc.storage import checkpoints, save_policy
+from jaxrl_mpc.storage import checkpoints, load_policy, save_policy
 from jaxrl_mpc.storage.checkpoints import Checkpoint
 from jaxrl_mpc.storage.fingerprint import differences
 from jaxrl_mpc.storage.folder import OutputFolder, library_versions
 from jaxrl_mpc.storage.history import History
+from jaxrl_mpc.storage.trees import named_leaves
 
 Policies = dict[str, list[Policy]]
 Compare = Callable[[Policies], Comparison]
@@ -250,6 +251,15 @@ def _figures(records: list[EpisodeRecord]) -> str:
     return f"profit {shown.profit:.6g}, TD spread {shown.td_spread:.3g}"
 
 
+def _holds(file: Path, plan: Plan, policy: Policy) -> bool:
+    """Resuming a finished run leaves its policies in the format that they were written in."""
+    try:
+        found, wanted = (named_leaves(own) for own in (load_policy(file, plan.case), policy))
+    except ValueError:
+        return False
+    return found.keys() == wanted.keys() and all(np.array_equal(found[k], wanted[k]) for k in found)
+
+
 def _conclude(
     plan: Plan,
     trainer: Trainer,
@@ -265,7 +275,8 @@ def _conclude(
             "episodes; close it, and --resume writes it whole"
         )
     for (name, place), file in _policy_files(plan).items():
-        save_policy(out / file, plan.case, policies[name][place])
+        if not _holds(out / file, plan, policies[name][place]):
+            save_policy(out / file, plan.case, policies[name][place])
     state, settings = end.state, plan.settings
     episodes = state.progress.kept_episode if settings.keep_best else state.learners.episode
     training = TrainingResult(

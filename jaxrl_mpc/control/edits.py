@@ -59,7 +59,7 @@ def alike(old: Any, new: Any) -> bool:
 def mismatches(old: Record, new: Record) -> Iterator[str]:
     """Between two signatures."""
     if old["name"] != new["name"]:
-        yield f"it belongs to the case {old['name']}"
+        yield f"it was made for another case, and belongs to the case {old['name']}"
     if old["sample_time"] != new["sample_time"]:
         yield f"its sample time is {old['sample_time']:g} s, not {new['sample_time']:g} s"
     for kind in (kind for kind, entries in new.items() if isinstance(entries, list)):
@@ -177,7 +177,7 @@ def _moves_the_design(old: Record, edited: list[str], reference: Model) -> bool:
 def _common_factor(old: np.ndarray, new: np.ndarray) -> float | None:
     if alike(old, new):
         return 1.0
-    sizes = np.nansum(abs(old)), np.nansum(abs(new))
+    sizes = float(np.nansum(abs(old))), float(np.nansum(abs(new)))
     return sizes[1] / sizes[0] if all(sizes) and alike(old / sizes[0], new / sizes[1]) else None
 
 

@@ -143,7 +143,7 @@ def probed(model: Model, points: Record, values: Record, outputs: Any = None) ->
 
 @functools.lru_cache(maxsize=32)
 def _probing(model: Model) -> Any:
-    def at(x: Array, u: Array, d: Array, y: Array, values: Record) -> Record:
+    def at(values: Record, x: Array, u: Array, d: Array, y: Array) -> Record:
         outputs = model.predict_outputs(x, u, d, values)
         y = jnp.where(jnp.isnan(y), outputs, y)
         profit, slopes = jax.value_and_grad(lambda y: 1.0 * jnp.sum(model.profit(y, u, d)))(y)
@@ -151,7 +151,7 @@ def _probing(model: Model) -> Any:
         return {"dynamics": drift, "measure": outputs, "profit": profit, "prices": slopes}
 
     def every(points: list[Array], values: Record) -> Record:
-        return jax.lax.map(lambda point: at(*point, values), points)
+        return jax.lax.map(lambda point: at(values, *point), points)
 
     sizes = (len(getattr(model, kind)) for kind in KINDS)
     like = [np.zeros((_PROBES, size)) for size in sizes], model.model_parameters.start

@@ -118,16 +118,15 @@ class Controller:
             raise ValueError("exploring is of no use without learning: pass learn=True")
         if rule and not learn:
             raise ValueError("a rule is of no use without learning: pass learn=True")
-        if not isinstance(policy, Policy):
-            policy = load_policy(os.fspath(policy), case)
-        policy = as_arrays(checked(case, policy))
+        is_file = isinstance(policy, str | os.PathLike)
+        policy = load_policy(os.fspath(policy), case) if is_file else checked(case, policy)
         self._case, self._explores = case, bool(explore)
         if estimator is None and isinstance(learn, TrainingSettings):
             estimator = learn.chosen_estimator
         estimating = estimator_for(policy, estimator)
         self._last_solve = estimating.last_solve  # Equinox binds a method slowly.
         self._steps = compiled_loop(Agent(case.model, estimating))
-        self._policy = bare(policy)
+        self._policy: Policy = as_arrays(bare(policy))
         self._shown = self._policy, policy
         self._settings = faults or FaultSettings()
         self._screen = Screen(case, self._settings)

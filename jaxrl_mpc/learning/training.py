@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -222,11 +222,18 @@ class Trainer:
         )
 
     def policies(self, state: TrainingState) -> dict[str, list[Policy]]:
-        """Each controller's resulting policies, in the order of the seeds."""
+        """Each controller's resulting policies, in the order of the seeds.
+
+        A given start that none has beaten keeps the estimator that it was learned with.
+        """
         stack = state.progress.kept if self.settings.keep_best else state.learners.policy
         found: dict[str, list[Policy]] = {}
         for index, (name, _) in enumerate(self.members):
-            found.setdefault(name, []).append(self.recipe.result(reduced(_row(stack, index))))
+            policy, start = self.recipe.result(reduced(_row(stack, index))), self.recipe.policy
+            unbeaten = self.settings.keep_best and not state.progress.kept_episode[index]
+            if unbeaten and start and start.origin:
+                policy = replace(policy, origin=start.origin)
+            found.setdefault(name, []).append(policy)
         return found
 
     def verdicts(self, state: TrainingState) -> list[str]:

@@ -123,9 +123,8 @@ def _prepared(solver: Any, state: Vector | None = None) -> Any:
     if is_runge_kutta:
         solver = dataclasses.replace(solver, scan_kind="lax")
     if is_implicit(solver) and state is not None:
-        finder = PrincipalRoot(
-            jnp.abs(jax.lax.stop_gradient(state)), 1.0 if is_runge_kutta else -1.0
-        )
+        typical, sign = jnp.abs(jax.lax.stop_gradient(state)), 1.0 if is_runge_kutta else -1.0
+        finder = PrincipalRoot(typical=typical, sign=sign)
         solver = dataclasses.replace(solver, root_finder=finder, root_find_max_steps=2)
     return solver
 

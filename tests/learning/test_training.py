@@ -1,6 +1,5 @@
 """Training on the tutorial's reactor. Tests keep to one shape of run, so they share its code."""
 
-import dataclasses
 import re
 
 import jax
@@ -107,7 +106,7 @@ def test_the_result_is_the_best_policy_seen(training):
 
 
 def test_failed_solves_are_counted_and_teach_nothing(reactor):
-    broken = dataclasses.replace(tuned_policy(reactor), discount=np.array(np.nan))
+    broken = tuned_policy(reactor).with_parameters(move_weight=np.array([[1e308]]))
     with pytest.warns(LearningWarning, match="stopped after episode 1, as .* solves failed"):
         result = train(reactor, settings(), policy=broken)
     (record,) = result.history

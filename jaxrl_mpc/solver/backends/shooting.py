@@ -344,8 +344,8 @@ class ShootingProgram(Program):
         rounding = None
         if not self.well_scaled:
             load = _by_variable(hessian.map(jnp.abs).mirrored() @ jnp.abs(neighbours))
-            at_end = jnp.sum(jnp.abs(terminal * variables[None, :nx, -1]), axis=1)
-            load += jnp.where(is_last, jnp.pad(at_end, (0, nu))[:, None], 0.0)
+            last = jnp.sum(jnp.abs(terminal * variables[None, :nx, -1]), axis=1)
+            load += jnp.where(is_last, jnp.pad(last, (0, nu))[:, None], 0.0)
             rounding = Rounding.at(w, load.ravel())
         return Linearization(
             objective + jnp.sum(sum(part.value for part in costs)),

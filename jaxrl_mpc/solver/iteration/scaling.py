@@ -157,7 +157,8 @@ def _sizes(at: Magnitudes, units: Units, cold: Flag) -> Array:
         span, force = jnp.minimum(width, span), jnp.maximum(at.force, _largest(at.hessian, size))
         # A start may lie a trace away from a limit, or from where the curvature changes its sign.
         near = jnp.minimum(span, credible(bound))
-        curved = jnp.minimum(jnp.minimum(newton, width), jnp.maximum(users_unit, near))
+        free = jnp.where(span < _FARTHEST_LIMIT * users_unit, near, credible(bound))
+        curved = jnp.minimum(jnp.minimum(newton, width), jnp.maximum(users_unit, free))
         stride = jnp.where(newton < jnp.inf, curved, jnp.where(span < jnp.inf, near, 0.0))
         unbalanced = (cold | (travel == 0)) & (at.gradient > _BALANCED() * at.force)
         stride = jnp.where(unbalanced & (stride > noise), _finite(stride), 0.0)
