@@ -96,7 +96,7 @@ def test_an_own_rule_finds_the_plants_parameters():
 @pytest.mark.thorough
 def test_an_own_sensitivity_reaches_training(monkeypatch):
     found = runpy.run_path(str(ROOT / "examples" / "own_sensitivity.py"))
-    method, sizes = found["Equilibrated"], set()
+    method, sizes = found["Riccati"], set()
 
     class Watched(method):
         def solve(self, system, point, target):

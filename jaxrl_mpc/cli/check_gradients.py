@@ -1,10 +1,14 @@
 """`check-gradients`."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jaxrl_mpc.cli import arguments, console
+
+if TYPE_CHECKING:
+    from jaxrl_mpc.sensitivities import Sensitivity
 
 
 def check_gradients(
@@ -12,6 +16,15 @@ def check_gradients(
     full: Annotated[
         bool, typer.Option("--full", help="Check every parameter, not a few random directions.")
     ] = False,
+    sensitivity: Annotated[
+        str,
+        typer.Option(
+            "--sensitivity",
+            "--method",
+            metavar="NAME",
+            help="The method to check, such as dense or gauss-newton, or your own as FILE.py:NAME.",
+        ),
+    ] = "lagrangian",
     kernels: arguments.Kernels = None,
 ) -> None:
     """Check the derivatives for learning against central differences."""
@@ -19,10 +32,10 @@ def check_gradients(
     from jaxrl_mpc.control.gradient_check import check_case_gradients
     from jaxrl_mpc.process.analysis.checks import check_case
 
-    case = arguments.open_case(case_name)
+    method, case = _open_method(sensitivity), arguments.open_case(case_name)
     check_case(case)
     console.say("compiling and checking")
-    report = interruptibly(check_case_gradients, case, full=full)
+    report = interruptibly(check_case_gradients, case, full=full, sensitivity=method)
     typer.echo(report)
     if not report.agrees:
         raise ValueError(f"{case.name}: the derivatives do not agree with central differences")
@@ -31,3 +44,22 @@ def check_gradients(
             f"{case.name}: profit and limits do not depend on {', '.join(report.untested)}, so "
             "nothing tests their derivatives; check that the equations use every parameter"
         )
+
+
+def _open_method(name: str) -> "Sensitivity":
+    from jaxrl_mpc.cases.loading import inside_file, run_file
+    from jaxrl_mpc.sensitivities import Sensitivity
+    from jaxrl_mpc.solver.derivatives.methods import METHODS
+
+    for known, kind in METHODS.items():
+        if name in (known, kind.__name__):
+            return kind()
+    file, _, attribute = name.rpartition(":")
+    if not file.endswith(".py"):
+        raise ValueError(f"unknown method {name!r}: use {', '.join(METHODS)} or FILE.py:NAME")
+    found = getattr(run_file(Path(file), "sensitivity"), attribute, None)
+    with inside_file(Path(file)):
+        found = found() if isinstance(found, type) else found
+    if not isinstance(found, Sensitivity):
+        raise ValueError(f"{file} has no Sensitivity called {attribute!r}")
+    return found

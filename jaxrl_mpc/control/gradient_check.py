@@ -28,6 +28,7 @@ from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.forecasts import forecast_columns
 from jaxrl_mpc.solver import SolverOptions
 from jaxrl_mpc.solver.derivatives.gradient_check import GradientReport, RowByRow
+from jaxrl_mpc.solver.derivatives.sensitivity import Sensitivity
 from jaxrl_mpc.xla.programs import CompiledProgram
 
 # Differences divide the solver's error by a small step.
@@ -111,7 +112,9 @@ def _generic_policy(case: Case) -> Policy:
     return policy.with_parameters(**groups)
 
 
-def check_case_gradients(case: Case, *, full: bool = False) -> CaseGradientReport:
+def check_case_gradients(
+    case: Case, *, full: bool = False, sensitivity: Sensitivity = _TIGHT.sensitivity
+) -> CaseGradientReport:
     """Check `dQ/dθ` and `du*/dθ` against central differences, group by group.
 
     It checks a tuned policy at three points: an optimum clear of all limits, and a binding limit
@@ -120,10 +123,12 @@ def check_case_gradients(case: Case, *, full: bool = False) -> CaseGradientRepor
     Args:
         case: The process. It needs no plant.
         full: Whether to check every entry, and not three random directions in each group.
+        sensitivity: The method whose derivatives are checked.
 
     Returns:
         A report that prints as tables, and has `.passed`.
     """
+    options = replace(_TIGHT, sensitivity=sensitivity)
     policy, limits = _generic_policy(case), case.soft_limits
     spans = case.disturbance_ranges.T
     u, d = jnp.asarray(case.start_inputs), jnp.asarray(spans @ np.array([0.7, 0.3]))
@@ -188,8 +193,10 @@ def check_case_gradients(case: Case, *, full: bool = False) -> CaseGradientRepor
     def action_values_and_targets(theta: Parameters) -> tuple[Array, Array]:
         def one(point: Any) -> tuple[Array, Array]:
             tuned = at(theta, *point)
-            target, solution = solve_rto(case, tuned, d, options=_TIGHT)
-            plan = solve_enmpc(case, tuned, x, u, d, target, action, forecast=ahead, options=_TIGHT)
+            target, solution = solve_rto(case, tuned, d, options=options)
+            plan = solve_enmpc(
+                case, tuned, x, u, d, target, action, forecast=ahead, options=options
+            )
             return (
                 jnp.where(plan.success & solution.success, plan.value, jnp.nan),
                 jnp.where(solution.success, target.inputs / case.input_limits.width, jnp.nan),

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -33,8 +33,9 @@ from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs
 from jaxrl_mpc.process.unmeasured import unmeasured, with_estimates
 from jaxrl_mpc.solver import ControlSolution, SolverOptions, select
 from jaxrl_mpc.solver.closure import as_vector
-from jaxrl_mpc.solver.derivatives.sensitivity import ValueGradient
+from jaxrl_mpc.solver.derivatives.sensitivity import Sensitivity, ValueGradient
 from jaxrl_mpc.solver.nlp import WarmStart
+from jaxrl_mpc.solver.solving import Carried
 from jaxrl_mpc.solver.transcription import ControlWarmStart
 from jaxrl_mpc.xla.batching import branch, repeat
 from jaxrl_mpc.xla.cache_key import ComparedByFields
@@ -167,7 +168,7 @@ def start_loop(agent: Agent, policy: Policy, u: Inputs, d: Disturbances) -> Loop
     estimate = agent.estimator.start(observer_of(model, policy, d), u)
     x, still, no = estimate.state[: len(model.states)], jnp.zeros_like(u), jnp.asarray(False)
     region = TrustRegion.at(model, u)
-    return LoopState(
+    loop = LoopState(
         estimate=estimate,
         last_input=u,
         target=Target(u, x, jnp.zeros(()), jnp.zeros_like(x), policy.anchor, still),
@@ -184,6 +185,36 @@ def start_loop(agent: Agent, policy: Policy, u: Inputs, d: Disturbances) -> Loop
         forecast=held_forecast(model, d, policy.horizon) if agent.plans else None,
         present=Present.unknown(model),
         trust_region=region,
+    )
+    remembers = type(agent.value_options.sensitivity).remember is not Sensitivity.remember
+    return _with_room_for_memory(agent, policy, loop, d) if remembers else loop
+
+
+def _with_room_for_memory(
+    agent: Agent, policy: Policy, loop: LoopState, d: Disturbances
+) -> LoopState:
+    """A warm start carries on only the structure that it has, and a cold one has no memory."""
+
+    def warm_starts() -> tuple[WarmStart, ControlWarmStart]:
+        model, state = agent.model, loop.estimate.state
+        target, solution = solve_rto(
+            model, policy, d, probe=loop.probe, options=agent.target_options
+        )
+        given = state, loop.last_input, d, target
+        plan = solve_enmpc(
+            model, policy, *given, forecast=loop.forecast, options=agent.value_options
+        )
+        return solution.warm_start, plan.warm_start
+
+    rto, enmpc = (
+        Carried(memory=jax.tree.map(jnp.zeros_like, like.carried.memory))
+        for like in jax.eval_shape(warm_starts)
+    )
+    cold = replace(loop.rto_warm_start, carried=rto)
+    return loop._replace(
+        rto_warm_start=cold,
+        optimum_warm_start=cold,
+        enmpc_warm_start=replace(loop.enmpc_warm_start, carried=enmpc),
     )
 
 

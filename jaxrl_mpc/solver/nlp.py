@@ -21,7 +21,7 @@ from jaxrl_mpc.solver.derivatives.regularity import Regularity
 from jaxrl_mpc.solver.iteration.result import Start
 from jaxrl_mpc.solver.options import SolverOptions, with_kernels
 from jaxrl_mpc.solver.program import Units, as_bound, as_limits
-from jaxrl_mpc.solver.solving import solve_program
+from jaxrl_mpc.solver.solving import Carried, solve_program
 from jaxrl_mpc.solver.status import describe, require_single
 from jaxrl_mpc.xla.eager import quick_filter_jit
 
@@ -35,6 +35,7 @@ class WarmStart(eqx.Module):
     multipliers: Float[Array, " rows"]
     valid: Bool[Array, ""]
     units: Units | None = None
+    carried: Carried = Carried()
 
     @staticmethod
     def cold(variables: int, constraints: int) -> "WarmStart":
@@ -173,7 +174,9 @@ def solve_checked(
     )
     if warm and (warm.w.shape, warm.y.shape) != (start.shape, program.rows().present.shape):
         raise ValueError("the warm start comes from a problem of another size")
-    solved = solve_program(program, warm, options, assess_by_default=True)
+    solved = solve_program(
+        program, warm, warm_start and warm_start.carried, options, assess_by_default=True
+    )
     w, y, value, result = solved.w, solved.y, solved.value, solved.result
     below, _, broken = program.split(solved.violations)
     at_lower, at_upper, general = program.split(y)
@@ -197,5 +200,7 @@ def solve_checked(
             "lower": from_vector(below, x0),
         },
         regularity=solved.regularity,
-        warm_start=WarmStart(solved.start.w, solved.start.y, result.success, result.units),
+        warm_start=WarmStart(
+            solved.start.w, solved.start.y, result.success, result.units, solved.carried
+        ),
     )

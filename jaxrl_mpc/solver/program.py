@@ -178,6 +178,15 @@ class Program(eqx.Module):
         """A cold start for full steps, if all rows are known to be linear."""
         return None
 
+    @property
+    def reuses_factors(self) -> bool:
+        """Whether the factors of one solve are likely to be exact in the next."""
+        return False
+
+    @abc.abstractmethod
+    def without_curvature(self) -> "Program":
+        """Its `linearize` takes the rows for linear."""
+
     def integrates_stably(self, w: Variables, solved: Flag) -> Flag | bool:
         """Whether the steps that integrate a model are short enough. `w` counts if `solved`."""
         return True
@@ -227,8 +236,14 @@ class Program(eqx.Module):
 
     @abc.abstractmethod
     def factor(
-        self, blocks: Any, shift: Variables, dual_shift: PerRow, hessian_weight: Scalar
-    ) -> Factorization: ...
+        self,
+        blocks: Any,
+        shift: Variables,
+        dual_shift: PerRow,
+        hessian_weight: Scalar,
+        known: Any = None,
+    ) -> Factorization:
+        """`known` are the factors of an earlier matrix, or zeros in their place."""
 
     @abc.abstractmethod
     def solve(
@@ -319,3 +334,9 @@ def ordinary_size(w: Variables) -> Variables:
 def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:
     """`jnp.where` over pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def same_kind(one: Any, other: Any) -> bool:
+    """Whether two pytrees have the same structure, shapes and types."""
+    kinds = ([(x.shape, x.dtype) for x in jax.tree.leaves(own)] for own in (one, other))
+    return jax.tree.structure(one) == jax.tree.structure(other) and next(kinds) == next(kinds)

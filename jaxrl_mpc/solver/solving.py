@@ -1,7 +1,8 @@
 """Solve a program and give the answer its derivatives."""
 
+import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +11,36 @@ from jaxrl_mpc.solver.derivatives.contacts import with_contacts
 from jaxrl_mpc.solver.derivatives.failure import nan_tangent_on_failure, zero_tangent_on_failure
 from jaxrl_mpc.solver.derivatives.kkt import KKTSystem
 from jaxrl_mpc.solver.derivatives.regularity import Regularity, assess
+from jaxrl_mpc.solver.derivatives.sensitivity import SCOPE, Sensitivity
 from jaxrl_mpc.solver.iteration.active_set import ON_LIMIT, known_multipliers
 from jaxrl_mpc.solver.iteration.optimality import reported_violations
-from jaxrl_mpc.solver.iteration.result import Result, Start, Termination
+from jaxrl_mpc.solver.iteration.result import Kept, Result, Start, Termination
 from jaxrl_mpc.solver.iteration.scaling import unscaled
 from jaxrl_mpc.solver.iteration.search import judge_start, search
-from jaxrl_mpc.solver.iteration.warm import first_point, solve_warm
+from jaxrl_mpc.solver.iteration.warm import first_point, nothing_kept, solve_warm
 from jaxrl_mpc.solver.options import SolverOptions
-from jaxrl_mpc.solver.program import Flag, PerRow, Program, Scalar, Units, Variables, select
+from jaxrl_mpc.solver.program import (
+    Flag,
+    PerRow,
+    Program,
+    Scalar,
+    Units,
+    Variables,
+    same_kind,
+    select,
+)
 from jaxrl_mpc.solver.status import Status
 from jaxrl_mpc.xla.batching import batched
 from jaxrl_mpc.xla.native import one_kernel
 from jaxrl_mpc.xla.outlining import outlined
 from jaxrl_mpc.xla.reductions import totals
+
+
+class Carried(NamedTuple):
+    """What a warm start carries beside its point. Either may be None."""
+
+    factors: Any = None
+    memory: Any = None  # of the sensitivity method
 
 
 class Solved(NamedTuple):
@@ -35,26 +53,44 @@ class Solved(NamedTuple):
     violations: PerRow
     result: Result
     regularity: Regularity | None
+    carried: Carried
 
 
 def solve_program(
-    program: Program, start: Start | None, options: SolverOptions, assess_by_default: bool
+    program: Program,
+    start: Start | None,
+    carried: Carried | None,
+    options: SolverOptions,
+    assess_by_default: bool,
 ) -> Solved:
-    """With no `start`, or one that is not valid, the solve is cold."""
+    """With no `start`, or one that is not valid, the solve is cold.
+
+    What is `carried` on has the structure of what came with the start, so that a loop can carry it.
+    """
     tolerance = options.tolerance_in_force
     until = Termination(tolerance, options.max_iterations, options.budget, kernels=options.kernels)
     program = program.in_parallel() if options.riccati == "associative" else program
-    constant, start = jax.lax.stop_gradient((program, start))
-    solve = batched(functools.partial(_solve, until, options.warm_loop))
-    result, violations, start, value = solve(constant, start)
+    constant, start, carried = jax.lax.stop_gradient((program, start, carried))
+    method, known = options.sensitivity, carried and carried.factors
+    solve = batched(functools.partial(_solve, until, options.warm_loop, method.needs_last_step))
+    was_valid = start and start.valid
+    (result, violations, start, value), kept = solve(constant, start, known)
     if program.may_degenerate and options.max_iterations:
         active = batched(functools.partial(with_contacts, until))(constant, result)
         result = result._replace(active=active)
 
     success, point = result.success, jnp.concatenate([start.w, start.y])
     data = zero_tangent_on_failure(success, program)
-    system = KKTSystem(data, point, result.active, result.units, until)
-    smooth_point, smooth_value = options.sensitivity.differentiate(system)
+    system = KKTSystem(constant, point, result.active, result.units, until, kept=kept)
+    with jax.named_scope(SCOPE):
+        memory = _remembered(method, system, carried and carried.memory, was_valid)
+        system = dataclasses.replace(system, program=data, memory=memory)
+        smooth_point, smooth_value = method.differentiate(system)
+    onward = Carried(kept.factors if kept and program.reuses_factors else None, memory)
+    if carried is not None:
+        onward = Carried(
+            *(new if same_kind(new, old) else old for new, old in zip(onward, carried, strict=True))
+        )
     wanted = assess_by_default if options.check_regularity is None else options.check_regularity
     regularity = None
     if wanted:
@@ -66,7 +102,16 @@ def solve_program(
         violations,
         result,
         regularity,
+        onward,
     )
+
+
+def _remembered(method: Sensitivity, system: KKTSystem, earlier: Any, valid: Any) -> Any:
+    """The method's memory. Another method's, or another problem's, is not shown to it."""
+    if earlier is None or not same_kind(earlier, jax.eval_shape(method.remember, system)):
+        return method.remember(system)
+    earlier = jax.tree.map(lambda own: jnp.where(valid, own, jnp.zeros_like(own)), earlier)
+    return method.remember(dataclasses.replace(system, memory=earlier))
 
 
 class _Outcome(NamedTuple):
@@ -76,28 +121,41 @@ class _Outcome(NamedTuple):
     value: Scalar
 
 
-def _solve(until: Termination, warm_loop: bool, program: Program, start: Start | None) -> _Outcome:
+def _solve(
+    until: Termination,
+    warm_loop: bool,
+    last_step: bool,
+    program: Program,
+    start: Start | None,
+    known: Any,
+) -> tuple[_Outcome, Kept | None]:
     searched = functools.partial(_search, until)
     if cold := start is None:
         w, y = jnp.zeros_like(program.box()[0]), jnp.zeros(program.rows().present.shape)
         start = Start(w, y, None, jnp.asarray(False))
     start = start._replace(units=_usable(start, program.users_units()))
     untried = program, start, first_point(program, start), jnp.asarray(True)
+    kept = None
+    if last_step or program.reuses_factors:
+        kept = nothing_kept(program, start, last_step)
+        kept = kept._replace(factors=known) if same_kind(known, kept.factors) else kept
     if until.max_iterations == 0 or (cold and program.searches_in_line):
-        return searched(*untried)
+        return searched(*untried), kept
     if not warm_loop or (cold and program.linear_start() is None):
-        return outlined(searched, *untried)
+        return outlined(searched, *untried), kept
 
     @one_kernel
-    def warm() -> tuple[_Outcome, Flag]:
-        result, done = solve_warm(program, start, until)
-        return _outcome(program, result, jnp.zeros_like(result.y)), ~done
+    def warm() -> tuple[tuple[_Outcome, Flag], Kept | None]:
+        result, done, last = solve_warm(program, start, until, kept)
+        last = last and last._replace(fresh=last.fresh & done)
+        return (_outcome(program, result, jnp.zeros_like(result.y)), ~done), last
 
     def go_on(carry: tuple[_Outcome, Flag]) -> tuple[_Outcome, Flag]:
         return outlined(searched, program, start, carry[0].result, carry[1]), jnp.asarray(False)
 
+    ended, last = warm()
     # A batch enters this only if a member must. Unlike a branch, it copies nothing otherwise.
-    return jax.lax.while_loop(lambda carry: carry[1], go_on, warm())[0]
+    return jax.lax.while_loop(lambda carry: carry[1], go_on, ended)[0], last
 
 
 def _outcome(program: Program, result: Result, violations: PerRow) -> _Outcome:

@@ -19,7 +19,7 @@ from jaxrl_mpc.solver.derivatives.regularity import Regularity
 from jaxrl_mpc.solver.iteration.result import Start
 from jaxrl_mpc.solver.options import SolverOptions
 from jaxrl_mpc.solver.program import Scalar, Units
-from jaxrl_mpc.solver.solving import solve_program
+from jaxrl_mpc.solver.solving import Carried, solve_program
 from jaxrl_mpc.solver.status import describe, require_single
 
 StageFunction = Callable[[Array, Array, Array], PyTree]
@@ -76,6 +76,7 @@ class ControlWarmStart(eqx.Module):
     multipliers: tuple[Float[Array, "horizon _"], ...]
     valid: Bool[Array, ""]
     units: Units | None = None
+    carried: Carried = Carried()
 
     @staticmethod
     def cold(horizon: int, states: int, inputs: int, limits: int) -> "ControlWarmStart":
@@ -154,7 +155,7 @@ def solve_control(
             raise ValueError("the warm start comes from a problem of another size")
         y = jnp.concatenate(warm.multipliers, axis=1)
         start = Start(warm.variables.T.ravel(), y.T.ravel(), warm.units, warm.valid)
-    solved = solve_program(program, start, options, assess_by_default=False)
+    solved = solve_program(program, start, warm and warm.carried, options, assess_by_default=False)
 
     def by_group(per_row: Array) -> tuple[Array, ...]:
         return tuple(group.T for group in program.split(per_row))
@@ -178,7 +179,9 @@ def solve_control(
         retried=result.retried,
         violations=named(solved.violations),
         regularity=solved.regularity,
-        warm_start=ControlWarmStart(program.by_stage(w).T, by_group(y), success, units),
+        warm_start=ControlWarmStart(
+            program.by_stage(w).T, by_group(y), success, units, solved.carried
+        ),
         multipliers=named(solved.y),
     )
 

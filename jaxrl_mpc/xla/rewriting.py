@@ -1,5 +1,6 @@
 """Replace equations of a traced function, inside its loops and branches too."""
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -9,6 +10,7 @@ from jax.extend import core
 
 # A function with a derivative rule of its own is left to that rule.
 _CONTROL_FLOW = ("jit", "closed_call", "remat2", "cond", "scan", "while")
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 class Rewrite(NamedTuple):
@@ -81,6 +83,28 @@ def call_rewritten(function: Callable[..., Any], rewrites: Sequence[Rewrite], *a
         jaxpr = rewrite(jaxpr)
     results = jax.core.eval_jaxpr(jaxpr, traced.consts, *jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def inlined(function: Callable[[], Any]) -> Any:
+    """`function()`, with the operations of its `jit` calls in their place. It drops their rules."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    return jax.tree.unflatten(jax.tree.structure(shapes), _run_inlined(traced, []))
+
+
+def _run_inlined(program: Any, operands: Sequence[Any]) -> list[Any]:
+    jaxpr = program.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *operands], strict=True))
+
+    def read(variables: Sequence[Any]) -> list[Any]:
+        return [v.val if isinstance(v, core.Literal) else values[v] for v in variables]
+
+    for are_calls, equations in itertools.groupby(jaxpr.eqns, lambda e: e.primitive.name in _CALLS):
+        if not are_calls:
+            values |= run_equations(list(equations), values)
+        for call in equations if are_calls else ():
+            results = _run_inlined(call.params[_CALLS[call.primitive.name]], read(call.invars))
+            values.update(zip(call.outvars, results, strict=True))
+    return read(jaxpr.outvars)
 
 
 def as_equation(function: Callable[..., Any], operands: Sequence[Any]) -> Any:

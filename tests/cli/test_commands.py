@@ -183,3 +183,20 @@ def test_check_gradients_exits_by_its_verdict(
     shown = cli("check-gradients", case_name, expect=int(bool(complaint)))
     assert shown.out == f"{report}\n" and (complaint or "") in shown.err
     assert report.passed == (not complaint)
+
+
+def test_check_gradients_takes_a_shipped_method_or_ones_own(cli, case_name, monkeypatch, tmp_path):
+    table, seen = GradientReport([GroupCheck("model.k", 1, 1.0, 0.0, "ok")], 1e-5), []
+
+    def check(case, *, full, sensitivity):
+        seen.append(repr(sensitivity))
+        return gradient_check.CaseGradientReport(table, table)
+
+    monkeypatch.setattr(gradient_check, "check_case_gradients", check)
+    file = tmp_path / "mine.py"
+    file.write_text("from jaxrl_mpc.sensitivities import Smoothed\nmine = Smoothed(0.5)\n")
+    for name in ("gauss-newton", f"{file}:mine"):
+        cli("check-gradients", case_name, "--sensitivity", name)
+    assert seen == ["GaussNewton()", "Smoothed(barrier=0.5)"]
+    for name, complaint in (("newton", "use lagrangian"), (f"{file}:his", "no Sensitivity called")):
+        assert complaint in cli("check-gradients", case_name, "--sensitivity", name, expect=1).err

@@ -1,4 +1,4 @@
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import equinox as eqx
 import jax
@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 from scipy.linalg import expm, solve_discrete_are
 
-from jaxrl_mpc import Output, initial_policy
+from jaxrl_mpc import Output, SolverOptions, initial_policy
 from jaxrl_mpc.control.estimators.ekf import EKF, kalman_step
 from jaxrl_mpc.control.gradient_check import check_case_gradients
+from jaxrl_mpc.control.loop import Agent, decide, start_loop
 from jaxrl_mpc.control.prediction import Predictor
+from jaxrl_mpc.sensitivities import GaussNewton, Lagrangian
 
 FLOW, FEED = jnp.array([60.0]), jnp.array([1.0])
 
@@ -51,3 +53,27 @@ def test_every_group_agrees_with_differences_with_a_limit_and_a_network(reactor)
     report = check_case_gradients(case)
     assert report.passed and not report.target.zero_groups, str(report)
     assert len(report.action_value.groups) == 19 and len(report.target.groups) == 13
+
+
+@pytest.mark.slow
+@pytest.mark.thorough
+def test_an_approximate_method_fails_the_check_of_the_target(reactor):
+    report = check_case_gradients(reactor, sensitivity=GaussNewton())
+    assert not report.target.passed
+
+
+def test_a_methods_memory_goes_through_the_closed_loop(reactor):
+    @dataclass(frozen=True)
+    class Counting(Lagrangian):
+        def remember(self, system):
+            return jnp.ones(()) + (0 if system.memory is None else system.memory)
+
+    agent = Agent(reactor.model, options=SolverOptions(sensitivity=Counting()))
+    policy, u, d = initial_policy(reactor), reactor.start_inputs, reactor.start_disturbances
+
+    def three_samples():
+        first = start_loop(agent, policy, u, d)
+        return jax.lax.fori_loop(0, 3, lambda _, loop: decide(agent, policy, loop, d), first)
+
+    loop = jax.jit(three_samples)()
+    assert loop.enmpc_warm_start.carried.memory == loop.rto_warm_start.carried.memory == 3

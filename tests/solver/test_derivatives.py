@@ -1,14 +1,11 @@
 """Derivatives of solutions against closed forms."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxrl_mpc import SolverOptions, sensitivities, solve_nlp
-from jaxrl_mpc.sensitivities import compare_sensitivities
 
 POINT = jnp.array([3.0, 4.0, 2.0, 0.5])
 
@@ -101,21 +98,6 @@ def test_the_values_gradient_needs_no_linear_solve(differentiate):
         )
 
     assert loops(differentiate(lambda t: project(t).value)) == loops(lambda t: project(t).value)
-
-
-@dataclasses.dataclass(frozen=True)
-class Halved(sensitivities.Sensitivity):
-    def solve(self, system, point, target):
-        return system.solve(point, target) / 2
-
-
-def test_methods_are_checked_and_timed_in_one_call():
-    methods = [sensitivities.Structured(), sensitivities.Dense(), sensitivities.Jaxopt(), Halved()]
-    report = compare_sensitivities(
-        lambda t, options: results(project(t, options=options)), POINT, methods
-    )
-    assert [row.error < 1e-6 for row in report.rows] == [True, True, True, False]
-    assert all(row.seconds > 0 for row in report.rows) and "Halved()" in str(report)
 
 
 def test_smoothing_sees_across_a_kink():

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -63,6 +63,7 @@ class DenseProgram(Program):
     equalities: int = eqx.field(static=True)
     inequalities: int = eqx.field(static=True)
     well_scaled: bool = eqx.field(static=True, default=False)
+    curved: bool = eqx.field(static=True, default=True)  # whether the rows' Hessians count
 
     least_dual_shift: ClassVar[ByPrecision] = ROUNDING
     searches_in_line: ClassVar[bool] = True
@@ -71,6 +72,9 @@ class DenseProgram(Program):
         """The lower bounds' entries, the upper bounds' and the constraints'."""
         size = self.start.size
         return per_row[:size], per_row[size : 2 * size], per_row[2 * size :]
+
+    def without_curvature(self) -> "DenseProgram":
+        return dataclasses.replace(self, curved=False)
 
     def users_units(self) -> Units | None:
         rows = jnp.ones(self.equalities + self.inequalities)
@@ -136,7 +140,11 @@ class DenseProgram(Program):
 
         def first_order(w: Variables) -> tuple[tuple[Variables, Array], Scalar]:
             (objective, constraints), pull_back = jax.vjp(self.functions, w)
-            return (pull_back((weight, y_general))[0], constraints), objective
+            if self.curved:
+                return (pull_back((weight, y_general))[0], constraints), objective
+            gradient = jax.grad(lambda w: weight * self.functions(w)[0])(w)
+            gradient += jax.lax.stop_gradient(pull_back((0 * weight, y_general))[0])
+            return (gradient, constraints), objective
 
         def along(direction: Variables) -> tuple:
             return jax.jvp(first_order, (w,), (direction,), has_aux=True)
@@ -157,7 +165,12 @@ class DenseProgram(Program):
         )
 
     def factor(
-        self, blocks: _Blocks, shift: Variables, dual_shift: PerRow, hessian_weight: Scalar
+        self,
+        blocks: _Blocks,
+        shift: Variables,
+        dual_shift: PerRow,
+        hessian_weight: Scalar,
+        known: Any = None,
     ) -> Factorization:
         size = shift.size
         weights = jnp.where(dual_shift < INACTIVE, 1 / dual_shift, 0.0)

@@ -79,6 +79,35 @@ def factor(structure: Structure, stages: Stages, terminal: Float[Array, "s s"]) 
     return jax.lax.scan(backward, terminal, stages, reverse=True)[1]
 
 
+def refactor(
+    structure: Structure,
+    stages: Stages,
+    terminal: Float[Array, "s s"],
+    known: Factors,
+    changed: Bool[Array, " horizon"],
+) -> Factors:
+    """The `known` factors still hold after the last stage that has `changed`."""
+    horizon = len(changed)
+    count = jnp.max(jnp.where(changed, 1 + np.arange(horizon), 0))
+
+    def backward(done: Array, carry: tuple[Array, Factors]) -> tuple[Array, Factors]:
+        k = count - 1 - done
+        cost_to_go, own = factor_stage(
+            structure, carry[0], jax.tree.map(lambda x: _row(x, k), stages)
+        )
+        put = functools.partial(
+            jax.lax.dynamic_update_index_in_dim, index=k, axis=0, allow_negative_indices=False
+        )
+        return cost_to_go, jax.tree.map(put, carry[1], own)
+
+    last = jnp.where(count == horizon, terminal, _row(known.cost_to_go, jnp.maximum(count - 1, 0)))
+    return jax.lax.fori_loop(0, count, backward, (last, known))[1]
+
+
+def _row(values: Array, k: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(values, k, keepdims=False, allow_negative_indices=False)
+
+
 def is_convex(factors: Factors) -> Bool[Array, ""]:
     """Whether the model is, on the dynamics' null space."""
     return jnp.all(jnp.isfinite(factors.root[:, -1, -1]))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrl_mpc.solver.backends import associative, cold_starts, fixed_rows, riccati, staging
-from jaxrl_mpc.solver.backends.sparse import Sparse, combine, take
+from jaxrl_mpc.solver.backends.sparse import Pattern, Sparse, combine, take
 from jaxrl_mpc.solver.backends.stages import earlier, later
 from jaxrl_mpc.solver.backends.terms import InUnits, Neighbours, Term
 from jaxrl_mpc.solver.precision import ROUNDING, ByPrecision
@@ -33,10 +33,12 @@ from jaxrl_mpc.solver.program import (
     bound_rows,
     farther_bound,
     largest,
+    same_kind,
     select,
 )
 from jaxrl_mpc.solver.stability import contracts
 from jaxrl_mpc.xla.eager import traced_once
+from jaxrl_mpc.xla.kernels import portable
 from jaxrl_mpc.xla.native import one_kernel
 from jaxrl_mpc.xla.reductions import largest_along, shared
 
@@ -51,6 +53,16 @@ class _Blocks(NamedTuple):
     hessian: Sparse
     terminal: Float[Array, "states states"]
     transition: Float[Array, "horizon s q"]
+
+
+class _Factors(NamedTuple):
+    """With what was factored, if the program `reuses_factors`."""
+
+    recursion: riccati.Factors
+    stiffness: PerRow
+    dynamics: Sparse | None = None
+    hessian: Sparse | None = None  # in the recursion's variables
+    terminal: Float[Array, "s s"] | None = None
 
 
 def _neighbours(variables: PerVariable, given: Array | None = None) -> Neighbours:
@@ -121,6 +133,10 @@ class ShootingProgram(Program):
         return jnp.concatenate([self.first_state, self.previous_input])
 
     @property
+    def _is_linear(self) -> bool:
+        return not any(term.structure.hessian.rows.size for term in (self.step, *self.limits))
+
+    @property
     def _layout(self) -> staging.Layout:
         return staging.Layout.of(self.step, self.costs, self.limits)
 
@@ -130,6 +146,15 @@ class ShootingProgram(Program):
 
     def in_parallel(self) -> "ShootingProgram":
         return dataclasses.replace(self, parallel=True)
+
+    @property
+    def reuses_factors(self) -> bool:
+        """That takes a loop of varying length, which would only hold a real batch up."""
+        return self._is_linear and not (self.well_scaled or self.parallel or portable())
+
+    def without_curvature(self) -> "ShootingProgram":
+        limits = tuple(term.without_curvature() for term in self.limits)
+        return dataclasses.replace(self, step=self.step.without_curvature(), limits=limits)
 
     def by_stage(self, w: Variables) -> PerVariable:
         return w.reshape(-1, self.horizon)
@@ -282,7 +307,7 @@ class ShootingProgram(Program):
         return contracts(self.stiffness, *select(solved, (middle, inputs), start))
 
     def linear_start(self) -> Variables | None:
-        if any(term.structure.hessian.rows.size for term in (self.step, *self.limits)):
+        if not self._is_linear:
             return None
         states = self.first_state[:, None] if self.state_guess is None else self.state_guess
         return self.padded(states, self.guess).ravel()
@@ -364,11 +389,17 @@ class ShootingProgram(Program):
             rounding,
         )
 
-    @one_kernel
-    def factor(
+    def rows_by_stage(self, blocks: _Blocks) -> tuple[Float[Array, "horizon rows q"], ...]:
+        """The Jacobians of the bounds and the limits, as `Layout.by_stage` gives them."""
+        size, count = 2 * self._given.size, self.bounded
+        pattern = Pattern((count, size), np.arange(count), np.arange(size - count, size))
+        bounds = [Sparse(jnp.full((count, 1), sign), pattern) for sign in (-1.0, 1.0)]
+        return self._layout.by_stage(Sparse.stacked([*bounds, blocks.limits]), self.horizon)
+
+    def model(
         self, blocks: _Blocks, shift: Variables, dual_shift: PerRow, hessian_weight: Scalar
-    ) -> Factorization:
-        """The dynamics hold exactly, whatever their dual shift."""
+    ) -> tuple[riccati.Structure, riccati.Stages, Float[Array, "s s"]]:
+        """What the recursion factors. The dynamics hold exactly, whatever their dual shift."""
         stiffness = shared(1 / dual_shift)
         _, at_lower, at_upper, at_limits = self.split(
             jnp.where(dual_shift < INACTIVE, stiffness, 0)
@@ -386,15 +417,53 @@ class ShootingProgram(Program):
                 self._per_limit(at_limits),
             ),
         ]
-        model = self._layout.model(blocks.transition, parts, hessian_weight * blocks.terminal)
-        factors = self._recursion.factor(*model)
-        return Factorization((factors, stiffness), riccati.is_convex(factors), jnp.asarray(False))
+        return self._layout.model(blocks.transition, parts, hessian_weight * blocks.terminal)
 
     @one_kernel
+    def factor(
+        self,
+        blocks: _Blocks,
+        shift: Variables,
+        dual_shift: PerRow,
+        hessian_weight: Scalar,
+        known: _Factors | None = None,
+    ) -> Factorization:
+        structure, stages, terminal = model = self.model(blocks, shift, dual_shift, hessian_weight)
+        factored = (
+            blocks.dynamics,
+            Sparse(stages.hessian.T, Pattern.of(structure.hessian >= 0)),
+            terminal,
+        )
+        factored = factored if self.reuses_factors else (None, None, None)
+        if known is None or not self.reuses_factors or not same_kind(factored, known[2:]):
+            recursion = self._recursion.factor(*model)
+        else:
+            assert known.dynamics and known.hessian
+            changed = jnp.any(stages.hessian != known.hessian.values.T, axis=1)
+            changed |= jnp.any(blocks.dynamics.values != known.dynamics.values, axis=0)
+            # Zeros in place of factors have no pivot.
+            changed |= jnp.any(terminal != known.terminal) | ~(known.recursion.root[:, -1, -1] > 0)
+            recursion = riccati.refactor(*model, known.recursion, changed)
+        factors = _Factors(recursion, shared(1 / dual_shift), *factored)
+        return Factorization(factors, riccati.is_convex(recursion), jnp.asarray(False))
+
     def solve(
-        self, blocks: _Blocks, factors: Any, dual: Variables, primal: PerRow
+        self, blocks: _Blocks, factors: _Factors, dual: Variables, primal: PerRow
     ) -> tuple[Variables, PerRow, PerRow]:
-        (factors, stiffness), nx, primal = factors, self.states, shared(primal)
+        sweep = functools.partial(self._recursion.solve, blocks.transition, factors.recursion)
+        return self.solve_by(sweep, blocks, factors.stiffness, dual, primal)
+
+    @one_kernel
+    def solve_by(
+        self,
+        sweep: Callable[..., Any],
+        blocks: _Blocks,
+        stiffness: PerRow,
+        dual: Variables,
+        primal: PerRow,
+    ) -> tuple[Variables, PerRow, PerRow]:
+        """`sweep` is `riccati.solve` with its transitions and factors."""
+        nx, primal = self.states, shared(primal)
         defects, (_, at_lower, at_upper, at_limits) = (
             self.split(primal)[0],
             self.split(primal * stiffness),
@@ -405,7 +474,7 @@ class ShootingProgram(Program):
         carried = (0, 0), (0, self._layout.carried.size)
         gradient = shared(gradient)
         given = gradient[nx:].T, jnp.pad(gradient[:nx].T, carried), jnp.pad(defects.T, carried)
-        du, reached, costates = self._recursion.solve(blocks.transition, factors, *shared(given))
+        du, reached, costates = sweep(*shared(given))
         dv = shared(jnp.concatenate([reached[:, :nx].T, du.T]))
         moved = dv[-self.bounded :]
         change = self.join(-defects, -moved, moved, blocks.limits @ _neighbours(dv))

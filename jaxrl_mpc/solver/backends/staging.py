@@ -57,6 +57,17 @@ class Layout(NamedTuple):
         dense = shared(jnp.moveaxis(take(shared(values), self._transition_places()), -1, 0))
         return jnp.broadcast_to(dense, (horizon, *dense.shape[1:]))
 
+    def by_stage(self, rows: Sparse, horizon: int) -> tuple[Float[Array, "horizon rows q"], ...]:
+        """The Jacobians by q_k and by q_{k+1}. A row that holds x_{k+1} has all in the second."""
+        (own, following), pattern = self._places(), rows.pattern
+        later = np.isin(pattern.rows, pattern.rows[own[pattern.columns] < 0])
+        count, parts = pattern.shape[0], []
+        for chosen, places in ((~later, own), (later, following)):
+            part = rows.only(chosen).moved((count, self._size), np.arange(count), places)
+            dense = jnp.moveaxis(take(part.values, part.pattern.places()), -1, 0)
+            parts.append(jnp.broadcast_to(dense, (horizon, count, self._size)))
+        return tuple(parts)
+
     def model(
         self,
         transition: Float[Array, "horizon s q"],

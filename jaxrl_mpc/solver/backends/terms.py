@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxrl_mpc.solver.backends.sparse import Pattern
 from jaxrl_mpc.solver.backends.stage_derivatives import SecondOrder, Structure, second_order
 
 Argument = Literal["state", "last input", "next state"]
@@ -71,6 +72,12 @@ class Term(eqx.Module):
         first, u, _ = self._arguments(jnp.tile(variables, 2)[:, None])
         units = jnp.concatenate([first[:, 0], u[:, 0]])
         return dataclasses.replace(self, function=InUnits(self.function, units, result))
+
+    def without_curvature(self) -> "Term":
+        flat = Pattern(self.structure.hessian.shape, [], [])
+        return dataclasses.replace(
+            self, structure=dataclasses.replace(self.structure, hessian=flat)
+        )
 
     def values(self, given: Float[Array, " states+inputs"], variables: Array) -> Array:
         """At every stage, along the last axis. `given` is x_0 and u_{−1}."""

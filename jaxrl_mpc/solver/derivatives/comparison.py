@@ -1,30 +1,41 @@
 """Check and time sensitivity methods on one function."""
 
 import dataclasses
+import functools
 import importlib.util
-import time
 from collections.abc import Callable, Sequence
 from typing import Literal
 
-import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxrl_mpc.solver.derivatives import sensitivity
-from jaxrl_mpc.solver.derivatives.gradient_check import Differentiated, GradientReport
-from jaxrl_mpc.solver.derivatives.sensitivity import Sensitivity
+from jaxrl_mpc.solver.derivatives.gradient_check import GradientReport, ValuesAlone
+from jaxrl_mpc.solver.derivatives.methods import METHODS
+from jaxrl_mpc.solver.derivatives.sensitivity import Jaxopt, Lagrangian, Sensitivity
+from jaxrl_mpc.solver.derivatives.timing import TimedJacobian
 from jaxrl_mpc.solver.options import SolverOptions
 
-_REPEATS = 20
+_ROUNDS = 15
 
 
 @dataclasses.dataclass(frozen=True)
 class MethodResult:
-    """`seconds` is the best time for the function and its Jacobian together."""
+    """One row of a comparison.
+
+    Attributes:
+        method: The method.
+        check: Its errors, for each array of the point.
+        seconds: The best time of a call for the function and its Jacobian together.
+        derivative_seconds: The median time of the Jacobian alone, in compiled code.
+        derivative_spread: Half the distance between the quartiles of that time.
+        compile_seconds: The time of the first call.
+    """
 
     method: Sensitivity
     check: GradientReport
     seconds: float
+    derivative_seconds: float
+    derivative_spread: float
     compile_seconds: float
 
     @property
@@ -40,10 +51,11 @@ class Comparison:
     rows: tuple[MethodResult, ...]
 
     def __str__(self) -> str:
-        width = max(len(repr(row.method)) for row in self.rows)
-        lines = [f"{'method':{width}}    error  time (ms)  compile (s)"]
+        width = max(len("method"), *(len(repr(row.method)) for row in self.rows))
+        lines = [f"{'method':{width}}    error      derivative (ms)  with solves (ms)  compile (s)"]
         lines += [
-            f"{row.method!r:{width}}  {row.error:7.1e}  {1e3 * row.seconds:9.3f}  "
+            f"{row.method!r:{width}}  {row.error:7.1e}  {1e3 * row.derivative_seconds:9.4f} ± "
+            f"{1e3 * row.derivative_spread:7.4f}  {1e3 * row.seconds:16.3f}  "
             f"{row.compile_seconds:11.1f}"
             for row in self.rows
         ]
@@ -57,41 +69,56 @@ def compare_sensitivities(
     *,
     options: SolverOptions = SolverOptions(),  # noqa: B008 (frozen)
     mode: Literal["reverse", "forward"] = "reverse",
+    reference: Sensitivity | None = None,
 ) -> Comparison:
-    """Differentiate `function(point, options)` by each method, against central differences.
+    """Differentiate `function(point, options)` by each method, and give its error and its time.
 
     Args:
         function: Hands `options` to its solves, and gives an array or a pytree of arrays.
         point: Any pytree. Its float arrays are varied.
-        methods: By default all that are shipped.
+        methods: By default all that are shipped, with `Jaxopt` if it can run.
         options: For the solves; each method takes the place of its sensitivity.
         mode: Which of JAX's modes of differentiation is used.
+        reference: An exact method, such as `Dense()`, against which the errors are measured. By
+            default they are against central differences, which are good to some 1e-8.
 
     Returns:
-        A table to print. Each of its `.rows` has a `.method`, its relative `.error`, and the
-        `.seconds` and `.compile_seconds` that it took.
+        A table to print. Each of its `.rows` has a `.method`, its relative `.error`, the
+        `.derivative_seconds` with their `.derivative_spread`, the `.seconds` with the solves, and
+        the `.compile_seconds`.
     """
     if methods is None:
-        shipped: list[Sensitivity] = [
-            sensitivity.Lagrangian(),
-            sensitivity.Structured(),
-            sensitivity.Dense(),
-            sensitivity.Smoothed(),
-        ]
-        if mode == "reverse" and importlib.util.find_spec("jaxopt"):
-            shipped.append(sensitivity.Jaxopt())
-        methods = shipped
+        has_jaxopt = mode == "reverse" and importlib.util.find_spec("jaxopt")
+        methods = [kind() for kind in METHODS.values() if kind is not Jaxopt or has_jaxopt]
     if not methods:
         raise ValueError("there are no methods to compare")
 
-    def measure(method: Sensitivity) -> MethodResult:
-        chosen = dataclasses.replace(options, sensitivity=method)
-        subject = Differentiated(lambda point: function(point, chosen), point, mode)
-        times = []
-        for _ in range(1 + _REPEATS):
-            start = time.perf_counter()
-            jax.block_until_ready(subject.compiled(subject.centre))
-            times.append(time.perf_counter() - start)
-        return MethodResult(method, subject.check(), min(times), times[0] - min(times))
+    def under(method: Sensitivity, **changes: int) -> ValuesAlone:
+        chosen = dataclasses.replace(options, sensitivity=method, **changes)
+        return ValuesAlone(lambda point: function(point, chosen), point, mode)
 
-    return Comparison(tuple(map(measure, methods)))
+    plain, known = under(Lagrangian()), {}
+    every: list[Sensitivity] = [*methods, reference or methods[0]]
+    for method in dict.fromkeys(every):
+        known[method] = TimedJacobian(under(method).with_jacobian, plain.compiled, plain.centre)
+    if reference is None:
+        # A solve without iterations would stay at its start, whatever the difference.
+        iterating = under(Lagrangian(), max_iterations=SolverOptions().max_iterations)
+        judge = (plain if options.max_iterations else iterating).check
+    elif np.all(np.isfinite(exact := known[reference].jacobian)):
+        judge = functools.partial(plain.check_against, exact)
+    else:
+        raise ValueError(
+            f"the reference {reference!r} gives no finite derivative: a solve failed, or its "
+            "solution is not regular"
+        )
+
+    # In turns, so that all methods see the same drift of the machine's speed.
+    rounds = np.array([[known[method].measure() for method in methods] for _ in range(_ROUNDS)])
+    low, median, high = np.percentile(rounds[..., 1], [25, 50, 75], axis=0)
+    times = np.transpose([rounds[..., 0].min(axis=0), median, (high - low) / 2]).tolist()
+    results = []
+    for method, (seconds, derivative, spread) in zip(methods, times, strict=True):
+        check, compiling = judge(jacobian=known[method].jacobian), known[method].compile_seconds
+        results.append(MethodResult(method, check, seconds, derivative, spread, compiling))
+    return Comparison(tuple(results))

@@ -1,8 +1,8 @@
 """Compare a function's derivatives with central differences."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Literal
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from jaxrl_mpc.solver.closure import as_vector, from_vector, numbers_as_arrays
 from jaxrl_mpc.solver.precision import require_float64
+from jaxrl_mpc.xla.eager import quick_jit
 
 _TOLERANCE, _STEPS = 1e-5, (1e-4, 1e-5, 1e-3, 1e-6)
 _ROUNDING = 8 * np.finfo(float).eps
@@ -93,9 +94,10 @@ def check_gradients(
 
 
 class Differentiated:
-    """A function of the point's numbers as one vector. `compiled` gives its Jacobian and values.
+    """A function of the point's numbers as one vector.
 
-    That one function serves the differences too: compiling a solve twice costs more than all else.
+    The program for its Jacobian serves the differences too, since compiling a solve twice costs
+    more than all else.
     """
 
     def __init__(self, function: Callable[[PyTree], PyTree], point: PyTree, mode: str) -> None:
@@ -111,15 +113,28 @@ class Differentiated:
             values = as_vector(function(eqx.combine(from_vector(vector, self.varied), fixed)))
             return values, values
 
-        differentiate = jax.jacrev if mode == "reverse" else jax.jacfwd
-        self._twice, self.compiled = twice, jax.jit(differentiate(twice, has_aux=True))
+        self._twice, self._known = twice, {}
+        self.with_jacobian = (jax.jacrev if mode == "reverse" else jax.jacfwd)(twice, has_aux=True)
+        self.compiled: Callable[..., Any] = jax.jit(self.with_jacobian)
 
     def _values(self, point: np.ndarray) -> np.ndarray:
-        return np.asarray(self.compiled(point)[1])
+        if (key := point.tobytes()) not in self._known:
+            self._known[key] = np.asarray(self.compiled(point)[1])
+        return self._known[key]
 
-    def _jacobian_and_values(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+    def _jacobian(self, rows: slice) -> np.ndarray:
         jacobian, values = map(np.asarray, self.compiled(self.centre))
-        return jacobian[rows], values[rows]
+        self._known[self.centre.tobytes()] = values
+        return jacobian[rows]
+
+    def _groups(self) -> Iterator[tuple[str, np.ndarray, float]]:
+        """Each array's name, its places in the vector, and the scale of its steps."""
+        start = 0
+        for path, leaf in jax.tree.leaves_with_path(self.varied):
+            places, start = np.arange(start, start + leaf.size), start + leaf.size
+            name = jax.tree_util.keystr(path, simple=True, separator=".") or "point"
+            if leaf.size:
+                yield name, places, np.abs(self.centre[places]).max() or 1.0
 
     def check(
         self,
@@ -128,17 +143,18 @@ class Differentiated:
         directions: int | None = None,
         rows: slice = slice(None),
         wanted: Callable[[str], bool] = lambda name: True,
+        jacobian: np.ndarray | None = None,
     ) -> GradientReport:
         """Of these `rows` of the results, by the arrays whose names are `wanted`."""
-        jacobian, values = self._jacobian_and_values(rows)
-        groups, start, size = [], 0, np.abs(values).max()
-        for path, leaf in jax.tree.leaves_with_path(self.varied):
-            name = jax.tree_util.keystr(path, simple=True, separator=".") or "point"
-            places, start = np.arange(start, start + leaf.size), start + leaf.size
+        jacobian = self._jacobian(rows) if jacobian is None else jacobian
+        groups, rounding = [], _ROUNDING * np.abs(self._values(self.centre)[rows]).max()
+        for name, places, scale in self._groups():
             tried: list[GroupCheck] = []
-            along = _directions(leaf.size, directions)
-            for step in steps if leaf.size and wanted(name) else ():
-                found = self._compare(name, places, along, step, tolerance, jacobian, rows, size)
+            along = _directions(places.size, directions)
+            claimed = jacobian[:, places] @ along.T
+            for step in scale * np.array(steps) if wanted(name) else ():
+                measured = np.stack([self._slope(places, e, step)[rows] for e in along], 1)
+                found = _judged(name, places.size, claimed, measured, rounding / step, tolerance)
                 # A finer step drowns more in rounding, which must not excuse a mismatch.
                 if found.verdict != "zero" or not tried:
                     tried.append(found)
@@ -147,33 +163,31 @@ class Differentiated:
             groups += sorted(tried, key=lambda group: np.nan_to_num(group.error, nan=np.inf))[:1]
         return GradientReport(tuple(groups), tolerance)
 
-    def _compare(
-        self,
-        name: str,
-        places: np.ndarray,
-        along: np.ndarray,
-        relative_step: float,
-        tolerance: float,
-        jacobian: np.ndarray,
-        rows: slice,
-        size: float,
-    ) -> GroupCheck:
-        step = relative_step * (np.abs(self.centre[places]).max() or 1.0)
-
-        def moved(by: np.ndarray) -> np.ndarray:
-            point = self.centre.copy()
-            point[places] += by
-            return self._values(point)[rows]
-
-        measured = np.stack([moved(step * e) - moved(-step * e) for e in along], 1) / (2 * step)
-        claimed = jacobian[:, places] @ along.T
-        magnitude = float(np.max(np.abs([measured, claimed])))
-        if magnitude <= _ROUNDING * size / step:
-            return GroupCheck(name, places.size, magnitude, 0.0, "zero")
-        error = float(np.abs(measured - claimed).max() / magnitude)
-        return GroupCheck(
-            name, places.size, magnitude, error, "ok" if error <= tolerance else "mismatch"
+    def check_against(self, exact: np.ndarray, jacobian: np.ndarray) -> GradientReport:
+        """What differences could not tell from zero counts as zero here too."""
+        groups = list(self._groups())
+        largest = max(scale * np.abs(exact[:, places]).max() for _, places, scale in groups)
+        rounding = _ROUNDING * largest / _STEPS[0]
+        checks = (
+            _judged(name, at.size, jacobian[:, at], exact[:, at], rounding / scale, _TOLERANCE)
+            for name, at, scale in groups
         )
+        return GradientReport(tuple(checks), _TOLERANCE)
+
+    def _slope(self, places: np.ndarray, direction: np.ndarray, step: float) -> np.ndarray:
+        change = np.zeros_like(self.centre)
+        change[places] = step * direction
+        return (self._values(self.centre + change) - self._values(self.centre - change)) / (
+            2 * step
+        )
+
+
+class ValuesAlone(Differentiated):
+    """For checking a Jacobian that comes from elsewhere. Its own is never compiled."""
+
+    def __init__(self, function: Callable[[PyTree], PyTree], point: PyTree, mode: str) -> None:
+        super().__init__(function, point, mode)
+        self.compiled = quick_jit(self._twice)
 
 
 class RowByRow(Differentiated):
@@ -191,16 +205,20 @@ class RowByRow(Differentiated):
             return pull_back(weights)[0], values
 
         self._row, self._weights = jax.jit(row), np.eye(results)
-        self._known: dict[bytes, np.ndarray] = {}
+        self.compiled = lambda point: self._row(point, self._weights[0])
 
-    def _values(self, point: np.ndarray) -> np.ndarray:
-        if (key := point.tobytes()) not in self._known:
-            self._known[key] = np.asarray(self._row(point, self._weights[0])[1])
-        return self._known[key]
+    def _jacobian(self, rows: slice) -> np.ndarray:
+        return np.stack([self._row(self.centre, weights)[0] for weights in self._weights[rows]])
 
-    def _jacobian_and_values(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
-        jacobian = np.stack([self._row(self.centre, own)[0] for own in self._weights[rows]])
-        return jacobian, self._values(self.centre)[rows]
+
+def _judged(
+    name: str, size: int, claimed: np.ndarray, true: np.ndarray, zero: float, tolerance: float
+) -> GroupCheck:
+    magnitude = float(np.max(np.abs([true, claimed])))
+    if magnitude <= zero:
+        return GroupCheck(name, size, magnitude, 0.0, "zero")
+    error = float(np.abs(true - claimed).max() / magnitude)
+    return GroupCheck(name, size, magnitude, error, "ok" if error <= tolerance else "mismatch")
 
 
 def _directions(size: int, count: int | None) -> np.ndarray:

@@ -1,15 +1,22 @@
 """The optimality conditions at a solution, from which every sensitivity method starts."""
 
+import functools
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Int, PyTree
 
+from jaxrl_mpc.solver.backends.shooting import ShootingProgram
+from jaxrl_mpc.solver.derivatives.matrix import KKTMatrix, Point
+from jaxrl_mpc.solver.derivatives.stages import Stages, stages_of
 from jaxrl_mpc.solver.iteration.active_set import ON_LIMIT, ActiveSet, known_multipliers
-from jaxrl_mpc.solver.iteration.result import Start, Termination
+from jaxrl_mpc.solver.iteration.result import Kept, Start, Termination
 from jaxrl_mpc.solver.iteration.scaling import scaled, unscaled
 from jaxrl_mpc.solver.iteration.search import search
-from jaxrl_mpc.solver.precision import ByPrecision, full_products
+from jaxrl_mpc.solver.precision import full_products
 from jaxrl_mpc.solver.program import (
     INACTIVE,
     Flag,
@@ -19,16 +26,13 @@ from jaxrl_mpc.solver.program import (
     Scalar,
     Units,
     Variables,
-    largest,
     least_dual_shift,
     select,
 )
 from jaxrl_mpc.xla.kernels import using
 from jaxrl_mpc.xla.native import one_kernel
 
-Point = Float[Array, " variables+rows"]
-
-_MOST_REFINEMENTS, _SETTLED = 50, ByPrecision(1e-8, 1e-4)
+_BARRIER_ITERATIONS = 500  # where the solve itself has none
 
 
 class KKTSystem(eqx.Module):
@@ -44,6 +48,9 @@ class KKTSystem(eqx.Module):
         termination: The solver's own settings.
         central: In a smoothed system, whether the point is on the central path. Where the limits
             leave no room for one, it is the exact solution.
+        kept: What the solver's last factorization has left, as far as it is of use.
+        memory: What the method's `remember` gave. In `remember` itself it is that of the solve
+            behind the warm start, or None if there was none.
     """
 
     program: Program
@@ -52,6 +59,8 @@ class KKTSystem(eqx.Module):
     units: Units | None
     termination: Termination = eqx.field(static=True)
     central: Flag | None = None
+    kept: Kept | None = None
+    memory: PyTree = None
 
     def lagrangian(self, point: Point) -> Scalar:
         """Stationary in variables and multipliers alike at the solution."""
@@ -68,9 +77,53 @@ class KKTSystem(eqx.Module):
         return jax.grad(self.lagrangian)(point)
 
     def solve(self, point: Point, target: Point) -> Point:
-        """Solve for the right-hand side `target` at `point`, by the solver's own factorization."""
+        """Solve for the right-hand side `target` at `point`, by the solver's own factorization.
+
+        Those stages of its last factors that are still exact are used again.
+        """
         with using(self.termination.kernels), full_products():
-            return self._solve(point, target)
+            matrix = self._matrix(point)
+            return matrix.solve(target, matrix.factored(self.kept and self.kept.factors))
+
+    def solve_last_step(self, point: Point, target: Point) -> Point:
+        """Solve for `target` with the matrix of the solver's last Newton step, and its factors.
+
+        The method has to say that it `needs_last_step`. If there was no such step, this is
+        `solve` at `point`.
+        """
+        if (kept := self.kept) is None or kept.blocks is None:
+            return self.solve(point, target)
+        program, zeros = self.program.in_units(self.units), jnp.zeros(self.active.shape)
+        matrix = KKTMatrix(program, kept.blocks, self._held(), zeros, zeros, self._units())
+
+        def by_last_step() -> Point:
+            return matrix.solve(target, functools.partial(program.solve, kept.blocks, kept.factors))
+
+        usable = kept.fresh & jnp.all(kept.active == self.active)
+        with using(self.termination.kernels), full_products():
+            return jax.lax.cond(usable, by_last_step, lambda: self.solve(point, target))
+
+    def product(self, point: Point) -> Callable[[Point], Point]:
+        """The function that multiplies a vector by the sparse KKT matrix at `point`."""
+        with using(self.termination.kernels):
+            return self._matrix(point).product
+
+    @property
+    def has_stages(self) -> bool:
+        """Whether the problem is one over a horizon."""
+        return isinstance(self.program, ShootingProgram)
+
+    def stages(self, point: Point | None = None) -> Stages:
+        """The stage-wise blocks and the active set, at `point` or by default at the solution."""
+        with using(self.termination.kernels):
+            return stages_of(self._matrix(self.point if point is None else point))
+
+    @property
+    def decisions(self) -> Int[np.ndarray, " decisions"]:
+        """The places in a point of the first inputs, or without stages of all variables."""
+        if not isinstance(program := self.program, ShootingProgram):
+            return np.arange(self.point.size - self.active.size)
+        return program.horizon * (program.states + np.arange(program.inputs))
 
     def scales(self) -> Point:
         """Multiplied into its rows and columns, these equilibrate the KKT matrix."""
@@ -83,7 +136,8 @@ class KKTSystem(eqx.Module):
 
     def smoothed(self, barrier: float) -> "KKTSystem":
         """The same problem with logarithmic barriers of weight `barrier` for its inequalities."""
-        termination, w = self.termination._replace(barrier=barrier), self.split(self.point)[0]
+        most, w = self.termination.max_iterations or _BARRIER_ITERATIONS, self.split(self.point)[0]
+        termination = self.termination._replace(barrier=barrier, max_iterations=most)
         usable = self.program.without_fixed_rows(w, termination.tolerance)[0]
         program, y = jax.lax.stop_gradient(usable), jnp.zeros(self.active.shape)
         found = search(program, Start(w, y, self.units, jnp.asarray(True)), termination)
@@ -116,35 +170,19 @@ class KKTSystem(eqx.Module):
         limited = rows.present & ~rows.equality & self.central
         return [(limited, y), (limited & rows.soft, rows.penalty - y)]
 
-    def _solve(self, point: Point, target: Point) -> Point:
+    def _units(self) -> Units | None:
+        return self.units and self.program.expanded(self.units)
+
+    def _matrix(self, point: Point) -> KKTMatrix:
         program, (w, y) = self.program.in_units(self.units), self.split(point)
-        dual_target, primal_target = self.split(target)
-        held, one, mu = self._held(), jnp.ones(()), self.termination.barrier
-        dual_shift, released = jnp.zeros_like(y), -primal_target
+        held, units, mu = self._held(), self._units(), self.termination.barrier
+        softness = jnp.zeros_like(y)
         for has, dual in self._duals(y) if mu else ():
-            dual_shift += jnp.where(has, mu / dual**2, 0.0)
-        if self.units is not None:
-            each = self.program.expanded(self.units)
-            dual_shift *= each.objective / each.rows**2
-            dual_target *= each.variables / each.objective
-            primal_target /= each.rows
+            softness += jnp.where(has, mu / dual**2, 0.0)
+        if mu and units is not None:
+            softness *= units.objective / units.rows**2
         w, y = scaled(self.program, self.units, w, y)
-        local = one_kernel(program.linearize)(w, y, one)
+        local = one_kernel(program.linearize)(w, y, jnp.ones(()))
         floor = least_dual_shift(program, program.rows(), local, y, held=True)
-        factored = jnp.where(held, jnp.maximum(dual_shift, floor), INACTIVE)
-        factors = program.factor(local.blocks, jnp.zeros_like(w), factored, one).factors
-
-        # Refinement removes the dual shift that only the factorization needed. Beside a heavy
-        # penalty that takes many rounds.
-        def refine(carry: tuple) -> tuple:
-            count, _, *step = carry
-            dual, primal = program.multiply(local.blocks, *step)
-            primal = jnp.where(held, primal - dual_shift * step[1] - primal_target, 0.0)
-            dw, dy, _ = program.solve(local.blocks, factors, dual - dual_target, primal)
-            moves = largest(dw) > _SETTLED() * largest(step[0] + dw)
-            return count + 1, moves, step[0] + dw, jnp.where(held, step[1] + dy, 0.0)
-
-        start = jnp.zeros((), int), jnp.asarray(True), jnp.zeros_like(w), jnp.zeros_like(y)
-        *_, dw, dy = jax.lax.while_loop(lambda c: c[1] & (c[0] < _MOST_REFINEMENTS), refine, start)
-        dw, dy = unscaled(self.program, self.units, dw, dy)
-        return jnp.concatenate([dw, jnp.where(held, dy, released)])
+        dual_shift = jnp.where(held, jnp.maximum(softness, floor), INACTIVE)
+        return KKTMatrix(program, local.blocks, held, softness, dual_shift, units)

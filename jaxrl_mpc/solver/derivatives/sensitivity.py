@@ -7,13 +7,19 @@ import dataclasses
 import functools
 import importlib
 import warnings
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from jaxrl_mpc.solver.derivatives.kkt import KKTSystem, Point
 from jaxrl_mpc.solver.derivatives.tangents import varied
 from jaxrl_mpc.solver.program import Scalar
+from jaxrl_mpc.xla.kernels import using
+from jaxrl_mpc.xla.linear_maps import linear_map
+
+SCOPE = "jaxrl_mpc_sensitivity"  # names a method's operations in traces and profiles
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +27,20 @@ class Sensitivity:
     """Override `solve` for other linear algebra, or `differentiate` for another rule altogether.
 
     Instances are compared and hashed to find compiled code, so subclasses are frozen dataclasses.
+
+    Attributes:
+        needs_last_step: Whether the solver keeps its last step for `system.solve_last_step`.
     """
+
+    needs_last_step: ClassVar[bool] = False
+
+    def remember(self, system: KKTSystem) -> PyTree[Array]:
+        """Any arrays for `system.memory`, in this solve's derivatives and in the next solve.
+
+        They travel in the warm start, so this runs with every solve. The earlier ones are None, or
+        zeros after a warm start that is not valid.
+        """
+        return None
 
     def solve(self, system: KKTSystem, point: Point, target: Point) -> Point:
         """Solve with the symmetric KKT matrix at `point`. Forward and reverse mode both use it.
@@ -115,7 +134,7 @@ class Jaxopt(Sensitivity):
                 jaxopt = importlib.import_module("jaxopt")
         except ImportError as error:
             raise ValueError("this method needs JAXopt: pip install 'jaxrl-mpc[jaxopt]'") from error
-        leaves, structure = jax.tree.flatten(system)
+        leaves, structure = jax.tree.flatten(dataclasses.replace(system, kept=None))
         # JAXopt differentiates every argument, so integers and flags travel as floats.
         kinds = [jnp.asarray(leaf).dtype for leaf in leaves]
 
@@ -137,14 +156,35 @@ def _implicit(method: Sensitivity, system: KKTSystem) -> Point:
 def _implicit_jvp(method: Sensitivity, primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     """The implicit function theorem. Calling `_implicit` again gives the higher derivatives."""
     [system], point = primals, _implicit(method, *primals)
-    values, changes, rebuild = varied(system, tangents[0])
-    pushed = jax.jvp(lambda values: rebuild(values).residual(point), (values,), (changes,))[1]
-    return point, jax.lax.custom_linear_solve(
-        lambda step: jax.jvp(lambda point: system.residual(point), (point,), (step,))[1],
-        -pushed,
-        lambda _, target: method.solve(system, point, target),
-        symmetric=True,
-    )
+    _, changes, rebuild = varied(system, tangents[0])
+
+    def solved(smooth: bool, system: KKTSystem, point: Point, target: Point) -> Point:
+        if not smooth:
+            return method.solve(system, point, target)
+        return jax.lax.custom_linear_solve(
+            lambda step: jax.jvp(lambda point: system.residual(point), (point,), (step,))[1],
+            target,
+            lambda _, target: method.solve(system, point, target),
+            symmetric=True,
+        )
+
+    def forward(smooth: bool, given: tuple[KKTSystem, Point], changes: list[Array]) -> list[Point]:
+        def residual(values: list[Array]) -> Point:
+            return rebuild(given[0], values).residual(given[1])
+
+        pushed = jax.jvp(residual, (rebuild.values(given[0]),), (changes,))[1]
+        return [solved(smooth, *given, -pushed)]
+
+    def backward(smooth: bool, given: tuple[KKTSystem, Point], weights: list[Point]) -> list[Array]:
+        adjoint = solved(smooth, *given, -weights[0])
+
+        def slope(values: list[Array]) -> Scalar:
+            return jax.jvp(rebuild(given[0], values).lagrangian, (given[1],), (adjoint,))[1]
+
+        return jax.grad(slope)(rebuild.values(given[0]))
+
+    with using(system.termination.kernels):
+        return point, linear_map(forward, backward, (system, point), changes, [point])[0]
 
 
 _implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
@@ -160,7 +200,7 @@ def _envelope_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     """The point's own derivative enters only at second order."""
     system, point = primals
     values, changes, rebuild = varied(system, tangents[0])
-    gradients = jax.grad(lambda values: rebuild(values).lagrangian(point))(values)
+    gradients = jax.grad(lambda values: rebuild(system, values).lagrangian(point))(values)
     terms = (
         jnp.sum(gradient * change) for gradient, change in zip(gradients, changes, strict=True)
     )

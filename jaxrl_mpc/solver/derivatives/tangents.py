@@ -1,6 +1,5 @@
 """Help for derivative rules over pytrees of which only some leaves vary."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +7,30 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 
+class Places(NamedTuple):
+    """Of some leaves, in any pytree of one structure."""
+
+    indices: tuple[int, ...]
+
+    def values(self, tree: Any) -> list[Array]:
+        leaves = jax.tree.leaves(tree)
+        return [leaves[index] for index in self.indices]
+
+    def __call__(self, tree: Any, values: list[Array]) -> Any:
+        """The tree with these values there."""
+        (leaves, structure), replaced = (
+            jax.tree.flatten(tree),
+            dict(zip(self.indices, values, strict=True)),
+        )
+        return structure.unflatten([replaced.get(*own) for own in enumerate(leaves)])
+
+
 class Varied(NamedTuple):
-    """The leaves that vary, their tangents, and the pytree as a function of those leaves."""
+    """The leaves that vary, their tangents, and how to put others in their places."""
 
     values: list[Array]
     tangents: list[Array]
-    rebuild: Callable[[list[Array]], Any]
+    rebuild: Places
 
 
 def varies(tangent: Any) -> bool:
@@ -21,12 +38,6 @@ def varies(tangent: Any) -> bool:
 
 
 def varied(tree: Any, tangent: Any) -> Varied:
-    leaves, structure = jax.tree.flatten(tree)
-    tangents = structure.flatten_up_to(tangent)
-    places = [place for place, own in enumerate(tangents) if varies(own)]
-
-    def rebuild(values: list[Array]) -> Any:
-        replaced = dict(zip(places, values, strict=True))
-        return structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
-
-    return Varied([leaves[i] for i in places], [tangents[i] for i in places], rebuild)
+    tangents = jax.tree.structure(tree).flatten_up_to(tangent)
+    places = Places(tuple(place for place, own in enumerate(tangents) if varies(own)))
+    return Varied(places.values(tree), [tangents[i] for i in places.indices], places)

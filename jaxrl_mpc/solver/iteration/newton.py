@@ -1,6 +1,6 @@
 """One Newton step on the KKT conditions, with inertia correction."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Int
@@ -54,6 +54,7 @@ class Step(NamedTuple):
     correction: Scalar  # what the inertia needed
     found: Flag
     factorizations: Int[Array, ""]
+    factors: Any = None  # the last, if earlier ones were given
 
 
 class _Attempt(NamedTuple):
@@ -90,13 +91,14 @@ def newton_step(
     held: Flag | bool,
     margin: float,
     allowance: Int[Array, ""],
+    known: Any = None,
 ) -> Step:
     """Factor and solve until the inertia is right.
 
     With `by_active_set` the row equations come from `active`, not from `system`, and the set is
     revised until the step agrees with it. The step then solves the local quadratic program.
     `held` says that active rows are held on their limits, with no barrier. It gives up
-    after an `allowance` of factorizations.
+    after an `allowance` of factorizations. These use what they can of the `known` factors.
     """
     floor = least_dual_shift(program, rows, point, y, held)
 
@@ -110,7 +112,7 @@ def newton_step(
         )
         shift = system.shift + correction * system.shift_unit
         factors, convex, deficient = program.factor(
-            point.blocks, shift, dual_shift, system.hessian_weight
+            point.blocks, shift, dual_shift, system.hessian_weight, last.step.factors
         )
         dw, dy, change = program.solve(point.blocks, factors, system.dual, primal)
         reached = shrunk(point.rows + change, point.row_rounding)
@@ -137,6 +139,7 @@ def newton_step(
             jnp.where(keep, correction, raised),
             solved & ~revise,
             last.step.factorizations + 1,
+            None if known is None else factors,
         )
         going = jnp.where(
             solved, revise & (last.revisions < _MOST_REVISIONS), raised < _LARGEST_SHIFT
@@ -151,7 +154,9 @@ def newton_step(
         )
 
     no, none, zeros = jnp.asarray(False), jnp.zeros((), int), jnp.zeros_like(y)
-    nothing = Step(jnp.zeros_like(system.dual), zeros, zeros, active, jnp.zeros(()), no, none)
+    nothing = Step(
+        jnp.zeros_like(system.dual), zeros, zeros, active, jnp.zeros(()), no, none, known
+    )
     start = _Attempt(nothing, no, none, jnp.full((), jnp.inf, float), none, system.wanted)
     return repeat(
         lambda last: last.going & (last.step.factorizations < allowance), attempt, start

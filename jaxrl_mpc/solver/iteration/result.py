@@ -1,6 +1,6 @@
 """Where a solve begins, when it stops, and where it ended."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Int
@@ -20,6 +20,18 @@ class Start(NamedTuple):
     y: PerRow
     units: Units | None
     valid: Flag
+
+
+class Kept(NamedTuple):
+    """The warm loop's last factorization. `blocks` are None unless they were asked for.
+
+    It is `fresh` if it is that of the solve's last step, with this `active` set.
+    """
+
+    factors: Any
+    blocks: Any
+    active: ActiveSet
+    fresh: Flag
 
 
 class Termination(NamedTuple):

@@ -14,7 +14,7 @@ from jaxrl_mpc.solver.iteration import active_set, degeneracy
 from jaxrl_mpc.solver.iteration.active_set import ON_LIMIT, ActiveSet
 from jaxrl_mpc.solver.iteration.newton import MOST_FULL_STEPS, full_step, is_short, newton_step
 from jaxrl_mpc.solver.iteration.optimality import measure
-from jaxrl_mpc.solver.iteration.result import Count, Result, Start, Termination
+from jaxrl_mpc.solver.iteration.result import Count, Kept, Result, Start, Termination
 from jaxrl_mpc.solver.iteration.scaling import change_of_units, differs, scaled
 from jaxrl_mpc.solver.precision import in_float32
 from jaxrl_mpc.solver.program import Flag, Linearization, Program, Rows, Scalar, Units, select
@@ -37,6 +37,7 @@ class _State(NamedTuple):
     change: Units | None  # that the units need at the solution
     dependent: Flag  # If the solution's active rows were, its multipliers now have one less.
     doubtful: Flag  # whether it may be a saddle
+    kept: Kept | None
 
 
 def first_point(program: Program, start: Start) -> Result:
@@ -45,33 +46,48 @@ def first_point(program: Program, start: Start) -> Result:
     return Result.at(*scaled(program, start.units, w, y), start.units)
 
 
-def solve_warm(program: Program, start: Start, until: Termination) -> tuple[Result, Flag]:
-    """The last point, and whether it is a solution that needs no further look."""
+def nothing_kept(program: Program, start: Start, with_blocks: bool) -> Kept:
+    def factored() -> Kept:
+        blocks = program.linearize(start.w, start.y, jnp.ones(())).blocks
+        factors = program.factor(blocks, start.w, start.y, jnp.ones(())).factors
+        return Kept(
+            factors, blocks if with_blocks else None, start.y.astype(jnp.int32), start.valid
+        )
+
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(factored))
+
+
+def solve_warm(
+    program: Program, start: Start, until: Termination, kept: Kept | None
+) -> tuple[Result, Flag, Kept | None]:
+    """The last point, whether it is a solution that needs no further look, and what is `kept`."""
     most = min(MOST_FULL_STEPS, until.max_iterations)
     if (guess := program.linear_start()) is None:
-        return _rounds(program, start, until, jnp.where(start.valid, most, 0))
+        return _rounds(program, start, until, jnp.where(start.valid, most, 0), kept)
     # A quadratic program needs no line search, even from a cold start. Any other soon shows itself.
     trial = start._replace(
         w=jnp.where(start.valid, start.w, guess), y=jnp.where(start.valid, start.y, 0)
     )
-    result, done = _rounds(
-        program, trial, until, jnp.where(start.valid, most, min(most, _COLD_STEPS))
+    result, done, kept = _rounds(
+        program, trial, until, jnp.where(start.valid, most, min(most, _COLD_STEPS)), kept
     )
     untried = Result.at(start.w, start.y, start.units)._replace(work=result.work)
-    return select(done | start.valid, result, untried), done
+    return select(done | start.valid, result, untried), done, kept
 
 
-def _rounds(program: Program, start: Start, until: Termination, most: Count) -> tuple[Result, Flag]:
+def _rounds(
+    program: Program, start: Start, until: Termination, most: Count, kept: Kept | None
+) -> tuple[Result, Flag, Kept | None]:
     """Each has at `most` so many steps. A cold start in unfit units is left to the search."""
     first = first_point(program, start)
     if not program.adapts_units:
-        last = _newton_steps(program, first, until, most)
-        return last.result, last.result.success & ~last.dependent & ~last.doubtful
+        last = _newton_steps(program, first, until, most, kept)
+        return last.result, last.result.success & ~last.dependent & ~last.doubtful, last.kept
 
     # A user's problem may turn out to need other units, or to have a redundant limit.
-    def another_round(carry: tuple[Result, Count, Flag, Flag]) -> tuple[Result, Count, Flag, Flag]:
-        result, rounds, going, _ = carry
-        last = _newton_steps(program.in_units(result.units), result, until, most * going)
+    def another_round(carry: tuple) -> tuple[Result, Count, Flag, Flag, Kept | None]:
+        result, rounds, going, _, kept = carry
+        last = _newton_steps(program.in_units(result.units), result, until, most * going, kept)
         again = last.result.success & (differs(last.change) | last.dependent)
         w, y = scaled(program, last.change, last.result.w, last.result.y)
         units = jax.tree.map(jnp.multiply, result.units, last.change)
@@ -79,14 +95,16 @@ def _rounds(program: Program, start: Start, until: Termination, most: Count) -> 
         result = last.result._replace(w=w, y=y, units=units, status=status)
         again &= start.valid | ~differs(last.change)
         again &= (rounds < _MOST_ROUNDS) & (until.allowance(result.work) > 0)
-        return result, rounds + 1, again, last.doubtful
+        return result, rounds + 1, again, last.doubtful, last.kept
 
-    carry = first, jnp.ones((), int), most > 0, jnp.asarray(False)
-    result, _, _, doubtful = repeat(lambda carry: carry[2], another_round, carry)
-    return result, result.success & ~doubtful
+    carry = first, jnp.ones((), int), most > 0, jnp.asarray(False), kept
+    result, _, _, doubtful, kept = repeat(lambda carry: carry[2], another_round, carry)
+    return result, result.success & ~doubtful, kept
 
 
-def _newton_steps(program: Program, first: Result, until: Termination, most: Count) -> _State:
+def _newton_steps(
+    program: Program, first: Result, until: Termination, most: Count, kept: Kept | None
+) -> _State:
     rows, box, tolerance = program.rows(), program.box(), until.tolerance
     unchanged = jax.tree.map(jnp.ones_like, first.units)
 
@@ -131,7 +149,13 @@ def _newton_steps(program: Program, first: Result, until: Termination, most: Cou
             held=True,
             margin=tolerance / 10,
             allowance=until.allowance(last.work + 2),  # The step is worth nothing untested.
+            known=state.kept and state.kept.factors,
         )
+        if (kept := state.kept) is not None and kept.blocks is None:
+            kept = kept._replace(factors=step.factors)
+        elif kept is not None:
+            new = point.blocks, step.active, step.found & (step.correction == 0)
+            kept = Kept(step.factors, *select(step.factorizations > 0, new, tuple(kept[1:])))
         found = branch(
             probes,
             lambda: degeneracy.diagnose(rows, point, last.y, active, step),
@@ -164,12 +188,13 @@ def _newton_steps(program: Program, first: Result, until: Termination, most: Cou
             change,
             found.dependent,
             doubtful,
+            kept,
         )
 
     no, none = jnp.asarray(False), jnp.zeros((), int)
     unknown = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearized, first)[1])
     zero, settled = jnp.zeros(()), jnp.asarray(not in_float32())
-    start = _State(first, none, most > 0, zero, unknown, zero, settled, unchanged, no, no)
+    start = _State(first, none, most > 0, zero, unknown, zero, settled, unchanged, no, no, kept)
     return repeat(lambda state: state.going, advance, start)
 
 

@@ -1,0 +1,132 @@
+"""A linear map with its own transpose, of which each direction is one kernel.
+
+JAX would split a derivative rule into a part that runs with the function and stores its results,
+and a transposed part of many small operations. This stores only the constants, and runs whole.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+from jaxrl_mpc.xla.kernels import Kernels, portable, using
+from jaxrl_mpc.xla.native import one_kernel
+
+Direction = Callable[[bool, PyTree, list[Array]], list[Array]]
+"""Of whether it must be differentiable, the constants and the vector. It closes over no tracer."""
+Shapes = tuple[tuple[tuple[int, ...], Any], ...]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Map:
+    """Both directions take the constants as a list."""
+
+    forward: Direction
+    backward: Direction
+    given: Shapes
+    found: Shapes
+    kernels: Kernels
+
+    def split(self, operands: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        count = len(operands) - len(self.given)
+        return list(operands[:count]), list(operands[count:])
+
+
+def linear_map(
+    forward: Direction,
+    backward: Direction,
+    constants: PyTree,
+    vector: list[Array],
+    like: list[Array],
+) -> list[Array]:
+    """`forward` of the vector, whose results are `like` these. `backward` is its transpose."""
+    leaves, structure = jax.tree.flatten(constants)
+
+    def of_leaves(direction: Direction) -> Direction:
+        return lambda smooth, leaves, vector: direction(smooth, structure.unflatten(leaves), vector)
+
+    shapes = (tuple((own.shape, own.dtype) for own in arrays) for arrays in (vector, like))
+    own = _Map(
+        of_leaves(forward),
+        of_leaves(backward),
+        *shapes,
+        kernels="portable" if portable() else "cpu",
+    )
+    return _linear.bind(*leaves, *vector, map=own)
+
+
+def _run(*operands: Array, map: _Map) -> list[Array]:
+    with using(map.kernels):
+        return one_kernel(map.forward)(False, *map.split(operands))
+
+
+def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, map: _Map) -> tuple[Any, Any]:
+    changes = {i: own for i, own in enumerate(tangents) if not isinstance(own, ad.Zero)}
+
+    def run(varied: dict[int, Array]) -> list[Array]:
+        with using(map.kernels):
+            return map.forward(True, *map.split([varied.get(*own) for own in enumerate(operands)]))
+
+    return jax.jvp(run, ({i: operands[i] for i in changes},), (changes,))
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, map: _Map) -> list[Array | None]:
+    constants, vector = map.split(operands)
+    back = _Map(map.backward, map.forward, map.found, map.given, map.kernels)
+    found = _linear.bind(*constants, *[ad.instantiate_zeros(own) for own in cotangents], map=back)
+    wanted = (
+        own if ad.is_undefined_primal(x) else None for own, x in zip(found, vector, strict=True)
+    )
+    return [*[None] * len(constants), *wanted]
+
+
+def _batch(operands: Sequence[Array], axes: Sequence[Any], *, map: _Map) -> tuple[Any, list[int]]:
+    """Vectors that share their constants share the work on those. Others take turns on a CPU."""
+    size = next(
+        own.shape[axis] for own, axis in zip(operands, axes, strict=True) if axis is not None
+    )
+    moved = [
+        own if axis is None else jnp.moveaxis(own, axis, 0)
+        for own, axis in zip(operands, axes, strict=True)
+    ]
+    (constants, vector), (of_constants, of_vector) = map.split(moved), map.split(axes)
+    vector = [
+        jnp.broadcast_to(own, (size, *own.shape)) if axis is None else own
+        for own, axis in zip(vector, of_vector, strict=True)
+    ]
+    mapped = [i for i, axis in enumerate(of_constants) if axis is not None]
+
+    def every(
+        direction: Direction, smooth: bool, constants: list[Array], vectors: list[Array]
+    ) -> Any:
+        def one(member: tuple[dict[int, Array], list[Array]]) -> list[Array]:
+            return direction(
+                smooth, [member[0].get(*own) for own in enumerate(constants)], member[1]
+            )
+
+        members = {i: constants[i] for i in mapped}, vectors
+        return jax.lax.map(one, members) if mapped and not portable() else jax.vmap(one)(members)
+
+    given, found = (
+        tuple(((size, *shape), kind) for shape, kind in own) for own in (map.given, map.found)
+    )
+    directions = functools.partial(every, map.forward), functools.partial(every, map.backward)
+    batched = _Map(*directions, given, found, map.kernels)
+    return _linear.bind(*constants, *vector, map=batched), [0] * len(found)
+
+
+_linear = core.Primitive("jaxrl_mpc_linear_map")
+_linear.multiple_results = True
+_linear.def_impl(_run)
+_linear.def_abstract_eval(lambda *_, map: [jax.core.ShapedArray(*own) for own in map.found])
+mlir.register_lowering(_linear, mlir.lower_fun(_run))
+ad.primitive_jvps[_linear] = _jvp
+ad.primitive_transposes[_linear] = _transpose
+batching.primitive_batchers[_linear] = _batch
