@@ -156,7 +156,7 @@ def _start(name, batch, gradient, kernels):
     """The seconds until the first result, and the plan that the loops begin with."""
     global _run
     os.environ["JAXRL_MPC_KERNELS"] = kernels
-    if batch > 1 and sys.platform == "linux":
+    if sys.platform == "linux":
         # One core, as acados has. On more, XLA's idle threads would count while they spin.
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     jax.config.update("jax_cpu_enable_async_dispatch", False)

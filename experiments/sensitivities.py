@@ -245,7 +245,7 @@ def plot(rows, path):
             own = [row for row in rows if (row.derivative, row.method) == (derivative, name)]
             style = {"color": colors[name], "marker": "o", "markersize": 4}
             errors = np.maximum([row.error for row in own], 1e-16)
-            scatter.loglog([1e6 * row.seconds for row in own], errors, "o", **style, label=name)
+            scatter.loglog([1e6 * row.seconds for row in own], errors, ls="", **style, label=name)
             sweeps = (
                 {row.horizon: 1e6 * row.seconds for row in own if row.parameters == SIZES[0]},
                 {row.parameters: 1e6 * row.seconds for row in own if row.horizon == HORIZONS[0]},

@@ -1,6 +1,7 @@
 from . import baselines as baselines
 from . import estimators as estimators
 from . import exploration as exploration
+from . import rl as rl
 from . import rules as rules
 from .calibration import Calibration as Calibration
 from .calibration import calibrate as calibrate

@@ -33,6 +33,14 @@ def run(
         str | None,
         typer.Option(metavar="FILE.py:NAME", help="Train on the Gymnasium environment of NAME()."),
     ] = None,
+    sweep: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=V1,V2,...",
+            help="Train all combinations as one batch. NAME is exploration, discount, fast, slow, "
+            "step_sizes.NAME, back_off.NAME or plant.NAME. Give it once for each name.",
+        ),
+    ] = None,
     config: arguments.Config = None,
     scenario: arguments.Scenario = None,
     calibration: arguments.CalibrationFile = None,
@@ -56,6 +64,8 @@ def run(
         raise ValueError("give --resume or --overwrite, not both")
     if plant and scenario:
         raise ValueError("an environment brings its own disturbances: give --plant or --scenario")
+    if plant and sweep:
+        raise ValueError("a sweep needs the case's simulated plant: give --plant or --sweep")
     if plant and coordinator:
         raise ValueError("an environment runs in one process: give --plant or --coordinator")
 
@@ -76,5 +86,5 @@ def run(
         "parallel_episodes": parallel_episodes,
     }
     hosts = interruptibly(Hosts.join, coordinator, processes, process_id)
-    request = Request(case_name, flags, config, scenario, calibration, plant)
+    request = Request(case_name, flags, config, scenario, calibration, plant, sweep or ())
     carry_out(request, out, hosts, resume=resume, overwrite=overwrite)

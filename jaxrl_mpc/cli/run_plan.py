@@ -1,6 +1,6 @@
 """From what `run` was asked to what it will do, which must not change when it resumes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from jaxrl_mpc.cases import load_case
 from jaxrl_mpc.cases.loading import inside_file, run_file
 from jaxrl_mpc.cli.arguments import case_file, open_scenario
 from jaxrl_mpc.cli.settings import read_settings, with_flags
+from jaxrl_mpc.cli.sweep import parse_sweep
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.process import Case
@@ -22,7 +23,7 @@ from jaxrl_mpc.process.scenarios import evaluation_scenario
 from jaxrl_mpc.storage.documents import plain
 from jaxrl_mpc.storage.fingerprint import code_hash, differences, fingerprint
 
-_RECORDED = ("settings", "case", "calibration", "scenario", "plant")
+_RECORDED = ("settings", "case", "calibration", "scenario", "plant", "sweep")
 _DIFFERENCES_SHOWN = 3
 _AS_BEFORE = {"rule": "least-squares", "estimator": "ekf", "payback": 50_000.0}
 
@@ -37,6 +38,7 @@ class Request:
     scenario: Path | None
     calibration: Path | None
     plant: str | None = None
+    sweep: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,7 @@ class Plan:
     calibration: Calibration | None
     source: Path | None
     plant: OutsidePlant | None
+    sweep: dict[str, list[float]]
 
     @staticmethod
     def of(request: Request, earlier: dict[str, Any] | None) -> "Plan":
@@ -83,6 +86,7 @@ class Plan:
         stated = with_flags(file.training, request.flags).model_dump(exclude_unset=True)
         settings = with_flags(TrainingSettings(), saved.get("settings", {}) | stated)
 
+        sweep = parse_sweep(request.sweep or saved.get("sweep") or ())
         case, calibration = load_case(request.case_name), None
         if earlier and earlier["case"]["name"] != case.name:
             raise ValueError(
@@ -114,7 +118,8 @@ class Plan:
         if log and forecast_names(case):
             case = replace(case, scenario=scenario)  # The default horizon follows from it.
         settings = Recipe.of(case, settings).settings
-        return Plan(case, settings, scenario, log, calibration, case_file(request.case_name), plant)
+        source = case_file(request.case_name)
+        return Plan(case, settings, scenario, log, calibration, source, plant, sweep)
 
     def record(self) -> dict[str, Any]:
         """What `run.json` keeps."""
@@ -128,6 +133,8 @@ class Plan:
         }
         if self.plant:
             record["plant"] = {"name": self.plant.name, "code": code_hash(self.plant.source)}
+        if self.sweep:
+            record["sweep"] = [f"{n}={','.join(map(repr, own))}" for n, own in self.sweep.items()]
         return plain(record)
 
 
@@ -143,6 +150,7 @@ class _Record(pydantic.BaseModel):
     calibration: Calibration | None
     scenario: list[list[pydantic.FiniteFloat]]
     scenario_log: str | None
+    sweep: list[pydantic.StrictStr] = []
 
 
 def _check_record(record: dict[str, Any]) -> None:

@@ -22,12 +22,14 @@ from jaxrl_mpc.cli.comparison import (
 from jaxrl_mpc.cli.hosts import Hosts
 from jaxrl_mpc.cli.interrupts import interruptibly, stop_requests
 from jaxrl_mpc.cli.run_plan import Plan, Request, check_same
+from jaxrl_mpc.cli.sweep import policy_files, report_sweep
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.evaluation.comparison import Comparison, prepare_comparison
 from jaxrl_mpc.evaluation.payback import LearningCurve, learning_curves
 from jaxrl_mpc.learning.presets import LEARNED_CONTROLLERS
 from jaxrl_mpc.learning.records import EpisodeRecord
 from jaxrl_mpc.learning.settings import TrainingSettings
+from jaxrl_mpc.learning.sweep import SweepTrainer
 from jaxrl_mpc.learning.training import Trainer, TrainingState
 from jaxrl_mpc.storage import checkpoints, load_policy, save_policy
 from jaxrl_mpc.storage.checkpoints import Checkpoint
@@ -90,8 +92,10 @@ def _carried_out(request: Request, out: Path, hosts: Hosts, resume: bool, overwr
         try:
             console.notes(trainer.choices(), "from the model")
             end = _train(trainer, start, plan, folder.work, hosts)
-            with stop_requests(at_once=True), console.if_slow(_REPLAYING):
-                curves = interruptibly(learning_curves, trainer, end.state, end.history.table())
+            curves = {}
+            if not plan.sweep:
+                with stop_requests(at_once=True), console.if_slow(_REPLAYING):
+                    curves = interruptibly(learning_curves, trainer, end.state, end.history.table())
             hosts.leave()
             if hosts.leads:
                 with stop_requests(at_once=True):
@@ -122,7 +126,11 @@ def _trainer_of(plan: Plan, cleanup: contextlib.ExitStack) -> tuple[Trainer, Com
     case, settings = plan.case, plan.settings
     if plan.plant is None:
         given = plan.scenario, settings.seed_values
-        trainer = Trainer(case, settings, LEARNED_CONTROLLERS)
+        trainer = (
+            SweepTrainer(case, settings, plan.sweep)
+            if plan.sweep
+            else Trainer(case, settings, LEARNED_CONTROLLERS)
+        )
         return trainer, lambda policies: compare_policies(case, policies, *given)
 
     from jaxrl_mpc.gym.trainer import EnvTrainer, fresh_plant
@@ -151,6 +159,9 @@ def _policy_files(plan: Plan) -> dict[tuple[str, int], str]:
 
 
 def _files(plan: Plan) -> list[str]:
+    if plan.sweep:
+        policies = policy_files(plan.sweep, plan.settings.seed_values)
+        return ["sweep.csv", "report.html", "episodes.csv", *policies, *checkpoints.FILES]
     results = ["summary.json", "report.html", "episodes.csv"]
     return [*results, *_policy_files(plan).values(), *checkpoints.FILES]
 
@@ -175,7 +186,7 @@ def _episodes(checkpoint: Checkpoint) -> int:
 def _train(trainer: Trainer, start: Checkpoint, plan: Plan, out: Path, hosts: Hosts) -> Checkpoint:
     """Raises `KeyboardInterrupt` when asked to stop, once the last whole episode is saved."""
     latest, saved, due, total = start, start, 0.0, trainer.settings.episodes
-    simulated_here = hosts.count == 1 and not plan.plant
+    simulated_here = hosts.count == 1 and not plan.plant and not plan.sweep
     if trainer.finished(start.state):
         return start
 
@@ -213,7 +224,10 @@ def _train(trainer: Trainer, start: Checkpoint, plan: Plan, out: Path, hosts: Ho
                 with hosts.together():
                     if stopping or trainer.finished(state) or time.monotonic() >= due:
                         save()
-                update(_episodes(latest), _figures(records))
+                update(
+                    _episodes(latest),
+                    f"{len(records)} trainings" if plan.sweep else _figures(records),
+                )
                 console.notes(_shutdowns(records) if plan.plant else [], "shutdown")
                 if stopping:
                     hosts.leave()
@@ -268,12 +282,15 @@ def _conclude(
     curves: dict[str, LearningCurve],
     folder: OutputFolder,
 ) -> None:
-    policies, out = trainer.policies(end.state), folder.work
+    out = folder.work
     if not checkpoints.save_episodes(out, end.history):
         console.say(
             f"warning: {out / 'episodes.csv'} is open in another program, so it may lack the last "
             "episodes; close it, and --resume writes it whole"
         )
+    if isinstance(trainer, SweepTrainer):
+        return report_sweep(trainer, plan.sweep, end, folder)
+    policies = trainer.policies(end.state)
     for (name, place), file in _policy_files(plan).items():
         if not _holds(out / file, plan, policies[name][place]):
             save_policy(out / file, plan.case, policies[name][place])

@@ -15,7 +15,7 @@ import numpy as np
 from jaxrl_mpc.control.edits import Edits, alike, as_learned, edits_since, numbers
 from jaxrl_mpc.control.horizon import horizon_for
 from jaxrl_mpc.control.origin import KINDS, TUNED, WEIGHTS, Origin, explicit_steps, users_model
-from jaxrl_mpc.control.policy import Policy, completed, modifying_states, plain_policy
+from jaxrl_mpc.control.policy import Policy, completed, flattened, modifying_states, plain_policy
 from jaxrl_mpc.process.analysis.sparsity import find_sparsity
 from jaxrl_mpc.process.analysis.stiffness import choose_integrator
 from jaxrl_mpc.process.model import Model
@@ -30,9 +30,10 @@ _TRAIN_AGAIN = "train again, or use it on the case as it was"
 
 def adapted(case: Model, policy: Policy) -> Policy:
     """The same policy unless the case was edited. Its leaves may be traced."""
-    if policy.origin is None:
+    if (policy := flattened(policy)).origin is None:
         return policy
     try:
+        assert policy.origin is not None
         edits = edits_since(policy.origin, case.model)
         return policy if edits is None else _with_edits(case, edits, policy)
     except ValueError as error:

@@ -16,6 +16,7 @@ from jaxrl_mpc.control.policy import (
     Tuning,
     as_arrays,
     completed,
+    for_users,
     given_or,
     plain_move_weight,
     plain_policy,
@@ -226,7 +227,7 @@ def tuned_policy(
     model, design = case.model, case.design
     horizon = default_horizon(case).samples if horizon is None else horizon
     policy = with_back_off(model, design.untrained(model, horizon, discount), back_off or {})
-    return replace(policy, origin=untrained_origin(model, True))
+    return for_users(model, policy, untrained_origin(model, True))
 
 
 def policy_from(

@@ -1,6 +1,6 @@
 """Ways to move the plant so that it shows what learning needs."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -41,6 +41,8 @@ class Exploration(eqx.Module):
     `clock`, and return a value for each input.
     """
 
+    _sizes: ClassVar[tuple[str, ...]] = ()  # the fields whose numbers compile nothing
+
     def draws(self, model: Model) -> int:
         """How many numbers `clock.noise` holds."""
         return len(model.inputs)
@@ -73,6 +75,8 @@ class HeldTargets(Exploration):
     size: float = 1.0
     hold: int | None = None
 
+    _sizes: ClassVar[tuple[str, ...]] = ("size",)
+
     def target_offset(self, model: Model, policy: Policy, clock: Clock) -> Inputs:
         inputs, period = len(model.inputs), clock.step // (self.hold or model.design.hold)
         odd = jax.lax.population_count(period & np.arange(1, inputs + 1)) % 2
@@ -90,6 +94,8 @@ class GaussianInputs(Exploration):
 
     size: float = 0.05
 
+    _sizes: ClassVar[tuple[str, ...]] = ("size",)
+
     def action(self, model: Model, policy: Policy, planned: Inputs, clock: Clock) -> Inputs:
         return planned + self.size * model.input_limits.width * clock.noise
 
@@ -104,6 +110,8 @@ class PublishedNoise(Exploration):
     """
 
     size: float = 1.0
+
+    _sizes: ClassVar[tuple[str, ...]] = ("size",)
 
     def draws(self, model: Model) -> int:
         return (1 + _REDRAWS) * len(model.inputs)

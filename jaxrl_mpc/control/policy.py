@@ -15,7 +15,7 @@ from jaxrl_mpc.control.origin import Origin, origin_of
 from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales, sensor_noise
 from jaxrl_mpc.process.analysis.stiffness import LARGE
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model
-from jaxrl_mpc.process.model_parameters import ModelValues
+from jaxrl_mpc.process.model_parameters import ModelValues, as_values, flat_values
 from jaxrl_mpc.process.sensors import input_lag
 
 HORIZON = 10
@@ -42,7 +42,8 @@ class Parameters(eqx.Module):
         target_weight: Q_u, the cost of the inputs' distance from the target.
         target_offset: u_θ, which shifts the target that the ENMPC follows.
         limit_shift: How far the ENMPC widens each soft limit.
-        model: θ_m, the model's parameters by name. A module's weights are one vector.
+        model: θ_m, the model's parameters by name. An Equinox module reads as a module, except
+            in a rule's learner, where its weights are one vector.
         profit_gradient: λ_φ, added to the profit's gradient in the inputs.
         gradient_schedule: How λ_φ varies with the disturbances.
         limit_gradient: λ_g, added to each soft limit's gradient in the inputs.
@@ -83,6 +84,7 @@ GROUPS = tuple(group.name for group in fields(Parameters))
 RTO_MODIFIERS = ("profit_gradient", "gradient_schedule", "limit_gradient", "limit_offset")
 GAINS = ("state_gain", "output_gain")
 MODEL_MODIFIERS = ("model_schedule", "state_modifier", "output_modifier", *GAINS)
+BY_PARAMETER = ("model", "model_schedule")  # the groups with an entry for each model parameter
 MODIFIERS = (*RTO_MODIFIERS, *MODEL_MODIFIERS)
 
 
@@ -140,6 +142,8 @@ class Policy(eqx.Module):
         """A copy with the parameter `groups` replaced that are given by name."""
         if unknown := sorted(set(groups) - set(GROUPS)):
             raise ValueError(f"unknown parameter group {unknown[0]!r}: use {', '.join(GROUPS)}")
+        if isinstance(model := groups.get("model"), dict):
+            groups["model"] = as_values(model)
         return replace(self, parameters=replace(self.parameters, **groups))
 
     def with_tuning(self, **entries: PyTree[ArrayLike]) -> "Policy":
@@ -161,7 +165,7 @@ def initial_policy(
         coupled: Whether the ENMPC takes its terminal value from the RTO.
     """
     policy = plain_policy(case, horizon=horizon, discount=discount, coupled=coupled)
-    return replace(policy, origin=untrained_origin(case.model, False))
+    return for_users(case, policy, untrained_origin(case.model, False))
 
 
 @functools.lru_cache(maxsize=64)
@@ -173,7 +177,19 @@ def untrained_origin(model: Model, tuned: bool) -> Origin:
 
 def bare(policy: Policy) -> Policy:
     """Without its origin, so that all policies of a case share their compiled code."""
-    return replace(policy, origin=None)
+    return replace(flattened(policy), origin=None)
+
+
+def flattened(policy: Policy) -> Policy:
+    """With each module's weights as one vector, which is how the library holds them."""
+    values = policy.parameters.model
+    return policy if isinstance(values, dict) else policy.with_parameters(model=flat_values(values))
+
+
+def for_users(model: Model, policy: Policy, origin: Origin | None) -> Policy:
+    """With its origin, and with modules that read as modules."""
+    values = model.model_parameters.for_users(policy.parameters.model)
+    return replace(policy.with_parameters(model=values), origin=origin)
 
 
 def plain_policy(

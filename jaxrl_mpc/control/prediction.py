@@ -164,9 +164,12 @@ class Predictor(eqx.Module):
         return y + self.policy.coupled * jnp.sum(moves, axis=0)
 
     def profit(self, x: States, u: Inputs) -> Float[Array, ""]:
-        """Of the sample that ends in `x`."""
-        acting = self.model.inputs_before(x, u)
-        return self.model.profit(self.outputs(x, u), acting, self.disturbance)
+        """Of the sample that ends in `x`, less the case's `stage_cost` if it has one."""
+        model, acting, d = self.model, self.model.inputs_before(x, u), self.disturbance
+        profit = model.profit(self.outputs(x, u), acting, d)
+        if model.stage_cost is None:
+            return profit
+        return profit - model.stage_cost(x, acting, d, model.model_parameters.build(self.values))
 
     def limits(self, x: States, u: Inputs) -> Float[Array, " limits"]:
         """The soft limits as the case states them; positive where broken."""

@@ -1,28 +1,34 @@
 """A controller together with the rule that tunes it, and the guards around every rule."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
 
+from jaxrl_mpc.control.exploration import Exploration
 from jaxrl_mpc.control.loop import Agent, LoopState, NextPlan, SolveCounts, update_target
+from jaxrl_mpc.control.policy import BY_PARAMETER
 from jaxrl_mpc.control.trust_region import TrustRegion
-from jaxrl_mpc.learning.rules.rule import Learner, Rule, is_finite
+from jaxrl_mpc.learning.rules.rule import Learner, Rule
 from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.model import Disturbances, Outputs
+from jaxrl_mpc.rl.agent import Lesson, is_finite, masked
 from jaxrl_mpc.solver import select
 from jaxrl_mpc.xla.cache_key import ComparedByFields
+from jaxrl_mpc.xla.eager import traced
+
+_NUMBER = "a number that is given as data"
 
 
-class Lesson(NamedTuple):
-    """What one transition teaches. `td_error` is NaN if the rule has none for it."""
+class Study(NamedTuple):
+    """A transition's lesson, with the solves behind it."""
 
-    experience: PyTree[Array]
-    valid: Bool[Array, ""]
-    td_error: Float[Array, ""]
+    lesson: Lesson
     counts: SolveCounts
     next_plan: NextPlan | None = None
 
@@ -33,6 +39,30 @@ class Algorithm(ComparedByFields):
 
     agent: Agent
     rule: Rule
+
+    def split(self) -> tuple["Algorithm", list[Array]]:
+        """The code, and the step sizes and traced values that it takes as data."""
+        numbers, names = [], {*self.rule._step_sizes, *self.agent.exploration._sizes}
+
+        def taken(path: Any, leaf: Any) -> Any:
+            is_named = any(getattr(key, "name", None) in names for key in path)
+            if not (traced(leaf) or (is_named and eqx.is_array_like(leaf) and np.ndim(leaf) == 0)):
+                return leaf
+            numbers.append(leaf if traced(leaf) else np.asarray(leaf, float))
+            return _NUMBER
+
+        return self._with(
+            jax.tree.map_with_path(taken, (self.rule, self.agent.exploration))
+        ), numbers
+
+    def with_numbers(self, numbers: Sequence[Array]) -> "Algorithm":
+        given, parts = iter(numbers), (self.rule, self.agent.exploration)
+        return self._with(
+            jax.tree.map(lambda leaf: next(given) if leaf is _NUMBER else leaf, parts)
+        )
+
+    def _with(self, parts: tuple[Rule, Exploration]) -> "Algorithm":
+        return Algorithm(replace(self.agent, exploration=parts[1]), parts[0])
 
     def begin(
         self,
@@ -61,7 +91,7 @@ class Algorithm(ComparedByFields):
         measured: Outputs,
         after: LoopState,
         next_d: Disturbances,
-    ) -> tuple[Lesson, PyTree[Array]]:
+    ) -> tuple[Study, PyTree[Array]]:
         """A transition's lesson, which is void if a solve failed, and the new trace."""
         model = self.agent.model
         d, next_d = before.disturbances(model, d), after.disturbances(model, next_d)
@@ -76,16 +106,12 @@ class Algorithm(ComparedByFields):
         counts = getattr(experience, "counts", None)
         counts = counts if isinstance(counts, SolveCounts) else SolveCounts.zero()
         wanted = isinstance(ahead, NextPlan) and before.next_plan is not None
-        return Lesson(experience, valid, td_error, counts, ahead if wanted else None), trace
+        lesson = Lesson(experience, valid, td_error, counts.failures)
+        return Study(lesson, counts, ahead if wanted else None), trace
 
     def update(self, learner: Learner, lessons: Lesson) -> Learner:
         """The fast update, from lessons stacked along a first axis."""
-
-        def masked(leaf: Array) -> Array:
-            valid = jnp.expand_dims(lessons.valid, range(1, leaf.ndim))
-            return jnp.where(valid, leaf, jnp.zeros_like(leaf))
-
-        experience = jax.tree.map(masked, lessons.experience)
+        experience = masked(lessons).experience
         new = self.rule.update(self.agent.model, learner, experience, lessons.valid)
         return _accepted(new, learner, jnp.any(lessons.valid), "update")
 
@@ -106,5 +132,11 @@ def _accepted(new: Learner, old: Learner, informed: Array, method: str) -> Learn
     new = jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), new, old)
     before = old.policy.parameters.groups()
     groups = new.policy.parameters.groups()
-    new = new.with_parameters(**{g: select(old.learnable[g], groups[g], before[g]) for g in groups})
+    groups = {g: select(old.learnable[g], groups[g], before[g]) for g in groups}
+    for group in set(BY_PARAMETER) & set(groups):
+        groups[group] = {
+            name: jnp.where(old.learnable.get(f"model.{name}", True), value, before[group][name])
+            for name, value in groups[group].items()
+        }
+    new = new.with_parameters(**groups)
     return select(informed & is_finite((new.policy.parameters, new.policy.tuning)), new, old)

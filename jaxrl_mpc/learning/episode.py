@@ -1,47 +1,28 @@
-"""An episode on the simulated plant: one loop over its samples, and then the slow step.
+"""An episode of a case as the host runs it, from where the last one ended to its sums.
 
-They are two programs, because XLA compiles two halves side by side, and sooner than a whole.
+Its samples and its slow step are two programs, because XLA compiles two halves side by side, and
+sooner than a whole.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxrl_mpc.control.estimators.estimator import Estimate
-from jaxrl_mpc.control.exploration import Clock
-from jaxrl_mpc.control.loop import (
-    Agent,
-    LoopState,
-    NextPlan,
-    SolveCounts,
-    foreseeing,
-    start_loop,
-    step,
-)
-from jaxrl_mpc.control.observer import realigned
+from jaxrl_mpc.control.loop import Agent, SolveCounts, start_loop
 from jaxrl_mpc.control.policy import Policy
-from jaxrl_mpc.learning.algorithm import Algorithm, Lesson
-from jaxrl_mpc.learning.denoising import Denoised
+from jaxrl_mpc.learning.agent import CaseAgent
+from jaxrl_mpc.learning.algorithm import Algorithm
+from jaxrl_mpc.learning.plant import CaseEnvironment
 from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.forecasts import read_ahead
-from jaxrl_mpc.process.integration.simulation import (
-    PlantSample,
-    noise_size,
-    plant_size,
-    sample_plant,
-    settle_plant,
-)
-from jaxrl_mpc.process.model import Inputs, Outputs, States
-from jaxrl_mpc.solver import select
-
-Batch = Callable[[Callable[..., Any]], Callable[..., Any]]
-"""Maps a function over the first axis of its arguments, like `jax.vmap`."""
+from jaxrl_mpc.process.integration.simulation import plant_size, true_values
+from jaxrl_mpc.process.model import Inputs, States
+from jaxrl_mpc.rl import loop
+from jaxrl_mpc.rl.agent import Lesson
 
 
 class EpisodeSums(NamedTuple):
@@ -97,22 +78,13 @@ class Course(NamedTuple):
     scenario: Float[Array, "parallel steps+1 disturbances"]
     seed: UInt32[Array, "parallel 2"]
     start: Ending
+    plant: dict[str, Float[Array, "parallel ..."]] | None = None
+    """The true parameters, if not the case's."""
+    numbers: tuple[Float[Array, " parallel"], ...] = ()
+    """Those of `Algorithm.split`, which are the same for all."""
 
 
 Outcome = tuple[Learner, EpisodeSums, Ending]
-
-
-class _Trajectory(NamedTuple):
-    plant: States
-    loop: LoopState
-    trace: Any
-    limits: Denoised
-
-
-class _Draws(NamedTuple):
-    scenario: Float[Array, "steps+1 disturbances"]
-    noise: Float[Array, "steps draws"]
-    key: PRNGKeyArray
 
 
 def run_samples(
@@ -122,146 +94,67 @@ def run_samples(
     course: Course,
     learning: Bool[Array, ""],
     steps: Int[Array, ""],
-    batch: Batch,
+    batch: loop.Batch,
     device_axis: str | None = None,
 ) -> Outcome:
     """Run parallel episodes that feed one learner, which devices along `device_axis` share.
 
     Unless `learning`, the policy runs as it is, with no exploration. `steps` may end it early.
     """
-    agent, length = algorithm.agent, course.scenario.shape[1] - 1
-    block, plant_draws = min(algorithm.rule.batch, length), noise_size(case)
-    padded = -(-length // block) * block
+    agent = CaseAgent(algorithm, [own[0] for own in course.numbers], learning)
+    env = CaseEnvironment.of(case, algorithm, learner.policy, {})
+    samples = loop.padded_length(agent, course.scenario.shape[1] - 1)
 
-    def begin(scenario: Array, seed: Array, start: Ending) -> tuple[_Trajectory, _Draws]:
-        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-        noise = jax.random.normal(key, (padded, plant_draws + agent.exploration.draws(agent.model)))
-        scenario = jnp.pad(scenario, ((0, padded - length), (0, 0)), mode="edge")
-        u, d = jnp.asarray(case.start_inputs), scenario[0]
-        loop = start_loop(agent, learner.policy, u, d)
-        start = select(
-            start.valid, start, Ending(settle_plant(case, u, d), loop.estimate, u, start.valid)
-        )
-        loop = loop._replace(estimate=start.estimate, last_input=start.last_input)
-        loop, trace = algorithm.begin(learner, loop, d, learning)
-        loop = loop._replace(next_plan=NextPlan.none(loop, d))
-        trajectory = _Trajectory(start.plant, loop, trace, Denoised.start(case))
-        return trajectory, _Draws(scenario, noise, jax.random.fold_in(key, 1))
+    def begin(scenario: Array, seed: Array, start: Ending, values: Any) -> tuple[loop.Run, Any]:
+        values = values or true_values(case)
+        state, draws = env.along(scenario, seed, values, start.plant, start.valid, samples)
+        controller = agent.resume(learner, state.seen, (start.estimate, start.last_input))
+        return loop.Run(state, controller), (None, draws)
 
-    def take_step(learner: Learner, draws: _Draws, now: _Trajectory, k: Array) -> tuple[Any, Any]:
-        d, noise = draws.scenario[k], draws.noise[k]
-
-        def plant(u: Inputs) -> tuple[Outputs, PlantSample]:
-            sample = sample_plant(case, now.plant, u, d, noise[:plant_draws])
-            return sample.measured, sample
-
-        clock = Clock(learner.episode, k, draws.key, noise[plant_draws:], learning)
-        loop = now.loop._replace(counts=SolveCounts.zero())
-        loop = foreseeing(loop, read_ahead(agent.model, draws.scenario, k, learner.policy.horizon))
-        before, after, sample = step(
-            agent, learner.policy, loop, d, plant, clock, algorithm.rule.retargets
-        )
-        given = learner, now.trace, before, d, sample.measured, after, draws.scenario[k + 1]
-        lesson, trace = _only_if(learning, algorithm.study, *given)
-        after = after._replace(next_plan=lesson.next_plan or NextPlan.none(after, d))
-        lesson = lesson._replace(valid=lesson.valid & (k < steps), next_plan=None)
-        rows = case.soft_limits.rows(after.estimate.state, after.readings(sample.measured))
-        limits, rows = now.limits.updated(case, rows)
-        sums = _sums_of(case, before, after, d, sample, lesson, rows)
-        sums = jax.tree.map(lambda x: jnp.where(k < steps, x, jnp.zeros_like(x)), sums)
-        return _Trajectory(sample.state, after, trace, limits), (lesson, sums)
-
-    def run_block(index: Array, carry: tuple[Learner, Any, EpisodeSums]) -> Any:
-        learner, trajectories, total = carry
-
-        def follow(trajectory: _Trajectory, draws: _Draws) -> Any:
-            one = functools.partial(take_step, learner, draws)
-            return jax.lax.scan(one, trajectory, index * block + jnp.arange(block))
-
-        trajectories, found = batch(follow)(trajectories, draws)
-        lessons, sums = jax.tree.map(lambda x: x.reshape(x.shape[0] * block, *x.shape[2:]), found)
-        if device_axis is not None:
-            lessons = jax.lax.all_gather(lessons, device_axis, tiled=True)
-
-        def update() -> tuple[Learner, Estimate]:
-            new, loop = algorithm.update(learner, lessons), trajectories.loop
-            given = loop.estimate, loop.last_input, draws.scenario[:, (index + 1) * block - 1]
-            return new, _carried_over(algorithm, learner, new, *given)
-
-        new, estimate = jax.lax.cond(
-            learning, update, lambda: (learner, trajectories.loop.estimate)
-        )
-        loop = trajectories.loop._replace(
-            estimate=estimate, next_plan=trajectories.loop.next_plan.outdated()
-        )
-        return (
-            new,
-            trajectories._replace(loop=loop),
-            _gathered(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), total, sums)),
-        )
-
-    trajectories, draws = batch(begin)(*course)
-    first = EpisodeSums.zero(case)._replace(counts=jax.tree.map(jnp.sum, trajectories.loop.counts))
-    learner, ends, sums = jax.lax.fori_loop(
-        0, -(-steps // block), run_block, (learner, trajectories, first)
+    runs, draws = batch(begin)(*course[:4])
+    first = jax.tree.map(jnp.sum, runs.controller.counts)
+    learner, (ends, controllers), rows = loop.run_samples(
+        agent, env, learner, runs, draws, _sums_of, steps, batch, device_axis
     )
-    finite = jnp.isfinite(ends.plant).all(axis=1)
+
+    def counted(x: Array) -> Array:
+        within = jnp.expand_dims(jnp.arange(samples) < steps, (0, *range(2, x.ndim)))
+        return jnp.where(within, x, jnp.zeros_like(x)).reshape(within.size * len(x), *x.shape[2:])
+
+    sums = _gathered(jax.tree.map(counted, rows))
+    sums = sums._replace(counts=jax.tree.map(jnp.add, sums.counts, first))
     if device_axis is not None:
         sums = _gathered(jax.lax.all_gather(sums, device_axis))
-    return learner, sums, Ending(ends.plant, ends.loop.estimate, ends.loop.last_input, finite)
+    plant, last = ends.sample.state, controllers.loop
+    return learner, sums, Ending(plant, last.estimate, last.last_input, jnp.isfinite(plant).all(1))
 
 
 def take_slow_step(
     case: Case, algorithm: Algorithm, learner: Learner, course: Course, *unused: Any
 ) -> Outcome:
     """It takes the arguments of `run_samples`, on a course that starts where those ended."""
-    new, (_, estimate, last_input, _) = algorithm.end_episode(learner), course.start
-    estimate = _carried_over(algorithm, learner, new, estimate, last_input, course.scenario[:, -1])
-    return new, EpisodeSums.zero(case), course.start._replace(estimate=estimate)
+    agent = CaseAgent(algorithm, [own[0] for own in course.numbers])
+    new, ending = agent.slow_step(learner), course.start
+    given = ending.estimate, ending.last_input, course.scenario[:, -1]
+    estimate = jax.vmap(lambda *own: agent.realigned(learner, new, *own))(*given)
+    return new, EpisodeSums.zero(case), ending._replace(estimate=estimate)
 
 
-def _carried_over(
-    algorithm: Algorithm, old: Learner, new: Learner, estimates: Estimate, u: Array, d: Array
-) -> Estimate:
-    """Each parallel episode's estimate after a step of the parameters."""
-    if not algorithm.rule.tuned:
-        return estimates
-    moved = functools.partial(realigned, algorithm.agent.model, old.policy, new.policy)
-    return estimates._replace(state=jax.vmap(moved)(estimates.state, u, d))
-
-
-def _only_if(condition: Array, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Zeros in place of the result, and none of the work, where the condition is false."""
-    traced = jax.jit(function)
-    zeros = jax.tree.map(jnp.zeros_like, traced.eval_shape(*arguments))
-    return jax.lax.cond(condition, lambda: traced(*arguments), lambda: zeros)
-
-
-def _sums_of(
-    case: Case,
-    before: LoopState,
-    after: LoopState,
-    d: Array,
-    sample: PlantSample,
-    lesson: Lesson,
-    limits: Array,
-) -> EpisodeSums:
+def _sums_of(learner: Learner, run: Any, cost: Array, lesson: Lesson) -> EpisodeSums:
+    sample, controller = run.state.sample, run.controller
     lost, has_td = ~jnp.isfinite(sample.profit), lesson.valid & jnp.isfinite(lesson.td_error)
     td_error = jnp.where(has_td, lesson.td_error, 0.0)
-    acting = case.model.inputs_before(after.estimate.state, after.last_input)
-    reward = case.profit(after.readings(sample.measured), acting, after.disturbances(case, d))
-    reward -= jnp.sum(case.design.validation_price * jnp.maximum(limits, 0))
     return EpisodeSums(
         steps=jnp.ones((), int),
         valid_steps=lesson.valid.astype(int),
         lost_steps=lost.astype(int),
         profit=jnp.where(lost, 0.0, sample.profit),
-        reward=reward,
+        reward=controller.reward,
         td_steps=has_td.astype(int),
         td_error=td_error,
         squared_td_error=td_error**2,
-        counts=jax.tree.map(jnp.add, after.counts, lesson.counts),
-        input_violation=case.input_limits.violation(after.last_input, before.last_input),
+        counts=controller.counts,
+        input_violation=controller.input_violation,
         limit_violations=jnp.where(lost, 0.0, sample.limit_violations),
     )
 

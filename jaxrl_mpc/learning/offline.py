@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.loop import LoopState, decide, foreseeing, observe, start_loop
 from jaxrl_mpc.control.policy import Policy, uncertainty_of
-from jaxrl_mpc.learning.algorithm import Algorithm, Lesson
+from jaxrl_mpc.learning.algorithm import Algorithm
 from jaxrl_mpc.learning.online import compiled_algorithm
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules.optimizers import Optimizers
@@ -22,6 +22,7 @@ from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.forecasts import forecasts_along
 from jaxrl_mpc.process.sensors import first_reports
 from jaxrl_mpc.process.unmeasured import with_starts
+from jaxrl_mpc.rl.agent import Lesson
 from jaxrl_mpc.solver import SolverOptions, select
 from jaxrl_mpc.xla.eager import quick_jit
 
@@ -90,7 +91,7 @@ def _compiled(algorithm: Algorithm) -> tuple[Callable[..., Any], Callable[..., A
             before = decide(agent, policy, loop, d, retarget=algorithm.rule.retargets)
             after = observe(agent, policy, before, row.action, d, row.measured)
             given = before, d, row.measured, after, row.next_disturbance
-            lesson, trace = algorithm.study(learner, trace, *given)
+            (lesson, _, _), trace = algorithm.study(learner, trace, *given)
             return select(row.real, (after, trace), carry), lesson._replace(
                 valid=lesson.valid & row.real
             )

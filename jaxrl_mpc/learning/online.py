@@ -23,11 +23,12 @@ from jaxrl_mpc.control.policy import (
     uncertainty_of,
 )
 from jaxrl_mpc.control.prediction import Predictor
-from jaxrl_mpc.learning.algorithm import Algorithm, Lesson
+from jaxrl_mpc.learning.algorithm import Algorithm
 from jaxrl_mpc.learning.excitation import Excitation
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.process.forecasts import mean_ahead
+from jaxrl_mpc.rl.agent import Lesson
 from jaxrl_mpc.solver import select
 from jaxrl_mpc.xla.eager import quick_jit
 from jaxrl_mpc.xla.packing import Packed, pack
@@ -193,12 +194,12 @@ class OnlineLearner:
         if not self._trace:
             return np.nan
         given = self._trace[0], before, d, measured, after, next_d
-        lesson, self._trace[0] = self._compiled.study(self.learner, self._decided_with, *given)
-        lesson = jax.device_get(lesson)
+        found, self._trace[0] = self._compiled.study(self.learner, self._decided_with, *given)
+        lesson, counts, _ = jax.device_get(found)
         self._pending.append(lesson)
         self._excitation.add(after.last_input, d)
         self._step, self.lessons = self._step + 1, self.lessons + int(lesson.valid)
-        self.counts += lesson.counts
+        self.counts += counts
         if np.isfinite(lesson.td_error):
             self._td_errors.append(abs(float(lesson.td_error)))
         if self._episode_is_over():

@@ -22,6 +22,7 @@ from jaxrl_mpc.control.policy import (
     MODIFIERS,
     Policy,
     bare,
+    for_users,
     plain_policy,
     untrained_origin,
     without_tracking,
@@ -29,7 +30,7 @@ from jaxrl_mpc.control.policy import (
 from jaxrl_mpc.learning.algorithm import Algorithm
 from jaxrl_mpc.learning.rules import identification, residuals
 from jaxrl_mpc.learning.rules.least_squares import LeastSquares
-from jaxrl_mpc.learning.rules.optimizers import Optimizers
+from jaxrl_mpc.learning.rules.optimizers import Optimizers, check_names, full_name
 from jaxrl_mpc.learning.rules.policy_gradient import PolicyGradient
 from jaxrl_mpc.learning.rules.published import Published
 from jaxrl_mpc.learning.rules.q_learning import QLearning
@@ -109,6 +110,7 @@ class Recipe:
             payback=None if settings.payback == PAYBACK else settings.payback,
             solver_options=solver_options,
         )
+        check_names(case, [*settings.frozen, *overrides.optimizers])
         rule = _rule_of(settings, rule)._configured(overrides)
         derived: dict[str, Any] = {}
         if rule.tuned:
@@ -137,9 +139,11 @@ class Recipe:
     def result(self, learned: Policy) -> Policy:
         """With a record of all that it was learned with."""
         agent, start, tuned = self.algorithm.agent, self.policy, self.algorithm.rule.tuned
-        if start and start.origin and (start.tuning or not tuned):
-            return learned_with(learned, start.origin, agent.estimator)
-        return learned_with(learned, untrained_origin(agent.model, tuned), agent.estimator)
+        origin = start.origin if start and (start.tuning or not tuned) else None
+        policy = learned_with(
+            learned, origin or untrained_origin(agent.model, tuned), agent.estimator
+        )
+        return for_users(agent.model, policy, policy.origin)
 
     def start(self, controller: str = "rto-rlmpc") -> Learner:
         """As NumPy arrays. `rlmpc` follows no target and has no modifiers."""
@@ -150,12 +154,12 @@ class Recipe:
             untrained = tuned_policy if rule.tuned else plain_policy
             policy = untrained(model, horizon=settings.horizon, discount=settings.discount)
         coupled: Any = np.array(rule.tuned and "coupling" not in settings.without)
-        policy, frozen = replace(bare(policy), coupled=coupled), set(settings.frozen)
+        policy, frozen = replace(bare(policy), coupled=coupled), {*map(full_name, settings.frozen)}
         if controller == "rlmpc":
             policy = without_tracking(policy)
             frozen |= {*MODIFIERS, "target_weight", "target_offset"}
         frozen |= {_FROZEN_ALONG[group] for group in frozen & set(_FROZEN_ALONG)}
-        learnable: Any = {group: np.array(group not in frozen) for group in GROUPS}
+        learnable: Any = {group: np.array(group not in frozen) for group in (*GROUPS, *frozen)}
         episode: Any = np.zeros((), int)
         learner = rule.start(model, Learner(policy, learnable, None, episode))
         policy = with_back_off(model, learner.policy, settings.back_off)

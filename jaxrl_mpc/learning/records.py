@@ -9,6 +9,7 @@ import numpy as np
 from jaxrl_mpc._aliases import with_aliases
 from jaxrl_mpc.control.policy import MODEL_MODIFIERS, Policy
 from jaxrl_mpc.process.case import Case
+from jaxrl_mpc.process.model_parameters import flat_values
 
 
 @with_aliases(training_reward="measured_worth", validation_reward="policy_worth")
@@ -57,7 +58,7 @@ def named_parameters(case: Case, policy: Policy) -> dict[str, float]:
     """The parameters as `group.entry`: weights by their diagonals, large arrays by their norms."""
     theta, inputs = policy.parameters, [signal.name for signal in case.inputs]
     named: dict[str, object] = {}
-    for name, value in theta.model.items():
+    for name, value in flat_values(theta.model).items():
         if name in case.model_parameters.modules:
             named[f"model.{name}.norm"] = np.linalg.norm(value)
         elif np.ndim(value) == 0:

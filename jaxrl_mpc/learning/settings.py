@@ -8,7 +8,7 @@ from jaxrl_mpc.control.design import PAYBACK
 from jaxrl_mpc.control.estimators.ekf import EKF
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.estimators.moving_horizon import MovingHorizon
-from jaxrl_mpc.control.policy import DISCOUNT, GROUPS, HORIZON, LONGEST_HORIZON
+from jaxrl_mpc.control.policy import DISCOUNT, HORIZON, LONGEST_HORIZON
 
 Ingredient = Literal[
     "coupling",
@@ -23,13 +23,6 @@ Ingredient = Literal[
 ]
 
 
-def check_group(name: str) -> str:
-    if name not in GROUPS:
-        raise ValueError(f"unknown parameter group {name!r}: use {', '.join(GROUPS)}")
-    return name
-
-
-Group = Annotated[str, pydantic.AfterValidator(check_group)]
 Count = Annotated[int, pydantic.Field(ge=1, strict=True)]
 # Far above real use. Beyond them, compiling or one episode's arrays would use up the memory.
 MOST_STEPS, MOST_RUNS, MOST_SAMPLES = 10_000_000, 10_000, 200_000_000
@@ -61,8 +54,9 @@ class TrainingSettings(pydantic.BaseModel):
         early_stopping: Whether to stop once learning has settled.
         keep_best: Whether the result is the best policy seen, and not the last. By default it is,
             except under "paper".
-        frozen: Parameter groups that keep their start. A gain freezes with its modifier.
-        step_sizes: By parameter group. Except under "paper", 1 is a full Gauss–Newton step.
+        frozen: Parameter groups or single parameters of the model that keep their start. A gain
+            freezes with its modifier.
+        step_sizes: By group or parameter. Except under "paper", 1 is a full Gauss–Newton step.
         without: Ingredients of the default rule to do without.
         batching: "vmap" or "loop" over a device's episodes; "auto" loops on a CPU.
     """
@@ -85,8 +79,8 @@ class TrainingSettings(pydantic.BaseModel):
     payback: Annotated[Size, pydantic.Field(gt=0)] = PAYBACK
     early_stopping: bool = True
     keep_best: bool | None = None
-    frozen: tuple[Group, ...] = ()
-    step_sizes: dict[Group, Size] = {}
+    frozen: tuple[str, ...] = ()
+    step_sizes: dict[str, Size] = {}
     without: tuple[Ingredient, ...] = ()
     batching: Literal["auto", "vmap", "loop"] = "auto"
 

@@ -1,19 +1,20 @@
 """Training on the simulated plant."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.exploration import Exploration
 from jaxrl_mpc.control.policy import Policy, reduced
 from jaxrl_mpc.learning.episode import Course, Ending, EpisodeSums, Outcome
 from jaxrl_mpc.learning.parallel import run_parallel
+from jaxrl_mpc.learning.plant import checked_values
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.progress import Progress
 from jaxrl_mpc.learning.reasons import explain_choices
@@ -22,12 +23,15 @@ from jaxrl_mpc.learning.rules.optimizers import Optimizers
 from jaxrl_mpc.learning.rules.rule import Learner, Rule
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.process.analysis.checks import check_case
+from jaxrl_mpc.process.analysis.sharing import simulated_alike
 from jaxrl_mpc.process.case import Case
+from jaxrl_mpc.process.integration.simulation import true_values
+from jaxrl_mpc.process.model_parameters import ModelValues
 from jaxrl_mpc.process.scenarios import training_scenario
 from jaxrl_mpc.process.sensors import reading_lag
 from jaxrl_mpc.solver import SolverOptions
 
-_NOISE_STREAM = 2
+_NOISE_STREAM, _PLANT_STREAM = 2, 6
 _VALIDATION_LAGS = 20
 _SLOW_RULES_EPISODES = 50  # that a rule is taken to need if it does not say
 _VALIDATION = 2**31  # in place of an episode's number
@@ -47,6 +51,14 @@ class TrainingState(NamedTuple):
     settled: Bool[np.ndarray, " learners"]
 
 
+class Variant(NamedTuple):
+    """What the learners of one name have in common. `plant` holds true parameters."""
+
+    recipe: Recipe
+    controller: str
+    plant: ModelValues
+
+
 def _stacked(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
@@ -59,7 +71,8 @@ class Trainer:
     """Trains each controller for each seed, an episode at a time.
 
     Random numbers follow from the seed and the episode alone, so a run that goes on from a saved
-    state, or on other devices, sees the same ones. The keywords are those of `Recipe.of`.
+    state, or on other devices, sees the same ones. `plant` holds true parameters in place of the
+    case's, and the other keywords are those of `Recipe.of`.
     """
 
     def __init__(
@@ -67,16 +80,29 @@ class Trainer:
         case: Case,
         settings: TrainingSettings | None,
         controllers: Sequence[str] = ("rto-rlmpc",),
+        plant: Mapping[str, PyTree] | None = None,
         **parts: Any,
     ) -> None:
         check_case(case)
         _ = case.truth  # Fails now if there is no plant to train on.
-        self.recipe = recipe = Recipe.of(case, settings, **parts)
-        self.case, self.settings, self.algorithm = case, recipe.settings, recipe.algorithm
-        self.members = [(name, seed) for name in controllers for seed in self.settings.seed_values]
-        starts = {name: recipe.start(name) for name in controllers}
+        self._given_case, self.case = case, simulated_alike(case)
+        self.recipe = recipe = Recipe.of(self.case, settings, **parts)
+        self.settings, self.algorithm = recipe.settings, recipe.algorithm
+        values = checked_values(case, plant)
+        self._enrol({name: Variant(recipe, name, values) for name in controllers})
+
+    def _enrol(self, variants: Mapping[str, Variant]) -> None:
+        """They differ in numbers alone, so all run as one batch."""
+        case, self._variants = self.case, variants
+        self.members = [(name, seed) for name in variants for seed in self.settings.seed_values]
+        starts = {name: own.recipe.start(own.controller) for name, own in variants.items()}
         self._untrained = _stacked([starts[name] for name, _ in self.members])
-        self.first_policy = starts[controllers[-1]].policy
+        self._code, _ = variants[self.members[0][0]].recipe.algorithm.split()
+        numbers = [tuple(variants[name].recipe.algorithm.split()[1]) for name, _ in self.members]
+        self._numbers = _stacked(
+            [_stacked([own] * self.settings.parallel_episodes) for own in numbers]
+        )
+        self.first_policy = starts[self.members[-1][0]].policy
         ending = Ending.none(case, self.algorithm.agent, self.first_policy)
         self._replays: list[tuple[Float[np.ndarray, " learners"], Ending]] = []
         self._fresh = _stacked(
@@ -123,14 +149,29 @@ class Trainer:
             [np.random.SeedSequence([*label, _NOISE_STREAM]).generate_state(2) for label in row]
             for row in labels
         ]
-        course: Any = np.array(scenarios), np.array(seeds), starts if continues else self._fresh
+        plants = _stacked(
+            [
+                _stacked([self._true_values(name, own) for own in row])
+                for (name, _), row in zip(self.members, labels, strict=True)
+            ]
+        )
+        starts = starts if continues else self._fresh
+        course: Any = np.array(scenarios), np.array(seeds), starts, plants, self._numbers
         return run_parallel(
-            *(self.case, self.algorithm, learners, active, Course(*course)),
+            *(self.case, self._code, learners, active, Course(*course)),
             learning=learning,
             steps=steps,
             batching=settings.batching,
             only_compile=only_compile,
         )
+
+    def _true_values(self, name: str, label: tuple[int, int, int]) -> ModelValues:
+        """A random plant is drawn anew for each episode, and validated at its mean."""
+        key = None
+        if label[1] != _VALIDATION and self.case.plant and callable(self.case.plant.parameters):
+            seed = np.random.SeedSequence([*label, _PLANT_STREAM]).generate_state(2)
+            key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+        return true_values(self._given_case, key) | self._variants[name].plant
 
     def prepare(self) -> None:
         """Begin to compile the episode on another core."""
@@ -293,6 +334,7 @@ def train(
     controller: str = "rto-rlmpc",
     optimizers: Optimizers | None = None,
     policy: Policy | None = None,
+    plant: Mapping[str, PyTree] | None = None,
     on_episode: Callable[[EpisodeRecord], None] | None = None,
 ) -> Training:
     """Train on the case's simulated plant.
@@ -309,8 +351,9 @@ def train(
         solver_options: For every solve of RTO and ENMPC, and through its sensitivity for all
             their derivatives.
         controller: "rto-rlmpc", or "rlmpc" for one with no target and no modifiers.
-        optimizers: By parameter group, an Optax optimizer or schedule for a built-in rule.
+        optimizers: By group or parameter, an Optax optimizer or schedule for a built-in rule.
         policy: Where to start; by default `tuned_policy(case)`.
+        plant: True parameters by name, in place of those of the case's plant.
         on_episode: Gets each episode's record as soon as it is known.
 
     Warns:
@@ -320,6 +363,7 @@ def train(
         case,
         settings,
         [controller],
+        plant,
         policy=policy,
         rule=rule,
         estimator=estimator,

@@ -6,6 +6,9 @@ from functools import cached_property, partial
 from pathlib import Path
 
 import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
@@ -15,13 +18,19 @@ from jaxrl_mpc.process.integration.integrators import Explicit, Implicit
 from jaxrl_mpc.process.model import Equations, IntegratedModel, Model
 from jaxrl_mpc.process.signals import Parameter, State
 
+Values = Mapping[str, PyTree]
+
+_DRAWS = 4096  # for the mean of a random plant
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plant:
     """The simulated truth, as it differs from the model. Learners see only its measurements.
 
     Attributes:
-        parameters: True values by name, on top of the model's starting ones.
+        parameters: True values by name, on top of the model's starting ones. For a random plant,
+            a function `parameters(key)` that draws them with `jax.random`, anew for each episode of
+            training. Validation, evaluation and the oracle then take their means.
         dynamics: In place of the model's.
         step: In place of the model's `dynamics` or `step`, for a plant in discrete time.
         measure: In place of the model's.
@@ -33,7 +42,7 @@ class Plant:
             it is measured. It gets a new JAX random key each time.
     """
 
-    parameters: Mapping[str, PyTree] = field(default_factory=dict)
+    parameters: Values | Callable[[PRNGKeyArray], Values] = field(default_factory=dict)
     dynamics: Equations | None = None
     step: Equations | None = None
     measure: Equations | None = None
@@ -41,6 +50,29 @@ class Plant:
     oracle_dynamics: Equations | None = None
     oracle_measure: Equations | None = None
     process_noise: Callable[[PRNGKeyArray], PyTree[ArrayLike]] | None = None
+
+    @cached_property
+    def mean_parameters(self) -> Values:
+        """`parameters`, or their means if they are random."""
+        if not callable(draw := self.parameters):
+            return draw
+
+        def drawn(key: PRNGKeyArray) -> Values:
+            pairs = draw(key).items()
+            return {n: v if isinstance(v, eqx.Module) else jnp.asarray(v, float) for n, v in pairs}
+
+        with jax.core.eval_context():
+            try:
+                found = eqx.filter_vmap(drawn)(jax.random.split(jax.random.key(0), _DRAWS))
+            except (AttributeError, TypeError, ValueError) as error:
+                raise ValueError(
+                    "a Plant's parameters(key) must return a dict of values drawn with jax.random: "
+                    + str(error).partition("\n")[0]
+                ) from error
+            # About the first draw, so that a constant stays exactly what it is.
+            arrays, others = eqx.partition(found, eqx.is_array)
+            means = jax.tree.map(lambda x: (x[0] + jnp.mean(x - x[:1], 0)).astype(x.dtype), arrays)
+        return eqx.combine(means, others)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,6 +96,8 @@ class Case(Model):
         parameters: By name, a `Parameter` or an Equinox module.
         shared_limits: Each a `SharedLimit`.
         terminal_cost: `terminal_cost(x, d, p)` is added at the end of the horizon.
+        stage_cost: `stage_cost(x, u, d, p)` is a cost of the sample that ends in `x`, which RTO and
+            ENMPC add to the negative profit. The plant does not charge it.
         substeps: Integration steps per sample. By default they follow from the model.
         solver: The Diffrax solver that takes them. By default RK4, unless the model is stiff.
         before_calibration: Set by `Calibration.apply`: the noise levels that it has replaced.
@@ -115,7 +149,7 @@ class Case(Model):
         equations = plant if plant.dynamics or plant.step else self
         true_values = {
             name: value if isinstance(value, eqx.Module) else Parameter(value)
-            for name, value in plant.parameters.items()
+            for name, value in plant.mean_parameters.items()
         }
         return replace(
             self,
@@ -125,6 +159,7 @@ class Case(Model):
             measure=plant.measure or self.measure,
             parameters={**self.parameters, **true_values},
             terminal_cost=None,
+            stage_cost=None,
         )
 
     @cached_property
@@ -160,7 +195,10 @@ class Case(Model):
 
     @property
     def _has_true_structure(self) -> bool:
-        oracle, shared = self.oracle, ("dynamics", "step", "measure", "states", "terminal_cost")
+        oracle, shared = (
+            self.oracle,
+            ("dynamics", "step", "measure", "states", "terminal_cost", "stage_cost"),
+        )
         own, true = self.model_parameters, oracle.model_parameters
         return (
             all(getattr(self, name) == getattr(oracle, name) for name in shared)

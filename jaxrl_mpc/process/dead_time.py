@@ -153,4 +153,6 @@ def with_input_delays(model: Model) -> Model:
     same["states"] = (*model.states, *past)
     if (terminal_cost := model.terminal_cost) is not None:
         same["terminal_cost"] = lambda x, d, p: terminal_cost(x[: len(model.states)], d, p)
+    if (stage_cost := model.stage_cost) is not None:
+        same["stage_cost"] = lambda x, u, d, p: stage_cost(x[: len(model.states)], u, d, p)
     return DelayedModel(**same, undelayed=model)

@@ -59,6 +59,7 @@ class Model:
     terminal_cost: Callable[[States, Disturbances, dict[str, PyTree]], PyTree[ArrayLike]] | None = (
         None
     )
+    stage_cost: Equations | None = None
     substeps: int | None = _NotGiven(PLAIN_STEPS)
     solver: Solver | None = None
     before_calibration: Mapping[str, float | None] = field(default_factory=dict)
@@ -78,7 +79,7 @@ class Model:
             object.__setattr__(self, name, tuple(signals))
         for problem in self._problems():
             raise ValueError(f"{self.name}: {problem}")
-        for name in ("profit", "terminal_cost"):
+        for name in ("profit", "terminal_cost", "stage_cost"):
             if callable(function := getattr(self, name)):
                 object.__setattr__(self, name, FiniteRoots(as_written(function)))
         # Built now so that a faulty description fails where it is written.

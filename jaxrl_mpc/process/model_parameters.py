@@ -1,14 +1,17 @@
 """A model's learnable parts as plain arrays, whether they are numbers or Equinox modules."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrl_mpc.process.signals import Parameter
+from jaxrl_mpc.xla.eager import traced
 
 ModelValues = dict[str, Array]
 
@@ -20,11 +23,10 @@ class ModelParameters:
         self.start: dict[str, np.ndarray] = {}
         self.lower: dict[str, np.ndarray] = {}
         self.upper: dict[str, np.ndarray] = {}
-        self._builders: dict[str, Callable[[Array], Any]] = {}
+        self._builders: dict[str, _Builder] = {}
         for name, part in parameters.items():
             if isinstance(part, eqx.Module):
-                weights, self._builders[name] = _flatten_module(part)
-                part = Parameter(weights)
+                self._builders[name], part = _Builder(part), Parameter(_weights(part))
             if not isinstance(part, Parameter):
                 raise ValueError(
                     f"parameter {name!r} is a {type(part).__name__}: "
@@ -66,22 +68,82 @@ class ModelParameters:
         """The `p` that a case's functions receive."""
         return {
             name: self._builders[name](value) if name in self._builders else value
-            for name, value in values.items()
+            for name, value in flat_values(values).items()
         }
 
+    def for_users(self, values: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The same values, among which a module reads as a module."""
+        return WithModules(flat_values(values), self._builders) if self._builders else values
 
-def _flatten_module(
-    module: eqx.Module,
-) -> tuple[Float[np.ndarray, " weights"], Callable[[Array], Any]]:
-    weights, rest = eqx.partition(module, eqx.is_inexact_array)
-    leaves, structure = jax.tree.flatten(weights)
-    ends = np.cumsum([leaf.size for leaf in leaves])
 
-    def build(flat: Float[Array, " weights"]) -> Any:
+class _Builder:
+    """Makes a module of its weights. Those of the same structure are equal."""
+
+    def __init__(self, module: eqx.Module) -> None:
+        weights, self._rest = eqx.partition(module, eqx.is_inexact_array)
+        leaves, self._structure = jax.tree.flatten(weights)
+        self._shapes = tuple(leaf.shape for leaf in leaves)
+
+    def __call__(self, flat: Float[Array, " weights"]) -> Any:
+        ends = np.cumsum([0, *map(math.prod, self._shapes)])
         parts = [
-            flat[end - leaf.size : end].reshape(leaf.shape)
-            for leaf, end in zip(leaves, ends, strict=True)
+            flat[a:b].reshape(s) for a, b, s in zip(ends, ends[1:], self._shapes, strict=False)
         ]
-        return eqx.combine(jax.tree.unflatten(structure, parts), rest)
+        return eqx.combine(self._structure.unflatten(parts), self._rest)
 
-    return np.concatenate([np.zeros(0), *(np.ravel(leaf) for leaf in leaves)]), build
+    def __hash__(self) -> int:
+        return hash(self._shapes)
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, _Builder) and self._shapes == other._shapes
+        return same and self._structure == other._structure  # pyright: ignore
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class WithModules(Mapping[str, Any]):
+    """Values that read as modules. Their leaves are the flat weights, so `jit` can take them."""
+
+    def __init__(self, flat: Mapping[str, Any], builders: Mapping[str, _Builder]) -> None:
+        self.flat, self._builders = dict(sorted(flat.items())), dict(sorted(builders.items()))
+
+    def __getitem__(self, name: str) -> Any:
+        return self._builders[name](self.flat[name]) if name in self._builders else self.flat[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.flat)
+
+    def __len__(self) -> int:
+        return len(self.flat)
+
+    def __or__(self, other: Mapping[str, Any]) -> dict[str, Any]:
+        return {**self, **other}
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    def tree_flatten_with_keys(self) -> tuple[Any, Any]:
+        leaves = [(jax.tree_util.DictKey(name), value) for name, value in self.flat.items()]
+        return leaves, (tuple(self.flat), tuple(self._builders.items()))
+
+    @classmethod
+    def tree_unflatten(cls, layout: Any, leaves: Any) -> "WithModules":
+        return cls(dict(zip(layout[0], leaves, strict=True)), dict(layout[1]))
+
+
+def as_values(given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A pytree of arrays alone, although `given` may hold modules."""
+    builders = {n: _Builder(v) for n, v in given.items() if isinstance(v, eqx.Module)}
+    return WithModules(flat_values(given), builders) if builders else given
+
+
+def flat_values(given: Mapping[str, Any]) -> ModelValues:
+    """With each module's weights as one vector."""
+    if isinstance(given, WithModules):
+        return dict(given.flat)
+    return {n: _weights(v) if isinstance(v, eqx.Module) else v for n, v in given.items()}
+
+
+def _weights(module: eqx.Module) -> Any:
+    leaves = jax.tree.leaves(eqx.filter(module, eqx.is_inexact_array))
+    xp = jnp if traced(leaves) else np
+    return xp.concatenate([np.zeros(0), *map(xp.ravel, leaves)])

@@ -1,9 +1,12 @@
 """Disturbances over time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.case import Case
@@ -23,14 +26,36 @@ def random_scenario(
     case: Case, steps: int, seed: int | Sequence[int]
 ) -> Float[np.ndarray, "steps disturbances"]:
     """Holds and ramps in turn, to random levels within each disturbance's range."""
-    generator = np.random.default_rng(seed)
-    holds = steps // (2 * _SHORTEST_SEGMENT) + 2
-    scenario = np.empty((steps, len(case.disturbances)))
-    for column, signal in enumerate(case.disturbances):
-        lengths = generator.uniform(_SHORTEST_SEGMENT, _LONGEST_SEGMENT, 2 * holds) * _stretch(case)
-        levels = generator.uniform(*signal.span, holds).repeat(2)
-        scenario[:, column] = np.interp(np.arange(steps), lengths.cumsum() - lengths[0], levels)
-    return scenario
+    return _ramps(case, steps, np.random.default_rng(seed).uniform, np)
+
+
+def _ramps(case: Case, steps: int, uniform: Callable[..., Any], xp: Any) -> Any:
+    holds, columns = steps // (2 * _SHORTEST_SEGMENT) + 2, []
+    for signal in case.disturbances:
+        lengths = uniform(_SHORTEST_SEGMENT, _LONGEST_SEGMENT, 2 * holds) * _stretch(case)
+        levels = uniform(*signal.span, holds).repeat(2)
+        columns.append(xp.interp(xp.arange(steps), lengths.cumsum() - lengths[0], levels))
+    return xp.column_stack([xp.zeros((steps, 0)), *columns])
+
+
+def _way_from(case: Case, last: Any, scenario: Any) -> Any:
+    """What to add to a scenario, so that it starts at the `last` disturbances."""
+    steps = len(scenario) - 1
+    share = np.maximum(1 - np.arange(steps + 1) / min(_SHORTEST_SEGMENT * _stretch(case), steps), 0)
+    return share[:, None] * (last[None] - scenario)
+
+
+def drawn_scenario(
+    case: Case, steps: int, key: PRNGKeyArray, last: Array, continues: Bool[Array, ""]
+) -> Float[Array, "steps+1 disturbances"]:
+    """As `training_scenario`, from a key that may be traced."""
+    keys = iter(jax.random.split(key, 2 * len(case.disturbances)))
+
+    def uniform(low: float, high: float, count: int) -> Array:
+        return jax.random.uniform(next(keys), (count,), float, low, high)
+
+    scenario = _ramps(case, steps + 1, uniform, jnp)
+    return scenario + jnp.where(continues, _way_from(case, last, scenario), 0.0)
 
 
 def training_scenario(
@@ -41,10 +66,7 @@ def training_scenario(
     scenario = random_scenario(case, steps + 1, [*label, stream])
     if continues and episode:
         last = random_scenario(case, steps + 1, [seed, episode - 1, parallel, stream])[-1]
-        share = np.maximum(
-            1 - np.arange(steps + 1) / min(_SHORTEST_SEGMENT * _stretch(case), steps), 0
-        )
-        scenario += share[:, None] * (last[None] - scenario)
+        scenario += _way_from(case, last, scenario)
     return scenario
 
 

@@ -112,7 +112,7 @@ def true_parameters(case: Case) -> dict[str, float]:
     model = {name: np.full(start.shape, np.nan) for name, start in known.start.items()}
     for name, value in case.truth.model_parameters.start.items():
         comparable = name in model and name not in known.modules
-        if comparable and (same_equations or name in plant.parameters):
+        if comparable and (same_equations or name in plant.mean_parameters):
             model[name] = value if value.shape == model[name].shape else model[name]
     named = named_parameters(case, plain_policy(case).with_parameters(model=model))
     return {n: x for n, x in named.items() if n.startswith("model.") and np.isfinite(x)}

@@ -364,5 +364,6 @@ def _plan(given: _Functions, x0: Array, data: _Data, options: SolverOptions) -> 
         inputs=plan.inputs[:, :inputs],
         violations=for_user(plan.violations),
         multipliers=for_user(plan.multipliers),
+        input_range=(as_bound(data.bounds[0][0]), as_bound(data.bounds[1][0])),
         slacks=jax.tree.map(lambda own: jnp.where(own > 0, own, 0.0), rows),
     )

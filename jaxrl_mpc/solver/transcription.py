@@ -112,6 +112,7 @@ class ControlSolution(eqx.Module):
         multipliers: From `solve_ocp`: by name, those of `step`, the bounds and the constraints.
         slacks: From `solve_ocp`: how far `soft_ineq` is broken at each stage.
         gain: From `solve_ocp`, if asked for: du_0/dx_0, of shape (inputs, states).
+        input_range: From `solve_ocp`: the lower and the upper bounds of u_0.
     """
 
     inputs: Float[Array, "horizon inputs"]
@@ -128,6 +129,7 @@ class ControlSolution(eqx.Module):
     multipliers: dict[str, PyTree] | None = None
     slacks: PyTree = None
     gain: Float[Array, "inputs states"] | None = None
+    input_range: tuple[Float[Array, " inputs"], Float[Array, " inputs"]] | None = None
 
     @property
     def message(self) -> str:

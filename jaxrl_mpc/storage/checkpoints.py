@@ -70,6 +70,8 @@ def decode(source: str | Path, content: bytes, like: Any, samples: int = 1) -> C
             leaves = from_version_1(leaves, named_leaves(like), samples)
         elif stated["format_version"] == 2:
             leaves = from_version_2(leaves, named_leaves(like))
+        # Earlier releases did not learn a case's own costs, so that begins now.
+        leaves = {n: own for n, own in named_leaves(like).items() if "/costs/" in n} | leaves
         state = with_leaves(like, leaves)
         for name, leaf in named_leaves(like).items():
             if leaves[name].dtype != leaf.dtype:

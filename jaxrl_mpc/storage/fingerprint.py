@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrl_mpc.process.case import Case
+from jaxrl_mpc.process.integration.simulation import true_values
 from jaxrl_mpc.process.model import PLAIN_STEPS
 from jaxrl_mpc.storage.documents import plain
 
@@ -43,6 +44,8 @@ def fingerprint(case: Case, source: Path | None) -> dict[str, Any]:
         for name, start in known.start.items()
     }
     found["plant"] = {"parameters": case.truth.model_parameters.start}
+    if case.plant and callable(case.plant.parameters):
+        found["plant"] |= {"drawn": true_values(case, jax.random.key(0))}
     if case.process_noise is not None:
         found["plant"] |= {"process_noise": jnp.asarray(case.process_noise(jax.random.key(0)))}
     found["equations"] = {
@@ -74,6 +77,8 @@ def _probe(case: Case) -> dict[str, Any]:
         found["profit"] = case.profit(y, u, d)
         if case.terminal_cost is not None:
             found["terminal_cost"] = case.terminal_cost(x, d, case.model_parameters.build(model))
+        if case.stage_cost is not None:
+            found["stage_cost"] = case.stage_cost(x, u, d, case.model_parameters.build(model))
         return found
 
     points = [near(x) for x in (case.start_state, case.start_inputs, case.start_disturbances)]

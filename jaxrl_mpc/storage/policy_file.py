@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from jaxrl_mpc.control.edits import mismatches
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.estimators.moving_horizon import MovingHorizon
 from jaxrl_mpc.control.origin import Origin, signature
-from jaxrl_mpc.control.policy import Parameters, Policy, Tuning, untrained_origin
+from jaxrl_mpc.control.policy import Parameters, Policy, Tuning, for_users, untrained_origin
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.solver import SolverOptions
 from jaxrl_mpc.storage.documents import document, parse_document, to_json
@@ -83,7 +82,7 @@ def load_policy(path: str | Path, case: Case) -> Policy:
 
 def _with_origin(case: Case, policy: Policy) -> Policy:
     origin = policy.origin or untrained_origin(case.model, policy.tuning is not None)
-    return replace(policy, origin=origin)
+    return for_users(case, policy, origin)
 
 
 def _policy_in(content: dict[str, Any]) -> Policy:

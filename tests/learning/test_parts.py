@@ -15,9 +15,9 @@ from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules import back_off, identification, stopping
-from jaxrl_mpc.learning.rules.moments import Moments, Noise
 from jaxrl_mpc.learning.rules.probing import Targets
 from jaxrl_mpc.learning.rules.temporal_difference import TDErrors
+from jaxrl_mpc.rl.moments import Moments, Noise
 from jaxrl_mpc.rules import LeastSquares, PredictionError, ProbingPlan, QLearning
 
 EVERY = np.ones(10, bool)

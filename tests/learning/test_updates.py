@@ -23,12 +23,12 @@ from jaxrl_mpc import (
 from jaxrl_mpc.control.exploration import Clock
 from jaxrl_mpc.control.loop import Agent, SolveCounts, decide, start_loop
 from jaxrl_mpc.exploration import HeldTargets, PublishedNoise
-from jaxrl_mpc.learning.algorithm import Lesson
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.progress import WINDOW, Progress
 from jaxrl_mpc.learning.rules import published
-from jaxrl_mpc.learning.rules.gauss_newton import Information, Prior, damped_step, log_evidence
 from jaxrl_mpc.learning.rules.published import nearest_semidefinite
+from jaxrl_mpc.rl import Lesson
+from jaxrl_mpc.rl.gauss_newton import Information, Prior, damped_step, log_evidence
 
 PAPER = TrainingSettings(preset="paper")
 ALL, NONE = np.ones(4, bool), np.zeros(4, bool)
@@ -94,7 +94,7 @@ def paper_update(case, settings, td_error, optimizers=None):
     recipe = Recipe.of(case, settings, optimizers=optimizers)
     ones = jax.tree.map(lambda x: np.ones(x.shape), initial_policy(case).parameters.groups())
     experience = published._Experience(td_error, ones, np.array([77.0]), SolveCounts.zero())
-    lesson = Lesson(experience, True, td_error, experience.counts)
+    lesson = Lesson(experience, True, td_error, 0)
     lessons, algorithm = jax.tree.map(lambda x: np.array([x]), lesson), recipe.algorithm
     update = jax.jit(lambda learner: algorithm.end_episode(algorithm.update(learner, lessons)))
     return update(recipe.start()).policy

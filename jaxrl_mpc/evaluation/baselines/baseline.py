@@ -1,7 +1,7 @@
 """Classical RTO schemes on the closed-loop step, with or without the learner's ENMPC."""
 
 import abc
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -15,7 +15,7 @@ from jaxrl_mpc.control.estimators.ekf import EKF
 from jaxrl_mpc.control.estimators.estimator import NoEstimator
 from jaxrl_mpc.control.exploration import Clock, Exploration
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, start_loop
-from jaxrl_mpc.control.policy import Policy, bare, initial_policy
+from jaxrl_mpc.control.policy import Policy, bare, for_users, initial_policy
 from jaxrl_mpc.evaluation.rollout import (
     Evaluation,
     Scenario,
@@ -131,7 +131,7 @@ class Baseline(eqx.Module):
         policy, memory, trajectory, counts = _run(case, self, *given)
         run = summarize(case, trajectory, counts)
         profits = run.trajectory.profit.reshape(episodes, steps).mean(axis=1).tolist()
-        return TrainedBaseline(case, self, replace(policy, origin=origin), memory, profits, run)
+        return TrainedBaseline(case, self, for_users(case, policy, origin), memory, profits, run)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.control.policy import Policy, back_off
 from jaxrl_mpc.learning.denoising import Rows, real_share
-from jaxrl_mpc.learning.rules.gauss_newton import LEAST_WINDOW, OUTLIER
 from jaxrl_mpc.learning.rules.temporal_difference import TDErrors, stride
 from jaxrl_mpc.process.model import Model
+from jaxrl_mpc.rl.gauss_newton import LEAST_WINDOW, OUTLIER
 
 _RAREST = 1e-3  # of violations: an episode shows no rarer ones
 _FURTHEST = 5.0  # deviations of the scatter: a limit that breaks even so has another trouble

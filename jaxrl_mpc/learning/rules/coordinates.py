@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.control.design import policy_from
 from jaxrl_mpc.control.policy import (
+    BY_PARAMETER,
     MODEL_DEGREE,
     MODIFIER_DEGREE,
     MODIFIERS,
@@ -126,7 +127,16 @@ class Coordinates:
         return self._broadcast({"state_modifier": np.arange(columns)}, 0.0)[self._entries] > 0
 
     def learnable(self, flags: Mapping[str, Array]) -> Bool[Array, " parameters"]:
-        return functools.reduce(jnp.logical_or, (flags[g] & self.within(g) for g in self.groups))
+        free = functools.reduce(jnp.logical_or, (flags[g] & self.within(g) for g in self.groups))
+        for name in (own for own in flags if own.startswith("model.")):
+            free &= flags[name] | ~self.of_parameters(name.removeprefix("model."))
+        return free
+
+    def of_parameters(self, *names: str) -> Bool[np.ndarray, " parameters"]:
+        """Which entries belong to these parameters of the model, or to their schedules."""
+        groups = (group for group in BY_PARAMETER if group in self.groups)
+        ones = {group: {n: 1.0 * (n in names) for n in self._like[group]} for group in groups}
+        return self._broadcast(ones, 0.0)[self._entries] > 0
 
     @_traced_once
     def flatten(self, groups: Groups) -> Flat:

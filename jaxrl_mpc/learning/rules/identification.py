@@ -16,21 +16,22 @@ from jaxtyping import Array, Bool, Float
 from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.policy import GAINS, GROUPS, RTO_MODIFIERS, Policy, uncertainty_of
 from jaxrl_mpc.learning.rules.coordinates import LINEAR, WEIGHTS, Coordinates, Flat, coordinates_of
-from jaxrl_mpc.learning.rules.gauss_newton import (
-    LEAST_WINDOW,
-    OUTLIER,
-    Information,
-    Posterior,
-    Prior,
-    damped_step,
-)
-from jaxrl_mpc.learning.rules.optimizers import Chosen, optimizer_of, optimizer_steps
+from jaxrl_mpc.learning.rules.costs import cost_parameters
+from jaxrl_mpc.learning.rules.optimizers import Chosen, by_group, check_names
 from jaxrl_mpc.learning.rules.probing import Targets
 from jaxrl_mpc.learning.rules.residuals import RTO_GROUPS, Residual
 from jaxrl_mpc.learning.rules.rule import Learner, Rule
 from jaxrl_mpc.learning.rules.structure import SIZES, families_of
 from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.model import Inputs, Model
+from jaxrl_mpc.rl.gauss_newton import (
+    LEAST_WINDOW,
+    OUTLIER,
+    Information,
+    Posterior,
+    Prior,
+    gauss_newton,
+)
 
 _FAMILIES = (
     RTO_GROUPS,
@@ -110,7 +111,7 @@ class Identification(Rule):
         policy = coordinates.learned_from(model, learner)
         position, zero = coordinates.position(policy.parameters), jnp.zeros(())
         errors = sum(residual.size(model) for residual in self.residuals)
-        values = coordinates.unflatten(position)
+        check_names(model, dict(self.optimizers))
         memory = _Memory(
             information=Information(jnp.zeros(2 * position.shape), jnp.zeros_like(position)),
             prior_mean=coordinates.prior_mean(policy.parameters),
@@ -121,7 +122,7 @@ class Identification(Rule):
             weight=zero,
             variances=jnp.ones(errors),
             bias=jnp.zeros((2, errors)),
-            optimizers={group: self._optimizer(group).init(values[group]) for group in values},
+            optimizers=by_group(self.optimizers, 1.0).init(coordinates.unflatten(position)),
             samples=zero,
             age=zero,
         )
@@ -239,7 +240,7 @@ class Identification(Rule):
         """The end of an episode: choose the modifiers, and step with all that is known."""
         coordinates, memory = self.coordinates(model), learner.memory
         position = coordinates.position(learner.policy.parameters)
-        free = coordinates.learnable(learner.learnable)
+        free = self._free(model, learner)
         free &= ~jnp.logical_or(*coordinates.at_bounds(position))
         families = families_of(coordinates, _FAMILIES)
         offset = position - memory.prior_mean
@@ -288,33 +289,46 @@ class Identification(Rule):
     def groups(self) -> set[str]:
         return {group for residual in self.residuals for group in residual.groups}
 
-    def _optimizer(self, group: str) -> optax.GradientTransformation:
-        return optimizer_of(self.optimizers, group, 1.0)
+    def _free(self, model: Model, learner: Learner) -> Bool[Array, " parameters"]:
+        coordinates = self.coordinates(model)
+        # A TD error among the residuals sees the costs' parameters, and no prediction error does.
+        unseen = cost_parameters(model) if all(own.white for own in self.residuals) else ()
+        return coordinates.learnable(learner.learnable) & ~coordinates.of_parameters(*unseen)
 
     def _step(self, model: Model, learner: Learner, groups: Any, radius: float) -> Learner:
-        """Hand the Gauss–Newton direction to these groups' optimizers, as their gradient."""
+        """Gauss–Newton's direction, and then these groups' optimizers."""
         coordinates, theta, memory = (
             self.coordinates(model),
             learner.policy.parameters,
             learner.memory,
         )
-        position = coordinates.position(theta)
-        free = coordinates.learnable(learner.learnable) & coordinates.within(*groups)
+        position, free = (
+            coordinates.position(theta),
+            self._free(model, learner) & coordinates.within(*groups),
+        )
         at_lower, at_upper = coordinates.at_bounds(position)
         precision = families_of(coordinates, _FAMILIES).precision(memory.sizes)
-        step = damped_step(
-            memory.information,
-            Prior(position - memory.prior_mean, precision),
+        newton = gauss_newton(
+            memory.information.hessian,
+            precision,
             free=free,
             at_lower=at_lower,
             at_upper=at_upper,
             radius=np.where(coordinates.within(*LINEAR), np.inf, radius),
         )
-        own = [group for group in coordinates.groups if group in groups]
-        gradients, values = coordinates.unflatten(-step), coordinates.unflatten(position)
-        steps, states = optimizer_steps(
-            self._optimizer, {g: gradients[g] for g in own}, memory.optimizers, values
+
+        def in_groups(flat: Any, _: Any) -> dict[str, Any]:
+            return {
+                name: own for name, own in coordinates.unflatten(flat).items() if name in groups
+            }
+
+        optimizer = optax.chain(newton, optax.stateless(in_groups), by_group(self.optimizers, 1.0))
+        gradient = Prior(position - memory.prior_mean, precision).added_to(
+            memory.information.gradient
         )
+        states = optax.EmptyState(), optax.EmptyState(), memory.optimizers
+        found: Any = optimizer.update(gradient, states, coordinates.unflatten(position))
+        steps, (_, _, states) = found
         step = jnp.where(free, coordinates.flatten(steps), 0.0)
         learner = learner.with_parameters(**coordinates.moved(theta, step))
         taken = coordinates.position(learner.policy.parameters) - position

@@ -17,7 +17,11 @@ from jaxrl_mpc.learning.rules import stopping
 from jaxrl_mpc.learning.rules.identification import Identification, whole
 from jaxrl_mpc.learning.rules.optimizers import Chosen, chosen_optimizers
 from jaxrl_mpc.learning.rules.probing import ProbingPlan, differentiate_targets
-from jaxrl_mpc.learning.rules.q_learning import REPLAY_FORGETTING_FACTOR, QLearning
+from jaxrl_mpc.learning.rules.q_learning import (
+    REPLAY_FORGETTING_FACTOR,
+    ChainedQLearning,
+    QLearning,
+)
 from jaxrl_mpc.learning.rules.residuals import PredictionError, Residual
 from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule
 from jaxrl_mpc.learning.rules.structure import SIZES
@@ -49,7 +53,7 @@ class LeastSquares(Rule):
     Attributes:
         residuals: The errors to minimize, each with the parameter groups that it teaches. A
             `QLearning` among them teaches those of its groups that no other does.
-        optimizers: By group: a step size, an Optax schedule or an Optax optimizer. It gets the
+        optimizers: By group or parameter: a step size, an Optax schedule or optimizer. It gets the
             Gauss–Newton direction in relative units as its gradient, so 1 is a full step.
         sizes: The prior deviations, as shares of their scales, among which the data choose for
             each family of the model's modifiers. Zero switches a family off.
@@ -72,6 +76,7 @@ class LeastSquares(Rule):
     probing: ProbingPlan = ProbingPlan()
 
     _usual_episodes: ClassVar[int | None] = stopping.LONGEST
+    _step_sizes: ClassVar[tuple[str, ...]] = QLearning._step_sizes
 
     def __check_init__(self) -> None:
         kinds = [isinstance(own, QLearning) for own in self.residuals]
@@ -85,13 +90,14 @@ class LeastSquares(Rule):
         return Identification(own, *given)
 
     @property
-    def _q_learning(self) -> QLearning | None:
+    def _q_learning(self) -> ChainedQLearning | None:
         rule = next((own for own in self.residuals if isinstance(own, QLearning)), None)
         taken = self._identification.groups
-        return rule and replace(
-            rule,
+        return rule and ChainedQLearning(
+            fast=rule.fast,
+            slow=rule.slow,
             groups=tuple(group for group in rule.groups if group not in taken),
-            beside=tuple(group for group in GROUPS if group in taken),
+            identified=tuple(group for group in GROUPS if group in taken),
             optimizers=dict(self.optimizers) | dict(rule.optimizers),
             forgetting_factor=self.recall * rule.forgetting_factor,
         )
@@ -113,7 +119,7 @@ class LeastSquares(Rule):
         """
         assert self._q_learning
         factor = jnp.where(learner.memory.identification.sizes.any(), model.design.caution, 1.0)
-        own = self._q_learning._with_least_weights(model, _part(learner, "q_learning"), factor)
+        own = self._q_learning.with_least_weights(model, _part(learner, "q_learning"), factor)
         return _joined(learner, "q_learning", own)
 
     def start_trace(

@@ -10,7 +10,7 @@ the rule uses the derivative that the profit's modifier would have without the l
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ from jaxrl_mpc.learning.rules.rule import Learner, Rule
 from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.model import Disturbances, Model
+from jaxrl_mpc.rl.agents.mpc import td_error
 
 _TRACE_REACH = 3.0  # time constants
 _RIDGE = 1e-2
@@ -76,6 +77,8 @@ class PolicyGradient(Rule):
     step_size: float = 0.5
     radius: float = 0.05
 
+    _step_sizes: ClassVar[tuple[str, ...]] = ("step_size", "radius")
+
     def exploration(self, size: float) -> Exploration:
         return GaussianInputs(size * GaussianInputs().size)
 
@@ -100,11 +103,10 @@ class PolicyGradient(Rule):
         compatible = (transition.action - transition.planned) / width @ jacobian
         fade = jnp.exp(-1 / (_TRACE_REACH * model.design.time_constant))
         trace = fade * trace + jnp.nan_to_num(compatible, posinf=0.0, neginf=0.0)
-        td_error = (
-            transition.cost + learner.policy.discount * values.next_value - values.action_value
-        )
+        discount = learner.policy.discount
+        error = td_error(transition.cost, discount, values.next_value, values.action_value)
         baseline = _baseline(model, transition.disturbance)
-        found = td_error, jacobian, compatible, trace, baseline, values.counts, values.next_plan
+        found = error, jacobian, compatible, trace, baseline, values.counts, values.next_plan
         return _Experience(*found), trace
 
     def update(

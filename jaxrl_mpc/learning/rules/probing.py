@@ -14,9 +14,9 @@ from jaxrl_mpc.control.design import PAYBACK, first_probe, probe_for, probing_bu
 from jaxrl_mpc.control.policy import Parameters, Policy
 from jaxrl_mpc.control.rto import cold_rto_start, occasional, solve_rto
 from jaxrl_mpc.learning.rules.coordinates import Coordinates, Flat
-from jaxrl_mpc.learning.rules.gauss_newton import Posterior
 from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.model import Inputs, Model
+from jaxrl_mpc.rl.gauss_newton import Posterior
 from jaxrl_mpc.solver import SolverOptions
 
 _SAMPLED_DISTURBANCES = 4

@@ -10,7 +10,7 @@ for each episode k:
 """
 
 from dataclasses import replace
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,15 +22,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxrl_mpc.control.enmpc import shifted_limits
 from jaxrl_mpc.control.exploration import Exploration, PublishedNoise
 from jaxrl_mpc.control.loop import SolveCounts
-from jaxrl_mpc.learning.rules.optimizers import (
-    Chosen,
-    chosen_optimizers,
-    optimizer_of,
-    optimizer_steps,
-)
+from jaxrl_mpc.learning.rules.optimizers import Chosen, by_group, check_names, chosen_optimizers
 from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule
 from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.model import Inputs, Model
+from jaxrl_mpc.rl.agents.mpc import td_error
 
 FAST = {
     "value_bias": 1e-2,
@@ -75,7 +71,7 @@ class Published(Rule):
     Its step sizes are in the units of the gas-lift rig. On our cases it loses profit.
 
     Attributes:
-        optimizers: By parameter group: a step size, an Optax schedule or an Optax optimizer.
+        optimizers: By group or parameter: a step size, an Optax schedule or an Optax optimizer.
     """
 
     optimizers: Chosen = eqx.field(default=(), converter=chosen_optimizers)
@@ -83,6 +79,7 @@ class Published(Rule):
     batch: ClassVar[int] = 1
     retargets: ClassVar[bool] = False
     tuned: ClassVar[bool] = False
+    _step_sizes: ClassVar[tuple[str, ...]] = ("optimizers",)
 
     def exploration(self, size: float) -> Exploration:
         return PublishedNoise(size)
@@ -90,7 +87,8 @@ class Published(Rule):
     def start(self, model: Model, learner: Learner) -> Learner:
         groups, zero = learner.policy.parameters.groups(), jnp.zeros(())
         sums = _Sums(zero, zero, zero, {g: groups[g] for g in SLOW}, learner.policy.anchor)
-        optimizers = {group: self._optimizer(group).init(groups[group]) for group in FAST | SLOW}
+        check_names(model, dict(self.optimizers))
+        optimizers = self._optimizer.init({group: groups[group] for group in FAST | SLOW})
         return learner._replace(
             policy=replace(learner.policy, coupled=jnp.asarray(False)),
             memory=_Memory(jax.tree.map(jnp.zeros_like, sums), optimizers, jnp.zeros((), int)),
@@ -109,14 +107,12 @@ class Published(Rule):
         rows = transition.model.soft_limits.rows(transition.next_state, transition.outputs)
         violation = jnp.sum(jnp.maximum(shifted_limits(policy, rows, transition.action), 0))
         cost = -transition.profit + _VIOLATION_COST * violation
-        td_error = cost + policy.discount * values.next_value - values.action_value
+        error = td_error(cost, policy.discount, values.next_value, values.action_value)
 
         partial = values.gradient(1.0, 0.0).groups()
         gradient = {group: partial[group] for group in FAST}
         gradient |= {group: jnp.tensordot(values.by_target, trace[group], 1) for group in SLOW}
-        return _Experience(
-            td_error, gradient, transition.before.target.inputs, values.counts
-        ), trace
+        return _Experience(error, gradient, transition.before.target.inputs, values.counts), trace
 
     def update(
         self,
@@ -170,17 +166,17 @@ class Published(Rule):
             upper[name] = np.minimum(start + reach, known.upper[name])
         return lower, upper
 
-    def _optimizer(self, group: str) -> optax.GradientTransformation:
-        return optimizer_of(self.optimizers, group, (FAST | SLOW)[group])
+    @property
+    def _optimizer(self) -> optax.GradientTransformation:
+        return by_group(self.optimizers, FAST | SLOW)
 
     def _ascend(self, learner: Learner, directions: dict[str, PyTree[Array]]) -> Learner:
         values, gradients = (
             learner.policy.parameters.groups(),
             jax.tree.map(jnp.negative, directions),
         )
-        steps, states = optimizer_steps(
-            self._optimizer, gradients, learner.memory.optimizers, values
-        )
+        found: Any = self._optimizer.update(gradients, learner.memory.optimizers, values)
+        steps, states = found
         moved = {group: optax.apply_updates(values[group], step) for group, step in steps.items()}
         return learner._replace(memory=learner.memory._replace(optimizers=states)).with_parameters(
             **moved

@@ -10,7 +10,7 @@ The instruments z are ∂Q/∂θ and the state. `docs/method.md` gives the reaso
 
 import functools
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,24 +18,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxrl_mpc.control.policy import GAINS, GROUPS, RTO_MODIFIERS, uncertainty_of
+from jaxrl_mpc.control.policy import GAINS, GROUPS, RTO_MODIFIERS, Policy, uncertainty_of
 from jaxrl_mpc.learning.rules import back_off
 from jaxrl_mpc.learning.rules.coordinates import LINEAR, WEIGHTS, Coordinates, Flat, coordinates_of
-from jaxrl_mpc.learning.rules.gauss_newton import Information, Posterior, Prior, damped_step
-from jaxrl_mpc.learning.rules.moments import Moments, Noise
-from jaxrl_mpc.learning.rules.optimizers import (
-    Chosen,
-    Optimizer,
-    chosen_optimizers,
-    optimizer_of,
-    optimizer_steps,
-)
+from jaxrl_mpc.learning.rules.costs import CostLearning, CostMemory, cost_parameters
+from jaxrl_mpc.learning.rules.optimizers import Chosen, by_group, check_names, chosen_optimizers
 from jaxrl_mpc.learning.rules.probing import Targets, differentiate_targets
-from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule, is_finite
+from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule
 from jaxrl_mpc.learning.rules.structure import SIGNIFICANCE, Families, Sizes, families_of
 from jaxrl_mpc.learning.rules.temporal_difference import TDErrors, regression, stride, td_errors
 from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.model import Model
+from jaxrl_mpc.rl.agent import is_finite
+from jaxrl_mpc.rl.gauss_newton import Information, Posterior, Prior, gauss_newton, transformed
+from jaxrl_mpc.rl.moments import Moments, Noise
+from jaxrl_mpc.rl.timescales import Optimizer, check_optimizer
 from jaxrl_mpc.solver import SolverOptions
 
 # The groups whose prior deviation the evidence chooses, and what it is until then.
@@ -50,7 +47,7 @@ _FIRST_SIZES = {
     "limit_gradient": 0.1,
     "limit_offset": 0.3,
 }
-_ALONE = 3.0  # the log of the Bayes factor for a group, where no other rule would mend its error
+_SETTLED_COSTS = 0.01  # of a parameter's scale, in one step
 _RADIUS = 0.5  # of a parameter's scale
 _FURTHEST_TARGET = 0.2  # of the inputs' ranges: twice the largest probe
 REPLAY_FORGETTING_FACTOR = 0.25  # Seeing the same data again is no reason to be surer.
@@ -70,6 +67,7 @@ class _Memory(NamedTuple):
     scatter: back_off.Scatter
     fast: dict[str, Any]
     slow: dict[str, Any]
+    costs: CostMemory | None
 
 
 class QLearning(Rule):
@@ -82,9 +80,8 @@ class QLearning(Rule):
         fast: The optimizer of the ENMPC's parameters, within an episode. By default a full step
             takes as long as the plant needs to settle.
         slow: The optimizer between episodes, when the RTO's modifiers move too.
-        optimizers: By group, in place of those two.
+        optimizers: By group or parameter, in place of those two.
         groups: The parameter groups that it teaches.
-        beside: Groups that another rule moves meanwhile.
         forgetting_factor: The share of the information that outlasts the end of an episode.
         solver_options: For the solves at the end of an episode; by default those of the training.
     """
@@ -93,23 +90,32 @@ class QLearning(Rule):
     slow: Optimizer = 0.5
     optimizers: Chosen = eqx.field(default=(), converter=chosen_optimizers)
     groups: tuple[str, ...] = tuple(g for g in GROUPS if g not in ("output_modifier", *GAINS))
-    beside: tuple[str, ...] = ()
     forgetting_factor: float = 1.0
     solver_options: SolverOptions | None = None
 
+    _step_sizes: ClassVar[tuple[str, ...]] = ("fast", "slow", "optimizers")
+    # The log of the Bayes factor for a group. It is low, as no other rule would mend its error.
+    _significance: ClassVar[float] = 3.0
+    _least_sizes: ClassVar[dict[str, float]] = {"model": _FIRST_SIZES["model"]}
+
     def __check_init__(self) -> None:
-        for group in (*self.groups, *self.beside):
-            chosen_optimizers({group: self.slow})
-        chosen_optimizers({"model": self.fast or 0.0})
+        if unknown := sorted(set(self.groups) - set(GROUPS)):
+            raise ValueError(f"unknown parameter group {unknown[0]!r}: use {', '.join(GROUPS)}")
+        check_optimizer("slow", self.slow)
+        check_optimizer("fast", 0.0 if self.fast is None else self.fast)
 
     def start(self, model: Model, learner: Learner) -> Learner:
+        check_names(model, dict(self.optimizers))
         unknowns = self._unknowns(model)
         coordinates, size = unknowns.coordinates, unknowns.own.size
         policy = coordinates.learned_from(model, learner)
         position, mean = coordinates.position(policy.parameters), coordinates.prior_mean
         values = self._by_group(model, position, jnp.zeros(len(model.soft_limits)))
+        costs = self._costs(model)
+        fast: Any
+        slow: Any
         fast, slow = (
-            {g: optimizer_of(self.optimizers, g, default).init(values[g]) for g in self.groups}
+            by_group(self.optimizers, default).init({g: values[g] for g in self.groups})
             for default in (self._fast(model), self.slow)
         )
         memory = _Memory(
@@ -117,20 +123,15 @@ class QLearning(Rule):
             position=position,
             origin=position,
             remaining=jnp.zeros(size),
-            prior_mean=mean(policy.parameters) * ~(bool(self.beside) & unknowns.slow),
-            sizes=self._at_least(jnp.array(list(_FIRST_SIZES.values())) * (not self.beside)),
+            prior_mean=mean(policy.parameters),
+            sizes=self._at_least(jnp.array(list(_FIRST_SIZES.values()))),
             noise=Noise.none(1 + len(model.soft_limits)),
             scatter=back_off.Scatter.none(len(model.soft_limits)),
             fast=fast,
             slow=slow,
+            costs=costs and costs.start(learner),
         )
         return learner._replace(policy=policy, memory=memory)
-
-    def _with_least_weights(self, model: Model, learner: Learner, factor: ArrayLike) -> Learner:
-        """From the next step on, the weights stay above `factor` times the design's least."""
-        unknowns, memory = self._unknowns(model), learner.memory
-        mean = jnp.where(unknowns.weights, unknowns.coordinates.lower * factor, memory.prior_mean)
-        return learner._replace(memory=memory._replace(prior_mean=mean))
 
     def start_trace(self, learner: Learner, situation: Situation) -> Array:
         """The samples until the next TD error is due."""
@@ -139,15 +140,25 @@ class QLearning(Rule):
     def experience(
         self, learner: Learner, transition: Transition, trace: Array
     ) -> tuple[TDErrors, Array]:
-        if self.beside:  # Where the model fits, the target moves both sides of τ alike.
-            transition = replace(transition, retargeted=False)
-        coordinates, every = self._unknowns(transition.model).coordinates, stride(transition.model)
-        errors = jax.jit(functools.partial(td_errors, transition, coordinates))
+        every = stride(transition.model)
+        errors = jax.jit(functools.partial(self._errors, transition))
         if every == 1:
             return errors(), trace
         none = jax.tree.map(jnp.zeros_like, errors.eval_shape())
         none = none._replace(td_error=jnp.full_like(none.td_error, jnp.nan))
         return jax.lax.cond(trace == 0, errors, lambda: none), (trace - 1) % every
+
+    def _errors(self, transition: Transition) -> TDErrors:
+        errors = td_errors(
+            self._with_target(transition), self._unknowns(transition.model).coordinates
+        )
+        if (costs := self._costs(transition.model)) is None:
+            return errors
+        samples, counts = costs.samples(transition)
+        return errors._replace(costs=samples, counts=jax.tree.map(jnp.add, errors.counts, counts))
+
+    def _with_target(self, transition: Transition) -> Transition:
+        return transition
 
     def usable(self, experience: TDErrors) -> Bool[Array, ""]:
         return is_finite(experience._replace(td_error=None))
@@ -170,7 +181,7 @@ class QLearning(Rule):
         moments = memory.moments.adding(instruments[..., unknowns.own], errors, slopes, weights)
         information, prior = self._problem(model, memory._replace(moments=moments))
         posterior = Posterior(information.hessian, prior.precision, unknowns.free(learner))
-        pull = information.gradient + prior.precision * prior.offset
+        pull = prior.added_to(information.gradient)
         shift, scatter = back_off.shift_direction(
             model, policy, memory.scatter, td, seen, self.batch
         )
@@ -180,14 +191,19 @@ class QLearning(Rule):
             noise=noise,
             scatter=scatter,
         )
-        if not self.beside:  # The margin for an untrained model goes as the fast steps mend it.
-            uncertainty = uncertainty_of(policy) * np.exp(-self.batch / (2 * hold))
-            policy = policy.with_tuning(uncertainty=uncertainty)
-        learner = learner._replace(policy=policy, memory=memory)
+        if (costs := self._costs(model)) is not None:
+            assert td.costs is not None
+            memory = memory._replace(costs=costs.added(learner, memory.costs, td.costs, seen))
+        learner = learner._replace(policy=self._trusted(model, policy), memory=memory)
         step = self._direction(model, learner, ~unknowns.slow)
         # A quantile is found by stochastic approximation, whose steps have to shrink.
         shift /= 2 * jnp.sqrt(1.0 + learner.episode)
         return self._step(model, learner, "fast", step, shift)
+
+    def _trusted(self, model: Model, policy: Policy) -> Policy:
+        """The margin for an untrained model goes as the fast steps mend it."""
+        kept = np.exp(-self.batch / (2 * model.design.hold))
+        return policy.with_tuning(uncertainty=kept * uncertainty_of(policy))
 
     def end_episode(self, model: Model, learner: Learner) -> Learner:
         targets = differentiate_targets(model, learner.policy, self.solver_options)
@@ -208,7 +224,7 @@ class QLearning(Rule):
             prior.offset,
             unknowns.free(learner),
             memory.sizes,
-            significance=SIGNIFICANCE if self.beside else _ALONE,
+            significance=self._significance,
         )
         learner = learner._replace(memory=memory._replace(sizes=self._at_least(sizes)))
         step = self._direction(model, learner, np.True_)
@@ -220,12 +236,17 @@ class QLearning(Rule):
         gain = targets.gain(
             unknowns.coordinates.position(learner.policy.parameters) - memory.position
         )
+        if (costs := self._costs(model)) is not None:
+            learner, own, length = costs.stepped(learner, memory.costs)
+            memory, gain = (
+                memory._replace(costs=own),
+                jnp.where(length > _SETTLED_COSTS, jnp.inf, gain),
+            )
         return learner._replace(memory=memory), gain
 
     def _at_least(self, sizes: Sizes) -> Sizes:
-        """Alone, the model has to explain the profit's level. Beside a fitted one, θ_V does."""
-        least = {"value_bias": 1.0} if self.beside else {"model": _FIRST_SIZES["model"]}
-        return jnp.maximum(sizes, np.array([least.get(group, 0.0) for group in _FIRST_SIZES]))
+        """Some group has to explain the profit's level."""
+        return jnp.maximum(sizes, np.array([self._least_sizes.get(g, 0.0) for g in _FIRST_SIZES]))
 
     def _caught_up(self, model: Model, learner: Learner) -> Learner:
         """Take the moments to the present parameters. τ is linear only so far, so they blur."""
@@ -258,13 +279,16 @@ class QLearning(Rule):
 
         at_lower, at_upper = coordinates.at_bounds(learner.memory.position)
         at_lower |= unknowns.spare(learner.memory) <= 0
-        step = damped_step(
-            *self._problem(model, learner.memory),
+        information, prior = self._problem(model, learner.memory)
+        newton = gauss_newton(
+            information.hessian,
+            prior.precision,
             free=unknowns.free(learner) & own(np.broadcast_to(moving, coordinates.size), True),
             at_lower=own(at_lower, False),
             at_upper=own(at_upper, False),
             radius=own(np.where(coordinates.within(*LINEAR), np.inf, _RADIUS), np.inf),
         )
+        step = -transformed(newton, prior.added_to(information.gradient))
         return jnp.zeros(unknowns.learned.size).at[unknowns.own].set(step)[: coordinates.size]
 
     def _step(
@@ -276,13 +300,13 @@ class QLearning(Rule):
         gradients = self._by_group(model, -step, shift)
         idle = RTO_MODIFIERS if scale == "fast" else ("limit_shift",)
         default = self._fast(model) if scale == "fast" else self.slow
-        steps, states = optimizer_steps(
-            lambda group: optimizer_of(self.optimizers, group, default),
+        steps: Any
+        steps, states = by_group(self.optimizers, default).update(
             {group: gradients[group] for group in self.groups if group not in idle},
             getattr(memory, scale),
             self._by_group(model, memory.position, theta.limit_shift),
         )
-        free = coordinates.learnable(learner.learnable) & unknowns.learned[: coordinates.size]
+        free = unknowns.learnable(learner) & unknowns.learned[: coordinates.size]
         step = jnp.maximum(coordinates.flatten(steps), -unknowns.spare(memory))
         moved = coordinates.moved(theta, jnp.where(free, step, 0.0))
         if "limit_shift" in steps:
@@ -310,7 +334,48 @@ class QLearning(Rule):
         return min(self.batch / model.design.hold, 0.2) if self.fast is None else self.fast
 
     def _unknowns(self, model: Model) -> "_Unknowns":
-        return _unknowns_of(model, self.groups, self.beside)
+        return _unknowns_of(model, self.groups, ())
+
+    def _costs(self, model: Model) -> CostLearning | None:
+        if not cost_parameters(model) or "model" not in self._unknowns(model).coordinates.groups:
+            return None
+        return CostLearning(model, by_group(self.optimizers, self.slow))
+
+
+class ChainedQLearning(QLearning):
+    """Q-learning after an identification, which fits the groups that are `identified`.
+
+    The model then explains most of τ, so every modifier starts switched off and has to earn its
+    place, and θ_V explains the profit's level. The identification decides how far to trust it.
+    """
+
+    identified: tuple[str, ...] = ()
+
+    _significance: ClassVar[float] = SIGNIFICANCE
+    _least_sizes: ClassVar[dict[str, float]] = {"value_bias": 1.0}
+
+    def start(self, model: Model, learner: Learner) -> Learner:
+        memory = (learner := super().start(model, learner)).memory
+        mean = memory.prior_mean * ~self._unknowns(model).slow
+        return learner._replace(
+            memory=memory._replace(prior_mean=mean, sizes=self._at_least(0 * memory.sizes))
+        )
+
+    def with_least_weights(self, model: Model, learner: Learner, factor: ArrayLike) -> Learner:
+        """From the next step on, the weights stay above `factor` times the design's least."""
+        unknowns, memory = self._unknowns(model), learner.memory
+        mean = jnp.where(unknowns.weights, unknowns.coordinates.lower * factor, memory.prior_mean)
+        return learner._replace(memory=memory._replace(prior_mean=mean))
+
+    def _with_target(self, transition: Transition) -> Transition:
+        """Where the model fits, the target moves both sides of τ alike."""
+        return replace(transition, retargeted=False)
+
+    def _trusted(self, model: Model, policy: Policy) -> Policy:
+        return policy
+
+    def _unknowns(self, model: Model) -> "_Unknowns":
+        return _unknowns_of(model, self.groups, self.identified)
 
 
 class _Unknowns:
@@ -319,8 +384,8 @@ class _Unknowns:
     Those slopes are a storage function, which explains τ while the plant moves. No policy needs it.
     """
 
-    def __init__(self, model: Model, groups: tuple[str, ...], beside: tuple[str, ...]) -> None:
-        every = tuple(g for g in GROUPS if g in (*groups, *beside) and g != "limit_shift")
+    def __init__(self, model: Model, groups: tuple[str, ...], followed: tuple[str, ...]) -> None:
+        every = tuple(g for g in GROUPS if g in (*groups, *followed) and g != "limit_shift")
         self.coordinates: Coordinates = coordinates_of(model, every)
         self._states = len(model.states)
         learned = self.coordinates.within(*groups) & ~self.coordinates.state_modifier_slopes
@@ -328,6 +393,7 @@ class _Unknowns:
         if all(output.noise for output in model.outputs):
             learned &= ~self.coordinates.within("state_modifier")
         self.learned = np.append(learned, np.ones(self._states, bool))
+        self._of_costs = self.coordinates.of_parameters(*cost_parameters(model))
         self.own = np.flatnonzero(self.learned)
         self.slow = self.coordinates.within(*RTO_MODIFIERS)
         self.weights = self.coordinates.within(*WEIGHTS) & learned
@@ -342,8 +408,11 @@ class _Unknowns:
         spare = memory.position - memory.prior_mean
         return jnp.where(self.weights, spare * (abs(spare) > 1e-12 * memory.position), jnp.inf)
 
+    def learnable(self, learner: Learner) -> Bool[Array, " parameters"]:
+        return self.coordinates.learnable(learner.learnable) & ~self._of_costs
+
     def free(self, learner: Learner) -> Bool[Array, " unknowns"]:
-        return self.padded(self.coordinates.learnable(learner.learnable), True)[self.own]
+        return self.padded(self.learnable(learner), True)[self.own]
 
 
 _unknowns_of = functools.lru_cache(maxsize=32)(_Unknowns)

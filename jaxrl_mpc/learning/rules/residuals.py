@@ -17,11 +17,12 @@ from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.observer import observer_of
 from jaxrl_mpc.control.policy import MODEL_MODIFIERS, Parameters
 from jaxrl_mpc.learning.rules.coordinates import WEIGHTS, Coordinates, Flat
-from jaxrl_mpc.learning.rules.rule import is_finite
 from jaxrl_mpc.learning.rules.temporal_difference import stride
 from jaxrl_mpc.learning.transition import Bellman, Situation, Transition
 from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.model import Disturbances, Model, Outputs, States
+from jaxrl_mpc.rl.agent import is_finite
+from jaxrl_mpc.rl.agents.mpc import td_error
 from jaxrl_mpc.solver import select
 
 MODEL_GROUPS = ("model", *MODEL_MODIFIERS)
@@ -120,13 +121,11 @@ class TDError(Residual):
             transition.bellman(self.disturbance(transition)),
             transition.policy.discount,
         )
-        td_error = transition.cost + discount * values.next_value - values.action_value
+        error = td_error(transition.cost, discount, values.next_value, values.action_value)
         by_group = self.gradient(values, discount).groups()
         row = coordinates.gradient({name: by_group[name] for name in self.groups})
         noise = transition.model.design.profit_noise
-        return Errors(
-            td_error[None] / noise, row[None] / noise, jnp.zeros(1), td_error, values.counts
-        )
+        return Errors(error[None] / noise, row[None] / noise, jnp.zeros(1), error, values.counts)
 
 
 class _Filter(NamedTuple):

@@ -4,8 +4,6 @@ import abc
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
@@ -15,6 +13,8 @@ from jaxrl_mpc.control.policy import Parameters, Policy
 from jaxrl_mpc.learning.rules.optimizers import Optimizers
 from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
+from jaxrl_mpc.rl.agent import is_finite
+from jaxrl_mpc.rl.agents.mpc import td_error
 from jaxrl_mpc.solver import SolverOptions
 
 
@@ -23,7 +23,8 @@ class Learner(NamedTuple):
 
     Attributes:
         policy: The policy in force.
-        learnable: By group, false if it is frozen. Changes to a frozen group are undone.
+        learnable: By group, false if it is frozen, as is `model.NAME` for one frozen parameter.
+            Changes to those are undone.
         memory: The rule's own, from `Rule.start`.
         episode: How many episodes have ended. In `end_episode`, that one does not count yet.
     """
@@ -148,7 +149,7 @@ class Rule(eqx.Module):
         """
         values, discount = transition.bellman(), learner.policy.discount
         experience = Experience(
-            td_error=transition.cost + discount * values.next_value - values.action_value,
+            td_error=td_error(transition.cost, discount, values.next_value, values.action_value),
             action_value_gradient=values.gradient(1.0, 0.0),
             td_gradient=values.gradient(-1.0, discount),
             cost=transition.cost,
@@ -168,6 +169,7 @@ class Rule(eqx.Module):
     # What the library asks of every rule. Only the built-in ones answer otherwise.
 
     _usual_episodes: ClassVar[int | None] = None
+    _step_sizes: ClassVar[tuple[str, ...]] = ()  # the fields whose numbers compile nothing
 
     def _configured(self, given: Overrides) -> "Rule":
         given.refuse(self)
@@ -183,7 +185,3 @@ class Rule(eqx.Module):
 
     def _model_bounds(self, model: Model) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         return model.model_parameters.lower, model.model_parameters.upper
-
-
-def is_finite(tree: PyTree[Array]) -> Bool[Array, ""]:
-    return jnp.isfinite(sum((jnp.sum(leaf) for leaf in jax.tree.leaves(tree)), jnp.zeros(())))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.learning.rules.coordinates import Coordinates, Flat
-from jaxrl_mpc.learning.rules.gauss_newton import Information, Mask, Prior, log_evidence
+from jaxrl_mpc.rl.gauss_newton import Information, Mask, Prior, log_evidence
 
 Sizes = Float[Array, " families"]
 

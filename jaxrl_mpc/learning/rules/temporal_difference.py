@@ -24,6 +24,7 @@ from jaxrl_mpc.learning.rules.coordinates import Coordinates
 from jaxrl_mpc.learning.transition import Transition
 from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales, sensor_noise
 from jaxrl_mpc.process.model import Model, States
+from jaxrl_mpc.rl.lstd import Samples
 
 _PER_TIME_CONSTANT = 30
 
@@ -45,6 +46,8 @@ class TDErrors(NamedTuple):
     td_error: Float[Array, ""]
     counts: SolveCounts
     next_plan: NextPlan | None = None
+    costs: Samples | None = None
+    """For `CostLearning`, if the case has parameters for it."""
 
 
 def td_errors(transition: Transition, coordinates: Coordinates) -> TDErrors:

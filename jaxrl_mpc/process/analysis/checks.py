@@ -56,6 +56,9 @@ def _check_shapes(case: Case, owner: str) -> None:
     if case.terminal_cost is not None:
         terminal = as_written(case.terminal_cost)
         calls.append(("terminal_cost", lambda x, y, u, d, p: terminal(x, d, p), (), "one number"))
+    if case.stage_cost is not None:
+        stage = as_written(case.stage_cost)
+        calls.append(("stage_cost", lambda x, y, u, d, p: stage(x, u, d, p), (), "one number"))
     for name, function, shape, meaning in calls:
         where = f"{case.name}: {owner}{name}"
         arguments = {"profit": "y, u, d", "terminal_cost": "x, d, p"}.get(name, "x, u, d, p")

@@ -16,7 +16,7 @@ from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.xla.description import UndescribedError, describe, describe_function
 
-_FUNCTIONS = {"dynamics", "step", "measure", "profit", "terminal_cost"}
+_FUNCTIONS = {"dynamics", "step", "measure", "profit", "terminal_cost", "stage_cost"}
 # The first two are described below; compiled code gets a scenario as an argument.
 _NOT_SETTINGS = {"parameters", "plant", "scenario", "log_readers", "undelayed", "choose"}
 _NOT_SETTINGS |= {"before_calibration"}
@@ -35,6 +35,14 @@ def case_digest(case: Model) -> str:
     except UndescribedError:
         pass
     return uuid.uuid4().hex
+
+
+def values_digest(case: Model) -> str:
+    """A quicker one, without the derivatives' rules. It changes if data change in place."""
+    try:
+        return _hashed(case, lambda function: function)
+    except UndescribedError:
+        return uuid.uuid4().hex
 
 
 @functools.lru_cache(maxsize=32)
@@ -67,6 +75,8 @@ def _equations(case: Model, extended: Callable[[Any], Any]) -> Any:
         found.append(case.profit(y, u, d))
         if case.terminal_cost is not None:
             found.append(case.terminal_cost(x, d, case.model_parameters.build(model)))
+        if case.stage_cost is not None:
+            found.append(case.stage_cost(x, u, d, case.model_parameters.build(model)))
         return jnp.concatenate([jnp.ravel(value) for value in found])
 
     signals = (case.start_state, case.start_inputs, case.start_disturbances)

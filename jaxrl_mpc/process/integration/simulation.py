@@ -1,7 +1,7 @@
 """The simulated plant.
 
 Its state is its own, then the inputs' past, the readings on their way and, if there are lab
-samples, the count of samples so far.
+samples, the count of samples so far. Where `values` are given, they are its true parameters.
 """
 
 import functools
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxrl_mpc.process.analysis.response import find_rest
 from jaxrl_mpc.process.case import Case
@@ -19,7 +19,7 @@ from jaxrl_mpc.process.integration.algebraic import consistent, typical_sizes
 from jaxrl_mpc.process.integration.integrators import Rate, Sizes
 from jaxrl_mpc.process.integration.rosenbrock import integrate_stiff
 from jaxrl_mpc.process.model import Disturbances, Inputs, IntegratedModel, Model, Outputs, States
-from jaxrl_mpc.process.model_parameters import ModelValues
+from jaxrl_mpc.process.model_parameters import ModelValues, flat_values
 from jaxrl_mpc.process.sensors import output_lines, readings_under_way, sampled_outputs
 from jaxrl_mpc.process.unmeasured import unmeasured
 
@@ -39,8 +39,12 @@ class PlantSample(NamedTuple):
     limit_violations: Float[Array, " limits"]
 
 
-def true_values(case: Case) -> ModelValues:
-    return {name: jnp.asarray(value) for name, value in case.truth.model_parameters.start.items()}
+def true_values(case: Case, key: PRNGKeyArray | None = None) -> ModelValues:
+    """Those of a random plant are drawn with the `key`. Without one they are their means."""
+    values = case.truth.model_parameters.start
+    if key is not None and case.plant and callable(case.plant.parameters):
+        values = values | flat_values(case.plant.parameters(key))
+    return {name: jnp.asarray(value, float) for name, value in values.items()}
 
 
 def _adaptive(
@@ -54,12 +58,19 @@ def _simulated(case: Case) -> Model:
     return with_input_delays(IntegratedModel.of(case.truth, lambda: _adaptive))
 
 
-def advance_plant(case: Case, x: States, u: Inputs, d: Disturbances, seconds: ArrayLike) -> States:
+def advance_plant(
+    case: Case,
+    x: States,
+    u: Inputs,
+    d: Disturbances,
+    seconds: ArrayLike,
+    values: ModelValues | None = None,
+) -> States:
     """The plant's own state after `seconds` at constant `u` and `d`; NaN if integration fails.
 
     Dead times are left out. For a plant in discrete time, only the steady state is exact.
     """
-    truth, values = case.truth, true_values(case)
+    truth, values = case.truth, values or true_values(case)
     typical = typical_sizes(truth.states)
     x = _adaptive(lambda state: truth.derivative(state, u, d, values), x, seconds, 1.0, typical)
     return consistent(truth.states, lambda state: truth.equations(state, u, d, values), x)
@@ -73,14 +84,16 @@ def start_plant(case: Case) -> tuple[States, float]:
     return jnp.asarray(case.truth.start_state if case.process_noise else rest.state), 0.0
 
 
-def settle_plant(case: Case, u: Inputs, d: Disturbances) -> States:
+def settle_plant(
+    case: Case, u: Inputs, d: Disturbances, values: ModelValues | None = None
+) -> States:
     """The steady state that the plant reaches from its states' starting values, if any."""
     x, seconds = start_plant(case)
     if seconds:
-        x = advance_plant(case, x, u, d, seconds)
+        x = advance_plant(case, x, u, d, seconds, values)
     if plant_size(case) == x.size:
         return x
-    past = output_lines(case.model).at_rest(plant_outputs(case, x, u, d))
+    past = output_lines(case.model).at_rest(plant_outputs(case, x, u, d, values))
     count = jnp.zeros(int(sampled_outputs(case).any()))
     return jnp.concatenate([_simulated(case).with_past(x, u), past, count])
 
@@ -91,9 +104,13 @@ def plant_size(case: Case) -> int:
     return int(sum(sizes))
 
 
-def plant_outputs(case: Case, x: States, u: Inputs, d: Disturbances) -> Outputs:
+def plant_outputs(
+    case: Case, x: States, u: Inputs, d: Disturbances, values: ModelValues | None = None
+) -> Outputs:
     """The plant's noise-free outputs, as they are with no dead time."""
-    return case.truth.predict_outputs(x[: len(case.truth.states)], u, d, true_values(case))
+    return case.truth.predict_outputs(
+        x[: len(case.truth.states)], u, d, values or true_values(case)
+    )
 
 
 def acting_inputs(case: Case, x: States, u: Inputs) -> Inputs:
@@ -119,14 +136,19 @@ def reports_due(case: Case, now: ArrayLike, last: ArrayLike) -> Array:
 
 
 def sample_plant(
-    case: Case, x: States, u: Inputs, d: Disturbances, noise: Float[Array, " draws"]
+    case: Case,
+    x: States,
+    u: Inputs,
+    d: Disturbances,
+    noise: Float[Array, " draws"],
+    values: ModelValues | None = None,
 ) -> PlantSample:
     """Run the plant for one sample, with the noise of its actuators, states and sensors."""
     delivered = u + np.array([signal.noise for signal in case.inputs]) * noise[: u.size]
     plant, lines, given = (
         _simulated(case),
         output_lines(case.model),
-        (delivered, d, true_values(case)),
+        (delivered, d, values or true_values(case)),
     )
     before, past, count = jnp.split(x, np.cumsum([len(plant.states), len(lines)]).tolist())
     x = plant.predict_state(before, *given)

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxrl_mpc.learning.rules.gauss_newton import LEAST_WINDOW, OUTLIER, Flat, Information
+from jaxrl_mpc.rl.gauss_newton import LEAST_WINDOW, OUTLIER, Flat, Information
+from jaxrl_mpc.solver.precision import ByPrecision
 
 Errors = Float[Array, "samples costs"]
 
-_RIDGE = 1e-9  # of the diagonal, against instruments that repeat each other
+_RIDGE = ByPrecision(1e-9, 1e-4)  # of the diagonal, against instruments that repeat each other
 
 
 class Moments(NamedTuple):
@@ -109,5 +110,5 @@ class Noise(NamedTuple):
 def _solve(matrix: Array, right: Array) -> Array:
     diagonal = jnp.diagonal(matrix)
     scale = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 0.0)[:, None]
-    scaled = jnp.where(np.eye(len(matrix), dtype=bool), 1 + _RIDGE, scale * matrix * scale.T)
+    scaled = jnp.where(np.eye(len(matrix), dtype=bool), 1 + _RIDGE(), scale * matrix * scale.T)
     return scale * jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(scaled), scale * right)

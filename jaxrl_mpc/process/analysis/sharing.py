@@ -1,0 +1,56 @@
+"""Cases that differ only in their plants' true parameters, which compiled code takes as data."""
+
+import collections
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrl_mpc.process.analysis.digest import values_digest
+from jaxrl_mpc.process.case import Case, Plant
+from jaxrl_mpc.process.integration.roots import as_written
+from jaxrl_mpc.process.integration.simulation import start_plant
+
+_recent: collections.deque[tuple[Case, str]] = collections.deque(maxlen=32)
+
+
+def simulated_alike(case: Case) -> Case:
+    """An earlier case whose compiled programs also serve this one, or else this one."""
+    known = list(_recent)
+    if any(other is case for other, _ in known):
+        return case
+    for other, digest in known:
+        # Data that its functions read may have changed since it was traced.
+        if _alike(other, case) and digest == values_digest(other):
+            return other
+    _recent.append((case, values_digest(case)))
+    return case
+
+
+def _alike(one: Case, other: Case) -> bool:
+    (first, structure), (second, other_structure) = (
+        jax.tree.flatten(_parts(own)) for own in (one, other)
+    )
+    if structure != other_structure or not all(map(_same, first, second)):
+        return False
+    # The true parameters also decide how the model is integrated, and where the plant starts.
+    starts = (np.append(*start_plant(own)) for own in (one, other))
+    return one.integrator == other.integrator and np.array_equal(*starts)
+
+
+def _parts(case: Case) -> Any:
+    """All that the user wrote, with only the shapes of the plant's numbers."""
+    plant, true = case.plant or Plant(), case.truth.model_parameters
+    written = {own.name: getattr(case, own.name) for own in dataclasses.fields(case)}
+    written["plant"] = {own.name: getattr(plant, own.name) for own in dataclasses.fields(plant)}
+    if not callable(plant.parameters):
+        modules = {name: case.truth.parameters[name] for name in true.modules}
+        written["plant"]["parameters"] = modules, {n: own.shape for n, own in true.start.items()}
+    return type(case), written
+
+
+def _same(one: Any, other: Any) -> bool:
+    if isinstance(one, str | int | float):
+        return type(one) is type(other) and one == other
+    return as_written(one) is as_written(other)

@@ -1,0 +1,86 @@
+"""The same closed loop in Python, for a Gymnasium environment."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxrl_mpc.rl.agent import Agent, Controller, Lesson, masked
+from jaxrl_mpc.xla.eager import quick_jit, traced
+
+_ROUNDING = 1e-6  # by which an action may leave its space
+
+
+def train_on_host(
+    agent: Agent,
+    env: Any,
+    learner: Any,
+    key: PRNGKeyArray,
+    record: Callable[[Any, None, Array, Lesson], PyTree],
+    episodes: int,
+    steps: int,
+) -> tuple[Any, PyTree]:
+    if not hasattr(getattr(env, "action_space", None), "low") or hasattr(env, "num_envs"):
+        raise ValueError(
+            "env must be an rl.Environment, or one Gymnasium environment whose actions are a Box"
+        )
+    if traced((agent, learner, key)):
+        raise ValueError("a Gymnasium environment cannot run under jit or vmap: use rl.Environment")
+    start, block = quick_jit(agent.start), min(agent.batch, steps)
+
+    @quick_jit
+    def act(learner: Any, controller: Controller, observation: PyTree, count: int) -> Any:
+        return agent.act(learner, controller, observation, jax.random.fold_in(key, count))
+
+    @quick_jit
+    def observe(learner: Any, controller: Controller, cost: Array, *given: Any) -> Any:
+        controller, lesson = agent.observe(learner, controller, cost, *given)
+        return controller, (lesson, record(learner, None, cost, lesson))
+
+    @quick_jit
+    def learn(learner: Any, controller: Controller, lessons: Lesson | None) -> Any:
+        slow = lessons is None
+        new = agent.slow_step(learner) if slow else agent.fast_step(learner, masked(lessons))
+        return new, agent.carry_over(learner, new, controller)
+
+    seed, records = int(jax.random.randint(key, (), 0, 2**31 - 1)), []
+    for _ in range(episodes):
+        observation, controller, lessons = None, None, []
+        for step in range(1, steps + 1):
+            if observation is None:
+                observation, seed = _as_floats(env.reset(seed=seed)[0]), None
+                controller = start(learner, observation, None)
+            action, controller = act(learner, controller, observation, len(records))
+            observation, reward, ended, truncated, _ = env.step(_in_space(action, env.action_space))
+            observation, cost = _as_floats(observation), -np.asarray(reward, float).reshape(())
+            controller, found = observe(learner, controller, cost, observation, np.bool_(ended))
+            lesson, row = jax.tree.map(np.asarray, found)
+            lessons, observation = [*lessons, lesson], None if ended or truncated else observation
+            records.append(row)
+            if len(lessons) == block or step == steps:
+                lessons += [jax.tree.map(np.zeros_like, lesson)] * (block - len(lessons))
+                (learner, controller), lessons = learn(learner, controller, _stacked(lessons)), []
+        learner, _ = learn(learner, controller, None)
+    return learner, jax.tree.map(lambda x: x.reshape(-1, steps, *x.shape[1:]), _stacked(records))
+
+
+def _as_floats(observation: PyTree) -> PyTree:
+    """A copy, since an environment may reuse its buffer."""
+    return jax.tree.map(lambda leaf: np.array(leaf, float), observation)
+
+
+def _in_space(action: Array, space: Any) -> np.ndarray:
+    """An environment that clipped an action would teach the agent the effect of another one."""
+    if action.size != space.low.size:
+        raise ValueError(f"the MPC has {action.size} inputs, but the actions are {space}")
+    wanted = np.asarray(action).reshape(space.shape)
+    allowed = np.clip(wanted, space.low, space.high)
+    if not np.allclose(wanted, allowed, rtol=_ROUNDING, atol=_ROUNDING):
+        raise ValueError(f"the action {wanted} is not in {space}: give the MPC these bounds")
+    return allowed.astype(space.dtype)
+
+
+def _stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
