@@ -4,8 +4,13 @@ mpcrl learns the model, a bias, a linear cost and the limits, by a Newton step o
 sample, as in its own example: horizon 10, discount 0.9, an LQR terminal cost, no exploration.
 """
 
+import runpy
+import time
+from pathlib import Path
+
 import casadi as cs
 import gymnasium
+import jax
 import numpy as np
 from csnlp import Nlp
 from csnlp.wrappers import Mpc
@@ -14,7 +19,7 @@ from mpcrl.optim import NewtonMethod
 from scipy.linalg import solve_discrete_are
 from study import FIRST_SEED, header, options, row, spread, trained
 
-from jaxrl_mpc import load_case
+from jaxrl_mpc import load_case, rl
 
 WINDOW, HORIZON, DISCOUNT = 1000, 10, 0.9
 case = load_case("lti")
@@ -72,15 +77,32 @@ def peer_costs(seed, samples):
     return np.reshape(plant.costs, (-1, WINDOW)).mean(axis=1)
 
 
+def own_costs(seed, samples):
+    """By `examples/learn_linear.py`, which learns the same parameters with `jaxrl_mpc.rl`."""
+    given = example["agent"], example["env"], example["start"], jax.random.key(seed)
+    log = rl.train(*given, episodes=samples // 500, steps=500)[1]
+    return np.reshape(log.cost, (-1, WINDOW)).mean(axis=1)
+
+
+def timed(name, learn, seeds):
+    costs[name], samples = [], arguments.episodes * WINDOW
+    for seed in range(FIRST_SEED, FIRST_SEED + seeds):
+        began = time.perf_counter()
+        costs[name].append(np.asarray(learn(seed, samples)))
+        rates.append(f"{name}, seed {seed}: {samples / (time.perf_counter() - began):.0f}")
+
+
+example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "learn_linear.py"))
 arguments = options(__doc__, episodes=20, peer_seeds=2)
 header(
     "Learner", "Samples 4,001 to 5,000", f"The last {WINDOW:,} of {arguments.episodes * WINDOW:,}"
 )
-costs = {}
+costs, rates = {}, []
 for rule in ("q-learning", "least-squares"):
     run = trained("lti", arguments, rule=rule, steps=WINDOW, early_stopping=False)
     costs[f"`{rule}`"] = [-worth for worth in run.series("measured_worth")]
-seeds = range(FIRST_SEED, FIRST_SEED + arguments.peer_seeds)
-costs["mpcrl"] = [peer_costs(seed, arguments.episodes * WINDOW) for seed in seeds]
+timed("`rl.q_learning`", own_costs, arguments.seeds)
+timed("mpcrl", peer_costs, arguments.peer_seeds)
 for name, runs in costs.items():
     row(name, *(spread([own[window] for own in runs], 4) for window in (4, -1)))
+print("\nSamples a second; the first seed also compiles:", *rates, sep="\n")

@@ -56,13 +56,12 @@ class CaseAgent(Agent):
     learnable: PyTree[Array] = None
     origin: Origin | None = eqx.field(static=True, default=None)
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "batch", self.code.rule.batch)
+
     @property
     def algorithm(self) -> Algorithm:
         return self.code.with_numbers(self.numbers)
-
-    @property
-    def batch(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.code.rule.batch
 
     def check(self, theta: Policy) -> None:
         checked(self.code.agent.model, theta)

@@ -92,7 +92,7 @@ class CaseEnvironment(AbstractEnvironment):
             (noise[:size], now._replace(step=now.step + 1, noise=noise[size:])), state, action
         )
 
-    def observe(self, state: PlantState) -> Observation:
+    def observation(self, state: PlantState) -> Observation:
         return state.seen
 
     def begin(

@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 
+import jax
 import jax.core
+import numpy as np
 from jaxtyping import PyTree
 
 from jaxrl_mpc.control.estimators.estimator import Estimator
@@ -17,6 +19,7 @@ from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.process.analysis.checks import check_case
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.solver import SolverOptions
+from jaxrl_mpc.xla.eager import traced
 
 
 def from_case(
@@ -45,12 +48,16 @@ def from_case(
         solver_options: Likewise.
         optimizers: Likewise. Step sizes may be traced.
     """
-    with jax.core.eval_context():  # What follows from the model is known, even under `jit`.
+    parts = {"rule": rule, "exploration": exploration, "optimizers": optimizers}
+    others = {"estimator": estimator, "solver_options": solver_options}
+    # What follows from the model is known even under `jit`, and no step size changes it.
+    known = jax.tree.map(lambda leaf: np.ones(leaf.shape) if traced(leaf) else leaf, parts)
+    with jax.core.eval_context():
         check_case(case)
-        parts = {"estimator": estimator, "solver_options": solver_options, "optimizers": optimizers}
-        recipe = Recipe.of(case, settings, rule=rule, exploration=exploration, **parts)
+        recipe = Recipe.of(case, settings, **known, **others)
         start = recipe.start()
         policy, prices = recipe.result(start.policy), case.oracle.design.limit_price
+    recipe = Recipe.of(case, settings, **parts, **others)
     agent = CaseAgent(*recipe.algorithm.split(), True, start.learnable, policy.origin)
     env = CaseEnvironment.of(case, recipe.algorithm, policy, checked_values(case, plant), prices)
     return agent, env, policy

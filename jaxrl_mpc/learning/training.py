@@ -169,7 +169,7 @@ class Trainer:
         """A random plant is drawn anew for each episode, and validated at its mean."""
         key = None
         if label[1] != _VALIDATION and self.case.plant and callable(self.case.plant.parameters):
-            seed = np.random.SeedSequence([*label, _PLANT_STREAM]).generate_state(2)
+            seed: Any = np.random.SeedSequence([*label, _PLANT_STREAM]).generate_state(2)
             key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         return true_values(self._given_case, key) | self._variants[name].plant
 

@@ -48,7 +48,7 @@ def sweep_report(
     rewards = history.pivot_table("policy_worth", "episode", "controller", "median", sort=False)
     best = rewards.ffill().iloc[-1].sort_values(ascending=False).index[: len(PALETTE)]
     pens = {str(name): Pen(colour) for name, colour in zip(best, PALETTE, strict=False)}
-    curves = Chart("reward after each episode", rewards.index, "episode")
+    curves = Chart("reward after each episode", np.asarray(rewards.index), "episode")
     for name in rewards.columns:
         curves.line(rewards[name].to_numpy(), pens.get(name, Pen(GREY, width=0.6)))
     return page(

@@ -70,7 +70,11 @@ class Agent(eqx.Module):
         batch: The samples of each episode from one fast step to the next.
     """
 
-    batch: eqx.AbstractVar[int]
+    batch: int = eqx.field(static=True, default=10, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.batch, int) or self.batch < 1:
+            raise ValueError(f"batch must be a whole number from 1, not {self.batch!r}")
 
     def check(self, theta: PyTree) -> None:
         """Raise a `ValueError` if training cannot start from `theta`. It is skipped under `jit`."""
@@ -118,10 +122,12 @@ def is_finite(tree: PyTree) -> Bool[Array, ""]:
 
 
 def masked(lessons: Lesson) -> Lesson:
-    """With zeros for the experience that is not valid, so that a NaN spoils no sum."""
+    """With zeros for the experience that is not valid, and NaN for its TD error."""
 
     def valid_rows(leaf: Array) -> Array:
-        valid = jnp.expand_dims(lessons.valid, range(1, leaf.ndim))
+        valid = jnp.expand_dims(lessons.valid, range(jnp.ndim(lessons.valid), leaf.ndim))
         return jnp.where(valid, leaf, jnp.zeros_like(leaf))
 
-    return lessons._replace(experience=jax.tree.map(valid_rows, lessons.experience))
+    experience = jax.tree.map(valid_rows, lessons.experience)
+    td_error = jnp.where(lessons.valid, lessons.td_error, jnp.nan)
+    return lessons._replace(experience=experience, td_error=td_error)

@@ -14,7 +14,9 @@ State = PyTree[Array]
 class AbstractEnvironment(eqx.Module):
     """What the closed loop asks of a plant."""
 
-    observe: eqx.AbstractVar[Callable[[State], PyTree[Array]]]
+    @abc.abstractmethod
+    def observation(self, state: State) -> PyTree[Array]:
+        """What the agent sees of a `state`."""
 
     @abc.abstractmethod
     def begin(
@@ -46,6 +48,9 @@ class Environment(AbstractEnvironment):
     reset: Callable[[PRNGKeyArray], State]
     step: Callable[[PRNGKeyArray, State, Array], tuple[State, Float[ArrayLike, ""]]]
     observe: Callable[[State], PyTree[Array]] = lambda state: state
+
+    def observation(self, state: State) -> PyTree[Array]:
+        return self.observe(state)
 
     def begin(
         self, key: PRNGKeyArray, last: State | None, episode: Int[Array, ""], steps: int

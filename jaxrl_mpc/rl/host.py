@@ -1,5 +1,6 @@
 """The same closed loop in Python, for a Gymnasium environment."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrl_mpc.rl.agent import Agent, Controller, Lesson, masked
-from jaxrl_mpc.xla.eager import quick_jit, traced
+from jaxrl_mpc.xla.eager import quick_filter_jit, traced
 
 _ROUNDING = 1e-6  # by which an action may leave its space
 
@@ -18,7 +19,7 @@ def train_on_host(
     env: Any,
     learner: Any,
     key: PRNGKeyArray,
-    record: Callable[[Any, None, Array, Lesson], PyTree],
+    record: Callable[..., PyTree],
     episodes: int,
     steps: int,
 ) -> tuple[Any, PyTree]:
@@ -28,42 +29,53 @@ def train_on_host(
         )
     if traced((agent, learner, key)):
         raise ValueError("a Gymnasium environment cannot run under jit or vmap: use rl.Environment")
-    start, block = quick_jit(agent.start), min(agent.batch, steps)
-
-    @quick_jit
-    def act(learner: Any, controller: Controller, observation: PyTree, count: int) -> Any:
-        return agent.act(learner, controller, observation, jax.random.fold_in(key, count))
-
-    @quick_jit
-    def observe(learner: Any, controller: Controller, cost: Array, *given: Any) -> Any:
-        controller, lesson = agent.observe(learner, controller, cost, *given)
-        return controller, (lesson, record(learner, None, cost, lesson))
-
-    @quick_jit
-    def learn(learner: Any, controller: Controller, lessons: Lesson | None) -> Any:
-        slow = lessons is None
-        new = agent.slow_step(learner) if slow else agent.fast_step(learner, masked(lessons))
-        return new, agent.carry_over(learner, new, controller)
-
+    start, act, observe, learn = (
+        functools.partial(own, agent) for own in (_start, _act, _observe, _learn)
+    )
+    block = min(agent.batch, steps)
     seed, records = int(jax.random.randint(key, (), 0, 2**31 - 1)), []
     for _ in range(episodes):
         observation, controller, lessons = None, None, []
         for step in range(1, steps + 1):
             if observation is None:
                 observation, seed = _as_floats(env.reset(seed=seed)[0]), None
-                controller = start(learner, observation, None)
-            action, controller = act(learner, controller, observation, len(records))
+                controller = start(learner, observation)
+            action, controller = act(learner, controller, observation, key, np.array(len(records)))
             observation, reward, ended, truncated, _ = env.step(_in_space(action, env.action_space))
-            observation, cost = _as_floats(observation), -np.asarray(reward, float).reshape(())
-            controller, found = observe(learner, controller, cost, observation, np.bool_(ended))
-            lesson, row = jax.tree.map(np.asarray, found)
+            observation, cost = _as_floats(observation), np.array(-reward, float).reshape(())
+            controller, lesson = observe(learner, controller, cost, observation, np.array(ended))
+            lesson = jax.tree.map(np.asarray, lesson)
             lessons, observation = [*lessons, lesson], None if ended or truncated else observation
-            records.append(row)
+            records.append(record(learner, None, cost, lesson))
             if len(lessons) == block or step == steps:
                 lessons += [jax.tree.map(np.zeros_like, lesson)] * (block - len(lessons))
                 (learner, controller), lessons = learn(learner, controller, _stacked(lessons)), []
         learner, _ = learn(learner, controller, None)
     return learner, jax.tree.map(lambda x: x.reshape(-1, steps, *x.shape[1:]), _stacked(records))
+
+
+@quick_filter_jit
+def _start(agent: Agent, learner: Any, observation: PyTree) -> Controller:
+    return agent.start(learner, observation, None)
+
+
+@quick_filter_jit
+def _act(
+    agent: Agent, learner: Any, controller: Controller, seen: PyTree, key: Array, count: Array
+) -> tuple[Array, Controller]:
+    return agent.act(learner, controller, seen, jax.random.fold_in(key, count))
+
+
+@quick_filter_jit
+def _observe(agent: Agent, *given: Any) -> tuple[Controller, Lesson]:
+    controller, lesson = agent.observe(*given)
+    return controller, masked(lesson)
+
+
+@quick_filter_jit
+def _learn(agent: Agent, learner: Any, controller: Controller, lessons: Lesson | None) -> Any:
+    new = agent.slow_step(learner) if lessons is None else agent.fast_step(learner, lessons)
+    return new, agent.carry_over(learner, new, controller)
 
 
 def _as_floats(observation: PyTree) -> PyTree:

@@ -48,11 +48,14 @@ def run_samples(
 
     def sample(learner: Any, run: Run, given: tuple[Array, tuple]) -> tuple[Run, Any]:
         k, (key, chance) = given
-        action, controller = agent.act(learner, run.controller, env.observe(run.state), key)
+        action, controller = agent.act(learner, run.controller, env.observation(run.state), key)
         state, cost = env.advance(chance, run.state, action)
         ended = jnp.asarray(False)
-        controller, lesson = agent.observe(learner, controller, cost, env.observe(state), ended)
-        run, lesson = Run(state, controller), lesson._replace(valid=lesson.valid & (k < steps))
+        controller, lesson = agent.observe(learner, controller, cost, env.observation(state), ended)
+        run, lesson = (
+            Run(state, controller),
+            masked(lesson._replace(valid=lesson.valid & (k < steps))),
+        )
         return run, (lesson, record(learner, run, cost, lesson))
 
     def run_block(carry: tuple[Any, Run], given: tuple[Array, tuple]) -> tuple[Any, Any]:
@@ -65,7 +68,7 @@ def run_samples(
         lessons = jax.tree.map(lambda x: x.reshape(parallel * block, *x.shape[2:]), lessons)
         if device_axis is not None:
             lessons = jax.lax.all_gather(lessons, device_axis, tiled=True)
-        new = agent.fast_step(learner, masked(lessons))
+        new = agent.fast_step(learner, lessons)
         return (new, carried_over(agent, learner, new, runs)), records
 
     def unless_over(carry: tuple[Any, Run], given: tuple[Array, tuple]) -> tuple[Any, Any]:

@@ -10,7 +10,7 @@ from jaxrl_mpc.rl.gauss_newton import Flat, Mask, gauss_newton, transformed
 from jaxrl_mpc.rl.moments import Moments
 from jaxrl_mpc.solver.precision import ByPrecision
 
-_RADIUS = 0.5  # of a parameter's scale
+_DAMPING = 1e-3  # of the Hessian's diagonal, against large steps that nearly cancel
 _CONSTANT = ByPrecision(1e-10, 1e-5)  # the share of a gradient's mean square that may vary
 MOST_PARAMETERS = 5000
 
@@ -31,7 +31,7 @@ class LSTD(NamedTuple):
     """
 
     moments: Moments
-    squares: Float[Array, ""]
+    squares: Float[Array, ""]  # of τ
 
     @staticmethod
     def none(parameters: int) -> "LSTD":
@@ -47,44 +47,49 @@ class LSTD(NamedTuple):
 
     def moved(self, step: Flat) -> "LSTD":
         """The sums re-linearized after a step of θ. The errors keep their variance."""
-        moments, count = self.moments.moved(jnp.append(0.0, step)), self._count
-        change = (moments.value[0] ** 2 - self.moments.value[0] ** 2) / count
+        moments = self.moments.moved(jnp.append(0.0, step))
+        change = (moments.value[0] ** 2 - self.moments.value[0] ** 2) / self._count
         return LSTD(moments, self.squares + change)
 
-    def faded(self, factor: ArrayLike) -> "LSTD":
+    def faded(self, factor: Array | float) -> "LSTD":
         return LSTD(self.moments.faded(factor), factor * self.squares)
 
-    def direction(self, theta: Flat, box: tuple[Flat, Flat], free: Mask) -> Flat:
-        """What to subtract from θ. A parameter moves only as far as the data are sure of it."""
-        (lower, upper), sums, count = box, self.moments.covariance, self._count
-        squares = jnp.diagonal(sums)[1:]
-        is_constant = (squares - sums[0, 1:] ** 2 / count < _CONSTANT() * squares) & free
+    def direction(self, theta: Flat, box: tuple[Flat, Flat], free: Mask, radius: ArrayLike) -> Flat:
+        """What to subtract from θ: at most `radius` times each parameter's scale."""
+        (lower, upper), products = box, self.moments.covariance
+        scale = jnp.append(1.0, jnp.minimum((upper - lower) / 2, jnp.maximum(jnp.abs(theta), 1.0)))
+        square, mean = self.squares / self._count, self.moments.value[0] / self._count
+        variance = jnp.maximum(square - mean**2, _CONSTANT() * square)
+        hessian, gradient = self.moments.information().faded(1 / variance)
+        hessian, free = scale[:, None] * hessian * scale[None], free & (lower < upper)
+        free &= jnp.diagonal(products)[1:] > 0
         # Q is linear in a constant, so that may take a step of any length.
-        scale = jnp.minimum((upper - lower) / 2, jnp.maximum(jnp.abs(theta), 1.0))
-        scale, bounded = jnp.append(1.0, scale), jnp.append(False, ~is_constant)
-        variance = self.squares / count - (self.moments.value[0] / count) ** 2
-        variance = jnp.maximum(variance, _CONSTANT() * self.squares / count)
-        hessian, gradient = self.moments.information()
+        bounded = _varying(products) > _CONSTANT() * jnp.diagonal(products)
         newton = gauss_newton(
-            scale[:, None] * hessian * scale[None] / variance,
-            1.0 * bounded,
-            free=jnp.append(~is_constant.any(), free & (squares > 0) & (lower < upper)),
+            hessian,
+            bounded * (1 + _DAMPING * _varying(hessian)),
+            free=jnp.append(~jnp.any(free & ~bounded[1:]), free),
             at_lower=jnp.append(False, theta <= lower),
             at_upper=jnp.append(False, theta >= upper),
-            radius=jnp.where(bounded, _RADIUS, np.inf),
+            radius=jnp.where(bounded, radius, np.inf),
         )
-        return (scale * transformed(newton, scale * gradient / variance))[1:]
+        return (scale * transformed(newton, scale * gradient))[1:]
 
     @property
     def _count(self) -> Float[Array, ""]:
         return jnp.maximum(self.moments.covariance[0, 0], 1e-30)
 
 
+def _varying(products: Array) -> Array:
+    """The diagonal, less what the constant in the first place explains."""
+    return jnp.maximum(jnp.diagonal(products) - products[0] ** 2 / products[0, 0], 0.0)
+
+
 class SemiGradient(NamedTuple):
     """The paper's step, along the mean of τ·∇Q over the samples so far."""
 
     total: Flat
-    count: Float[Array, ""]
+    samples: Float[Array, ""]
 
     @staticmethod
     def none(parameters: int) -> "SemiGradient":
@@ -92,14 +97,14 @@ class SemiGradient(NamedTuple):
 
     def adding(self, samples: Samples, valid: Bool[Array, " samples"]) -> "SemiGradient":
         return SemiGradient(
-            self.total + samples.td_error @ samples.gradient, self.count + valid.sum()
+            self.total + samples.td_error @ samples.gradient, self.samples + valid.sum()
         )
 
     def moved(self, step: Flat) -> "SemiGradient":
         return self
 
-    def faded(self, factor: ArrayLike) -> "SemiGradient":
-        return SemiGradient(factor * self.total, factor * self.count)
+    def faded(self, factor: Array | float) -> "SemiGradient":
+        return SemiGradient(factor * self.total, factor * self.samples)
 
-    def direction(self, theta: Flat, box: tuple[Flat, Flat], free: Mask) -> Flat:
-        return -self.total / jnp.maximum(self.count, 1)
+    def direction(self, theta: Flat, box: tuple[Flat, Flat], free: Mask, radius: ArrayLike) -> Flat:
+        return -self.total / jnp.maximum(self.samples, 1)

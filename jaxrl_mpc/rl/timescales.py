@@ -27,15 +27,12 @@ def as_optimizer(given: Optimizer) -> optax.GradientTransformation:
 
 def check_optimizer(name: str, given: Any) -> None:
     """`name` says what it is for."""
-    is_number = eqx.is_array_like(given) and not isinstance(given, bool)
-    if not (is_number or isinstance(given, optax.GradientTransformation) or callable(given)):
+    if isinstance(given, optax.GradientTransformation) or traced(given) or callable(given):
+        return
+    if not isinstance(given, int | float | np.number | np.ndarray | jax.Array):
         raise ValueError(f"the optimizer for {name} must be an Optax optimizer or schedule")
-    if (
-        is_number
-        and not traced(given)
-        and not np.all(np.isfinite(given) & (np.asarray(given) >= 0))
-    ):
-        raise ValueError(f"the step size for {name} cannot be {given}")
+    if np.ndim(given) or not 0 <= float(given) < np.inf:
+        raise ValueError(f"the step size for {name} must be one number from 0, not {given}")
 
 
 def initial_state(name: str, given: Optimizer, values: PyTree[Array]) -> optax.OptState:
@@ -133,7 +130,7 @@ class Timescales(eqx.Module):
 
     def step(
         self, scale: Timescale, gradient: Flat, theta: PyTree, states: dict[Timescale, Any]
-    ) -> tuple[PyTree, dict[Timescale, Any]]:
+    ) -> tuple[PyTree, Any]:
         """Optax applies the step against the `gradient`, and the bounds cut it short."""
         arrays, new, moving = named_arrays(theta), {}, self._moving(theta)
         parts = from_vector(gradient, [arrays[name] for name in moving])
@@ -147,7 +144,7 @@ class Timescales(eqx.Module):
                 moved[name] = jnp.clip(arrays[name] + update, lower[name], upper[name])
         return _replaced(theta, moved), states | {scale: new}
 
-    def _marks(self, field: str, theta: PyTree) -> dict[str, Any]:
+    def _marks(self, field: str, theta: PyTree) -> dict[Any, Any]:
         names = list(named_arrays(theta))
 
         def is_entry(path: Any, node: Any) -> bool:

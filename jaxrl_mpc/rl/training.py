@@ -48,7 +48,7 @@ class Log(NamedTuple):
             raise ValueError(f"name each axis that vmap has added to a log of shape {shape}")
         places = np.indices(shape).reshape(len(shape), -1)
         columns = dict(zip([*axes, *inner[len(shape) - len(axes)]], places, strict=True))
-        columns |= {name: np.ravel(getattr(self, name)) for name in self._fields[:3]}
+        columns |= {name: np.asarray(getattr(self, name)).ravel() for name in self._fields[:3]}
         for name, values in named_arrays({"theta": self.theta}).items():
             for index in np.ndindex(values.shape[len(shape) :]):
                 label = f"{name}{list(index)}" if index else name
@@ -117,12 +117,12 @@ def _train(
     def begin(learner: Any, last: Run | None, key: PRNGKeyArray, index: Array) -> tuple[Run, Any]:
         for_agent, for_env = jax.random.split(key)
         state, draws = env.begin(for_env, last and last.state, index, length)
-        controller = agent.start(learner, env.observe(state), last and last.controller)
+        controller = agent.start(learner, env.observation(state), last and last.controller)
         return Run(state, controller), (jax.random.split(for_agent, length), draws)
 
     def begin_all(learner: Any, last: Run | None, index: Array) -> tuple[Run, Any]:
         keys = jax.random.split(jax.random.fold_in(key, index), parallel or 1)
-        return batch(lambda *own: begin(learner, *own, index))(last, keys)
+        return batch(lambda last, key: begin(learner, last, key, index))(last, keys)
 
     def episode(carry: tuple[Any, Run], index: Array) -> tuple[tuple[Any, Run], Log]:
         runs, draws = begin_all(*carry, index)
@@ -148,4 +148,4 @@ def _alone(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _record(agent: Agent, trace: bool, learner: Any, _: Any, cost: Array, lesson: Lesson) -> Log:
     theta = eqx.filter(agent.parameters(learner), eqx.is_inexact_array) if trace else None
-    return Log(cost, jnp.where(lesson.valid, lesson.td_error, jnp.nan), lesson.failed_solves, theta)
+    return Log(cost, lesson.td_error, lesson.failed_solves, theta)

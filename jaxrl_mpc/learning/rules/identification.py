@@ -16,13 +16,13 @@ from jaxtyping import Array, Bool, Float
 from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.policy import GAINS, GROUPS, RTO_MODIFIERS, Policy, uncertainty_of
 from jaxrl_mpc.learning.rules.coordinates import LINEAR, WEIGHTS, Coordinates, Flat, coordinates_of
-from jaxrl_mpc.learning.rules.costs import cost_parameters
 from jaxrl_mpc.learning.rules.optimizers import Chosen, by_group, check_names
 from jaxrl_mpc.learning.rules.probing import Targets
 from jaxrl_mpc.learning.rules.residuals import RTO_GROUPS, Residual
 from jaxrl_mpc.learning.rules.rule import Learner, Rule
 from jaxrl_mpc.learning.rules.structure import SIZES, families_of
 from jaxrl_mpc.learning.transition import Situation, Transition
+from jaxrl_mpc.process.analysis.costs import cost_parameters
 from jaxrl_mpc.process.model import Inputs, Model
 from jaxrl_mpc.rl.gauss_newton import (
     LEAST_WINDOW,
@@ -69,7 +69,7 @@ class _Memory(NamedTuple):
     variances: Float[Array, " errors"]
     bias: Float[Array, "2 errors"]
     """The errors' recent mean: clipped, and as they are."""
-    optimizers: dict[str, Any]
+    optimizers: Any
     samples: Float[Array, ""]
     """In this episode."""
     age: Float[Array, ""]
@@ -292,7 +292,8 @@ class Identification(Rule):
     def _free(self, model: Model, learner: Learner) -> Bool[Array, " parameters"]:
         coordinates = self.coordinates(model)
         # A TD error among the residuals sees the costs' parameters, and no prediction error does.
-        unseen = cost_parameters(model) if all(own.white for own in self.residuals) else ()
+        costs = cost_parameters(model)
+        unseen = costs.stage + costs.terminal if all(own.white for own in self.residuals) else ()
         return coordinates.learnable(learner.learnable) & ~coordinates.of_parameters(*unseen)
 
     def _step(self, model: Model, learner: Learner, groups: Any, radius: float) -> Learner:

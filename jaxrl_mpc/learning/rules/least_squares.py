@@ -26,6 +26,7 @@ from jaxrl_mpc.learning.rules.residuals import PredictionError, Residual
 from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule
 from jaxrl_mpc.learning.rules.structure import SIZES
 from jaxrl_mpc.learning.transition import Situation, Transition
+from jaxrl_mpc.process.analysis.costs import cost_parameters
 from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.solver import SolverOptions
 
@@ -179,15 +180,20 @@ class LeastSquares(Rule):
         tolerable = self.probing.tolerable_regret(model) * stopping.impatience(age)
         samples = jnp.maximum(found.samples, steps)
         probe = self.probing.next_probe(model, found.targets, found.regret, tolerable, samples)
+        episodes = (learner.episode + 1) * jnp.minimum(found.samples / steps, 1.0)
         settled = (learner.episode > 0) & stopping.has_settled(
             age=age,
-            episodes=(learner.episode + 1) * jnp.minimum(found.samples / steps, 1.0),
+            episodes=episodes,
             gain=gain,
             tolerable=tolerable,
             uncertainty=uncertainty_of(learner.policy),
             resized=found.resized,
             probe=probe,
         )
+        if self._q_learning and any(cost_parameters(model)):
+            # The plan and the stopping rule know only what prediction errors show.
+            settled = episodes > stopping.LONGEST - 0.5
+            probe = jnp.where(age >= stopping.LONGEST, probe, self.probing.first_probe(model))
         return learner._replace(
             policy=learner.policy.with_tuning(probe=probe),
             memory=learner.memory._replace(settled=settled),

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from jaxrl_mpc.control.policy import GROUPS
@@ -57,7 +58,7 @@ def by_group(chosen: Chosen, default: Optimizer | Optimizers) -> optax.GradientT
                 label := " or ".join([group, *singles]), of(group, own), own
             )
             kinds = [leaf.dtype for leaf in jax.tree.leaves(states[group])]
-            if any(jax.dtypes.issubdtype(kind, jax.dtypes.prng_key) for kind in kinds):
+            if any(jnp.issubdtype(kind, jax.dtypes.prng_key) for kind in kinds):
                 raise ValueError(
                     f"the optimizer for {label} keeps a random key, which no checkpoint can hold: "
                     "give it a key from jax.random.PRNGKey, or use one that draws nothing"

@@ -60,7 +60,7 @@ class _Sums(NamedTuple):
 
 class _Memory(NamedTuple):
     sums: _Sums
-    optimizers: dict[str, PyTree[Array]]
+    optimizers: PyTree[Array]
     calm_episodes: Int[Array, ""]
     """In a row, whose mean TD error was within two standard errors of zero."""
 

@@ -21,13 +21,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxrl_mpc.control.policy import GAINS, GROUPS, RTO_MODIFIERS, Policy, uncertainty_of
 from jaxrl_mpc.learning.rules import back_off
 from jaxrl_mpc.learning.rules.coordinates import LINEAR, WEIGHTS, Coordinates, Flat, coordinates_of
-from jaxrl_mpc.learning.rules.costs import CostLearning, CostMemory, cost_parameters
 from jaxrl_mpc.learning.rules.optimizers import Chosen, by_group, check_names, chosen_optimizers
 from jaxrl_mpc.learning.rules.probing import Targets, differentiate_targets
 from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule
 from jaxrl_mpc.learning.rules.structure import SIGNIFICANCE, Families, Sizes, families_of
 from jaxrl_mpc.learning.rules.temporal_difference import TDErrors, regression, stride, td_errors
+from jaxrl_mpc.learning.rules.terminal_cost import CostMemory, TerminalCostLearning
 from jaxrl_mpc.learning.transition import Situation, Transition
+from jaxrl_mpc.process.analysis.costs import cost_parameters
 from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.rl.agent import is_finite
 from jaxrl_mpc.rl.gauss_newton import Information, Posterior, Prior, gauss_newton, transformed
@@ -47,7 +48,6 @@ _FIRST_SIZES = {
     "limit_gradient": 0.1,
     "limit_offset": 0.3,
 }
-_SETTLED_COSTS = 0.01  # of a parameter's scale, in one step
 _RADIUS = 0.5  # of a parameter's scale
 _FURTHEST_TARGET = 0.2  # of the inputs' ranges: twice the largest probe
 REPLAY_FORGETTING_FACTOR = 0.25  # Seeing the same data again is no reason to be surer.
@@ -115,7 +115,7 @@ class QLearning(Rule):
         fast: Any
         slow: Any
         fast, slow = (
-            by_group(self.optimizers, default).init({g: values[g] for g in self.groups})
+            by_group(self.optimizers, default).init({g: values[g] for g in unknowns.groups})
             for default in (self._fast(model), self.slow)
         )
         memory = _Memory(
@@ -193,7 +193,7 @@ class QLearning(Rule):
         )
         if (costs := self._costs(model)) is not None:
             assert td.costs is not None
-            memory = memory._replace(costs=costs.added(learner, memory.costs, td.costs, seen))
+            memory = memory._replace(costs=costs.added(memory.costs, td.costs, seen))
         learner = learner._replace(policy=self._trusted(model, policy), memory=memory)
         step = self._direction(model, learner, ~unknowns.slow)
         # A quantile is found by stochastic approximation, whose steps have to shrink.
@@ -237,11 +237,8 @@ class QLearning(Rule):
             unknowns.coordinates.position(learner.policy.parameters) - memory.position
         )
         if (costs := self._costs(model)) is not None:
-            learner, own, length = costs.stepped(learner, memory.costs)
-            memory, gain = (
-                memory._replace(costs=own),
-                jnp.where(length > _SETTLED_COSTS, jnp.inf, gain),
-            )
+            learner, own = costs.stepped(learner, memory.costs)
+            memory = memory._replace(costs=own)
         return learner._replace(memory=memory), gain
 
     def _at_least(self, sizes: Sizes) -> Sizes:
@@ -302,7 +299,7 @@ class QLearning(Rule):
         default = self._fast(model) if scale == "fast" else self.slow
         steps: Any
         steps, states = by_group(self.optimizers, default).update(
-            {group: gradients[group] for group in self.groups if group not in idle},
+            {group: gradients[group] for group in unknowns.groups if group not in idle},
             getattr(memory, scale),
             self._by_group(model, memory.position, theta.limit_shift),
         )
@@ -336,10 +333,13 @@ class QLearning(Rule):
     def _unknowns(self, model: Model) -> "_Unknowns":
         return _unknowns_of(model, self.groups, ())
 
-    def _costs(self, model: Model) -> CostLearning | None:
-        if not cost_parameters(model) or "model" not in self._unknowns(model).coordinates.groups:
+    def _costs(self, model: Model) -> TerminalCostLearning | None:
+        if (
+            not cost_parameters(model).terminal
+            or "model" not in self._unknowns(model).coordinates.groups
+        ):
             return None
-        return CostLearning(model, by_group(self.optimizers, self.slow))
+        return TerminalCostLearning(model, by_group(self.optimizers, self.slow))
 
 
 class ChainedQLearning(QLearning):
@@ -352,7 +352,7 @@ class ChainedQLearning(QLearning):
     identified: tuple[str, ...] = ()
 
     _significance: ClassVar[float] = SIGNIFICANCE
-    _least_sizes: ClassVar[dict[str, float]] = {"value_bias": 1.0}
+    _least_sizes: ClassVar[dict[str, float]] = {"value_bias": 1.0, "model": _FIRST_SIZES["model"]}
 
     def start(self, model: Model, learner: Learner) -> Learner:
         memory = (learner := super().start(model, learner)).memory
@@ -389,11 +389,15 @@ class _Unknowns:
         self.coordinates: Coordinates = coordinates_of(model, every)
         self._states = len(model.states)
         learned = self.coordinates.within(*groups) & ~self.coordinates.state_modifier_slopes
+        # No other rule can teach the parameters of a stage cost.
+        of_stage = self.coordinates.of_parameters(*cost_parameters(model).stage)
+        learned |= of_stage & self.coordinates.within("model")
+        self.groups = tuple(dict.fromkeys([*groups, *["model"] * bool(of_stage.any())]))
         # Unless exact sensors hold the estimate, it would drift off where no TD error sees it.
         if all(output.noise for output in model.outputs):
             learned &= ~self.coordinates.within("state_modifier")
         self.learned = np.append(learned, np.ones(self._states, bool))
-        self._of_costs = self.coordinates.of_parameters(*cost_parameters(model))
+        self._of_costs = self.coordinates.of_parameters(*cost_parameters(model).terminal)
         self.own = np.flatnonzero(self.learned)
         self.slow = self.coordinates.within(*RTO_MODIFIERS)
         self.weights = self.coordinates.within(*WEIGHTS) & learned

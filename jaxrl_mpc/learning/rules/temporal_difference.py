@@ -47,7 +47,7 @@ class TDErrors(NamedTuple):
     counts: SolveCounts
     next_plan: NextPlan | None = None
     costs: Samples | None = None
-    """For `CostLearning`, if the case has parameters for it."""
+    """For `TerminalCostLearning`, if the case has parameters for it."""
 
 
 def td_errors(transition: Transition, coordinates: Coordinates) -> TDErrors:

@@ -35,8 +35,8 @@ def _alike(one: Case, other: Case) -> bool:
     if structure != other_structure or not all(map(_same, first, second)):
         return False
     # The true parameters also decide how the model is integrated, and where the plant starts.
-    starts = (np.append(*start_plant(own)) for own in (one, other))
-    return one.integrator == other.integrator and np.array_equal(*starts)
+    first, second = (np.append(*start_plant(own)) for own in (one, other))
+    return one.integrator == other.integrator and np.array_equal(first, second)
 
 
 def _parts(case: Case) -> Any:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrl_mpc.rl.agent import Agent, Learner, Lesson, is_finite
 from jaxrl_mpc.solver import ControlSolution, select
@@ -19,7 +19,7 @@ from jaxrl_mpc.xla.eager import traced
 Action = Float[Array, " inputs"]
 
 
-def td_error(cost: ArrayLike, discount: ArrayLike, next_value: Array, action_value: Array) -> Array:
+def td_error(cost: Array, discount: Array, next_value: Array, action_value: Array) -> Array:
     """τ = L + γ·V(s') − Q(s, a)."""
     return cost + discount * next_value - action_value
 
@@ -41,6 +41,7 @@ class Transition(NamedTuple):
         noise: The standard normal numbers behind its exploration.
         cost: L, as the environment charged it.
         next_state: s'.
+        next_action: π(s').
         discount: γ, or zero if the task has ended.
         value: V(s), with its `.value` and its `.gradient` by θ.
         action_value: Q(s, a), likewise.
@@ -53,6 +54,7 @@ class Transition(NamedTuple):
     noise: Float[Array, " draws"]
     cost: Float[Array, ""]
     next_state: PyTree[Array]
+    next_action: Action
     discount: Float[Array, ""]
     value: Value
     action_value: Value
@@ -96,15 +98,12 @@ class MPCAgent(Agent):
     mpc: Callable[..., ControlSolution]
     discount: Float[Array, ""] = eqx.field(converter=lambda x: jnp.asarray(x, float))
     exploration: Float[Array, "..."] = eqx.field(converter=lambda x: jnp.asarray(x, float))
-    batch: int = eqx.field(static=True, default=10, kw_only=True)
 
     def __check_init__(self) -> None:
         if not traced(self.discount) and (self.discount.ndim or not 0 <= float(self.discount) <= 1):
             raise ValueError(f"the discount must be a number from 0 to 1, not {self.discount}")
         if not traced(self.exploration) and not np.all(np.isfinite(self.exploration)):
             raise ValueError(f"the exploration must be finite, not {self.exploration}")
-        if not isinstance(self.batch, int) or self.batch < 1:
-            raise ValueError(f"batch must be a whole number from 1, not {self.batch!r}")
 
     def start_trace(self, learner: Learner) -> PyTree[Array]:
         """What `experience` carries from sample to sample, at the start of an episode."""
@@ -156,17 +155,18 @@ class MPCAgent(Agent):
         value, plan = self._value(learner.theta, observation, warm_start=last.warm_start.shifted())
         # Nothing follows the end of a task, so the plan from there may well fail.
         after = select(ended, jax.tree.map(jnp.zeros_like, value)._replace(solved=ended), value)
+        going_on = jnp.concatenate([last.inputs[1:], last.inputs[-1:]])
+        inputs = jnp.where(plan.success, plan.inputs, going_on)
         transition = Transition(
-            *(last.state, last.action, last.noise, cost, observation, self.discount * ~ended),
-            *(last.value, last.action_value, after, last.warm_start),
+            *(last.state, last.action, last.noise, cost, observation, inputs[0]),
+            *(self.discount * ~ended, last.value, last.action_value, after, last.warm_start),
         )
         experience, trace = self.experience(learner, transition, last.trace)
         failed = ~last.action_value.solved + 1 * ~after.solved
         valid = (failed == 0) & last.value.solved & is_finite((cost, experience))
-        going_on = jnp.concatenate([last.inputs[1:], last.inputs[-1:]])
         controller = last._replace(
             state=observation,
-            inputs=jnp.where(plan.success, plan.inputs, going_on),
+            inputs=inputs,
             input_range=select(is_finite(observation), plan.input_range, last.input_range),
             warm_start=plan.warm_start,
             value=value,

@@ -83,5 +83,5 @@ def policy_gradient(
         raise ValueError("a policy gradient learns from its noise, so exploration cannot be zero")
     slow = _DEFAULT_OPTIMIZER if fast is None and slow is None else slow
     timescales, decay = Timescales.of(fast, slow, lower, upper), jnp.asarray(trace_decay, float)
-    given = timescales, jnp.zeros(()), "gradient", decay
+    given = timescales, jnp.ones(()), jnp.zeros(()), "gradient", decay
     return PolicyGradient(mpc, discount, exploration, *given, batch=batch)

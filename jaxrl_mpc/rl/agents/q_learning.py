@@ -24,6 +24,7 @@ from jaxrl_mpc.rl.lstd import LSTD, Samples, SemiGradient
 from jaxrl_mpc.rl.timescales import Optimizer, Timescale, Timescales
 from jaxrl_mpc.solver import ControlSolution, select
 from jaxrl_mpc.solver.closure import numbers_as_arrays
+from jaxrl_mpc.xla.eager import traced
 
 _STEPS = {"lstd": LSTD, "gradient": SemiGradient}
 
@@ -36,6 +37,7 @@ class _Memory(NamedTuple):
 
 class QLearning(MPCAgent):
     timescales: Timescales
+    radius: Float[Array, ""]
     forgetting: Float[Array, ""]
     step: str = eqx.field(static=True)
 
@@ -77,7 +79,7 @@ class QLearning(MPCAgent):
             return learner
         # The fast parameters will follow a slow step, so it solves for them too.
         position, free = timescales.flat(theta, theta), moves | (scale == "slow")
-        direction = sums.direction(position, timescales.box(theta), free)
+        direction = sums.direction(position, timescales.box(theta), free, self.radius)
         new, optimizers = timescales.step(scale, direction, theta, memory.optimizers)
         sums = memory.sums.moved(timescales.flat(theta, new) - position)
         return select(
@@ -95,7 +97,8 @@ def q_learning(
     lower: PyTree[ArrayLike] = None,
     upper: PyTree[ArrayLike] = None,
     step: Literal["lstd", "gradient"] = "lstd",
-    forgetting: ArrayLike = 0.5,
+    radius: ArrayLike = 1.0,
+    forgetting: ArrayLike = 0.0,
     batch: int = 10,
 ) -> QLearning:
     """An agent that fits the MPC's value to the costs that it meets. All numbers may be traced.
@@ -112,11 +115,16 @@ def q_learning(
         upper: Likewise.
         step: What an optimizer gets as its gradient. For "lstd" that is Newton's direction, so 1
             is a full step. For "gradient" it is the paper's −τ·∇Q, which suits many parameters.
+        radius: LSTD's trust region, as a share of each parameter's scale. That is its size and at
+            least 1, or half its range if that is less. A model's parameters need about 0.05.
         forgetting: The share of LSTD's sums that outlasts the end of an episode.
         batch: The samples from one fast step to the next.
     """
     if step not in _STEPS:
         raise ValueError(f"step must be 'lstd' or 'gradient', not {step!r}")
+    radius, forgetting = jnp.asarray(radius, float), jnp.asarray(forgetting, float)
+    if not traced((radius, forgetting)) and not (float(radius) > 0 <= float(forgetting) <= 1):
+        raise ValueError("radius must be positive, and forgetting from 0 to 1")
     timescales = Timescales.of(fast, 0.5 if fast is None and slow is None else slow, lower, upper)
-    kept = jnp.asarray(forgetting, float) * (step == "lstd")
-    return QLearning(mpc, discount, exploration, timescales, kept, step, batch=batch)
+    given = timescales, radius, forgetting * (step == "lstd"), step
+    return QLearning(mpc, discount, exploration, *given, batch=batch)

@@ -1,0 +1,129 @@
+"""Learning the parameters that only a case's `terminal_cost` reads, by the core's LSTD step.
+
+The TD error of an ENMPC with the horizon N has two parts:
+
+    τ = [L − ℓ + γ·V(s') − γ·V(ŝ')]  +  γ·[V(ŝ') − V_{N−1}(ŝ')]
+
+The first is that of `temporal_difference`, and holds all the plant's noise. The second is the only
+one that shows the terminal cost. It has no noise, so its own slope serves as its instrument.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool
+
+from jaxrl_mpc.control.enmpc import solve_enmpc
+from jaxrl_mpc.control.loop import SolveCounts
+from jaxrl_mpc.control.policy import VALUE_DEGREE, schedule_terms
+from jaxrl_mpc.control.prediction import Predictor
+from jaxrl_mpc.learning.rules.rule import Learner
+from jaxrl_mpc.learning.transition import Transition
+from jaxrl_mpc.process.analysis.costs import cost_parameters
+from jaxrl_mpc.process.analysis.scales import measure_scales
+from jaxrl_mpc.process.model import Model
+from jaxrl_mpc.rl.agent import Lesson, masked
+from jaxrl_mpc.rl.lstd import LSTD, Samples
+from jaxrl_mpc.solver import ControlSolution
+from jaxrl_mpc.solver.closure import as_vector, from_vector
+
+
+class CostMemory(NamedTuple):
+    sums: LSTD
+    optimizer: Any
+
+
+class TerminalCostLearning:
+    """The unknowns are those parameters as shares of their scales, and then how τ varies with d."""
+
+    def __init__(self, model: Model, optimizer: optax.GradientTransformation) -> None:
+        self._model, self._optimizer, self._names = (
+            model,
+            optimizer,
+            cost_parameters(model).terminal,
+        )
+        self._scale = self._flat(model.model_parameters.scale)
+
+    def start(self, learner: Learner) -> CostMemory:
+        size = self._scale.size + self._offsets(self._model.start_disturbances).size
+        state = self._optimizer.init(self._by_name(self._position(learner)))
+        return CostMemory(LSTD.none(size), state)
+
+    def samples(self, transition: Transition) -> tuple[Samples, SolveCounts]:
+        policy, action, d = transition.policy, transition.action, transition.disturbance
+        x = Predictor(self._model, policy, d).step(
+            transition.state[: len(self._model.states)], action
+        )
+
+        def value(own: dict[str, Array], shorter: Array) -> tuple[Array, ControlSolution]:
+            tuned = policy.with_parameters(model=policy.parameters.model | own)
+            plan = solve_enmpc(
+                *(self._model, tuned, x, action, d, transition.before.target),
+                input_bounds=transition.before.input_bounds,
+                first_is_past=shorter,
+                warm_start=transition.before.enmpc_warm_start,
+                options=transition.agent.value_options,
+            )
+            return jnp.where(plan.success, plan.value, jnp.nan), plan
+
+        own = {name: policy.parameters.model[name] for name in self._names}
+        # As trips of one loop, both solves share their compiled code.
+        (values, plans), slopes = jax.lax.map(
+            lambda shorter: jax.value_and_grad(value, has_aux=True)(own, shorter),
+            np.array([False, True]),
+        )
+        error, slope = jax.tree.map(lambda both: both[0] - both[1], (values, slopes))
+        slope = jnp.append(self._scale * self._flat(slope), self._offsets(d))
+        return Samples(error, slope, slope), SolveCounts.zero().adding(plans)
+
+    def added(
+        self, memory: CostMemory, samples: Samples, seen: Bool[Array, " samples"]
+    ) -> CostMemory:
+        samples = masked(Lesson(samples, seen, samples.td_error, 0 * seen)).experience
+        return memory._replace(sums=memory.sums.adding(samples, seen))
+
+    def stepped(self, learner: Learner, memory: CostMemory) -> tuple[Learner, CostMemory]:
+        known, values, flags = (
+            self._model.model_parameters,
+            learner.policy.parameters.model,
+            learner.learnable,
+        )
+        free = {
+            n: jnp.full(values[n].shape, flags["model"] & flags.get(f"model.{n}", True))
+            for n in self._names
+        }
+        free, position = self._flat(free) > 0, self._position(learner)
+        box = [self._flat(side) / self._scale for side in (known.lower, known.upper)]
+
+        def padded(own: Array, value: Any) -> Array:
+            return jnp.append(own, np.full(len(memory.sums.moments.value) - 1 - own.size, value))
+
+        bounds = padded(box[0], -np.inf), padded(box[1], np.inf)
+        direction = memory.sums.direction(padded(position, 0.0), bounds, padded(free, True), 1.0)
+        given = self._by_name(direction[: position.size]), memory.optimizer, self._by_name(position)
+        steps, state = self._optimizer.update(*given)
+        step = jnp.where(free, jnp.clip(position + as_vector(steps), *box) - position, 0.0)
+        new = {
+            name: jnp.clip(
+                values[name] + known.scale[name] * own, known.lower[name], known.upper[name]
+            )
+            for name, own in self._by_name(step)["model"].items()
+        }
+        sums = memory.sums.faded(0.0)  # They do not follow the other parameters.
+        return learner.with_parameters(model=values | new), CostMemory(sums, state)
+
+    def _offsets(self, d: Any) -> Array:
+        return measure_scales(self._model).profit * schedule_terms(self._model, d, VALUE_DEGREE)
+
+    def _position(self, learner: Learner) -> Array:
+        return self._flat(learner.policy.parameters.model) / self._scale
+
+    def _flat(self, values: Any) -> Array:
+        return as_vector([values[name] for name in self._names])
+
+    def _by_name(self, flat: Array) -> dict[str, Any]:
+        start = self._model.model_parameters.start
+        return {"model": from_vector(flat, {name: start[name] for name in self._names})}

@@ -1,0 +1,42 @@
+"""Which parameters only a case's own costs read. No prediction error shows those."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxrl_mpc.process.model import Model
+
+
+class CostParameters(NamedTuple):
+    """By name. One that both costs read counts for the stage's."""
+
+    stage: tuple[str, ...] = ()
+    terminal: tuple[str, ...] = ()
+
+
+@functools.lru_cache(maxsize=32)
+def cost_parameters(model: Model) -> CostParameters:
+    known, (x, u, d) = (
+        model.model_parameters,
+        (model.start_state, model.start_inputs, model.start_disturbances),
+    )
+
+    def read_by(function: Any, *point: Any) -> set[str]:
+        """Those without which it fails."""
+        found = set()
+        for name in known.start if function else ():
+            others = {other: value for other, value in known.start.items() if other != name}
+            try:
+                jax.eval_shape(
+                    lambda point, values: function(*point, known.build(values)), point, others
+                )
+            except (KeyError, TypeError):
+                found.add(name)
+        return found
+
+    stage, terminal = read_by(model.stage_cost, x, u, d), read_by(model.terminal_cost, x, d)
+    if not stage | terminal:
+        return CostParameters()
+    in_equations = read_by(model.derivative, x, u, d) | read_by(model.predict_outputs, x, u, d)
+    return CostParameters(*(tuple(sorted(own - in_equations)) for own in (stage, terminal - stage)))
