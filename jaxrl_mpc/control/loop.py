@@ -1,11 +1,10 @@
 """The closed-loop step, as pure functions of explicit state.
 
-`step` is `decide`, the plant, then `observe`. A plant outside JAX comes between those two itself.
+A sample is `decide`, the plant, then `observe`.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,8 +38,6 @@ from jaxrl_mpc.solver.solving import Carried
 from jaxrl_mpc.solver.transcription import ControlWarmStart
 from jaxrl_mpc.xla.batching import branch, repeat
 from jaxrl_mpc.xla.cache_key import ComparedByFields
-
-Outcome = TypeVar("Outcome")
 
 # Plans and values share this one trace. Nothing differentiates a plan that was solved with it.
 _VALUES_ONLY = SolverOptions(sensitivity=ValueGradient())
@@ -391,21 +388,3 @@ def observe(
 
 def _moved_on(rows: Array) -> Array:
     return jnp.concatenate([rows[1:], rows[-1:]])
-
-
-def step(
-    agent: Agent,
-    policy: Policy,
-    loop: LoopState,
-    d: Disturbances,
-    plant: Callable[[Inputs], tuple[Outputs, Outcome]],
-    clock: Clock | None = None,
-    retarget: bool = True,
-) -> tuple[LoopState, LoopState, Outcome]:
-    """One sample: the controller once it has decided, and once it has seen the result.
-
-    `plant` returns the measured outputs, and whatever else the caller wants to keep.
-    """
-    decided = decide(agent, policy, loop, d, clock, retarget)
-    measured, outcome = plant(decided.action)
-    return decided, observe(agent, policy, decided, decided.action, d, measured), outcome

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +12,19 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxrl_mpc.control.adaptation import checked
 from jaxrl_mpc.control.estimators.choice import estimator_for
 from jaxrl_mpc.control.estimators.estimator import Estimator
-from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, foreseeing, start_loop, step
+from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, start_loop
 from jaxrl_mpc.control.policy import Policy, bare
-from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.control.rto import occasional
+from jaxrl_mpc.evaluation.running import Informed, Trajectory, run_stretch
+from jaxrl_mpc.learning.plant import Upcoming
 from jaxrl_mpc.process.analysis.digest import case_digest
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.forecasts import forecasts_along, mean_ahead
+from jaxrl_mpc.process.forecasts import forecasts_along
 from jaxrl_mpc.process.integration.simulation import (
-    PlantSample,
     noise_size,
-    sample_plant,
     settle_plant,
-    true_estimate,
 )
-from jaxrl_mpc.process.model import Disturbances, Inputs, Outputs, States
+from jaxrl_mpc.process.model import States
 from jaxrl_mpc.process.scenarios import evaluation_scenario
 from jaxrl_mpc.solver import SolverOptions
 from jaxrl_mpc.xla.programs import CompiledProgram
@@ -36,63 +34,6 @@ Scenario = Float[ArrayLike, "steps disturbances"]
 _NOISE_STREAM = 3  # Training draws from others.
 _STRETCH = 40  # steps
 _LITTLE_WORK = 15_000  # steps times states², which run in less time than optimizing would take
-
-
-class Trajectory(NamedTuple):
-    """Row k holds what applied during sample k, and the outputs and profit at its end.
-
-    Attributes:
-        disturbances: As in the scenario.
-        inputs: As commanded.
-        outputs: The plant's, without noise.
-        measured: With noise and dead time. A lab value is NaN unless it has just come in.
-        target_inputs: The RTO's.
-        target_outputs: What the RTO expects under them.
-        profit: The plant's true profit.
-        input_violation: The largest of the input limits, move limits and shared limits.
-        limit_violation: The largest of the soft limits.
-        limit_violations: That of each soft limit of the plant.
-        target_profit: What the RTO expects.
-    """
-
-    disturbances: Float[np.ndarray, "steps disturbances"]
-    inputs: Float[np.ndarray, "steps inputs"]
-    outputs: Float[np.ndarray, "steps outputs"]
-    measured: Float[np.ndarray, "steps outputs"]
-    target_inputs: Float[np.ndarray, "steps inputs"]
-    target_outputs: Float[np.ndarray, "steps outputs"]
-    profit: Float[np.ndarray, " steps"]
-    input_violation: Float[np.ndarray, " steps"]
-    limit_violation: Float[np.ndarray, " steps"]
-    limit_violations: Float[np.ndarray, "steps limits"]
-    target_profit: Float[np.ndarray, " steps"]
-
-
-def simulate_step(
-    case: Case,
-    agent: Agent,
-    policy: Policy,
-    carry: tuple[States, LoopState],
-    d: Disturbances,
-    noise: Array,
-    clock: Any = None,
-) -> tuple[tuple[States, LoopState], Trajectory]:
-    """The closed-loop step on the simulated plant, and its row of the trajectory."""
-
-    def plant(u: Inputs) -> tuple[Outputs, PlantSample]:
-        sample = sample_plant(case, carry[0], u, d, noise)
-        return sample.measured, sample
-
-    decided, loop, sample = step(agent, policy, carry[1], d, plant, clock)
-    u, target, broken = loop.last_input, loop.target, sample.limit_violations
-    violation = case.input_limits.violation(u, carry[1].last_input)
-    aimed_at = mean_ahead(agent.model, decided.disturbances(case, d), carry[1].forecast)
-    aim = Predictor(agent.model, policy, aimed_at).readings(target.state, target.inputs)
-    row: Any = (
-        *(d, u, sample.outputs, sample.measured, target.inputs, aim, sample.profit),
-        *(violation, jnp.max(broken, initial=0.0), broken, target.profit),
-    )
-    return (sample.state, loop), Trajectory(*row)
 
 
 @dataclass(frozen=True)
@@ -128,16 +69,6 @@ def _programs(case: Case, agent: Agent, short: bool) -> tuple[CompiledProgram, C
     if short:
         agent = replace(agent, options=occasional(agent.options))
 
-    def informed(
-        carry: tuple[States, LoopState], d: Array, knows: Array
-    ) -> tuple[States, LoopState]:
-        plant, loop = carry
-        true_state = true_estimate(case, plant, d)
-        if true_state.size != loop.estimate.state.size:
-            return carry
-        state = jnp.where(knows, true_state, loop.estimate.state)
-        return plant, loop._replace(estimate=loop.estimate._replace(state=state))
-
     @jax.jit
     def start(policy: Policy, d: Array) -> tuple[States, LoopState]:
         u = jnp.asarray(case.start_inputs)
@@ -146,14 +77,10 @@ def _programs(case: Case, agent: Agent, short: bool) -> tuple[CompiledProgram, C
     def run(
         policy: Policy, flat: list[Array], scenario: Array, noise: Array, knows: Array, ahead: Any
     ) -> Any:
-        def one(carry: Any, given: tuple[Array, Array, Any]) -> tuple[Any, Any]:
-            (plant, loop), (d, draws, forecast) = informed(carry, given[0], knows), given
-            carry = plant, foreseeing(loop, forecast)
-            carry, row = simulate_step(case, agent, policy, carry, d, draws)
-            return carry, (row, carry[1].counts)
-
         carry = jax.tree.structure(start.eval_shape(policy, scenario[0])).unflatten(flat)
-        return jax.tree.leaves(jax.lax.scan(one, carry, (scenario, noise, ahead)))
+        rows = Upcoming(jnp.arange(_STRETCH), scenario, ahead, noise[:, :0])
+        runner = Informed(agent, knows, batch=_STRETCH)
+        return jax.tree.leaves(run_stretch(case, runner, policy, carry, rows, noise, _STRETCH)[1:])
 
     def identity(name: str) -> Any:
         return lambda: (name, case_digest(case), vars(agent) | {"model": agent.model is case.model})

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, foreseeing
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.control.prediction import Predictor
-from jaxrl_mpc.evaluation.rollout import Trajectory
+from jaxrl_mpc.evaluation.running import Trajectory
 from jaxrl_mpc.gym.plant import EnvPlant
 from jaxrl_mpc.learning.denoising import Denoised
 from jaxrl_mpc.learning.online import OnlineLearner, compiled_loop

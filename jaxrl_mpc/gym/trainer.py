@@ -15,7 +15,8 @@ from jaxtyping import Float
 from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.policy import Policy, bare, completed
 from jaxrl_mpc.evaluation.comparison import Comparison, nominal_policy
-from jaxrl_mpc.evaluation.rollout import Evaluation, Trajectory, summarize
+from jaxrl_mpc.evaluation.rollout import Evaluation, summarize
+from jaxrl_mpc.evaluation.running import Trajectory
 from jaxrl_mpc.evaluation.verdict import AGAINST_SHUTDOWNS
 from jaxrl_mpc.gym.closed_loop import Meter, closed_loop
 from jaxrl_mpc.gym.plant import EnvPlant

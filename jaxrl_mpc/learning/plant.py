@@ -43,6 +43,7 @@ class Observation(NamedTuple):
     upcoming: Upcoming
     seed: UInt32[Array, " 2"]  # of the episode
     continues: Bool[Array, ""]  # whether the episode goes on from the last one
+    true_state: States | None = None  # for the oracle alone
 
 
 class PlantState(NamedTuple):
@@ -62,11 +63,11 @@ class CaseEnvironment(AbstractEnvironment):
     """
 
     case: Case = eqx.field(static=True)
-    values: ModelValues
-    prices: Float[ArrayLike, "*limits"]
-    horizon: int = eqx.field(static=True)
-    exploration_draws: int = eqx.field(static=True)
-    continues: bool = eqx.field(static=True)
+    values: ModelValues = eqx.field(default_factory=dict)
+    prices: Float[ArrayLike, "*limits"] = 0.0
+    horizon: int = eqx.field(static=True, default=1)
+    exploration_draws: int = eqx.field(static=True, default=0)
+    continues: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def of(
@@ -130,15 +131,21 @@ class CaseEnvironment(AbstractEnvironment):
         u, d = jnp.asarray(case.start_inputs), scenario[0]
         x = settle_plant(case, u, d, values)
         x = x if last is None else jnp.where(continues, last, x)
-        like = jax.eval_shape(lambda: sample_plant(case, x, u, d, noise[0, :size], values))
+        state, draws = self.meeting(x, upcoming, noise[:, :size], values)
+        return state._replace(seen=state.seen._replace(seed=seed, continues=continues)), draws
+
+    def meeting(
+        self, x: States, rows: Upcoming, noise: Array, values: ModelValues | None = None
+    ) -> tuple[PlantState, Draws]:
+        """The plant in the state `x` ahead of these `rows`, the last of which then holds."""
+        case, values, later = self.case, values or true_values(self.case), 1 + np.arange(len(noise))
+        given = x, jnp.asarray(case.start_inputs), rows.disturbance[0], noise[0], values
+        like = jax.eval_shape(lambda: sample_plant(case, *given))
         sample: Any = jax.tree.map(jnp.zeros_like, like)._replace(state=x)
-        first = Observation(
-            sample.measured, jax.tree.map(lambda x: x[0], upcoming), seed, continues
-        )
-        return PlantState(sample, values, first), (
-            noise[:, :size],
-            jax.tree.map(lambda x: x[1:], upcoming),
-        )
+        first = jax.tree.map(lambda own: own[0], rows)
+        seen = Observation(sample.measured, first, jnp.zeros(2, jnp.uint32), jnp.asarray(False))
+        rows = jax.tree.map(lambda own: own[later.clip(max=len(own) - 1)], rows)
+        return PlantState(sample, values, seen), (noise, rows)
 
     def advance(self, draws: Draws, state: PlantState, action: Inputs) -> tuple[PlantState, Array]:
         case, (noise, upcoming), d = self.case, draws, state.seen.upcoming.disturbance

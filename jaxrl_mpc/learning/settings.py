@@ -8,7 +8,7 @@ from jaxrl_mpc.control.design import PAYBACK
 from jaxrl_mpc.control.estimators.ekf import EKF
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.estimators.moving_horizon import MovingHorizon
-from jaxrl_mpc.control.policy import DISCOUNT, HORIZON, LONGEST_HORIZON
+from jaxrl_mpc.control.policy import DISCOUNT, GROUPS, HORIZON, LONGEST_HORIZON
 
 Ingredient = Literal[
     "coupling",
@@ -21,6 +21,12 @@ Ingredient = Literal[
     "shrinkage",
     "true-limits",
 ]
+
+
+def _check_name(name: str) -> str:
+    if name not in GROUPS and not name.startswith("model."):
+        raise ValueError(f"unknown parameter group {name!r}: use {', '.join(GROUPS)} or model.NAME")
+    return name
 
 
 Count = Annotated[int, pydantic.Field(ge=1, strict=True)]
@@ -56,7 +62,8 @@ class TrainingSettings(pydantic.BaseModel):
             except under "paper".
         frozen: Parameter groups or single parameters of the model that keep their start. A gain
             freezes with its modifier.
-        step_sizes: By group or parameter. Except under "paper", 1 is a full Gauss–Newton step.
+        step_sizes: By group, or by "model.NAME" for one parameter. Except under "paper", 1 is a
+            full Gauss–Newton step.
         without: Ingredients of the default rule to do without.
         batching: "vmap" or "loop" over a device's episodes; "auto" loops on a CPU.
     """
@@ -80,7 +87,7 @@ class TrainingSettings(pydantic.BaseModel):
     early_stopping: bool = True
     keep_best: bool | None = None
     frozen: tuple[str, ...] = ()
-    step_sizes: dict[str, Size] = {}
+    step_sizes: dict[Annotated[str, pydantic.AfterValidator(_check_name)], Size] = {}
     without: tuple[Ingredient, ...] = ()
     batching: Literal["auto", "vmap", "loop"] = "auto"
 

@@ -11,6 +11,7 @@ import pydantic
 
 from jaxrl_mpc.learning.plant import checked_values
 from jaxrl_mpc.learning.presets import Recipe
+from jaxrl_mpc.learning.rules.optimizers import full_name
 from jaxrl_mpc.learning.rules.q_learning import QLearning
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.learning.training import Trainer, TrainingState, Variant
@@ -44,7 +45,9 @@ class SweepTrainer(Trainer):
             elif name in ("fast", "slow"):
                 timescales[name] = value
             elif dot and table in ("step_sizes", "back_off"):
-                stated[table] = stated.get(table, {}) | {entry: value}
+                stated[table] = stated.get(table, {}) | {
+                    full_name(entry) if table == "step_sizes" else entry: value
+                }
             elif dot and table == "plant":
                 plant[entry] = value
             else:

@@ -21,6 +21,15 @@ class Run(NamedTuple):
     controller: Controller
 
 
+def alone(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.vmap` for a batch of one, whose branches stay branches."""
+
+    def run(*batched: Any) -> Any:
+        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], batched)))
+
+    return run
+
+
 def padded_length(agent: Agent, steps: int) -> int:
     """An episode runs whole batches. The samples beyond its end teach nothing."""
     block = min(agent.batch, steps)

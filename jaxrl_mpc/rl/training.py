@@ -2,7 +2,6 @@
 
 import functools
 import numbers
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from jaxrl_mpc.rl.agent import Agent, Lesson
 from jaxrl_mpc.rl.environment import AbstractEnvironment
 from jaxrl_mpc.rl.host import train_on_host
-from jaxrl_mpc.rl.loop import Run, carried_over, padded_length, run_samples
+from jaxrl_mpc.rl.loop import Run, alone, carried_over, padded_length, run_samples
 from jaxrl_mpc.rl.timescales import named_arrays
 from jaxrl_mpc.solver.closure import numbers_as_arrays
 from jaxrl_mpc.xla.eager import quick_filter_jit, traced
@@ -131,19 +130,10 @@ def _train(
         log = jax.tree.map(lambda x: x[:, :steps] if parallel else x[0, :steps], log)
         return (new, carried_over(agent, learner, new, runs)), log
 
-    learner, batch = agent.init(theta), jax.vmap if parallel else _alone
+    learner, batch = agent.init(theta), jax.vmap if parallel else alone
     none = jax.tree.map(jnp.zeros_like, jax.eval_shape(begin_all, learner, None, 0)[0])
     (learner, _), log = jax.lax.scan(episode, (learner, none), jnp.arange(episodes))
     return agent.parameters(learner), log
-
-
-def _alone(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.vmap` for a batch of one, whose branches stay branches."""
-
-    def run(*batched: Any) -> Any:
-        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], batched)))
-
-    return run
 
 
 def _record(agent: Agent, trace: bool, learner: Any, _: Any, cost: Array, lesson: Lesson) -> Log:

@@ -28,7 +28,7 @@ from jaxrl_mpc.learning.progress import WINDOW, Progress
 from jaxrl_mpc.learning.rules import published
 from jaxrl_mpc.learning.rules.published import nearest_semidefinite
 from jaxrl_mpc.rl import Lesson
-from jaxrl_mpc.rl.gauss_newton import Information, Prior, damped_step, log_evidence
+from jaxrl_mpc.rl.gauss_newton import Information, Prior, gauss_newton, log_evidence, transformed
 
 PAPER = TrainingSettings(preset="paper")
 ALL, NONE = np.ones(4, bool), np.zeros(4, bool)
@@ -37,9 +37,9 @@ ALL, NONE = np.ones(4, bool), np.zeros(4, bool)
 @jax.jit
 def step_of(information, at_lower):
     prior, radius = Prior(np.zeros(4), np.ones(4)), np.full(4, 0.15)
-    return damped_step(
-        information, prior, free=ALL, at_lower=at_lower, at_upper=NONE, radius=radius
-    )
+    given = {"free": ALL, "at_lower": at_lower, "at_upper": NONE, "radius": radius}
+    newton = gauss_newton(information.hessian, prior.precision, **given)
+    return -transformed(newton, information.gradient)
 
 
 def least_squares(seed, size):

@@ -127,6 +127,7 @@ def test_a_random_plant_is_drawn_for_each_episode_and_judged_at_its_mean():
     assert evaluate(case, tuned_policy(case)).settled_profit == pytest.approx(2 * 1.2 - 1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_random_plant_in_the_pure_environment():
     plant = Plant(parameters=lambda key: {"gain": jax.random.uniform(key, minval=0.8, maxval=1.6)})
     _, env, _ = rl.from_case(replace(TANK, plant=plant), plant={"bias": 0.1})

@@ -66,6 +66,7 @@ def test_differences_iterate_although_the_methods_do_not():
     assert row.error < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_a_loop", [False, True])
 def test_the_derivatives_time_holds_the_method_and_not_the_solve(in_a_loop, monkeypatch):
     """The clock counts: a solve takes 100 ticks, the method's preparation 7 and its solve 1."""

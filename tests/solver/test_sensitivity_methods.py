@@ -64,6 +64,7 @@ def slopes_and_differences(method, bend, theta=THETA):
     return slopes, np.subtract(*moved).T / 2e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "bend"),
     [(GaussNewton(), 0.0), (LastStep(), 0.0), (IterativeAdjoint(), 0.05), (Riccati(), 0.05)],

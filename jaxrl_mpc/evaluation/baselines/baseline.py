@@ -19,11 +19,11 @@ from jaxrl_mpc.control.policy import Policy, bare, for_users, initial_policy
 from jaxrl_mpc.evaluation.rollout import (
     Evaluation,
     Scenario,
-    Trajectory,
     evaluation_noise,
-    simulate_step,
     summarize,
 )
+from jaxrl_mpc.evaluation.running import Runner, Trajectory, run_stretch
+from jaxrl_mpc.learning.plant import Upcoming
 from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule
 from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.analysis.checks import check_case
@@ -31,7 +31,7 @@ from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.integration.simulation import noise_size, settle_plant
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
 from jaxrl_mpc.process.scenarios import evaluation_scenario, training_scenario
-from jaxrl_mpc.solver import select
+from jaxrl_mpc.rl.agent import Lesson
 from jaxrl_mpc.solver.closure import numbers_as_arrays
 from jaxrl_mpc.xla.eager import quick_filter_jit
 
@@ -182,7 +182,7 @@ def _run(
     for first in range(0, steps, _STRETCH):
         ticks = first + np.arange(_STRETCH)
         rows = np.minimum(ticks, steps - 1)
-        given = ticks, ticks < steps, scenario[rows], noise[rows]
+        given = ticks, np.array(steps - first), scenario[rows], noise[rows]
         carry, stretch = _stretch(case, baseline, jax.device_get(carry), given, learning)
         stretches.append(stretch)
     (_, loop), policy, memory = carry
@@ -277,20 +277,43 @@ def _start(
 def _stretch(
     case: Case, baseline: Baseline, start: _Carry, rows: tuple[Any, ...], learning: Any
 ) -> tuple[_Carry, Trajectory]:
-    model, agent = case.model, _agent(case, baseline, start[1])
+    (closed, *learner), (ticks, steps, scenario, noise) = start, rows
+    agent = _Adapting(_agent(case, baseline, start[1]), baseline, learning, batch=1)
+    given = tuple(learner), closed, Upcoming(ticks, scenario, None, noise[:, :0]), noise, steps
+    learner, closed, (trajectory, _) = run_stretch(case, agent, *given)
+    return (closed, *learner), trajectory
 
-    def one(carry: _Carry, given: tuple[Array, ...]) -> tuple[_Carry, Trajectory]:
-        (closed, policy, memory), (k, wanted, d, draws) = carry, given
-        clock = _clock(model, 0 * k, k, learning)
-        (plant, loop), row = simulate_step(case, agent, policy, closed, d, draws, clock)
-        d, target = loop.disturbances(model, d), row.target_inputs
-        if (offset := agent.exploration.target_offset(model, policy, clock)) is not None:
-            target = _unprobed(loop, offset)
-        seen: Any = target, row.inputs, d, row.measured, k, learning
-        policy, memory = baseline.update(model, policy, memory, Sample(*seen))
-        if (state := baseline.state(memory)) is not None:
-            state = state[: loop.estimate.state.size]
-            loop = loop._replace(estimate=loop.estimate._replace(state=state))
-        return select(wanted, ((plant, loop), policy, memory), carry), row
 
-    return jax.lax.scan(one, start, rows)
+class _Adapting(Runner):
+    """Its learner is the policy and the baseline's memory. Only its probes stop with `learning`."""
+
+    baseline: Baseline
+    learning: Bool[Array, ""]
+
+    def parameters(self, learner: Any) -> Policy:
+        return learner[0]
+
+    def clock(self, now: Upcoming) -> Clock:
+        return _clock(self.code.model, 0 * now.step, now.step, self.learning)
+
+    def observe(
+        self, learner: Any, controller: Any, cost: Array, observation: Any, ended: Array
+    ) -> tuple[Any, Lesson]:
+        controller, lesson = super().observe(learner, controller, cost, observation, ended)
+        (loop, _, now), model = controller, self.code.model
+        offset = self.code.exploration.target_offset(model, learner[0], self.clock(now))
+        target = loop.target.inputs if offset is None else _unprobed(loop, offset)
+        seen = loop.last_input, loop.disturbances(model, now.disturbance), observation.measured
+        sample = Sample(target, *seen, now.step, self.learning)
+        return controller, lesson._replace(experience=sample, valid=jnp.asarray(True))
+
+    def fast_step(self, learner: Any, lessons: Lesson) -> Any:
+        sample = jax.tree.map(lambda own: own[0], lessons.experience)
+        return self.baseline.update(self.code.model, learner[0], learner[1], sample)
+
+    def carry_over(self, old: Any, new: Any, controller: Any) -> Any:
+        if (state := self.baseline.state(new[1])) is None:
+            return controller
+        estimate = controller.loop.estimate
+        estimate = estimate._replace(state=state[: estimate.state.size])
+        return controller._replace(loop=controller.loop._replace(estimate=estimate))
