@@ -28,9 +28,9 @@ env = rl.Environment(reset=lambda key: jnp.array([0.0, 0.15]), step=plant)
 start = {"A": jnp.array([[1.0, 0.25], [0.0, 1.0]]), "B": jnp.array([0.0312, 0.25]), "bias": 0.0}
 start |= {"drift": jnp.zeros(2), "margin": jnp.zeros(2), "f": jnp.zeros(3)}
 agent = rl.q_learning(
-    mpc, discount=DISCOUNT, exploration=0.02, slow=lambda k: 0.7 / (1 + k / 5), radius=0.1
+    mpc, discount=DISCOUNT, exploration=0.03, slow=lambda k: 0.7 / (1 + k / 12.5), radius=0.1
 )
 
 if __name__ == "__main__":
-    theta, log = rl.train(agent, env, start, jax.random.key(0), episodes=40, steps=500)
+    theta, log = rl.train(agent, env, start, jax.random.key(0), episodes=100, steps=200)
     print("mean cost of each 1,000 samples:", log.cost.reshape(20, -1).mean(axis=1).round(4))

@@ -80,7 +80,7 @@ def peer_costs(seed, samples):
 def own_costs(seed, samples):
     """By `examples/learn_linear.py`, which learns the same parameters with `jaxrl_mpc.rl`."""
     given = example["agent"], example["env"], example["start"], jax.random.key(seed)
-    log = rl.train(*given, episodes=samples // 500, steps=500)[1]
+    log = rl.train(*given, episodes=samples // 200, steps=200)[1]
     return np.reshape(log.cost, (-1, WINDOW)).mean(axis=1)
 
 

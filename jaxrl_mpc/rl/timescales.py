@@ -97,7 +97,7 @@ class Timescales(eqx.Module):
 
     def init(self, theta: PyTree) -> dict[Timescale, dict[str, optax.OptState]]:
         if not self._moving(theta):
-            raise ValueError("nothing would learn: theta needs floats that fast or slow names")
+            raise ValueError("nothing would learn: fast or slow has to name a part of theta")
         states: Any = {"fast": {}, "slow": {}}
         for scale, own in states.items():
             for mark, optimizer in self._marks(scale, theta).items():
@@ -145,7 +145,8 @@ class Timescales(eqx.Module):
         return _replaced(theta, moved), states | {scale: new}
 
     def _marks(self, field: str, theta: PyTree) -> dict[Any, Any]:
-        names = list(named_arrays(theta))
+        if not (names := list(named_arrays(theta))):
+            raise ValueError("theta holds no floating-point numbers to learn: write 1 as 1.0")
 
         def is_entry(path: Any, node: Any) -> bool:
             is_array = _name(path) in names and isinstance(node, list | tuple)

@@ -185,6 +185,8 @@ def test_warnings_name_a_wide_spread_and_a_stuck_parameter(reactor):
 
 def test_unknown_groups_are_refused(reactor):
     with pytest.raises(pydantic.ValidationError, match="unknown parameter group 'R'"):
-        TrainingSettings(frozen=["R"])
+        TrainingSettings(step_sizes={"R": 1.0})
+    with pytest.raises(ValueError, match="unknown parameter group 'R'"):
+        Recipe.of(reactor, TrainingSettings(frozen=["R"]))
     with pytest.raises(ValueError, match="unknown parameter group 'R'"):
         Recipe.of(reactor, PAPER, optimizers={"R": optax.sgd(1.0)})

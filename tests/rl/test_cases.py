@@ -28,6 +28,8 @@ from jaxrl_mpc import (
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.sweep import SweepTrainer
 from jaxrl_mpc.rules import LeastSquares, QLearning
+from jaxrl_mpc.storage import checkpoints
+from jaxrl_mpc.storage.history import History
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxrl_mpc.LearningWarning")
 
@@ -165,6 +167,21 @@ def test_td_errors_teach_a_stage_cost_and_a_terminal_cost(rule):
     assert abs(policy.parameters.model["slope"]) < 0.2
 
 
+def test_a_checkpoint_from_before_terminal_costs_were_learned_resumes():
+    slope = {"slope": Parameter(1.0, -4.0, 4.0)}
+    case = replace(
+        TANK,
+        parameters={**TANK.parameters, **slope},
+        terminal_cost=lambda x, d, p: p["slope"] * x[0],
+    )
+    start = Recipe.of(case).start()
+    memory = start.memory._replace(q_learning=start.memory.q_learning._replace(costs=None))
+    earlier = start._replace(memory=memory, episode=np.array(3))
+    content = checkpoints.encode(checkpoints.Checkpoint(earlier, History()))
+    resumed = checkpoints.decode("a checkpoint", content, start).state
+    assert resumed.episode == 3 and eqx.tree_equal(resumed.memory, start.memory)
+
+
 def test_a_network_comes_back_as_the_module_that_went_in(tmp_path):
     net, other = (eqx.nn.MLP(1, "scalar", 3, 1, jnp.tanh, key=jax.random.key(n)) for n in (0, 1))
     case = replace(
@@ -182,12 +199,12 @@ def test_a_network_comes_back_as_the_module_that_went_in(tmp_path):
 @pytest.mark.parametrize(
     ("given", "complaint"),
     [
-        ({"optimizers": {"gian": 0.1}}, "unknown parameter group or parameter 'gian'"),
+        ({"optimizers": {"gian": 0.1}}, "'gian', nor is it a parameter"),
         ({"optimizers": {"gain": optax.polyak_sgd()}}, "model.gain needs more than a gradient"),
         ({"optimizers": {"model": optax.lbfgs()}}, "for model needs more than a gradient"),
         ({"optimizers": {"model": optax.noisy_sgd(0.1, key=0)}}, "for model keeps a random key"),
-        ({"rule": QLearning(optimizers={"gian": 0.1})}, "parameter 'gian'"),
-        ({"settings": TrainingSettings(frozen=["gian"])}, "parameter 'gian'"),
+        ({"rule": QLearning(optimizers={"gian": 0.1})}, "'gian', nor is it a parameter"),
+        ({"settings": TrainingSettings(frozen=["gian"])}, "'gian', nor is it a parameter"),
     ],
 )
 def test_what_cannot_learn_is_refused_by_name(given, complaint):

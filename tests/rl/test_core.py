@@ -67,7 +67,7 @@ def test_each_member_of_a_sweep_equals_its_own_run():
     thetas, logs = jax.jit(jax.vmap(learn))(*given)
     for member in range(64):
         theta, log = learn(*(float(own[member]) for own in given[:3]), keys[member])
-        assert thetas["weight"][member] == pytest.approx(theta["weight"], rel=1e-8)
+        assert thetas["weight"][member] == pytest.approx(float(theta["weight"]), rel=1e-8)
         np.testing.assert_allclose(logs.cost[member], log.cost, rtol=1e-7, atol=1e-10)
     frame = logs.to_frame("member").set_index(["member", "episode", "step"])
     assert frame.loc[(5, 2, 7), "cost"] == logs.cost[5, 2, 7]
@@ -244,3 +244,12 @@ def test_bad_input_is_named(given, complaint):
     with pytest.raises(ValueError, match=complaint):
         agent = rl.q_learning(**{"mpc": mpc, "discount": DISCOUNT} | given)
         rl.train(agent, plant(1.0), {"a": 1.0, "weight": 1.0}, KEY, episodes=1, steps=5)
+
+
+def test_integers_in_place_of_floats_are_named():
+    agent, start = rl.q_learning(mpc, discount=DISCOUNT), {"a": 1.0, "weight": 1.0}
+    with pytest.raises(ValueError, match=r"write 1 as 1\.0"):
+        rl.train(agent, plant(1.0), {"a": 1, "weight": 1}, KEY, episodes=1, steps=5)
+    env = rl.Environment(lambda key: jnp.array([1]), plant(1.0).step)
+    with pytest.raises(ValueError, match=r"reset gives a state of int64\[1\], but step"):
+        rl.train(agent, env, start, KEY, episodes=1, steps=5)

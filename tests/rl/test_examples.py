@@ -17,8 +17,8 @@ def test_the_linear_example_nears_the_optimum_of_0_0274():
     assert len((EXAMPLES / "learn_linear.py").read_text("utf-8").splitlines()) < 40
     for seed in range(3):
         given = found["agent"], found["env"], found["start"], jax.random.key(seed)
-        log = rl.train(*given, episodes=40, steps=500)[1]
-        assert log.cost[-10:].mean() <= 0.033 and not log.failed_solves.any()
+        log = rl.train(*given, episodes=100, steps=200)[1]
+        assert log.cost[-25:].mean() <= 0.033 and not log.failed_solves.any()
 
 
 def test_the_pendulum_learns_to_swing_up():

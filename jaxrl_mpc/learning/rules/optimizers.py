@@ -28,7 +28,7 @@ def check_names(model: Model, names: Iterable[str]) -> None:
         if full_name(name) not in known:
             name = name.removeprefix("model.")
             raise ValueError(
-                f"unknown parameter group or parameter {name!r}: use {', '.join(known)}"
+                f"unknown parameter group {name!r}, nor is it a parameter: use {', '.join(known)}"
             )
 
 

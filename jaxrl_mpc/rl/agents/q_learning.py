@@ -116,7 +116,7 @@ def q_learning(
         step: What an optimizer gets as its gradient. For "lstd" that is Newton's direction, so 1
             is a full step. For "gradient" it is the paper's −τ·∇Q, which suits many parameters.
         radius: LSTD's trust region, as a share of each parameter's scale. That is its size and at
-            least 1, or half its range if that is less. A model's parameters need about 0.05.
+            least 1, or half its range if that is less. A model's parameters need 0.1 or less.
         forgetting: The share of LSTD's sums that outlasts the end of an episode.
         batch: The samples from one fast step to the next.
     """
