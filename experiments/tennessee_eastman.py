@@ -205,7 +205,13 @@ def run_policy(plant, policy, samples):
 
 
 def learner(plant, seed, learning, samples):
-    settings = TrainingSettings(seed=seed, episodes=EPISODES, steps=learning // EPISODES)
+    settings = TrainingSettings(
+        seed=seed,
+        episodes=EPISODES,
+        steps=learning // EPISODES,
+        early_stopping=False,
+        keep_best=False,  # A validation would reset the plant.
+    )
     policy = train_on_env(case, plant, settings).policy
     run_policy(plant, policy, samples - len(plant.rows))
 

@@ -180,6 +180,14 @@ def test_training_on_an_environment_stops_early_and_keeps_the_best(reactor):
     assert len(best.td_spreads) == 2 and best.policy.parameters.profit_gradient == 0
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxrl_mpc.LearningWarning")
+def test_without_keep_best_the_plant_runs_on_through_all_episodes(reactor):
+    env = wrappers.RecordEpisodeStatistics(CaseEnv(reactor, steps=1000))
+    train_on_env(reactor, env, TrainingSettings(episodes=2, steps=40, keep_best=False))
+    assert env.episode_lengths == 80
+
+
 def test_a_step_needs_a_reset_first(reactor):
     with pytest.raises(gymnasium.error.ResetNeeded, match="call reset"):
         CaseEnv(reactor).step(np.zeros(1))

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from jaxrl_mpc import LearningWarning
+
 BASE_COST = 169.0  # $/h, at the setpoints of Downs and Vogel's base case
 
 
@@ -15,7 +17,9 @@ def test_a_short_training_lowers_the_cost_and_holds_the_product(monkeypatch):
     )
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "experiments")
     experiment = importlib.import_module("tennessee_eastman")
-    found = experiment.trial(experiment.learner, seed=0, hours=60)
+    # A model of 8 states cannot fit the plant's 50 down to the noise, and training says so.
+    with pytest.warns(LearningWarning, match="Q does not fit the plant"):
+        found = experiment.trial(experiment.learner, seed=0, hours=60)
     assert found["Shutdowns"] == 0 and found["Peak, kPa"] < 2850
     assert found["Settled, $/h"] < BASE_COST - 20
     assert found["Production, m³/h"] == pytest.approx(22.96, rel=0.02)

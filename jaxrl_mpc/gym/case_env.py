@@ -22,7 +22,9 @@ from jaxrl_mpc.process.integration.simulation import (
     plant_outputs,
     sample_plant,
     settle_plant,
+    true_values,
 )
+from jaxrl_mpc.process.model_parameters import ModelValues
 from jaxrl_mpc.process.scenarios import evaluation_scenario, random_scenario
 from jaxrl_mpc.xla.eager import quick_jit
 
@@ -101,17 +103,23 @@ class CaseEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         check_case(case)
         self._fixed = None if scenario is None else evaluation_scenario(case, scenario)
 
-        def start(d: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def start(d: jax.Array, values: ModelValues) -> tuple[jax.Array, jax.Array]:
             u = jax.numpy.asarray(case.start_inputs)
-            x = settle_plant(case, u, d)
-            return x, plant_outputs(case, x, u, d)
+            x = settle_plant(case, u, d, values)
+            return x, plant_outputs(case, x, u, d, values)
 
         def sample(
-            x: jax.Array, action: jax.Array, d: jax.Array, noise: jax.Array, last: Any, held: Any
+            x: jax.Array,
+            action: jax.Array,
+            d: jax.Array,
+            noise: jax.Array,
+            last: Any,
+            held: Any,
+            values: ModelValues,
         ) -> Any:
             limits = case.input_limits
             u = limits.saturate((action + 1) / 2 * limits.width + limits.lower, limits.reach(last))
-            result = sample_plant(case, x, u, d, noise)
+            result = sample_plant(case, x, u, d, noise, values)
             waiting = jax.numpy.isnan(result.measured) & jax.numpy.isfinite(result.outputs)
             result = result._replace(measured=jax.numpy.where(waiting, held, result.measured))
             return u, result, case.profit(result.measured, acting_inputs(case, result.state, u), d)
@@ -136,7 +144,7 @@ class CaseEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         """Start an episode with the plant at rest under the inputs' start values.
 
         Args:
-            seed: Of the noise and the disturbances.
+            seed: Of the noise, the disturbances and the parameters of a random plant.
             options: Not used.
         """
         self._refuse_fork()
@@ -148,7 +156,10 @@ class CaseEnv(gymnasium.Env[np.ndarray, np.ndarray]):
             self._scenario = self._fixed
         self._step = 0
         self._future = continued(self.case, self._scenario, self._ahead + 1)[:, self._foreseen]
-        self._state, outputs = self._start(self._scenario[0])
+        is_random = self.case.plant is not None and callable(self.case.plant.parameters)
+        key = jax.random.key(int(self.np_random.integers(2**31))) if is_random else None
+        self._values = true_values(self.case, key)
+        self._state, outputs = self._start(self._scenario[0], self._values)
         noise = self.np_random.normal(0.0, [signal.noise for signal in self.case.outputs])
         observation = self._observation(np.asarray(outputs) + noise)
         self._shown = _Shown(0, self.case.start_inputs, observation.copy())
@@ -171,7 +182,7 @@ class CaseEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         d = self._scenario[min(self._step, last)]
         held = self._shown.observation[: len(self.case.outputs)]
         inputs, sample, reward = jax.device_get(
-            self._sample(self._state, action, d, noise, self._shown.inputs, held)
+            self._sample(self._state, action, d, noise, self._shown.inputs, held, self._values)
         )
         if not np.isfinite(reward):
             raise ValueError(f"{self.case.name}: the plant could not be simulated at {inputs}")

@@ -18,7 +18,7 @@ from jaxrl_mpc.evaluation.comparison import Comparison, nominal_policy
 from jaxrl_mpc.evaluation.rollout import Evaluation, summarize
 from jaxrl_mpc.evaluation.running import Trajectory
 from jaxrl_mpc.evaluation.verdict import AGAINST_SHUTDOWNS
-from jaxrl_mpc.gym.closed_loop import Meter, closed_loop
+from jaxrl_mpc.gym.closed_loop import Meter, Sample, closed_loop
 from jaxrl_mpc.gym.plant import EnvPlant
 from jaxrl_mpc.learning.episode import Ending, EpisodeSums, Outcome
 from jaxrl_mpc.learning.online import OnlineLearner
@@ -36,6 +36,7 @@ class _Episode(NamedTuple):
     trajectory: Trajectory
     td_errors: Float[np.ndarray, " steps"]
     counts: SolveCounts
+    lessons: int
     shutdown: bool
 
 
@@ -82,21 +83,17 @@ class EnvTrainer(Trainer):
 
     def _episode(self, driver: Policy | OnlineLearner, steps: int, *label: int) -> _Episode:
         agent, seed = self.algorithm.agent, int(np.random.SeedSequence(label).generate_state(1)[0])
-        meter, rows, errors, counts = Meter(agent.model), [], [], np.zeros(4, int)
-        shutdown = False
         with self._plant() as plant:
-            for sample in itertools.islice(closed_loop(plant, agent, driver, seed // 2), steps):
-                rows.append(meter(sample))
-                counts += jax.device_get(sample.counts)
-                if shutdown := sample.shutdown:
-                    break  # What a plant shows as it trips is nothing that the model describes.
-                if isinstance(driver, OnlineLearner):
-                    errors.append(driver.record(*sample.transition))
-        if isinstance(driver, OnlineLearner):
-            counts += driver.counts
-            if shutdown:
-                driver.end_episode()
-        return _Episode(_stacked(rows), np.array(errors), SolveCounts(*counts), shutdown)
+            samples = closed_loop(plant, agent, driver, seed // 2)
+            return _take_episode(samples, Meter(agent.model), driver, steps)
+
+    def _learning_episode(
+        self, learner: Learner, steps: int, label: tuple[int, int, int]
+    ) -> tuple[Learner, _Episode]:
+        settings = self.settings.model_copy(update={"seed": label[0]})
+        online = OnlineLearner(replace(self.recipe, settings=settings), learner)
+        episode = self._episode(online, steps, *label)
+        return online.learner, episode
 
     def _run(
         self,
@@ -113,18 +110,14 @@ class EnvTrainer(Trainer):
             learner = jax.tree.map(lambda leaf, row=index: leaf[row], learners)
             sums, label = EpisodeSums.zero(self.case), (seed, episodes[index], _TRAINING_STREAM)
             if active[index] and learning:
-                recipe = replace(
-                    self.recipe, settings=self.settings.model_copy(update={"seed": seed})
-                )
-                online = OnlineLearner(recipe, learner)
-                sums = self._sums(self._episode(online, steps, *label), online.lessons)
-                learner = online.learner
+                learner, episode = self._learning_episode(learner, steps, label)
+                sums = self._sums(episode)
             elif active[index]:
-                sums = self._sums(self._episode(jax.device_put(learner.policy), steps, *label), 0)
+                sums = self._sums(self._episode(jax.device_put(learner.policy), steps, *label))
             found.append((learner, sums))
         return *_stacked(found), starts
 
-    def _sums(self, episode: _Episode, lessons: int) -> EpisodeSums:
+    def _sums(self, episode: _Episode) -> EpisodeSums:
         """A shutdown counts as one lost step, and makes the episode worse than any other."""
         rows, errors = episode.trajectory, episode.td_errors[np.isfinite(episode.td_errors)]
         steps, lost = len(rows.profit), int(episode.shutdown)
@@ -137,7 +130,7 @@ class EnvTrainer(Trainer):
         charge = np.sum(rows.limit_violations @ self.case.design.validation_price)
         sums: Any = {
             "steps": steps,
-            "valid_steps": lessons,
+            "valid_steps": episode.lessons,
             "lost_steps": lost,
             "profit": profit,
             "reward": -np.inf if lost else profit - charge,
@@ -187,6 +180,49 @@ class EnvTrainer(Trainer):
         rows = Trajectory(*itertools.starmap(padded, episode.trajectory._asdict().items()))
         run = summarize(self.case, rows._replace(profit=np.zeros(steps)), episode.counts)
         return replace(run, profit=np.nan, settled_profit=np.nan, trajectory=rows)
+
+
+class ContinuingTrainer(EnvTrainer):
+    """Trains one learner on a plant that runs on from one episode to the next.
+
+    A validation would reset the plant, so there is none.
+    """
+
+    _running: tuple[Iterator[Sample], Meter, OnlineLearner] | None = None
+
+    def _validated(self, learners: Learner, active: Any) -> Float[np.ndarray, " learners"]:
+        return np.full(len(active), np.nan)
+
+    def _learning_episode(
+        self, learner: Learner, steps: int, label: tuple[int, int, int]
+    ) -> tuple[Learner, _Episode]:
+        if self._running is None:
+            agent, online = self.algorithm.agent, OnlineLearner(self.recipe, learner)
+            plant = self._open.enter_context(self._open_plant())
+            samples = closed_loop(plant, agent, online, self.settings.seed)
+            self._running = samples, Meter(agent.model), online
+        episode = _take_episode(*self._running, steps)
+        return self._running[-1].learner, episode
+
+
+def _take_episode(
+    samples: Iterator[Sample], meter: Meter, driver: Policy | OnlineLearner, steps: int
+) -> _Episode:
+    rows, errors, counts, shutdown = [], [], np.zeros(len(SolveCounts._fields), int), False
+    learner = driver if isinstance(driver, OnlineLearner) else None
+    lessons, earlier_counts = (learner.lessons, learner.counts.copy()) if learner else (0, 0)
+    for sample in itertools.islice(samples, steps):
+        rows.append(meter(sample))
+        counts += jax.device_get(sample.counts)
+        if shutdown := sample.shutdown:
+            break  # What a plant shows as it trips is nothing that the model describes.
+        if learner:
+            errors.append(learner.record(*sample.transition))
+    if learner:
+        lessons, counts = learner.lessons - lessons, counts + learner.counts - earlier_counts
+        if shutdown:
+            learner.end_episode()
+    return _Episode(_stacked(rows), np.array(errors), SolveCounts(*counts), lessons, shutdown)
 
 
 def _stacked(trees: Sequence[Any]) -> Any:

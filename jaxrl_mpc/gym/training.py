@@ -11,7 +11,7 @@ from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.exploration import Exploration
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.gym.plant import EnvPlant, ToAction
-from jaxrl_mpc.gym.trainer import EnvTrainer
+from jaxrl_mpc.gym.trainer import ContinuingTrainer, EnvTrainer
 from jaxrl_mpc.learning.offline import Learned
 from jaxrl_mpc.learning.rules.optimizers import Optimizers
 from jaxrl_mpc.learning.rules.rule import Rule
@@ -37,11 +37,12 @@ def train_on_env(
 
     The case's profit is the objective; the environment's reward is not used. As in `train`, each
     policy is validated, here on the environment, and training stops once it has settled.
+    With `keep_best=False` nothing is validated, and the plant runs on through all episodes.
 
     Args:
         case: The process that the controller's model describes.
-        env: One environment, whose step is one sample. It is reset for each episode and each
-            validation, and whenever it is truncated. If it terminates, the plant has shut down: the
+        env: One environment, whose step is one sample. It is reset whenever it is truncated, and
+            before and after each validation. If it terminates, the plant has shut down: the
             episode ends, that sample teaches nothing, and the policy counts as the worst.
         settings: How to train, with one seed and one episode at a time.
         to_action: Turns the inputs, a vector in the case's units, into an action. By default they
@@ -71,7 +72,7 @@ def train_on_env(
     if settings.seeds > 1 or settings.parallel_episodes > 1:
         raise ValueError("one environment trains one seed, one episode at a time")
     plant = EnvPlant(case, env, to_action, from_observation)
-    trainer = EnvTrainer(
+    trainer = (ContinuingTrainer if settings.keep_best is False else EnvTrainer)(
         case.without_truth,
         settings,
         ["rto-rlmpc"],

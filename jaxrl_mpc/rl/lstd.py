@@ -12,6 +12,7 @@ from jaxrl_mpc.solver.precision import ByPrecision
 
 _DAMPING = 1e-3  # of the Hessian's diagonal, against large steps that nearly cancel
 _CONSTANT = ByPrecision(1e-10, 1e-5)  # the share of a gradient's mean square that may vary
+_LEAST_SAMPLES = 5
 MOST_PARAMETERS = 5000
 
 
@@ -62,9 +63,13 @@ class LSTD(NamedTuple):
         variance = jnp.maximum(square - mean**2, _CONSTANT() * square)
         hessian, gradient = self.moments.information().faded(1 / variance)
         hessian, free = scale[:, None] * hessian * scale[None], free & (lower < upper)
-        free &= jnp.diagonal(products)[1:] > 0
-        # Q is linear in a constant, so that may take a step of any length.
-        bounded = _varying(products) > _CONSTANT() * jnp.diagonal(products)
+        # Without a discount, a constant in Q cancels in τ.
+        free &= (jnp.diagonal(products)[1:] > 0) & (jnp.diagonal(hessian)[1:] > 0)
+        # Q is linear in a constant, so that may take a step of any length. But at one state, or in
+        # a few samples, every gradient looks constant.
+        varies = (_varying(products) > _CONSTANT() * jnp.diagonal(products))[1:]
+        is_informed = (self._count >= _LEAST_SAMPLES) & (jnp.any(varies) | (jnp.sum(free) == 1))
+        bounded = jnp.append(False, varies | ~is_informed)
         newton = gauss_newton(
             hessian,
             bounded * (1 + _DAMPING * _varying(hessian)),

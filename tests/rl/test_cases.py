@@ -25,6 +25,7 @@ from jaxrl_mpc import (
     train,
     tuned_policy,
 )
+from jaxrl_mpc.gym import CaseEnv
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.sweep import SweepTrainer
 from jaxrl_mpc.rules import LeastSquares, QLearning
@@ -127,6 +128,13 @@ def test_a_random_plant_is_drawn_for_each_episode_and_judged_at_its_mean():
     ).history
     assert np.ptp([record.profit for record in history]) > 0.3
     assert evaluate(case, tuned_policy(case)).settled_profit == pytest.approx(2 * 1.2 - 1, abs=0.05)
+
+
+def test_a_random_plant_is_drawn_at_each_reset_of_a_gymnasium_environment():
+    plant = Plant(parameters=lambda key: {"gain": jax.random.uniform(key, minval=0.8, maxval=1.6)})
+    env = CaseEnv(replace(TANK, plant=plant))
+    gains = [env.reset(seed=seed)[0][0] / 0.5 for seed in range(60)]
+    assert 0.7 < min(gains) < 0.9 and 1.5 < max(gains) < 1.7
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ import optax
 import pytest
 
 from jaxrl_mpc import rl, solve_nlp, solve_ocp
+from jaxrl_mpc.rl.lstd import LSTD, Samples
 
 DISCOUNT, KEY = 0.9, jax.random.key(0)
 
@@ -58,6 +59,18 @@ def test_lstd_finds_the_cost_to_come_and_other_numbers_compile_nothing(caplog):
         theta, _ = learn(0.7, 0.8, 0.2, KEY)
     assert theta["weight"] == pytest.approx(riccati(0.7), rel=1e-6)
     assert not [record for record in caplog.records if "_train" in record.getMessage()]
+
+
+def test_lstd_leaves_a_constant_alone_that_cancels_and_bounds_its_steps_at_one_state():
+    def direction(gradient, slope):
+        errors = gradient @ np.array([0.0, 40.0]) + 1e-3 * np.arange(len(gradient))
+        sums = LSTD.none(2).adding(Samples(errors, gradient, slope), np.ones(len(errors), bool))
+        return sums.direction(np.zeros(2), (np.full(2, -np.inf), np.full(2, np.inf)), True, 0.1)
+
+    varying = np.column_stack([np.ones(20), np.linspace(0, 1, 20)])
+    undiscounted = direction(varying, -varying * np.array([0.0, 1.0]))
+    assert undiscounted[0] == 0 and -0.1 <= undiscounted[1] < -0.099
+    assert np.abs(direction(np.ones((20, 2)), -np.ones((20, 2)))).max() <= 0.1 + 1e-12
 
 
 @pytest.mark.slow
