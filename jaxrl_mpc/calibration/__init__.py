@@ -1,6 +1,6 @@
 """Fitting a case's model and noise levels to logs."""
 
-from jaxrl_mpc.calibration.procedure import calibrate
-from jaxrl_mpc.calibration.result import Calibration
+import lazy_loader
 
-__all__ = ["Calibration", "calibrate"]
+# The names in __init__.pyi load on first use, so that a training need not import all of them.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -17,10 +17,12 @@ from jaxrl_mpc.control.policy import plain_policy
 from jaxrl_mpc.logs.log import Log, LogError
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.unmeasured import doubt_about, unmeasured
+from jaxrl_mpc.xla.devices import on_cpu
 
 _BLOWN_UP = 1e50
 
 
+@on_cpu
 def calibrate(
     case: Case,
     logs: Log | Sequence[Log],

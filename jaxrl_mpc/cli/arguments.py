@@ -3,11 +3,11 @@
 import os
 from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from jaxrl_mpc.cli import console
+from jaxrl_mpc.cli import console, runtime
 
 if TYPE_CHECKING:
     import numpy as np
@@ -61,12 +61,25 @@ Kernels = Annotated[
 ]
 
 
-def open_case(name: str, calibration: Path | None = None) -> "Case":
-    from jaxrl_mpc.calibration import Calibration
+DeviceName = Literal["auto", "cpu", "gpu", "tpu"]
+Device = Annotated[
+    DeviceName, typer.Option(help="By default only large batches go to a GPU or TPU.")
+]
+
+
+def open_case(
+    name: str, calibration: Path | None = None, device: DeviceName = "auto", members: int = 1
+) -> "Case":
+    """This is a command's first computation, so the `device` for so many `members` is set here."""
     from jaxrl_mpc.cases import load_case
 
+    runtime.choose_device(device, members)
     case = load_case(name)
-    return case if calibration is None else Calibration.load(calibration).apply(case)
+    if calibration is None:
+        return case
+    from jaxrl_mpc.calibration import Calibration
+
+    return Calibration.load(calibration).apply(case)
 
 
 def open_log(
@@ -85,13 +98,14 @@ def open_log(
 
 def open_scenario(path: Path | None, case: "Case", settings: "LogSettings") -> "np.ndarray":
     """The disturbances of the log at `path`, or without one the case's own."""
-    from jaxrl_mpc.logs import log_scenario
     from jaxrl_mpc.process.analysis.checks import check_case
     from jaxrl_mpc.process.scenarios import evaluation_scenario
 
     if path is None:
         check_case(case)  # The length of the default scenario follows from the model.
         return evaluation_scenario(case)
+    from jaxrl_mpc.logs import log_scenario
+
     log = open_log(path, case, settings, ("disturbances",))
     return evaluation_scenario(case, log_scenario(case, log))
 

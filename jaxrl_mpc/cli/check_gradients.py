@@ -26,13 +26,14 @@ def check_gradients(
         ),
     ] = "lagrangian",
     kernels: arguments.Kernels = None,
+    device: arguments.Device = "auto",
 ) -> None:
     """Check the derivatives for learning against central differences."""
     from jaxrl_mpc.cli.interrupts import interruptibly
     from jaxrl_mpc.control.gradient_check import check_case_gradients
     from jaxrl_mpc.process.analysis.checks import check_case
 
-    method, case = _open_method(sensitivity), arguments.open_case(case_name)
+    case, method = arguments.open_case(case_name, device=device), _open_method(sensitivity)
     check_case(case)
     console.say("compiling and checking")
     report = interruptibly(check_case_gradients, case, full=full, sensitivity=method)

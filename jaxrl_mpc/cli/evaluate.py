@@ -25,6 +25,7 @@ def evaluate(
     calibration: arguments.CalibrationFile = None,
     overwrite: arguments.Overwrite = False,
     kernels: arguments.Kernels = None,
+    device: arguments.Device = "auto",
 ) -> None:
     """Compare saved policies on the simulated plant."""
     from jaxrl_mpc.cli.comparison import compare_policies, report_comparison
@@ -35,7 +36,8 @@ def evaluate(
     from jaxrl_mpc.storage.folder import OutputFolder
 
     with_flags(TrainingSettings(), {"seed": seed, "seeds": seeds})  # The same limits hold.
-    settings, case = read_settings(config), arguments.open_case(case_name, calibration)
+    settings, members = read_settings(config), seeds * (1 + len(policy_files))
+    case = arguments.open_case(case_name, calibration, device, members)
     folder = out and OutputFolder(out, "evaluate")
     if folder:
         folder.check(_FILES, overwrite=overwrite)

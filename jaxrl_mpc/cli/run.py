@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxrl_mpc.cli import arguments
+from jaxrl_mpc.cli import arguments, runtime
 
 
 def run(
@@ -49,6 +49,7 @@ def run(
     ] = False,
     overwrite: arguments.Overwrite = False,
     kernels: arguments.Kernels = None,
+    device: arguments.Device = "auto",
     coordinator: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Several hosts: where process 0 is.")
     ] = None,
@@ -85,6 +86,8 @@ def run(
         "seeds": seeds,
         "parallel_episodes": parallel_episodes,
     }
+    if device == "cpu":  # Several hosts compute before they know the size of their batch.
+        runtime.choose_device(device, 1)
     hosts = interruptibly(Hosts.join, coordinator, processes, process_id)
-    request = Request(case_name, flags, config, scenario, calibration, plant, sweep or ())
+    request = Request(case_name, flags, config, scenario, calibration, plant, sweep or (), device)
     carry_out(request, out, hosts, resume=resume, overwrite=overwrite)

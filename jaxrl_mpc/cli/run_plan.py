@@ -1,5 +1,6 @@
 """From what `run` was asked to what it will do, which must not change when it resumes."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,13 +9,12 @@ from typing import Any
 import numpy as np
 import pydantic
 
-from jaxrl_mpc.calibration import Calibration
-from jaxrl_mpc.cases import load_case
+from jaxrl_mpc.calibration.result import Calibration
 from jaxrl_mpc.cases.loading import inside_file, run_file
-from jaxrl_mpc.cli.arguments import case_file, open_scenario
+from jaxrl_mpc.cli.arguments import DeviceName, case_file, open_case, open_scenario
 from jaxrl_mpc.cli.settings import read_settings, with_flags
 from jaxrl_mpc.cli.sweep import parse_sweep
-from jaxrl_mpc.learning.presets import Recipe
+from jaxrl_mpc.learning.presets import LEARNED_CONTROLLERS, Recipe
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.process import Case
 from jaxrl_mpc.process.analysis.checks import check_case
@@ -39,6 +39,7 @@ class Request:
     calibration: Path | None
     plant: str | None = None
     sweep: Sequence[str] = ()
+    device: DeviceName = "auto"
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,9 @@ class Plan:
         settings = with_flags(TrainingSettings(), saved.get("settings", {}) | stated)
 
         sweep = parse_sweep(request.sweep or saved.get("sweep") or ())
-        case, calibration = load_case(request.case_name), None
+        variants = math.prod(map(len, sweep.values())) if sweep else len(LEARNED_CONTROLLERS)
+        members = 1 if request.plant else variants * settings.seeds * settings.parallel_episodes
+        case, calibration = open_case(request.case_name, None, request.device, members), None
         if earlier and earlier["case"]["name"] != case.name:
             raise ValueError(
                 f"cannot resume: the case was {earlier['case']['name']}, not {case.name}"

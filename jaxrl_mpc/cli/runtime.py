@@ -29,9 +29,33 @@ def choose_defaults(environment: MutableMapping[str, str]) -> None:
         environment.setdefault("JAX_NUM_CPU_DEVICES", str(usable_cores()))
     # The matrices are small, and OpenBLAS's idle threads spin on the cores that the learners need.
     environment.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # JAX would take three quarters of a GPU's memory, however little a run needs.
+    environment.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     environment.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     choose_quick_emitters(environment)
     cache.choose(environment)
+
+
+def choose_device(device: str, members: int) -> None:
+    """For a batch of so many closed loops. Call it before JAX computes anything.
+
+    JAX then never opens a GPU that the command does not need, and so takes none of its memory.
+    """
+    import jax
+
+    from jaxrl_mpc.xla.devices import fills_an_accelerator
+
+    is_open = not jax.config.values["jax_platforms"] and not jax.distributed.is_initialized()
+    if device == "cpu" or (device == "auto" and is_open and not fills_an_accelerator(members)):
+        jax.config.update("jax_platforms", "cpu")
+    elif device != "auto":
+        try:
+            jax.devices(device)
+        except RuntimeError:
+            raise ValueError(
+                f'--device {device}: JAX finds none; install a build such as "jax[cuda13]"'
+            ) from None
+        jax.config.update("jax_default_device", device)
 
 
 def usable_cores() -> int:

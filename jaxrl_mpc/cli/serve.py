@@ -10,7 +10,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxrl_mpc.cli import console
-from jaxrl_mpc.cli.arguments import CalibrationFile, CaseName, Config, open_case, open_scenario
+from jaxrl_mpc.cli.arguments import (
+    CalibrationFile,
+    CaseName,
+    Config,
+    Device,
+    open_case,
+    open_scenario,
+)
 from jaxrl_mpc.cli.interrupts import interruptibly, stop_requests
 
 if TYPE_CHECKING:
@@ -46,6 +53,7 @@ def serve(
         int | None, typer.Option(metavar="N", min=1, help="Stop after this many.")
     ] = None,
     calibration: CalibrationFile = None,
+    device: Device = "auto",
 ) -> None:
     """Run a policy on a plant over OPC UA. It only advises, unless given --write."""
     from jaxrl_mpc.cli.settings import read_settings
@@ -68,7 +76,7 @@ def serve(
     if url is not None:
         serving = serving.model_copy(update={"url": check_url(url)})
     dispatch_inline()
-    case = open_case(case_name, calibration)
+    case = open_case(case_name, calibration, device)
     service, policy = Service(case, serving, write=write), load_policy(policy_file, case)
 
     with contextlib.ExitStack() as cleanup:

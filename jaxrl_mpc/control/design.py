@@ -28,6 +28,7 @@ from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales, sen
 from jaxrl_mpc.process.analysis.stiffness import LARGE
 from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.process.sensors import input_lag, reading_lag
+from jaxrl_mpc.xla.devices import on_cpu
 
 Vector = Float[np.ndarray, " _"]
 
@@ -99,6 +100,7 @@ class Design:
         return policy_from(model, self, horizon, discount).with_parameters(**as_arrays(weights))
 
 
+@on_cpu
 def design_for(model: Model, values: dict[str, np.ndarray], given_share: float = 1e-2) -> Design:
     """`given_share` of a weight that an input states is the least that it may fall to."""
     optimum, scales, limits = find_optimum(model, values), measure_scales(model), model.soft_limits
@@ -207,6 +209,7 @@ def probe_weight(model: Model) -> Vector:
     return PROBE_STIFFNESS * measure_scales(model).profit / model.input_limits.width**2
 
 
+@on_cpu
 def tuned_policy(
     case: Model,
     *,

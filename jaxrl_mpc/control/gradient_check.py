@@ -29,6 +29,7 @@ from jaxrl_mpc.process.forecasts import forecast_columns
 from jaxrl_mpc.solver import SolverOptions
 from jaxrl_mpc.solver.derivatives.gradient_check import GradientReport, RowByRow
 from jaxrl_mpc.solver.derivatives.sensitivity import Sensitivity
+from jaxrl_mpc.xla.devices import on_cpu
 from jaxrl_mpc.xla.programs import CompiledProgram
 
 # Differences divide the solver's error by a small step.
@@ -112,6 +113,7 @@ def _generic_policy(case: Case) -> Policy:
     return policy.with_parameters(**groups)
 
 
+@on_cpu
 def check_case_gradients(
     case: Case, *, full: bool = False, sensitivity: Sensitivity = _TIGHT.sensitivity
 ) -> CaseGradientReport:

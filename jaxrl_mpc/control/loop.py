@@ -106,7 +106,9 @@ class NextPlan(NamedTuple):
 
     @staticmethod
     def of(plan: ControlSolution, d: Disturbances, target: Target) -> "NextPlan":
-        return jax.lax.stop_gradient(NextPlan(plan.inputs, plan.warm_start, as_vector((d, target))))
+        # A real-time iteration that has not converged is only a warm start.
+        premises = jnp.where(plan.success, as_vector((d, target)), jnp.nan)
+        return jax.lax.stop_gradient(NextPlan(plan.inputs, plan.warm_start, premises))
 
     @staticmethod
     def none(loop: "LoopState", d: Disturbances) -> "NextPlan":
@@ -283,7 +285,7 @@ def update_plan(agent: Agent, policy: Policy, loop: LoopState, d: Disturbances) 
     """Solve the ENMPC, unless the learner has. If that fails, the last plan goes on."""
     d, ahead = loop.disturbances(agent.model, d), loop.next_plan
 
-    def solve(start: ControlWarmStart) -> tuple[Array, ControlWarmStart, SolveCounts]:
+    def solve(start: ControlWarmStart) -> tuple[Array, ControlWarmStart, Array, SolveCounts]:
         solution = solve_enmpc(
             *(agent.model, policy, loop.estimate.state, loop.last_input, d, loop.target),
             input_bounds=loop.input_bounds,
@@ -291,20 +293,20 @@ def update_plan(agent: Agent, policy: Policy, loop: LoopState, d: Disturbances) 
             warm_start=start,
             options=agent.value_options,
         )
-        return solution.inputs, solution.warm_start, loop.counts.adding(solution)
+        return solution.inputs, solution.warm_start, solution.success, loop.counts.adding(solution)
 
     if ahead is None:
-        inputs, warm_start, counts = solve(loop.enmpc_warm_start)
+        inputs, warm_start, solved, counts = solve(loop.enmpc_warm_start)
     else:
         known = ahead.warm_start.valid
-        inputs, warm_start, counts = branch(
+        inputs, warm_start, solved, counts = branch(
             ~known | jnp.any(ahead.premises != as_vector((d, loop.target))),
             lambda: solve(select(known, ahead.warm_start, loop.enmpc_warm_start)),
-            lambda: (ahead.inputs, ahead.warm_start, loop.counts),
+            lambda: (ahead.inputs, ahead.warm_start, known, loop.counts),
         )
     return loop._replace(
         plan=jnp.where(warm_start.valid, inputs, loop.plan),
-        plan_ok=warm_start.valid,
+        plan_ok=solved,
         enmpc_warm_start=warm_start,
         counts=counts,
     )

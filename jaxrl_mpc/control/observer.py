@@ -14,6 +14,7 @@ from jaxrl_mpc.process.analysis.scales import measure_scales, sensor_noise
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
 from jaxrl_mpc.process.sensors import late_outputs, output_lines, readings_under_way
 from jaxrl_mpc.process.unmeasured import doubt_about, unmeasured, with_estimates
+from jaxrl_mpc.xla.inverse import inverse
 
 _CERTAIN = 1e-3  # of a sensor's noise: that of a value that is only remembered
 
@@ -106,7 +107,7 @@ def realigned(
     scale = measure_scales(model).states * model.dynamic
     slopes = jax.jacfwd(readings)(x, u) * scale[None] / new.measurement_noise[:, None]
     normal = slopes.T @ slopes + np.eye(states)
-    shift = scale * jax.scipy.linalg.solve(normal, slopes.T @ jump, assume_a="pos")
+    shift = scale * (inverse(normal) @ (slopes.T @ jump))
     return z.at[:states].add(jnp.where(jnp.isfinite(shift).all(), shift, 0.0))
 
 

@@ -1,7 +1,6 @@
 """The live controller, and its connection to a plant."""
 
-from jaxrl_mpc.deploy.controller import Controller, Decision, Status
-from jaxrl_mpc.deploy.screening import Fault
-from jaxrl_mpc.deploy.settings import FaultSettings
+import lazy_loader
 
-__all__ = ["Controller", "Decision", "Fault", "FaultSettings", "Status"]
+# The names in __init__.pyi load on first use, so that a training need not import all of them.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

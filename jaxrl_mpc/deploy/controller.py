@@ -38,6 +38,7 @@ from jaxrl_mpc.process.analysis.response import find_rest
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.unmeasured import unmeasured
 from jaxrl_mpc.storage import load_policy
+from jaxrl_mpc.xla.devices import on_cpu
 from jaxrl_mpc.xla.eager import dispatch_inline
 from jaxrl_mpc.xla.packing import Packed, pack
 
@@ -101,6 +102,7 @@ class Controller:
         ValueError: If the policy or the fault settings do not fit the case.
     """
 
+    @on_cpu
     def __init__(
         self,
         case: Case,
@@ -159,6 +161,7 @@ class Controller:
     def _in_force(self) -> Policy:
         return self._learner.policy if self._learner else self._policy
 
+    @on_cpu
     def step(
         self,
         outputs: Given,

@@ -1,9 +1,11 @@
 """Controllers side by side, between `nominal` and `oracle`."""
 
+import collections
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -17,6 +19,8 @@ from jaxrl_mpc.evaluation.oracle import credited, oracle_of
 from jaxrl_mpc.evaluation.rollout import Evaluation, Rollout, Scenario
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.scenarios import evaluation_scenario
+from jaxrl_mpc.xla.devices import for_batch
+from jaxrl_mpc.xla.kernels import portable
 
 Contestant = Policy | TrainedBaseline
 
@@ -142,27 +146,48 @@ def compare(
     first = next(firsts, None) or completed(case.model, plain_policy(case))
     nominal = replace(nominal_policy(case, first), origin=first.origin)
 
-    def run(given: Contestant, seed: int) -> Evaluation:
-        if not isinstance(given, Policy):
-            return given.evaluate(scenario, seed=seed)
-        agent = Agent(case.model, estimator_for(given, estimator))
-        return Rollout(case, agent, scenario)(bare(given), seed)
-
-    evaluations = {
-        name: [run(*pair) for pair in zip(given, seeds, strict=True)]
-        for name, given in ({"nominal": [nominal] * len(seeds)} | per_seed).items()
-    }
+    contestants = {"nominal": [nominal] * len(seeds)} | per_seed
     informed = Rollout(case, oracle.agent, scenario)
     best = oracle.backed_off(informed, oracle.policy(first.horizon))
-    evaluations["oracle"] = [informed(best, seed, True) for seed in seeds]
+    with for_batch(len(contestants) * len(seeds)):
+        evaluations = _evaluated(case, contestants, scenario, seeds, estimator)
+        evaluations["oracle"] = informed.each([best] * len(seeds), seeds, knows_state=True)
     shortfall = oracle.shortfall(informed, best, evaluations["oracle"][0])
     return Comparison(tuple(seeds), evaluations, oracle.design.limit_price, shortfall)
+
+
+def _evaluated(
+    case: Case,
+    contestants: Mapping[str, Sequence[Contestant]],
+    scenario: np.ndarray,
+    seeds: Sequence[int],
+    estimator: Estimator | None,
+) -> dict[str, list[Evaluation]]:
+    """All policies that share their code are one batch."""
+    found, batches = {}, collections.defaultdict(dict)
+    for name, given in contestants.items():
+        for place, contestant in enumerate(given):
+            if isinstance(contestant, Policy):
+                agent, policy = (
+                    Agent(case.model, estimator_for(contestant, estimator)),
+                    bare(contestant),
+                )
+                batches[agent, jax.tree.structure(policy)][name, place] = policy
+            else:
+                found[name, place] = contestant.evaluate(scenario, seed=seeds[place])
+    for (agent, _), members in batches.items():
+        noise = [seeds[place] for _, place in members]
+        runs = Rollout(case, agent, scenario).each(list(members.values()), noise)
+        found |= zip(members, runs, strict=True)
+    return {name: [found[name, place] for place in range(len(seeds))] for name in contestants}
 
 
 def prepare_comparison(
     case: Case, policy: Policy, scenario: np.ndarray, estimator: Estimator
 ) -> None:
     """Begin to compile, on other cores, what `compare` will need for policies like this one."""
+    if portable():
+        return  # Its programs are for a whole batch.
     oracle = oracle_of(case)
     Rollout(case, Agent(case.model, estimator), scenario).prepare(policy)
     Rollout(case, oracle.agent, scenario).prepare(oracle.policy(policy.horizon))

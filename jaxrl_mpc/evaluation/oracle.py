@@ -18,6 +18,7 @@ from jaxrl_mpc.control.policy import Policy, as_arrays
 from jaxrl_mpc.evaluation.rollout import Evaluation, Rollout, last_quarter
 from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.case import Case
+from jaxrl_mpc.xla.devices import on_cpu
 
 _TUNING_SEED = 2**31  # above those that users can give
 _DRAWS = 2**16
@@ -46,6 +47,7 @@ class Oracle:
         zeros = np.zeros(len(self.agent.model.soft_limits))
         return as_arrays(policy.with_tuning(back_off=zeros, uncertainty=np.zeros(())))
 
+    @on_cpu
     def backed_off(self, rollout: Rollout, policy: Policy) -> Policy:
         """Under process noise: with its mean, and the best constant back-off on other draws."""
         if (noise := self.case.process_noise) is None:
@@ -70,6 +72,7 @@ class Oracle:
         best: Any = minimize_scalar(loss, bounds=(0, 1.2), options={"xatol": 0.02})
         return at(best.x)
 
+    @on_cpu
     def shortfall(
         self, rollout: Rollout, policy: Policy, run: Evaluation
     ) -> tuple[float, float] | None:
@@ -97,6 +100,7 @@ class Oracle:
 
 
 @functools.lru_cache(maxsize=32)
+@on_cpu
 def oracle_of(case: Case) -> Oracle:
     # With the model's own equations it shares the other controllers' compiled code.
     agent = (

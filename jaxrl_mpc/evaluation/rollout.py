@@ -1,6 +1,7 @@
 """A controller in closed loop on the simulated plant, without exploration."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +28,8 @@ from jaxrl_mpc.process.integration.simulation import (
 from jaxrl_mpc.process.model import States
 from jaxrl_mpc.process.scenarios import evaluation_scenario
 from jaxrl_mpc.solver import SolverOptions
+from jaxrl_mpc.xla.devices import on_cpu
+from jaxrl_mpc.xla.kernels import portable
 from jaxrl_mpc.xla.programs import CompiledProgram
 
 Scenario = Float[ArrayLike, "steps disturbances"]
@@ -64,8 +67,13 @@ class Evaluation:
 
 
 @functools.lru_cache(maxsize=32)
-def _programs(case: Case, agent: Agent, short: bool) -> tuple[CompiledProgram, CompiledProgram]:
-    """One program starts the loop, and one runs a stretch. The loop passes between them flat."""
+def _programs(
+    case: Case, agent: Agent, short: bool, batched: bool = False
+) -> tuple[CompiledProgram, CompiledProgram]:
+    """One program starts the loop, and one runs a stretch. The loop passes between them flat.
+
+    If they are `batched`, the policy, the loop and the noise have a first axis of members.
+    """
     if short:
         agent = replace(agent, options=occasional(agent.options))
 
@@ -83,16 +91,19 @@ def _programs(case: Case, agent: Agent, short: bool) -> tuple[CompiledProgram, C
         return jax.tree.leaves(run_stretch(case, runner, policy, carry, rows, noise, _STRETCH)[1:])
 
     def identity(name: str) -> Any:
-        return lambda: (name, case_digest(case), vars(agent) | {"model": agent.model is case.model})
+        code = vars(agent) | {"model": agent.model is case.model}
+        return lambda: (name, batched, case_digest(case), code)
 
+    starts = jax.vmap(start, (0, None)) if batched else start
+    runs = jax.vmap(run, (0, 0, None, 0, None, None)) if batched else run
     return (
         CompiledProgram(
-            lambda *given: jax.tree.leaves(start(*given)),
+            lambda *given: jax.tree.leaves(starts(*given)),
             identity("start"),
             name="a start",
             little_work=True,
         ),
-        CompiledProgram(run, identity("stretch"), name="a closed loop", little_work=short),
+        CompiledProgram(runs, identity("stretch"), name="a closed loop", little_work=short),
     )
 
 
@@ -120,16 +131,38 @@ class Rollout:
         self, policy: Policy, seed: int, knows_state: bool = False, scenario: Any = None
     ) -> Evaluation:
         scenario = self.scenario if scenario is None else scenario
-        (start, run), steps, stretches = self._compiled, len(scenario), []
-        carry, noise = start(policy, scenario[0]), evaluation_noise(self.case, steps, seed)
+        noise = evaluation_noise(self.case, len(scenario), seed)
+        return self._summary(self._columns(self._compiled, policy, scenario, noise, knows_state))
+
+    def each(
+        self, policies: Sequence[Policy], seeds: Sequence[int], knows_state: bool = False
+    ) -> list[Evaluation]:
+        """For policies of one structure. The portable kernels run them as one batch."""
+        if len(policies) == 1 or not portable():
+            return [self(*pair, knows_state) for pair in zip(policies, seeds, strict=True)]
+        stack = jax.tree.map(lambda *leaves: np.stack(leaves), *policies)
+        noise = np.stack([evaluation_noise(self.case, len(self.scenario), seed) for seed in seeds])
+        programs = _programs(self.case, self.agent, False, True)
+        columns = self._columns(programs, stack, self.scenario, noise, knows_state)
+        return [self._summary(list(member)) for member in zip(*columns, strict=True)]
+
+    def _columns(
+        self, programs: tuple, policy: Policy, scenario: Any, noise: np.ndarray, knows_state: bool
+    ) -> list[np.ndarray]:
+        """The signals and then the running counts, with the samples on the same axis as `noise`."""
+        (start, run), steps, time, stretches = programs, len(scenario), noise.ndim - 2, []
+        carry = start(policy, scenario[0])
         forecasts = forecasts_along(self.agent.model, scenario, policy.horizon)
         for first in range(0, steps, _STRETCH):
             rows = np.minimum(first + np.arange(_STRETCH), steps - 1)
             ahead = None if forecasts is None else forecasts[rows]
-            results = run(policy, carry, scenario[rows], noise[rows], knows_state, ahead)
+            results = run(policy, carry, scenario[rows], noise[..., rows, :], knows_state, ahead)
             carry = results[: len(carry)]
             stretches.append(results[len(carry) :])
-        columns = [np.concatenate(parts)[:steps] for parts in zip(*stretches, strict=True)]
+        columns = (np.concatenate(parts, time) for parts in zip(*stretches, strict=True))
+        return [column.take(range(steps), time) for column in columns]
+
+    def _summary(self, columns: list[np.ndarray]) -> Evaluation:
         signals = len(Trajectory._fields)
         counts: list[Any] = [running[-1] for running in columns[signals:]]
         return summarize(self.case, Trajectory(*columns[:signals]), SolveCounts(*counts))
@@ -165,6 +198,7 @@ def summarize(case: Case, trajectory: Trajectory, counts: SolveCounts) -> Evalua
     )
 
 
+@on_cpu
 def evaluate(
     case: Case,
     policy: Policy,

@@ -26,6 +26,7 @@ from jaxrl_mpc.process.integration.simulation import (
 )
 from jaxrl_mpc.process.model_parameters import ModelValues
 from jaxrl_mpc.process.scenarios import evaluation_scenario, random_scenario
+from jaxrl_mpc.xla.devices import on_cpu
 from jaxrl_mpc.xla.eager import quick_jit
 
 _UNBOUNDED = 1e30
@@ -71,6 +72,7 @@ class CaseEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     _jax_process: int | None = None
 
+    @on_cpu
     def __init__(
         self,
         case: Case,
@@ -138,6 +140,7 @@ class CaseEnv(gymnasium.Env[np.ndarray, np.ndarray]):
                 "or use SyncVectorEnv"
             )
 
+    @on_cpu
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
@@ -170,6 +173,7 @@ class CaseEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         forecast = self._future[step + 1 :][: self._ahead]
         return np.concatenate([measured, self._scenario[step, self._measured], forecast.T.ravel()])
 
+    @on_cpu
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """Run the plant for one sample under `action`, which holds a number for each input."""
         self._refuse_fork()

@@ -18,8 +18,10 @@ from jaxrl_mpc.learning.rules.rule import Rule
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.learning.training import run_to_end
 from jaxrl_mpc.process.case import Case
+from jaxrl_mpc.xla.devices import on_cpu
 
 
+@on_cpu
 def train_on_env(
     case: Case,
     env: gymnasium.Env,

@@ -24,6 +24,7 @@ from jaxrl_mpc.process.sensors import first_reports
 from jaxrl_mpc.process.unmeasured import with_starts
 from jaxrl_mpc.rl.agent import Lesson
 from jaxrl_mpc.solver import SolverOptions, select
+from jaxrl_mpc.xla.devices import on_cpu
 from jaxrl_mpc.xla.eager import quick_jit
 
 PASSES = 12
@@ -137,6 +138,7 @@ def _for_replay(recipe: Recipe) -> Recipe:
     return replace(recipe, algorithm=replace(recipe.algorithm, rule=rule), settings=settings)
 
 
+@on_cpu
 def learn(
     case: Case,
     logs: Sequence[Recording],

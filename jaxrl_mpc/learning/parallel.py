@@ -16,6 +16,8 @@ from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.process.analysis.digest import case_digest
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.solver import select
+from jaxrl_mpc.xla.devices import devices as default_devices
+from jaxrl_mpc.xla.devices import in_other_threads, platform
 from jaxrl_mpc.xla.eager import dispatches_inline
 from jaxrl_mpc.xla.kernels import Kernels, portable, using
 from jaxrl_mpc.xla.programs import CompiledProgram
@@ -133,8 +135,8 @@ def run_parallel(
     """
     with using(_kernels(algorithm)):
         vectorize = batching == "vmap" or (batching == "auto" and portable())
-    (count, parallel), devices = courses.scenario.shape[:2], jax.devices()
-    threaded = jax.default_backend() == "cpu" and jax.process_count() == 1 and not vectorize
+    (count, parallel), devices = courses.scenario.shape[:2], default_devices()
+    threaded = platform() == "cpu" and jax.process_count() == 1 and not vectorize
     if len(devices) > 1:  # Calls that are not inline wait for each other.
         threaded &= parallel % len(devices) != 0 and dispatches_inline()
     used = devices[:1] if threaded else devices
@@ -160,7 +162,9 @@ def run_parallel(
     # One learner's program serves any number of them, and XLA need not partition it.
     alone(0, prepare=True)  # Other threads would not trace it under this one's settings of JAX.
     with ThreadPoolExecutor(len(devices)) as threads:
-        outcomes = list((threads.map if len(devices) > 1 else map)(alone, range(count)))
+        outcomes = list(
+            (threads.map if len(devices) > 1 else map)(in_other_threads(alone), range(count))
+        )
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *outcomes)
 
 

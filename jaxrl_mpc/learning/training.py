@@ -30,6 +30,7 @@ from jaxrl_mpc.process.model_parameters import ModelValues
 from jaxrl_mpc.process.scenarios import training_scenario
 from jaxrl_mpc.process.sensors import reading_lag
 from jaxrl_mpc.solver import SolverOptions
+from jaxrl_mpc.xla.devices import for_batch
 
 _NOISE_STREAM, _PLANT_STREAM = 2, 6
 _VALIDATION_LAGS = 20
@@ -359,19 +360,10 @@ def train(
     Warns:
         LearningWarning: If learning does not seem to work, has not paid, or has broken a limit.
     """
-    trainer = Trainer(
-        case,
-        settings,
-        [controller],
-        plant,
-        policy=policy,
-        rule=rule,
-        estimator=estimator,
-        exploration=exploration,
-        solver_options=solver_options,
-        optimizers=optimizers,
-    )
-    return run_to_end(trainer, on_episode)
+    parts = {"policy": policy, "rule": rule, "estimator": estimator, "exploration": exploration}
+    parts |= {"solver_options": solver_options, "optimizers": optimizers}
+    with for_batch(settings.seeds * settings.parallel_episodes if settings else 1):
+        return run_to_end(Trainer(case, settings, [controller], plant, **parts), on_episode)
 
 
 def run_to_end(

@@ -1,18 +1,6 @@
 """Plant logs: reading, writing and replaying them."""
 
-from jaxrl_mpc.logs.log import Log, LogError
-from jaxrl_mpc.logs.reader import read_log
-from jaxrl_mpc.logs.replay import log_scenario, simulate_log
-from jaxrl_mpc.logs.settings import LogSettings, Tag
-from jaxrl_mpc.logs.writer import write_log
+import lazy_loader
 
-__all__ = [
-    "Log",
-    "LogError",
-    "LogSettings",
-    "Tag",
-    "log_scenario",
-    "read_log",
-    "simulate_log",
-    "write_log",
-]
+# The names in __init__.pyi load on first use, so that a training need not import all of them.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

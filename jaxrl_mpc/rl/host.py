@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrl_mpc.rl.agent import Agent, Controller, Lesson, masked
+from jaxrl_mpc.xla.devices import on_cpu
 from jaxrl_mpc.xla.eager import quick_filter_jit, traced
 
 _ROUNDING = 1e-6  # by which an action may leave its space
 
 
+@on_cpu
 def train_on_host(
     agent: Agent,
     env: Any,

@@ -14,7 +14,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrl_mpc.solver.implicit_steps import PrincipalRoot
 from jaxrl_mpc.xla.both_modes import BOTH_MODES
-from jaxrl_mpc.xla.kernels import portable
 from jaxrl_mpc.xla.rewriting import call_rewritten
 from jaxrl_mpc.xla.runge_kutta import Stages, find_stages, run_rolled, run_unrolled
 
@@ -55,7 +54,7 @@ def integrate(
     if not isinstance(solver, diffrax.AbstractERK):
         solve = _solve_implicit if is_implicit(solver) else _solve
         return call_rewritten(lambda x: solve(change, x, steps, solver), [BOTH_MODES], state)
-    if not portable() and (stages := _stages_of(solver)) is not None:
+    if (stages := _stages_of(solver)) is not None:
         return run_rolled(stages, change, state, steps)
     step = _traced_step(solver, state.shape, state.dtype)
 

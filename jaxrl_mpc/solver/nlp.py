@@ -52,6 +52,7 @@ class Solution(eqx.Module):
         success: Whether the solve converged. If not, all derivatives are NaN.
         status: Compares equal to a `Status`.
         iterations: Of the solver.
+        residual: The largest error of the optimality conditions, which the tolerance bounds.
         work: The linearizations and factorizations, which the `budget` limits.
         retried: Whether a warm start failed and a cold one followed.
         eq_multipliers: y, shaped like the result of `eq`.
@@ -68,6 +69,7 @@ class Solution(eqx.Module):
     success: Bool[Array, ""]
     status: Int[Array, ""]
     iterations: Int[Array, ""]
+    residual: Float[Array, ""]
     work: Int[Array, ""]
     retried: Bool[Array, ""]
     eq_multipliers: PyTree
@@ -189,6 +191,7 @@ def solve_checked(
         success=result.success,
         status=result.status,
         iterations=result.iterations,
+        residual=result.residual,
         work=result.work,
         retried=result.retried,
         eq_multipliers=eq_multipliers,
@@ -201,6 +204,6 @@ def solve_checked(
         },
         regularity=solved.regularity,
         warm_start=WarmStart(
-            solved.start.w, solved.start.y, result.success, result.units, solved.carried
+            solved.start.w, solved.start.y, solved.start.valid, result.units, solved.carried
         ),
     )

@@ -29,12 +29,15 @@ class SolverOptions:
         check_regularity: Whether to fill in the solution's `regularity`. By default it is on for
             `solve_nlp`, and off over a horizon, where its cost would not be linear.
         kernels: "cpu" is shaped for XLA's CPU back end, where it solves a batch's members in turn.
-            "portable" is the plain, batched JAX that a GPU runs. "auto" goes by the device, unless
+            "portable" is the batched program that a GPU runs. "auto" goes by the device, unless
             the variable `JAXRL_MPC_KERNELS` names one.
         riccati: Over a horizon, whether to factor stage by stage, or by an "associative" scan.
             That takes more work in fewer sequential steps, which suits a long horizon on a GPU.
         warm_loop: Whether warm starts have a fast loop of their own. Without it the search takes
             them too, which is less to compile for a program that runs only briefly.
+        newton_steps: For a real-time iteration: each solve from a warm start takes so many steps,
+            and nothing in it waits for the host. It succeeds only if its `residual` then meets the
+            tolerance, and the next solve goes on from it either way.
     """
 
     tolerance: float = 1e-8
@@ -45,6 +48,7 @@ class SolverOptions:
     riccati: Literal["sequential", "associative"] = "sequential"
     budget: int | None = None
     warm_loop: bool = True
+    newton_steps: int | None = None
 
     def __post_init__(self) -> None:
         check_kernels(self.kernels)
@@ -56,6 +60,8 @@ class SolverOptions:
             raise ValueError(f"max_iterations cannot be negative, but is {self.max_iterations}")
         if self.budget is not None and self.budget < 1:
             raise ValueError(f"budget must be None or at least 1, not {self.budget}")
+        if self.newton_steps is not None and self.newton_steps < 1:
+            raise ValueError(f"newton_steps must be None or at least 1, not {self.newton_steps}")
         if not isinstance(self.sensitivity, Sensitivity):
             raise ValueError(
                 f"sensitivity must be a method such as Dense(), not {self.sensitivity!r}"

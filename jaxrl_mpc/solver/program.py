@@ -174,6 +174,10 @@ class Program(eqx.Module):
         """With a factorization of logarithmic depth, if there are stages."""
         return self
 
+    def plain_start(self) -> Variables:
+        """The user's guess as it is, with nothing simulated or tried."""
+        return self.cold_start(jnp.zeros((), int), jnp.asarray(False))
+
     def linear_start(self) -> Variables | None:
         """A cold start for full steps, if all rows are known to be linear."""
         return None

@@ -17,7 +17,12 @@ from jaxrl_mpc.solver.iteration.optimality import reported_violations
 from jaxrl_mpc.solver.iteration.result import Kept, Result, Start, Termination
 from jaxrl_mpc.solver.iteration.scaling import unscaled
 from jaxrl_mpc.solver.iteration.search import judge_start, search
-from jaxrl_mpc.solver.iteration.warm import first_point, nothing_kept, solve_warm
+from jaxrl_mpc.solver.iteration.warm import (
+    first_point,
+    iterate_in_real_time,
+    nothing_kept,
+    solve_warm,
+)
 from jaxrl_mpc.solver.options import SolverOptions
 from jaxrl_mpc.solver.program import (
     Flag,
@@ -30,7 +35,7 @@ from jaxrl_mpc.solver.program import (
     select,
 )
 from jaxrl_mpc.solver.status import Status
-from jaxrl_mpc.xla.batching import batched
+from jaxrl_mpc.xla.batching import batched, seldom
 from jaxrl_mpc.xla.native import one_kernel
 from jaxrl_mpc.xla.outlining import outlined
 from jaxrl_mpc.xla.reductions import totals
@@ -69,6 +74,7 @@ def solve_program(
     """
     tolerance = options.tolerance_in_force
     until = Termination(tolerance, options.max_iterations, options.budget, kernels=options.kernels)
+    until = until._replace(newton_steps=None if start is None else options.newton_steps)
     program = program.in_parallel() if options.riccati == "associative" else program
     constant, start, carried = jax.lax.stop_gradient((program, start, carried))
     method, known = options.sensitivity, carried and carried.factors
@@ -139,6 +145,8 @@ def _solve(
     if last_step or program.reuses_factors:
         kept = nothing_kept(program, start, last_step)
         kept = kept._replace(factors=known) if same_kind(known, kept.factors) else kept
+    if until.newton_steps is not None:
+        return one_kernel(_in_real_time)(program, start, until, kept)
     if until.max_iterations == 0 or (cold and program.searches_in_line):
         return searched(*untried), kept
     if not warm_loop or (cold and program.linear_start() is None):
@@ -150,12 +158,27 @@ def _solve(
         last = last and last._replace(fresh=last.fresh & done)
         return (_outcome(program, result, jnp.zeros_like(result.y)), ~done), last
 
-    def go_on(carry: tuple[_Outcome, Flag]) -> tuple[_Outcome, Flag]:
-        return outlined(searched, program, start, carry[0].result, carry[1]), jnp.asarray(False)
+    def go_on(wanted: Flag, ended: _Outcome) -> _Outcome:
+        return outlined(searched, program, start, ended.result, wanted)
 
-    ended, last = warm()
-    # A batch enters this only if a member must. Unlike a branch, it copies nothing otherwise.
-    return jax.lax.while_loop(lambda carry: carry[1], go_on, ended)[0], last
+    (ended, unfinished), last = warm()
+    return seldom(unfinished, go_on, ended), last
+
+
+def _in_real_time(
+    program: Program, start: Start, until: Termination, kept: Kept | None
+) -> tuple[_Outcome, Kept | None]:
+    """The next solve goes on from this one's point, converged or not."""
+    result, kept = iterate_in_real_time(program, start, until, kept)
+    outcome = _outcome(program, result, _violations(program, result, until))
+    status = outcome.result.status
+    usable = (status == int(Status.CONVERGED)) | (status == int(Status.MAX_ITERATIONS))
+    return outcome._replace(start=outcome.start._replace(valid=usable)), kept
+
+
+def _violations(program: Program, result: Result, until: Termination) -> PerRow:
+    violations = reported_violations(program.rows(), result.rows, until.tolerance)
+    return violations if result.units is None else violations * program.expanded(result.units).rows
 
 
 def _outcome(program: Program, result: Result, violations: PerRow) -> _Outcome:
@@ -187,9 +210,6 @@ def _search(
         result = judge_start(program, start, until)
     else:
         result = search(program, start, until, warm, wanted & ~infeasible)
-    violations = reported_violations(program.rows(), result.rows, until.tolerance)
-    if result.units is not None:
-        violations *= program.expanded(result.units).rows
     status = jnp.where(infeasible, int(Status.INFEASIBLE), result.status)
-    violations = jnp.where(infeasible, hopeless, violations)
+    violations = jnp.where(infeasible, hopeless, _violations(program, result, until))
     return _outcome(program, result._replace(status=status), violations)

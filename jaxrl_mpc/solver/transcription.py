@@ -104,6 +104,7 @@ class ControlSolution(eqx.Module):
         success: Whether the status is `Status.CONVERGED`.
         status: A `Status`, as an integer.
         iterations: The steps of all attempts.
+        residual: The largest error of the optimality conditions, which the tolerance bounds.
         work: The linearizations and factorizations, which the `budget` limits.
         retried: Whether a warm start failed, and the solve began again cold.
         violations: By name, how far the hard constraints are broken at each stage.
@@ -121,6 +122,7 @@ class ControlSolution(eqx.Module):
     success: Bool[Array, ""]
     status: Int[Array, ""]
     iterations: Int[Array, ""]
+    residual: Float[Array, ""]
     work: Int[Array, ""]
     retried: Bool[Array, ""]
     violations: dict[str, PyTree]
@@ -168,21 +170,22 @@ def solve_control(
         constraints = dict(zip(problem.constraints, groups, strict=True))
         return {"step": defects, "lower": below, "upper": above, **constraints}
 
-    (w, y, units, success), result = solved.start, solved.result
+    (w, y, units, valid), result = solved.start, solved.result
     states, inputs = jnp.split(program.by_stage(solved.w).T, [program.states], axis=1)
     return ControlSolution(
         inputs=inputs,
         states=states,
         value=solved.value,
-        success=success,
+        success=result.success,
         status=result.status,
         iterations=result.iterations,
+        residual=result.residual,
         work=result.work,
         retried=result.retried,
         violations=named(solved.violations),
         regularity=solved.regularity,
         warm_start=ControlWarmStart(
-            program.by_stage(w).T, by_group(y), success, units, solved.carried
+            program.by_stage(w).T, by_group(y), valid, units, solved.carried
         ),
         multipliers=named(solved.y),
     )

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrl_mpc.xla.inverse import LARGEST_INLINE
-from jaxrl_mpc.xla.kernels import try_cpu_kernel
+from jaxrl_mpc.xla.kernels import portable, try_scalar_kernel
 from jaxrl_mpc.xla.scalar.dependence import dependence
 from jaxrl_mpc.xla.scalar.graph import UnsupportedError
 
@@ -84,9 +84,9 @@ def _either(first: Array, one: _Row, other: _Row) -> _Row:
 
 def find_band(function: Callable[[Vector], Vector], point: Vector) -> Band | None:
     """The band of the function's Jacobian and its diagonal. None where a dense matrix is faster."""
-    if point.size <= LARGEST_INLINE:
+    if point.size <= LARGEST_INLINE or portable():
         return None
-    if (pattern := try_cpu_kernel(lambda: _pattern(function, point))) is None:
+    if (pattern := try_scalar_kernel(lambda: _pattern(function, point))) is None:
         return None
     from scipy.sparse import csgraph, csr_array  # Slow to import, and seldom needed.
 

@@ -13,6 +13,8 @@ from jaxrl_mpc.xla.kernels import portable
 Result = TypeVar("Result")
 Flag = Bool[Array, ""]
 
+_UNROLLED = 16  # trips
+
 
 def batched(solve: Callable[..., Result]) -> Callable[..., Result]:
     """For a function that closes over no tracer. The CPU's kernels take its members in turn.
@@ -32,6 +34,10 @@ def _over_batch(size: int, batched: list[bool], flags: Array) -> tuple[Flag, boo
     return _any_member(jnp.any(flags)), False
 
 
+def _select(condition: Flag, chosen: Result, otherwise: Result) -> Result:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
 def branch(
     condition: Flag, chosen: Callable[..., Result], otherwise: Callable[..., Result], *operands: Any
 ) -> Result:
@@ -41,9 +47,50 @@ def branch(
     usual = otherwise(*operands)
 
     def mixed() -> Result:
-        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen(*operands), usual)
+        return _select(condition, chosen(*operands), usual)
 
     return jax.lax.cond(_any_member(condition), mixed, lambda: usual)
+
+
+def either(
+    condition: Flag, chosen: Callable[[], Result], otherwise: Callable[[], Result]
+) -> Result:
+    """`branch`, where `chosen` costs a batch less than the host's wait for the condition."""
+    if not portable():
+        return jax.lax.cond(condition, chosen, otherwise)
+    return _select(condition, chosen(), otherwise())
+
+
+def seldom(condition: Flag, change: Callable[[Flag, Result], Result], usual: Result) -> Result:
+    """`change(condition, usual)` where the condition holds, and elsewhere `usual`."""
+    if portable():
+        return branch(condition, lambda: change(condition, usual), lambda: usual)
+    # Unlike a branch, a loop that is not entered copies nothing.
+    return jax.lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.asarray(False), change(*carry)),
+        (condition, usual),
+    )[1]
+
+
+def scan(
+    body: Callable[[Any, Any], Any],
+    start: Any,
+    rows: Any,
+    length: int | None = None,
+    reverse: bool = False,
+) -> Any:
+    """`jax.lax.scan`, for a small body. Each trip would cost a GPU launches for its bookkeeping."""
+    return jax.lax.scan(body, start, rows, length, reverse, _UNROLLED if portable() else 1)
+
+
+def repeat_exactly(
+    trips: int, goes_on: Callable[[Any], Array], body: Callable[[Any], Any], start: Any
+) -> Any:
+    """`repeat` for at most so many `trips`. All of them run, so the host never waits."""
+    return jax.lax.fori_loop(
+        0, trips, lambda _, carry: _select(goes_on(carry), body(carry), carry), start
+    )
 
 
 def repeat(goes_on: Callable[[Any], Array], body: Callable[[Any], Any], start: Any) -> Any:

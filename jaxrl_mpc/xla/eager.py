@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state, jaxpr_as_fun
 
+from jaxrl_mpc.xla.devices import platform
 from jaxrl_mpc.xla.flags import quick_emitters
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -41,7 +42,7 @@ def dispatches_inline() -> bool:
 
 def compiler_options(optimized: bool = True) -> dict[str, Any] | None:
     """On a CPU, level 1 compiles sooner than the default and runs as fast."""
-    if jax.default_backend() != "cpu":
+    if platform() != "cpu":
         return None
     flags = os.environ.get("XLA_FLAGS", "")
     level = int(optimized and not jax.config.values["jax_disable_most_optimizations"])
@@ -53,11 +54,12 @@ def quick_jit(
 ) -> Callable[..., Result]:
     """`jit(function)`, with `compiler_options` unless it is part of a caller's program."""
     nested = jit(function)
-    alone = functools.cache(lambda: jit(function, compiler_options=compiler_options()))
+    alone = functools.cache(lambda _: jit(function, compiler_options=compiler_options()))
 
     @functools.wraps(function)
     def either(*args: Any, **keywords: Any) -> Result:
-        return (alone() if get_opaque_trace_state() == _UNTRACED else nested)(*args, **keywords)
+        is_alone = get_opaque_trace_state() == _UNTRACED
+        return (alone(platform()) if is_alone else nested)(*args, **keywords)
 
     return either
 

@@ -1,4 +1,4 @@
-"""The choice between code that is shaped for XLA's CPU back end and plain, batched JAX.
+"""The choice between code that is shaped for XLA's CPU back end and batched code for a GPU.
 
 It is made while tracing, and is part of what `jax.jit` finds its traces by.
 """
@@ -12,8 +12,10 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal, TypeVar, get_args
 
 import jax
+import jax.core
 import numpy as np
 
+from jaxrl_mpc.xla.devices import platform
 from jaxrl_mpc.xla.scalar.graph import UnsupportedError
 from jaxrl_mpc.xla.scalar.pointwise import pointwise
 
@@ -40,13 +42,13 @@ def portable() -> bool:
     if kernels == "auto":
         check_kernels(kernels := os.environ.get(VARIABLE) or "auto", VARIABLE)
     if kernels == "auto":
-        return jax.default_backend() != "cpu" or not _cpu_kernels_work()
+        return platform() != "cpu" or not _scalar_kernels_work("cpu")
     return kernels == "portable"
 
 
-def try_cpu_kernel(expand: Callable[[], Result]) -> Result | None:
+def try_scalar_kernel(expand: Callable[[], Result]) -> Result | None:
     """None where plain JAX has to serve. A function without a scalar form is only logged."""
-    if not portable() and jax.config.values["jax_enable_x64"]:
+    if platform() in ("cpu", "gpu") and _scalar_kernels_work(platform()):
         try:
             return expand()
         except UnsupportedError as reason:
@@ -58,7 +60,7 @@ def try_cpu_kernel(expand: Callable[[], Result]) -> Result | None:
 
 def _warn_of_fallback(error: Exception) -> None:
     warnings.warn(
-        f"the CPU kernels fail on JAX {jax.__version__}, so the slower portable ones take their "
+        f"the scalar kernels fail on JAX {jax.__version__}, so slower portable ones take their "
         f"place ({type(error).__name__}: {error})",
         RuntimeWarning,
         stacklevel=2,
@@ -66,12 +68,13 @@ def _warn_of_fallback(error: Exception) -> None:
 
 
 @functools.cache
-def _cpu_kernels_work() -> bool:
+def _scalar_kernels_work(on: str) -> bool:
     """They lean on how XLA compiles one operation, which a new version may change."""
-    x = np.arange(4.0)
+    x = np.arange(4096.0).reshape(-1, 32) % 97
     try:
         kernel = jax.jit(lambda x: pointwise(lambda a: (a + 1, a * a), [x]))
-        np.testing.assert_array_equal(kernel.lower(x).compile()(x), [x + 1, x * x])
+        with jax.core.eval_context(), jax.default_device(on):
+            np.testing.assert_array_equal(kernel.lower(x).compile()(x), [x + 1, x * x])
     except Exception as error:
         _warn_of_fallback(error)
         return False

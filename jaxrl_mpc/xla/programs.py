@@ -8,13 +8,13 @@ import contextlib
 import functools
 import hashlib
 import os
-import platform
 import sys
 import uuid
 from collections.abc import Callable
 from concurrent.futures import Future
 from importlib.metadata import version
 from pathlib import Path
+from platform import machine
 from typing import Any
 
 import jax
@@ -24,6 +24,7 @@ from jaxtyping import Array
 from jaxrl_mpc.xla import outlining
 from jaxrl_mpc.xla.compiling import at_work, begin_compiling
 from jaxrl_mpc.xla.description import UndescribedError, describe
+from jaxrl_mpc.xla.devices import devices, platform
 from jaxrl_mpc.xla.eager import compiler_options
 from jaxrl_mpc.xla.kernels import portable
 
@@ -66,7 +67,7 @@ class CompiledProgram:
         return [np.zeros(like.shape, like.dtype) for like in shapes]
 
     def _begin(self, leaves: list[Any], structure: Any) -> tuple[Any, Future[Any]]:
-        signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        signature = tuple(devices()), structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         if signature not in self._known:
             flat = jax.jit(lambda *leaves: self._function(*structure.unflatten(leaves)))
             with at_work(self._name):
@@ -91,7 +92,10 @@ class CompiledProgram:
         if (content := _read(path)) is None:
             try:
                 ours = [jax.export.DisabledSafetyCheck.custom_call(outlining.TARGET)]
-                content = bytes(jax.export.export(flat, disabled_checks=ours)(*leaves).serialize())
+                # JAX would export for its default back end, whatever the default device is.
+                targets = ["cpu"] if platform() == "cpu" else None
+                export = jax.export.export(flat, platforms=targets, disabled_checks=ours)
+                content = bytes(export(*leaves).serialize())
             except (NotImplementedError, ValueError):
                 return flat  # A callback cannot be stored; any other error shows again.
             _write(path, content)
@@ -107,9 +111,9 @@ def _flattened(arguments: Any) -> tuple[list[Any], Any]:
 
 
 def _environment() -> Any:
-    devices = [(device.platform, device.device_kind) for device in jax.devices()]
-    machine = sys.version, platform.machine(), devices, os.environ.get("XLA_FLAGS"), portable()
-    return sorted(jax.config.values.items()), machine, _code_digest()
+    kinds = [(device.platform, device.device_kind) for device in devices()]
+    host = sys.version, machine(), kinds, os.environ.get("XLA_FLAGS"), portable()
+    return sorted(jax.config.values.items()), host, _code_digest()
 
 
 @functools.cache

@@ -17,6 +17,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, Float
 
+from jaxrl_mpc.xla.batching import scan
 from jaxrl_mpc.xla.rewriting import run_equation
 
 
@@ -54,7 +55,7 @@ def run_rolled(stages: Stages, change: Callable[[Array], Array], state: Array, s
 
     last = np.eye(len(stages.weights))[-1]
     rows = tuple(jnp.asarray(np.tile(own, steps), state.dtype) for own in (*stages, last))
-    return jax.lax.scan(stage, (state, state, state), rows)[0][0]
+    return scan(stage, (state, state, state), rows)[0][0]
 
 
 def run_unrolled(

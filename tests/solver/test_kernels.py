@@ -79,7 +79,7 @@ def test_a_trick_that_breaks_gives_way_with_a_warning(monkeypatch, second_order)
     assert found.hessian.item() == 12
 
     monkeypatch.setattr(kernels, "pointwise", lambda _, arrays: 2 * arrays)  # wrong numbers
-    monkeypatch.setattr(kernels, "_cpu_kernels_work", kernels._cpu_kernels_work.__wrapped__)
+    monkeypatch.setattr(kernels, "_scalar_kernels_work", kernels._scalar_kernels_work.__wrapped__)
     monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
     monkeypatch.delenv(kernels.VARIABLE, raising=False)
     with pytest.warns(RuntimeWarning, match="portable"):

@@ -33,6 +33,7 @@ from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
 from jaxrl_mpc.process.scenarios import evaluation_scenario, training_scenario
 from jaxrl_mpc.rl.agent import Lesson
 from jaxrl_mpc.solver.closure import numbers_as_arrays
+from jaxrl_mpc.xla.devices import on_cpu
 from jaxrl_mpc.xla.eager import quick_filter_jit
 
 _Carry = tuple[tuple[States, LoopState], Policy, Any]
@@ -102,6 +103,7 @@ class Baseline(eqx.Module):
         given.refuse(self)
         return _AsRule(self, _OnTarget(self.exploration(), given.steps))
 
+    @on_cpu
     def train(
         self,
         case: Case,

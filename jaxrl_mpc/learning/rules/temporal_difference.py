@@ -25,6 +25,7 @@ from jaxrl_mpc.learning.transition import Transition
 from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales, sensor_noise
 from jaxrl_mpc.process.model import Model, States
 from jaxrl_mpc.rl.lstd import Samples
+from jaxrl_mpc.xla.inverse import inverse
 
 _PER_TIME_CONSTANT = 30
 
@@ -163,5 +164,5 @@ def _limit_costates(
     unit = measure_scales(model).states
     decay = (np.eye(unit.size) - step) * unit[None] / unit[:, None]
     normal = decay @ decay.T + np.eye(unit.size) / model.design.hold**2
-    solved = jax.scipy.linalg.solve(normal, decay @ (rows * unit[None]).T, assume_a="pos")
+    solved = inverse(normal) @ (decay @ (rows * unit[None]).T)
     return solved.T / unit[None]

@@ -21,11 +21,13 @@ from jaxrl_mpc.process.scenarios import evaluation_scenario
 from jaxrl_mpc.process.unmeasured import doubt_about
 from jaxrl_mpc.solver.precision import require_float64
 from jaxrl_mpc.solver.stability import stability_limit
+from jaxrl_mpc.xla.devices import on_cpu
 
 _BALANCED = 1e-5
 
 
 @functools.lru_cache(maxsize=32)
+@on_cpu
 def check_case(case: Case) -> None:
     """Raise a `ValueError` that says what to change if the case cannot be trained or run."""
     require_float64()

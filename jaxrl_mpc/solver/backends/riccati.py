@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrl_mpc.solver.backends.factorizations import eliminate
 from jaxrl_mpc.solver.backends.sparse import take
+from jaxrl_mpc.xla.batching import scan
 from jaxrl_mpc.xla.linear_algebra import outer_products, row_combination
 from jaxrl_mpc.xla.reductions import shared
 
@@ -76,7 +77,7 @@ def factor_stage(
 
 def factor(structure: Structure, stages: Stages, terminal: Float[Array, "s s"]) -> Factors:
     backward = functools.partial(factor_stage, structure)
-    return jax.lax.scan(backward, terminal, stages, reverse=True)[1]
+    return scan(backward, terminal, stages, reverse=True)[1]
 
 
 def refactor(
@@ -119,7 +120,7 @@ def solve(
     by_input: Float[Array, "horizon inputs"],
     by_next: Float[Array, "horizon s"],
     defects: Float[Array, "horizon s"],
-    scan: Callable[..., Any] = jax.lax.scan,
+    scan: Callable[..., Any] = scan,
 ) -> tuple[Float[Array, "horizon inputs"], Float[Array, "horizon s"], Float[Array, "horizon s"]]:
     """From the gradients by u_k and s_{k+1}, the steps in those and in the costates."""
     inputs = by_input.shape[1]

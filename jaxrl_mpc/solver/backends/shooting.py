@@ -307,8 +307,9 @@ class ShootingProgram(Program):
         return contracts(self.stiffness, *select(solved, (middle, inputs), start))
 
     def linear_start(self) -> Variables | None:
-        if not self._is_linear:
-            return None
+        return self.plain_start() if self._is_linear else None
+
+    def plain_start(self) -> Variables:
         states = self.first_state[:, None] if self.state_guess is None else self.state_guess
         return self.padded(states, self.guess).ravel()
 

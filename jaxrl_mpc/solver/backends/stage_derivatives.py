@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxrl_mpc.solver.backends.sparse import Pattern, Sparse, take
 from jaxrl_mpc.solver.closure import recomputing
-from jaxrl_mpc.xla.kernels import portable, try_cpu_kernel
+from jaxrl_mpc.xla.kernels import portable, try_scalar_kernel
 from jaxrl_mpc.xla.large_arrays import FOR_LARGE_ARRAYS
 from jaxrl_mpc.xla.linear_algebra import SMALL_PRODUCTS
 from jaxrl_mpc.xla.reductions import shared
@@ -120,10 +120,10 @@ def second_order(
     If the `first_is_given`, the first stage's derivatives by the first argument are zero, even
     where they would be infinite.
     """
-    function = function if portable() else recomputing(function)
+    function = recomputing(function)
     given, split, found = (arguments, constants, weights), len(arguments[0]), None
     if structure.costly and len(structure.seeds) <= _MOST_SCALAR_DIRECTIONS:
-        found = try_cpu_kernel(lambda: _by_scalars(function, structure, *given))
+        found = try_scalar_kernel(lambda: _by_scalars(function, structure, *given))
     if found is None:
         found = _by_arrays(function, structure, *given)
         # Unlike the scalar kernel, this multiplies by zeros, which would spread an infinity.

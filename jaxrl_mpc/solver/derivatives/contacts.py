@@ -6,7 +6,6 @@ solution does not, so only a program that is differentiated looks for them.
 
 import functools
 
-import jax
 import jax.numpy as jnp
 
 from jaxrl_mpc.solver.iteration import degeneracy
@@ -16,7 +15,7 @@ from jaxrl_mpc.solver.iteration.optimality import measure
 from jaxrl_mpc.solver.iteration.result import Result, Termination
 from jaxrl_mpc.solver.iteration.scaling import unscaled
 from jaxrl_mpc.solver.program import Flag, Program, RowMask, Rows
-from jaxrl_mpc.xla.batching import repeat
+from jaxrl_mpc.xla.batching import repeat, seldom
 from jaxrl_mpc.xla.outlining import outlined
 
 
@@ -28,11 +27,10 @@ def with_contacts(until: Termination, program: Program, result: Result) -> Activ
     general = (touching | (rows.equality & rows.present)) & rows.relaxable
     wanted = result.success & jnp.any(general) & (jnp.sum(touching) > 1)
 
-    def look(carry: tuple[ActiveSet, Flag]) -> tuple[ActiveSet, Flag]:
-        sifted = outlined(functools.partial(_sifted, until), program, result, carry[1])
-        return sifted, jnp.asarray(False)
+    def look(wanted: Flag, _: ActiveSet) -> ActiveSet:
+        return outlined(functools.partial(_sifted, until), program, result, wanted)
 
-    return jax.lax.while_loop(lambda carry: carry[1], look, (result.active, wanted))[0]
+    return seldom(wanted, look, result.active)
 
 
 def _touching(rows: Rows, result: Result, until: Termination) -> RowMask:

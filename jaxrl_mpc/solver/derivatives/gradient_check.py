@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from jaxrl_mpc.solver.closure import as_vector, from_vector, numbers_as_arrays
 from jaxrl_mpc.solver.precision import require_float64
+from jaxrl_mpc.xla.devices import on_cpu
 from jaxrl_mpc.xla.eager import quick_jit
 
 _TOLERANCE, _STEPS = 1e-5, (1e-4, 1e-5, 1e-3, 1e-6)
@@ -60,6 +61,7 @@ class GradientReport:
         return "\n".join([*lines, f"{outcome} at a relative tolerance of {self.tolerance:g}"])
 
 
+@on_cpu
 def check_gradients(
     function: Callable[[PyTree], PyTree],
     point: PyTree,

@@ -61,7 +61,7 @@ _DIVERGED = ByPrecision(1e20, 1e12)
 # Float32's tolerance leaves open which rows are active, and the full steps have to know that.
 _LAST_MU = ByPrecision(np.inf, 1e-6)
 _FAR = ByPrecision(1e40, 1e9)  # The barrier's terms of a larger slack would overflow.
-_LENGTHS_AT_ONCE = 8
+_LENGTHS_AT_ONCE = 4
 
 
 class Search(NamedTuple):

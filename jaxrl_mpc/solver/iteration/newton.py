@@ -1,5 +1,6 @@
 """One Newton step on the KKT conditions, with inertia correction."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ from jaxrl_mpc.solver.program import (
     ordinary_size,
     shrunk,
 )
-from jaxrl_mpc.xla.batching import repeat
+from jaxrl_mpc.xla.batching import repeat, repeat_exactly
 from jaxrl_mpc.xla.reductions import totals
 
 _FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-20, 1e30
@@ -92,6 +93,7 @@ def newton_step(
     margin: float,
     allowance: Int[Array, ""],
     known: Any = None,
+    attempts: int | None = None,
 ) -> Step:
     """Factor and solve until the inertia is right.
 
@@ -99,6 +101,8 @@ def newton_step(
     revised until the step agrees with it. The step then solves the local quadratic program.
     `held` says that active rows are held on their limits, with no barrier. It gives up
     after an `allowance` of factorizations. These use what they can of the `known` factors.
+
+    With a fixed number of `attempts`, the last step stands even if its active set needs revising.
     """
     floor = least_dual_shift(program, rows, point, y, held)
 
@@ -137,7 +141,7 @@ def newton_step(
             change,
             jnp.where(revise, revised, active),
             jnp.where(keep, correction, raised),
-            solved & ~revise,
+            solved if attempts else solved & ~revise,
             last.step.factorizations + 1,
             None if known is None else factors,
         )
@@ -158,6 +162,7 @@ def newton_step(
         jnp.zeros_like(system.dual), zeros, zeros, active, jnp.zeros(()), no, none, known
     )
     start = _Attempt(nothing, no, none, jnp.full((), jnp.inf, float), none, system.wanted)
-    return repeat(
+    loop = functools.partial(repeat_exactly, attempts) if attempts else repeat
+    return loop(
         lambda last: last.going & (last.step.factorizations < allowance), attempt, start
     ).step

@@ -22,8 +22,12 @@ class Optimality(NamedTuple):
     dual_unit: Scalar
     finite: Flag
 
+    @property
+    def residual(self) -> Scalar:
+        return jnp.where(self.finite, jnp.maximum(self.violation, self.dual_error), jnp.inf)
+
     def within(self, tolerance: float | Scalar) -> Flag:
-        return self.finite & (jnp.maximum(self.violation, self.dual_error) <= tolerance)
+        return self.residual <= tolerance
 
 
 def violations(rows: Rows, values: PerRow) -> PerRow:

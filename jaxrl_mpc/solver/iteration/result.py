@@ -43,6 +43,7 @@ class Termination(NamedTuple):
     barrier: float = 0.0
     objective_unit: float | Scalar = 1.0
     kernels: Kernels = "auto"  # for the derivatives, which are traced later
+    newton_steps: int | None = None
 
     @property
     def final_mu(self) -> float | Scalar:
@@ -66,13 +67,15 @@ class Result(NamedTuple):
     iterations: Count
     work: Count  # linearizations and factorizations
     retried: Flag
+    residual: Scalar  # of the optimality conditions
 
     @staticmethod
     def at(w: Variables, y: PerRow, units: Units | None) -> "Result":
         """Before anything is known of the point."""
         none, zero, active = jnp.zeros((), int), jnp.zeros(()), jnp.zeros(y.shape, jnp.int32)
         status = none + int(Status.MAX_ITERATIONS)
-        return Result(w, y, zero, jnp.zeros_like(y), active, units, status, none, none, none > 0)
+        point = w, y, zero, jnp.zeros_like(y), active, units
+        return Result(*point, status, none, none, none > 0, zero + jnp.inf)
 
     @property
     def success(self) -> Flag:

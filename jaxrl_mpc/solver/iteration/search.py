@@ -179,9 +179,8 @@ def judge_start(given: Program, start: Start, termination: Termination) -> Resul
     status = jnp.where(optimality.finite, int(Status.MAX_ITERATIONS), int(Status.NON_FINITE))
     status = jnp.where(optimality.within(tolerance), int(Status.CONVERGED), status)
     active = active_set.classify(rows, point, y, optimality.dual_unit, termination.tolerance)
-    return Result(
-        w, y, point.objective, point.rows, active, units, none + status, none, none + 1, none > 0
-    )
+    here = w, y, point.objective, point.rows, active, units
+    return Result(*here, none + status, none, none + 1, none > 0, optimality.residual)
 
 
 def _adapts_units(program: Program, termination: Termination) -> bool:
@@ -407,6 +406,7 @@ def _end_attempt(
         last.iterations,
         last.work,
         last.retried,
+        found.optimality.residual,
     )
     # A crossover keeps the point, and its multipliers stand even if no full step follows them.
     crossed = Attempt.CROSSOVER.of(attempt) & found.optimality.within(_ROUGH_TOLERANCE)

@@ -19,10 +19,11 @@ from jaxrl_mpc.solver.iteration.scaling import change_of_units, differs, scaled
 from jaxrl_mpc.solver.precision import in_float32
 from jaxrl_mpc.solver.program import Flag, Linearization, Program, Rows, Scalar, Units, select
 from jaxrl_mpc.solver.status import Status
-from jaxrl_mpc.xla.batching import branch, repeat
+from jaxrl_mpc.xla.batching import either, repeat, repeat_exactly
 from jaxrl_mpc.xla.deferring import deferred
 
 _MOST_ROUNDS = 4
+_REAL_TIME_ATTEMPTS = 2  # The second revises the active set, or corrects the inertia.
 _COLD_STEPS = 3  # One solves a quadratic program, and the others remove its rounding.
 
 
@@ -75,6 +76,27 @@ def solve_warm(
     return select(done | start.valid, result, untried), done, kept
 
 
+def iterate_in_real_time(
+    program: Program, start: Start, until: Termination, kept: Kept | None
+) -> tuple[Result, Kept | None]:
+    """A fixed number of steps and a last test, with no loop whose length depends on the numbers."""
+    w, y = select(start.valid, (start.w, start.y), (program.plain_start(), jnp.zeros_like(start.y)))
+    first = first_point(program, start._replace(w=w, y=y))
+    steps = jnp.asarray(until.newton_steps)
+    last = _newton_steps(program.in_units(first.units), first, until, steps, kept)
+    result, unproven = last.result, last.dependent | last.doubtful | differs(last.change)
+    status = jnp.where(unproven, int(Status.MAX_ITERATIONS), result.status)
+    status = jnp.where(jnp.isfinite(result.residual), status, int(Status.NON_FINITE))
+    if last.change is not None:
+        result = _in_other_units(program, result, last.change)
+    return result._replace(status=status), last.kept
+
+
+def _in_other_units(program: Program, result: Result, change: Units) -> Result:
+    w, y = scaled(program, change, result.w, result.y)
+    return result._replace(w=w, y=y, units=jax.tree.map(jnp.multiply, result.units, change))
+
+
 def _rounds(
     program: Program, start: Start, until: Termination, most: Count, kept: Kept | None
 ) -> tuple[Result, Flag, Kept | None]:
@@ -89,10 +111,9 @@ def _rounds(
         result, rounds, going, _, kept = carry
         last = _newton_steps(program.in_units(result.units), result, until, most * going, kept)
         again = last.result.success & (differs(last.change) | last.dependent)
-        w, y = scaled(program, last.change, last.result.w, last.result.y)
-        units = jax.tree.map(jnp.multiply, result.units, last.change)
         status = jnp.where(again, int(Status.MAX_ITERATIONS), last.result.status)
-        result = last.result._replace(w=w, y=y, units=units, status=status)
+        assert last.change is not None
+        result = _in_other_units(program, last.result, last.change)._replace(status=status)
         again &= start.valid | ~differs(last.change)
         again &= (rounds < _MOST_ROUNDS) & (until.allowance(result.work) > 0)
         return result, rounds + 1, again, last.doubtful, last.kept
@@ -112,7 +133,7 @@ def _newton_steps(
         point = program.linearize(at.w, at.y, jnp.ones(()))
         return point.with_second_order(None, None, None, None), point.second_order
 
-    def advance(state: _State) -> _State:
+    def advance(state: _State, attempts: int | None = None) -> _State:
         last = state.result
         point, differentiate_again = deferred(functools.partial(linearized, last))
         optimality = measure(rows, point.with_second_order(*state.second_order), last.y)
@@ -120,9 +141,9 @@ def _newton_steps(
         # Steps without correction have shown the inertia already.
         suspect = (state.steps == 0) | (state.correction > 0)
         # With the last Hessian, a step shrinks the error about half as well as the last step did.
-        error = jnp.maximum(optimality.violation, optimality.dual_error)
+        error = optimality.residual
         outdated = state.going & (suspect | (~converged & (2 * error**2 > tolerance * state.error)))
-        second_order = branch(outdated, differentiate_again, lambda: state.second_order)
+        second_order = either(outdated, differentiate_again, lambda: state.second_order)
         point = point.with_second_order(*second_order)
         seen = active_set.classify(rows, point, last.y, optimality.dual_unit, tolerance)
         active = jnp.where(converged | (state.steps == 0), seen, last.active)
@@ -131,7 +152,7 @@ def _newton_steps(
             assert first.units is not None
             return change_of_units(program.magnitudes(point, last.w, last.y), first.units, no)
 
-        change = branch(converged, refitted, lambda: unchanged) if unchanged else None
+        change = either(converged, refitted, lambda: unchanged) if unchanged else None
         if program.may_degenerate:
             suspect |= _may_be_dependent(rows, active)
         probes = converged & suspect & ~differs(change)
@@ -142,21 +163,24 @@ def _newton_steps(
             degeneracy.probing_system(rows, point, last.w, active, optimality.dual_unit),
             full_step(point, last.y, optimality.dual_unit, steps),
         )
+        # With no time to try several corrections, the first has to outweigh the Hessian.
+        tried = 3 * point.curvature / optimality.dual_unit if attempts else state.correction
         step = newton_step(
-            *(program, rows, point, last.y, system, jnp.where(probes, 0.0, state.correction)),
+            *(program, rows, point, last.y, system, jnp.where(probes, 0.0, tried)),
             active,
             by_active_set=~probes,
             held=True,
             margin=tolerance / 10,
             allowance=until.allowance(last.work + 2),  # The step is worth nothing untested.
             known=state.kept and state.kept.factors,
+            attempts=attempts,
         )
         if (kept := state.kept) is not None and kept.blocks is None:
             kept = kept._replace(factors=step.factors)
         elif kept is not None:
             new = point.blocks, step.active, step.found & (step.correction == 0)
             kept = Kept(step.factors, *select(step.factorizations > 0, new, tuple(kept[1:])))
-        found = branch(
+        found = either(
             probes,
             lambda: degeneracy.diagnose(rows, point, last.y, active, step),
             lambda: degeneracy.Diagnosis(no, last.y, active, jnp.zeros(())),
@@ -165,9 +189,15 @@ def _newton_steps(
 
         moves = steps & step.found
         w = jnp.where(moves, jnp.clip(last.w + step.dw, *box), last.w)
+        y = last.y + step.dy
+        if attempts:
+            # The next solve knows a bound that has cut this step short by its multiplier.
+            overshoot = jnp.where(rows.bound & ~rows.equality, point.rows + step.row_change, 0.0)
+            y = jnp.where(overshoot > 0, jnp.maximum(y, overshoot / point.schur_diagonal), y)
         result = last._replace(
             w=w,
-            y=active_set.clip_multipliers(rows, jnp.where(moves, last.y + step.dy, found.y)),
+            y=active_set.clip_multipliers(rows, jnp.where(moves, y, found.y)),
+            residual=error,
             objective=point.objective,
             rows=point.rows,
             active=step.active,
@@ -195,7 +225,11 @@ def _newton_steps(
     unknown = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearized, first)[1])
     zero, settled = jnp.zeros(()), jnp.asarray(not in_float32())
     start = _State(first, none, most > 0, zero, unknown, zero, settled, unchanged, no, no, kept)
-    return repeat(lambda state: state.going, advance, start)
+    if until.newton_steps is None:
+        return repeat(lambda state: state.going, advance, start)
+    stepping = functools.partial(advance, attempts=_REAL_TIME_ATTEMPTS)
+    last = repeat_exactly(until.newton_steps, lambda state: state.going, stepping, start)
+    return select(last.going, advance(last, attempts=1), last)
 
 
 def _may_be_dependent(rows: Rows, active: ActiveSet) -> Flag:

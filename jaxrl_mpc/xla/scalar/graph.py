@@ -6,13 +6,17 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
-from jax import lax
+from jax import dtypes, lax
 
 Item = TypeVar("Item", bound=Hashable)
-FLOAT = np.dtype(np.float64)
 
 # `carry` and `item` are a loop body's arguments; `final` and `stacked` are the loop's results.
 Kind = Literal["literal", "input", "operation", "carry", "item", "final", "stacked"]
+
+
+def float_type() -> np.dtype:
+    """JAX's default, in which all values pass between kernels."""
+    return dtypes.canonicalize_dtype(np.float64)
 
 
 class UnsupportedError(Exception):
@@ -62,7 +66,8 @@ class Graph:
             found = self._nodes[key] = Node(*key)
         return found
 
-    def literal(self, value: Any, dtype: Any = FLOAT) -> Node:
+    def literal(self, value: Any, dtype: Any = None) -> Node:
+        dtype = float_type() if dtype is None else dtype
         return self.node("literal", np.asarray(value, dtype).item(), dtype)
 
     def apply(self, operation: Operation, dtype: Any, *operands: Node) -> Node:
@@ -86,9 +91,9 @@ class Graph:
         times = Operation(lax.mul_p)
         if primitive is lax.mul_p and (first.equals(1) or last.equals(1)):
             return last if first.equals(1) else first
-        if dtype == FLOAT and primitive is lax.div_p and not first.equals(1):
+        if dtype == float_type() and primitive is lax.div_p and not first.equals(1):
             return self.simplified(times, dtype, first, self._reciprocal(last))
-        if dtype == FLOAT and primitive is lax.integer_pow_p:
+        if dtype == float_type() and primitive is lax.integer_pow_p:
             power = dict(operation.parameters)["y"]
             base = first if power >= 0 else self._reciprocal(first)
             if abs(power) <= 4:
@@ -101,7 +106,7 @@ class Graph:
     def _reciprocal(self, node: Node) -> Node:
         if node.kind == "literal" and node.detail != 0 and math.isfinite(node.detail):
             return self.literal(1 / node.detail)
-        return self.apply(Operation(lax.div_p), FLOAT, self.literal(1), node)
+        return self.apply(Operation(lax.div_p), float_type(), self.literal(1), node)
 
 
 def operands_first(roots: Iterable[Item], operands: Callable[[Item], Iterable[Item]]) -> list[Item]:

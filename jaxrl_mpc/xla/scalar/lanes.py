@@ -8,8 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxrl_mpc.xla.batching import scan
+from jaxrl_mpc.xla.kernels import portable
 from jaxrl_mpc.xla.scalar.expansion import Expansion
-from jaxrl_mpc.xla.scalar.graph import FLOAT, Graph, Loop, Node, UnsupportedError, operands_first
+from jaxrl_mpc.xla.scalar.graph import (
+    Graph,
+    Loop,
+    Node,
+    UnsupportedError,
+    float_type,
+    operands_first,
+)
 from jaxrl_mpc.xla.scalar.pointwise import pointwise
 
 # Beyond these, expanding takes Python too long, and compiling takes LLVM too long.
@@ -17,6 +26,7 @@ _MOST_EXPANDED, _MOST_COMPILED = 500_000, 12_000
 # At about 4000 operations, a kernel from XLA's CPU back end turns many times slower.
 _LARGEST_KERNEL = 3000
 _SIMD_WIDTH = 4
+_MOST_GPU_ARRAYS = 240  # read or written. The arguments of a GPU's kernel must fit into 4 kB.
 
 
 def scalarized(
@@ -39,7 +49,7 @@ def scalarized(
         traced = jax.make_jaxpr(function)(*expanded, constant, *ordinary)
         arguments = [*map(expansion.expand, (*expanded, constant)), *ordinary]
         found.append(expansion.expand(expansion.run(traced, arguments)[0])[table])
-        return [source.ravel().astype(FLOAT) for source in expansion.sources]
+        return [source.ravel().astype(float_type()) for source in expansion.sources]
 
     sources, [nodes] = jax.vmap(expand, out_axes=1)(expanded, ordinary), found
     try:
@@ -173,6 +183,9 @@ class _Evaluation:
         given = dict.fromkeys(n for node in operations for n in node.operands if n not in own)
         inputs = [node for node in given if node.kind != "literal"]
 
+        if portable() and max(len(inputs), len(outputs)) > _MOST_GPU_ARRAYS:
+            raise UnsupportedError("too many arrays for one kernel")
+
         def kernel(*scalars: Array) -> list[Array]:
             found: dict[Node, Any] = {
                 n: n.dtype.type(n.detail) for n in given if n.kind == "literal"
@@ -180,14 +193,14 @@ class _Evaluation:
             found |= {n: x.astype(n.dtype) for n, x in zip(inputs, scalars, strict=False)}
             for node in operations:
                 found[node] = _emit(node, [found[operand] for operand in node.operands])
-            return [jnp.asarray(found[node], FLOAT) for node in outputs]
+            return [jnp.asarray(found[node], float_type()) for node in outputs]
 
         arrays = [read(node) for node in inputs] or [jnp.zeros(self.lanes)]
         return dict(zip(outputs, pointwise(kernel, arrays), strict=True))
 
     def _leaf(self, node: Node) -> Array:
         if node.kind == "literal":
-            return jnp.full(self.lanes, node.detail, FLOAT)
+            return jnp.full(self.lanes, node.detail, float_type())
         if node.kind == "input":
             return self._gather(node.detail)
         loop, position, *time = node.detail
@@ -197,7 +210,7 @@ class _Evaluation:
     def _gather(self, alike: Alike) -> Array:
         def row(node: Node) -> Array:
             if node.kind == "literal":
-                return jnp.full(self.stages, node.detail, FLOAT)
+                return jnp.full(self.stages, node.detail, float_type())
             return self.sources[node.detail[0]][node.detail[1]]
 
         first = alike[0]
@@ -214,7 +227,7 @@ class _Evaluation:
     def _items(self, steps: Sequence[Node]) -> Array:
         first = steps[0]
         if all(node.kind == "literal" for node in steps):
-            column = np.array([node.detail for node in steps], FLOAT)
+            column = np.array([node.detail for node in steps], float_type())
             return jnp.broadcast_to(column[:, None], (len(steps), self.lanes))
         if first.kind == "stacked" and all(
             node.kind == "stacked" and node.detail == (*first.detail[:2], t)
@@ -241,7 +254,7 @@ class _Evaluation:
             yielded = zip(loop.yielded, results[len(loop.updated) :], strict=True)
             return dict(zip(loop.updated, results, strict=False)), dict(yielded)
 
-        self.finished[loop] = jax.lax.scan(body, initial, items, loop.length, loop.reverse)
+        self.finished[loop] = scan(body, initial, items, loop.length, loop.reverse)
         return self.finished[loop]
 
 

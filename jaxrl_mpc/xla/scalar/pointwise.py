@@ -22,7 +22,7 @@ def _vectorized(*arrays: Array, body: Any) -> list[Array]:
 
 
 def _as_one_loop(*arrays: Array, body: Any) -> list[Array]:
-    """A reduction over windows of one element is the only such loop that XLA's CPU back end has.
+    """A reduction over windows of one element is the only such loop that XLA does not split up.
 
     It needs as many operands as results, so the shorter list is padded.
     """
@@ -56,5 +56,6 @@ _pointwise.multiple_results = True
 _pointwise.def_impl(_vectorized)
 _pointwise.def_abstract_eval(lambda first, *_, body: [first] * len(body.out_avals))
 mlir.register_lowering(_pointwise, mlir.lower_fun(_vectorized))
-mlir.register_lowering(_pointwise, mlir.lower_fun(_as_one_loop), platform="cpu")
+for _platform in ("cpu", "cuda", "rocm"):
+    mlir.register_lowering(_pointwise, mlir.lower_fun(_as_one_loop), platform=_platform)
 batching.primitive_batchers[_pointwise] = _batch
