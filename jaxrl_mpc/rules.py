@@ -5,7 +5,7 @@ from jaxrl_mpc.learning.rules.policy_gradient import PolicyGradient
 from jaxrl_mpc.learning.rules.probing import ProbingPlan
 from jaxrl_mpc.learning.rules.published import Published
 from jaxrl_mpc.learning.rules.q_learning import QLearning
-from jaxrl_mpc.learning.rules.residuals import PredictionError, TDError
+from jaxrl_mpc.learning.rules.residuals import PredictionError
 from jaxrl_mpc.learning.rules.rule import Experience, Learner, Rule
 from jaxrl_mpc.learning.transition import Bellman, Situation, Transition
 
@@ -21,6 +21,5 @@ __all__ = [
     "QLearning",
     "Rule",
     "Situation",
-    "TDError",
     "Transition",
 ]

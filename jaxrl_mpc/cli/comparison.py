@@ -36,6 +36,8 @@ class TrainingResult(NamedTuple):
     warnings: list[str]
     saved_episode: int
     """After which the saved policy was taken."""
+    unfinished: bool = False
+    """Whether its learner was still improving when the episodes ran out."""
 
     def origin(self) -> str:
         table = self.history.table()
@@ -45,16 +47,13 @@ class TrainingResult(NamedTuple):
         return f"This is the policy after episode {self.saved_episode} of {own.sum()}."
 
     def summary(self) -> dict[str, Any]:
-        table = self.history.table().groupby("controller")
         learning = {
-            name: curve.summary()
-            | {"episodes": int(np.max(rows["episode"]))}
-            | {"max_limit_violation": np.max(rows["max_limit_violation"])}
-            for name, curve in self.curves.items()
-            for rows in [table.get_group(name)]
+            name: curve.summary() | self.history.totals(name) for name, curve in self.curves.items()
         }
+        saved = self.history.totals(SAVED_CONTROLLER)
+        own = {key: saved[key] for key in ("episodes", "max_limit_violation", "limits")}
         return {
-            "training": self.history.totals(),
+            "training": self.history.totals() | own,
             "learning": learning,
             "settings": self.settings.model_dump(mode="json"),
             "choices": self.choices,
@@ -93,7 +92,10 @@ def report_comparison(
         "versions": library_versions(),
     }
     if training:
-        verdict = [training.origin(), *policy_verdict(case, comparison, SAVED_CONTROLLER)]
+        verdict = [
+            training.origin(),
+            *policy_verdict(case, comparison, SAVED_CONTROLLER, training.unfinished),
+        ]
         summary |= training.summary() | {"verdict": verdict}
         own = f"{SAVED_CONTROLLER}, seed {comparison.seeds[0]}: "
         warnings = [text.removeprefix(own) for text in summary["warnings"] if text.startswith(own)]

@@ -36,6 +36,7 @@ from jaxrl_mpc.storage.checkpoints import Checkpoint
 from jaxrl_mpc.storage.fingerprint import differences
 from jaxrl_mpc.storage.folder import OutputFolder, library_versions
 from jaxrl_mpc.storage.history import History
+from jaxrl_mpc.storage.migration import todays_record
 from jaxrl_mpc.storage.trees import named_leaves
 
 Policies = dict[str, list[Policy]]
@@ -59,7 +60,8 @@ def _carried_out(request: Request, out: Path, hosts: Hosts, resume: bool, overwr
             if hosts.leads:
                 folder.check_unused()
                 earlier = folder.record() if resume else None
-        earlier = json.loads(hosts.from_leader(json.dumps(earlier).encode()))
+        stored = json.loads(hosts.from_leader(json.dumps(earlier).encode()))
+        earlier = stored and todays_record(stored)
         with hosts.together(), console.if_slow("checking the case and compiling its optimizer"):
             plan = interruptibly(Plan.of, request, earlier)
             if hosts.leads and not earlier:
@@ -76,7 +78,7 @@ def _carried_out(request: Request, out: Path, hosts: Hosts, resume: bool, overwr
         with hosts.together():
             if hosts.leads:
                 cleanup.enter_context(folder.locked())
-        if hosts.any(hosts.leads and resume and folder.record() != earlier):
+        if hosts.any(hosts.leads and resume and folder.record() != stored):
             return False
         with hosts.together():
             if hosts.leads:
@@ -172,8 +174,7 @@ def _reopen(
     folder.remove_drafts(earlier["files"])
     changes = differences(earlier.get("versions"), library_versions())
     console.notes(f"{change}, so the last digits may differ" for change in changes)
-    samples = settings.steps * settings.parallel_episodes
-    checkpoint, damage = checkpoints.load_checkpoint(folder.work, start.state, samples)
+    checkpoint, damage = checkpoints.load_checkpoint(folder.work, start.state, settings)
     console.notes(damage)
     console.say(f"resuming after episode {_episodes(checkpoint)}")
     return checkpoint
@@ -296,9 +297,11 @@ def _conclude(
             save_policy(out / file, plan.case, policies[name][place])
     state, settings = end.state, plan.settings
     episodes = state.progress.kept_episode if settings.keep_best else state.learners.episode
+    saved = trainer.members.index((SAVED_CONTROLLER, settings.seed))
     training = TrainingResult(
         *(settings, end.history, trainer.choices(), curves),
         *(trainer.verdicts(state), trainer.warnings(state)),
-        int(episodes[trainer.members.index((SAVED_CONTROLLER, settings.seed))]),
+        int(episodes[saved]),
+        not state.settled[saved] and curves[SAVED_CONTROLLER].still_rises(),
     )
     report_comparison(plan.case, compare(policies), folder, plan.scenario_log, training)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax.core
 import numpy as np
 from jaxtyping import Float
 
@@ -61,6 +62,7 @@ class Design:
         move_weight: The least diagonal that `R` may have.
         target_weight: The same for `Q_u`.
         caution: A factor on those two while the default rule gives the model modifiers.
+        comes_to_rest: Whether the model does so by itself under fixed inputs.
         limit_multiplier: Of each soft limit.
         limit_penalty: The ENMPC's, per unit of violation.
         limit_price: What a verdict charges: the user's penalty, or more than a violation earns.
@@ -80,6 +82,7 @@ class Design:
     target_weight: Vector
     weight_factor: float
     caution: float
+    comes_to_rest: bool
     limit_multiplier: Vector
     limit_penalty: Vector
     limit_price: Vector
@@ -101,6 +104,7 @@ class Design:
 
 
 @on_cpu
+@jax.core.eval_context()  # It may first be asked for while a program is traced.
 def design_for(model: Model, values: dict[str, np.ndarray], given_share: float = 1e-2) -> Design:
     """`given_share` of a weight that an input states is the least that it may fall to."""
     optimum, scales, limits = find_optimum(model, values), measure_scales(model), model.soft_limits
@@ -161,6 +165,7 @@ def design_for(model: Model, values: dict[str, np.ndarray], given_share: float =
         target_weight=factor * target,
         weight_factor=factor,
         caution=cautious / factor if comes_to_rest else 1.0,
+        comes_to_rest=bool(comes_to_rest),
         limit_multiplier=multiplier,
         limit_penalty=given_or(
             limits.signals, "penalty", np.maximum(5 * usual, _PENALTY_MARGIN * multiplier)

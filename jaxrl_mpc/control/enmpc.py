@@ -155,7 +155,7 @@ def shifted_limits(policy: Policy, rows: Array, u: Inputs) -> Float[Array, " lim
 
 
 def cold_enmpc_start(model: Model, horizon: int) -> ControlWarmStart:
-    limits = len(model.soft_limits) + len(model.shared_limits)
+    limits = len(model.soft_limits) + len(model.input_limits.bound)
     limits += 2 * len(model.input_limits.move_limited)
     return ControlWarmStart.cold(horizon, len(model.states), len(model.inputs), limits)
 

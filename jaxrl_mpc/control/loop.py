@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrl_mpc.control.design import probe_weight
-from jaxrl_mpc.control.enmpc import cold_enmpc_start, solve_enmpc
+from jaxrl_mpc.control.enmpc import cold_enmpc_start, shifted_limits, solve_enmpc
 from jaxrl_mpc.control.estimators.ekf import EKF
 from jaxrl_mpc.control.estimators.estimator import Estimate, Estimator
 from jaxrl_mpc.control.exploration import Clock, Exploration
 from jaxrl_mpc.control.observer import Present, observer_of
-from jaxrl_mpc.control.policy import Policy
+from jaxrl_mpc.control.policy import Policy, uncertainty_of
+from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.control.rto import (
     DEFAULT_OPTIONS,
     LIMIT_STIFFNESS,
@@ -42,6 +43,8 @@ from jaxrl_mpc.xla.cache_key import ComparedByFields
 # Plans and values share this one trace. Nothing differentiates a plan that was solved with it.
 _VALUES_ONLY = SolverOptions(sensitivity=ValueGradient())
 _WIDER, _MOST_TRIPS = 3.0, 6
+_STRAINED = 0.3  # of a limit's penalty
+_TRUSTED = 0.01  # the uncertainty below which a model predicts the plant
 
 
 @dataclass(frozen=True, eq=False)
@@ -261,8 +264,8 @@ def update_target(
         if region is not None and offset is not None:
             lower, upper = region.bounds(model, jnp.ones(()))
             again |= ~aside & jnp.any((target.inputs < lower) | (target.inputs > upper))
-            # At a multiplier above its penalty, the ENMPC would sooner break the limit.
-            strained = LIMIT_STIFFNESS * solution.ineq_multipliers[: len(region.rows)] > 1
+            # At a multiplier near its penalty, the ENMPC would as soon break the limit.
+            strained = LIMIT_STIFFNESS * solution.ineq_multipliers[: len(region.rows)] > _STRAINED
             again |= (
                 aside & region.applies & (trip < _MOST_TRIPS) & (strained.any() | ~solution.success)
             )
@@ -281,9 +284,27 @@ def update_target(
     return (solve(first) if offset is None else repeat(lambda c: c[2], solve, first))[0]
 
 
-def update_plan(agent: Agent, policy: Policy, loop: LoopState, d: Disturbances) -> LoopState:
+def planning_policy(
+    model: Model, policy: Policy, loop: LoopState, d: Disturbances
+) -> tuple[Policy, Bool[ArrayLike, ""]]:
+    """A learner's, and whether it is careful, as it is while it probes or doubts its model."""
+    if (region := loop.trust_region) is None:
+        return policy, False
+    probes = jnp.any(loop.probe.weight > 0)
+    is_careful = region.applies & (probes | (uncertainty_of(policy) > _TRUSTED))
+    x, u = loop.estimate.state[: len(model.states)], loop.last_input
+    expected = shifted_limits(policy, Predictor(model, policy, d).limits(x, u), u)
+    return select(is_careful, region.careful(model, policy, expected), policy), is_careful
+
+
+def update_plan(
+    agent: Agent, policy: Policy, loop: LoopState, d: Disturbances, learns: bool = False
+) -> LoopState:
     """Solve the ENMPC, unless the learner has. If that fails, the last plan goes on."""
     d, ahead = loop.disturbances(agent.model, d), loop.next_plan
+    policy, is_careful = (
+        planning_policy(agent.model, policy, loop, d) if learns else (policy, False)
+    )
 
     def solve(start: ControlWarmStart) -> tuple[Array, ControlWarmStart, Array, SolveCounts]:
         solution = solve_enmpc(
@@ -300,7 +321,7 @@ def update_plan(agent: Agent, policy: Policy, loop: LoopState, d: Disturbances) 
     else:
         known = ahead.warm_start.valid
         inputs, warm_start, solved, counts = branch(
-            ~known | jnp.any(ahead.premises != as_vector((d, loop.target))),
+            ~known | is_careful | jnp.any(ahead.premises != as_vector((d, loop.target))),
             lambda: solve(select(known, ahead.warm_start, loop.enmpc_warm_start)),
             lambda: (ahead.inputs, ahead.warm_start, known, loop.counts),
         )
@@ -330,7 +351,7 @@ def decide(
     if retarget:
         loop = update_target(agent, policy, loop, d, offset)
     if agent.plans:
-        loop = update_plan(agent, policy, loop, d)
+        loop = update_plan(agent, policy, loop, d, learns=clock is not None)
     else:
         plan = jnp.broadcast_to(loop.target.inputs, loop.plan.shape)
         loop = loop._replace(plan=plan, plan_ok=loop.target_ok)

@@ -125,7 +125,7 @@ def _rows(problem: _SteadyProblem, z: Array, given: _Given) -> Array:
 def cold_rto_start(model: Model) -> WarmStart:
     states, limits = len(model.states), len(model.soft_limits)
     variables = states + len(model.inputs) + min(limits, 1)
-    return WarmStart.cold(variables, states + limits + len(model.shared_limits))
+    return WarmStart.cold(variables, states + limits + len(model.input_limits.bound))
 
 
 def occasional(options: SolverOptions | None) -> SolverOptions:

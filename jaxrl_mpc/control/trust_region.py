@@ -1,8 +1,10 @@
-"""How far a learner's target may go from where the plant has shown its limits.
+"""How far a learner may go from where the plant has shown its limits.
 
 A wrong model does not know where a limit lies, but the sensors show the room that is left. If no
 limit moves by more than `_STEEPEST` spreads across an input's range, a step of room / `_STEEPEST`
 cannot break one. The region is the inputs at which the plant has lately been, widened by that step.
+
+That bounds the target. On the way there, the ENMPC uses up the room to a limit only bit by bit.
 """
 
 from typing import NamedTuple
@@ -11,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxrl_mpc.control.policy import Policy, back_off, plain_move_weight
 from jaxrl_mpc.process.analysis.scales import limit_noise, limit_spreads, measure_scales
 from jaxrl_mpc.process.limits import InputBounds
 from jaxrl_mpc.process.model import Inputs, Model
@@ -21,6 +24,10 @@ _OVERSHOOT = 3.0  # deviations of a sensor that count as room, so that a limit c
 _LEAST_STEP = 0.01  # of the inputs' ranges, for exact sensors
 _MEMORY = 10  # lags, or two probes: the plant has seen both sides of the target within that
 _SMOOTHING = 3  # samples
+_KEPT_ROOM = (
+    0.8  # at each sample, so that the plant may answer five times as much as the model does
+)
+_CAREFUL_MOVES = 3.0  # times the plain move weight
 
 
 class TrustRegion(NamedTuple):
@@ -62,6 +69,22 @@ class TrustRegion(NamedTuple):
         )
         step = jnp.where(self.applies, step, np.inf)
         return self.lower - step, self.upper + step
+
+    def careful(self, model: Model, policy: Policy, expected: Float[Array, " limits"]) -> Policy:
+        """For an ENMPC that nears its limits gently. It believes their rows to be as `expected`.
+
+        A limit whose `penalty` the user has stated may be broken at that price, and gets no care.
+        """
+        theta, design = policy.parameters, model.design
+        guarded = np.array([signal.penalty is None for signal in model.soft_limits.signals])
+        room = -jnp.maximum(self.rows + back_off(policy), expected)
+        room -= np.maximum(limit_noise(model), design.limit_scatter)
+        # Slow moves would cost an unstable plant the feedback that it needs.
+        moves = _CAREFUL_MOVES * (design.comes_to_rest and guarded.any()) * plain_move_weight(model)
+        return policy.with_parameters(
+            limit_shift=theta.limit_shift - _KEPT_ROOM * guarded * jnp.maximum(room, 0.0),
+            move_weight=theta.move_weight + np.diag(moves),
+        )
 
 
 def without_offset(u: Inputs, target: Inputs, offset: Inputs) -> Inputs:

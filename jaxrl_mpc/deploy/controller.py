@@ -15,9 +15,9 @@ from jaxrl_mpc.control.adaptation import checked
 from jaxrl_mpc.control.estimators.choice import estimator_for
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.exploration import Exploration
+from jaxrl_mpc.control.limit_bias import LimitBias
 from jaxrl_mpc.control.loop import Agent, LoopState
 from jaxrl_mpc.control.policy import Policy, as_arrays, bare
-from jaxrl_mpc.deploy.offsets import LimitOffsets
 from jaxrl_mpc.deploy.screening import (
     FOLLOWING,
     Fault,
@@ -29,6 +29,7 @@ from jaxrl_mpc.deploy.screening import (
 )
 from jaxrl_mpc.deploy.settings import FaultSettings
 from jaxrl_mpc.deploy.staging import round_inside
+from jaxrl_mpc.deploy.watch import SoftLimitWatch
 from jaxrl_mpc.learning.online import OnlineLearner, compiled_loop
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules.rule import Rule
@@ -133,7 +134,7 @@ class Controller:
         self._settings = faults or FaultSettings()
         self._screen = Screen(case, self._settings)
         self._outlook = Outlook(case, policy.horizon, self._settings)
-        self._offsets = LimitOffsets(case.model)
+        self._bias, self._watch = LimitBias.none(case.model, policy), SoftLimitWatch(case.model)
         self._learner = None
         if learn:
             scheme = explore if isinstance(explore, Exploration) else None
@@ -230,20 +231,17 @@ class Controller:
         self, loop: Packed[LoopState], decision: Decision, now: Screened, obeyed: bool
     ) -> Decision:
         """This comes last, since a broken limit is no reason to stop learning or exploring."""
-        offsets = self._offsets
-        offsets.watch.take(np.asarray(loop.tree.estimate.state), now.outputs)
+        self._bias = bias = self._adapted(loop, now.outputs, obeyed, now.disturbances)
         self._planned = decision.status in (Status.OK, Status.DEGRADED)
-        if obeyed and self._planned and "rto" not in decision.faults:
-            offsets.adapt(*self._aim(loop, now.disturbances))
-        if not (broken := offsets.watch.broken):
+        if not (broken := self._watch.broken(np.asarray(bias.rows / bias.deviation))):
             return decision
         status = Status.DEGRADED if decision.status is Status.OK else decision.status
         faults = dict.fromkeys(broken, Fault.EXCEEDED) | decision.faults
         return replace(decision, status=status, faults=faults)
 
-    def _aim(self, loop: Packed[LoopState], d: np.ndarray) -> np.ndarray:
+    def _adapted(self, loop: Packed[LoopState], outputs: Any, obeyed: bool, d: Any) -> LimitBias:
         policy = pack(self._in_force) if self._learner else self._packed_policy
-        return np.asarray(self._steps.aim(policy, loop, d, self._offsets.bias))
+        return self._steps.adapt(True, policy, loop, pack((self._bias, outputs, obeyed, d))).tree
 
     def _decide(self, now: Screened, changes: dict[str, Any], elapsed: int) -> Decision:
         if self._loop is not None and elapsed == 1 and self._is_routine():
@@ -263,7 +261,7 @@ class Controller:
             return self._decision(now.resting, Status.HOLD, now)
         if self._learner:
             explore = self._explores and not now.faults
-            self._learner.limit_bias = self._offsets.bias
+            self._learner.limit_bias = self._bias.total
             loop = self._learner.decide(loop._replace(**changes), now.disturbances, explore)
             self._loop = pack(loop)
         else:
@@ -281,7 +279,7 @@ class Controller:
         """Take in the `outputs`, unless they are None, and decide."""
         fresh = outputs is not None
         sample = fresh, now.applied, now.last_disturbances, outputs if fresh else now.outputs
-        given = pack((sample, now.disturbances, changes, self._offsets.bias))
+        given = pack((sample, now.disturbances, changes, self._bias.total))
         after, correction = self._steps.advance(self._packed_policy, loop, given)
         return after, correction.tree
 
@@ -367,9 +365,9 @@ class Controller:
             status = Status.DEGRADED if status is Status.OK else status
         excess = (limits.matrix @ self._command - limits.bound).tolist()
         spans = np.abs(limits.matrix) @ limits.width
-        for limit, over, span in zip(self._case.shared_limits, excess, spans, strict=True):
+        for name, over, span in zip(limits.names, excess, spans, strict=True):
             if over > _EXCESS * span:
-                now.faults[limit.name] = Fault.EXCEEDED
+                now.faults[name] = Fault.EXCEEDED
                 status = Status.DEGRADED if status is Status.OK else status
         if status is not Status.OK:
             self._samples_until_learning = max(self._samples_until_learning, 2)
@@ -403,6 +401,6 @@ class Controller:
             decided = self._advance(pack(loop), now, changes, y)[0]
             loop = decided.tree
         if case.soft_limits:
-            self._aim(decided, d)
+            self._adapted(decided, y, False, d)
         after = steps.observe_and_compare(policy, loop, u, d, y)
         jax.block_until_ready((after, steps.saturate(u), steps.saturate(u, self._bounds)))

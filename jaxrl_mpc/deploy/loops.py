@@ -218,7 +218,7 @@ class LimitWatch:
 
     def __init__(self, case: Case, patience: int) -> None:
         self._limits, self._patience = case.input_limits, patience
-        self._names = [limit.name for limit in case.shared_limits]
+        self._names = case.input_limits.names
         self._history: collections.deque[np.ndarray] = collections.deque(maxlen=_NOISE_SAMPLES)
         self._lasted = np.zeros(len(self._names), int)
 

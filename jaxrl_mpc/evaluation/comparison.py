@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from jaxrl_mpc.control.policy import Policy, bare, completed, plain_policy, with
 from jaxrl_mpc.evaluation.baselines.baseline import TrainedBaseline
 from jaxrl_mpc.evaluation.oracle import credited, oracle_of
 from jaxrl_mpc.evaluation.rollout import Evaluation, Rollout, Scenario
+from jaxrl_mpc.process.analysis.scales import limit_noise, plainly_broken
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.scenarios import evaluation_scenario
 from jaxrl_mpc.xla.devices import for_batch
@@ -37,12 +38,14 @@ class Comparison:
         limit_prices: What is charged per sample and unit of violation of each soft limit.
         oracle_shortfall: Where `oracle` settles and the plant's steady optimum, if it falls short
             of that; otherwise None.
+        case: The process, by which the summary names the limits.
     """
 
     seeds: tuple[int, ...]
     evaluations: dict[str, list[Evaluation]]
     limit_prices: Float[np.ndarray, " limits"] | None = None
     oracle_shortfall: tuple[float, float] | None = None
+    case: Case | None = field(default=None, repr=False)
 
     def credited_profit(self, controller: str) -> list[float]:
         """Per seed, the profit per sample less the price of broken limits."""
@@ -93,10 +96,27 @@ class Comparison:
                 {"seed": seed} | {key: column[place] for key, column in columns.items()}
                 for place, seed in enumerate(self.seeds)
             ]
-            summary[name] = {key: merge(columns[key]) for key, merge in merges.items()} | {
-                "seeds": seeds
-            }
+            merged = {key: merge(columns[key]) for key, merge in merges.items()}
+            summary[name] = merged | {"limits": self._broken_limits(runs), "seeds": seeds}
         return summary
+
+    def _broken_limits(self, runs: list[Evaluation]) -> dict[str, dict[str, Any]]:
+        """Each one's largest violation and longest duration in any seed, the worst limit first."""
+        if self.case is None:
+            return {}
+        limits = self.case.truth.soft_limits
+        violations = np.stack([run.trajectory.limit_violations for run in runs])
+        largest = violations.max(axis=(0, 1))
+        samples = plainly_broken(self.case.oracle, violations).sum(axis=1).max(axis=0)
+        return {
+            limits.names[row]: {
+                "violation": float(largest[row]),
+                "unit": limits.signals[row].unit,
+                "samples": int(samples[row]),
+            }
+            for row in np.argsort(-largest / limit_noise(self.case.oracle)).tolist()
+            if largest[row] > 0
+        }
 
 
 def _median(values: list[float | None]) -> float | None:
@@ -153,7 +173,7 @@ def compare(
         evaluations = _evaluated(case, contestants, scenario, seeds, estimator)
         evaluations["oracle"] = informed.each([best] * len(seeds), seeds, knows_state=True)
     shortfall = oracle.shortfall(informed, best, evaluations["oracle"][0])
-    return Comparison(tuple(seeds), evaluations, oracle.design.limit_price, shortfall)
+    return Comparison(tuple(seeds), evaluations, oracle.design.limit_price, shortfall, case)
 
 
 def _evaluated(

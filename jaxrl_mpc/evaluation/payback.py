@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxrl_mpc.learning.training import Trainer, TrainingState
 
 _ROUNDING = 1e-9  # of the reward: a smaller gain is none
+_MUCH = 0.02  # of the whole gain
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,11 @@ class LearningCurve:
             later = (-curve[last] / rate or 1.0) if rate > 0 and gain > 0 else np.inf
             found.append(float(self.steps * (last + later)))
         return found
+
+    def still_rises(self) -> bool:
+        """Whether the first seed's last episode added much to all that the earlier ones gained."""
+        *earlier, last = self.reward[0][~np.isnan(self.reward[0])]
+        return bool(earlier) and bool(last - max(earlier) > _MUCH * abs(last))
 
     def summary(self) -> dict[str, float]:
         """Medians over the seeds."""

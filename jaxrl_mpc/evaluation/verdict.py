@@ -1,15 +1,16 @@
 """What a reader of a comparison must not miss. Each remark names something to do."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import stats
 
 from jaxrl_mpc.evaluation.comparison import Comparison
 from jaxrl_mpc.evaluation.oracle import credited
 from jaxrl_mpc.evaluation.rollout import Evaluation, last_quarter
-from jaxrl_mpc.process.analysis.scales import limit_noise
+from jaxrl_mpc.process.analysis.scales import limit_noise, plainly_broken
 from jaxrl_mpc.process.case import Case
 
-_TOLERATED = 3.0  # standard deviations of the signal's noise
 _BATCHES = 10
 _ROUNDING = 1e-9  # of the profit
 _ENOUGH = 0.9  # of the gap
@@ -21,13 +22,16 @@ _REMEDIES = {
 }
 
 
-def gain_over_nominal(comparison: Comparison, name: str) -> tuple[float, float]:
+def gain_over_nominal(
+    comparison: Comparison, name: str, charged: bool = False
+) -> tuple[float, float]:
     """For the first seed, per sample, with the half width of its 95 % interval.
 
-    Neighbouring samples are alike, so the interval is from the means of ten stretches.
+    Neighbouring samples are alike, so the interval is from the means of ten stretches. If the
+    violations are `charged`, the gain is that of the credited profit.
     """
     own, nominal = (comparison.evaluations[key][0] for key in (name, "nominal"))
-    prices = comparison.limit_prices
+    prices = comparison.limit_prices if charged else None
     prices = np.zeros(own.trajectory.limit_violations.shape[1]) if prices is None else prices
     gains = credited(own, prices) - credited(nominal, prices)
     gains[np.abs(gains) <= _ROUNDING * abs(nominal.profit)] = 0.0
@@ -37,56 +41,79 @@ def gain_over_nominal(comparison: Comparison, name: str) -> tuple[float, float]:
     return float(gains.mean()), float(stats.t.ppf(0.975, len(means) - 1) * stats.sem(means))
 
 
-def policy_verdict(case: Case, comparison: Comparison, name: str) -> list[str]:
-    """On the first seed's policy: what it gains, whether it keeps the limits, and what to do."""
-    run, (gain, doubt) = comparison.evaluations[name][0], gain_over_nominal(comparison, name)
-    share, (limits, broken) = comparison.gap_closed(name)[0], _limits_kept(case, run)
+def policy_verdict(
+    case: Case, comparison: Comparison, name: str, unfinished: bool = False
+) -> list[str]:
+    """On the first seed's policy: what it earns, whether it keeps the limits, and what to do.
+
+    It is `unfinished` if its learner was still improving.
+    """
+    run, nominal = (comparison.evaluations[key][0] for key in (name, "nominal"))
+    kept = _limits_kept(case, run)
     if np.isnan(run.profit):
-        earns, advice = "It shuts the plant down", AGAINST_SHUTDOWNS
-        limits = "Until then, " + limits[0].lower() + limits[1:]
-    elif np.isnan(gain):
+        limits = f"Until then, it {kept.words}."
+        return ["It shuts the plant down.", limits, f"Next: {AGAINST_SHUTDOWNS}."]
+
+    share, limits = comparison.gap_closed(name)[0], f"It {kept.words}"
+    profit, credit = (gain_over_nominal(comparison, name, charged) for charged in (False, True))
+    earns = f"It earns {_against_nominal(*profit)}"
+    if np.isnan(nominal.profit):
         earns = f"It earns {run.profit:.6g} per sample, where nominal shuts the plant down"
-        advice = _REHEARSE
-    elif abs(gain) <= doubt:
-        earns = f"It earns what nominal does, as far as this run shows: {gain:+.3g} ± {doubt:.2g}"
-        earns += " per sample"
-        advice = "either the model is good as it is, or a longer run (--scenario, --steps) can tell"
-    else:
-        earns = f"It earns {abs(gain):.3g} ± {doubt:.2g} per sample "
-        earns += f"{'more' if gain > 0 else 'less'} than nominal (95 % interval)"
-        earns += "" if share is None or gain < 0 else f", {share:.2f} of the gap to oracle"
-        if gain < 0:
-            advice = "do not use it; calibrate the model, or train with more --steps"
-        elif share is not None and share < _ENOUGH:
-            advice = "for the rest, train with more --steps, or add what the model lacks"
-        else:
-            advice = _REHEARSE
+    elif not (of_nominal := _limits_kept(case, nominal)).always or not kept.always:
+        earns += f", while nominal {of_nominal.words}. With a price charged for violations, it is "
+        earns += f"credited with {_against_nominal(*credit)}"
+    if share is not None and credit[0] > credit[1]:
+        earns += f", which is {share:.2f} of the gap to oracle"
     if run.failed_solves:
         limits += f", but {run.failed_solves} of {run.solves} solves failed"
+
+    if kept.still_broken:
+        advice = f"unless that is acceptable, set back_off for {kept.still_broken}, or train longer"
+    elif run.failed_solves:
         advice = "run check-gradients, and raise substeps"
-    if broken and not np.isnan(run.profit):
-        advice = f"unless that is acceptable, set back_off for {broken}, or train longer"
+    elif credit[0] < -credit[1]:
+        advice = "do not use it; calibrate the model, or train with more --steps"
+    elif unfinished:
+        advice = "it was still improving, so train with more --episodes"
+    elif credit[0] <= credit[1]:
+        advice = "either the model is good as it is, or a longer run (--scenario, --steps) can tell"
+    elif share is not None and share < _ENOUGH:
+        advice = "for the rest, train with more --steps, or add what the model lacks"
+    else:
+        advice = _REHEARSE
     return [f"{earns}.", f"{limits}.", f"Next: {advice}."]
 
 
-def _limits_kept(case: Case, run: Evaluation) -> tuple[str, str | None]:
-    """In words, and the signal that is still past a limit at the end, if one is."""
+def _against_nominal(gain: float, doubt: float) -> str:
+    if abs(gain) <= doubt:
+        return f"as much as nominal, as far as this run shows: {gain:+.3g} ± {doubt:.2g} per sample"
+    direction = "more" if gain > 0 else "less"
+    return f"{abs(gain):.3g} ± {doubt:.2g} per sample {direction} than nominal (95 % interval)"
+
+
+class _Kept(NamedTuple):
+    """How a run keeps its limits. `still_broken` is the signal that is past one at the end."""
+
+    words: str
+    always: bool = False
+    still_broken: str | None = None
+
+
+def _limits_kept(case: Case, run: Evaluation) -> _Kept:
     limits, violations = case.truth.soft_limits, run.trajectory.limit_violations
-    deviations = violations / limit_noise(case.oracle)[None]
-    if deviations.max(initial=0) <= _TOLERATED:
-        return "It keeps the limits", None
-    lasts = last_quarter(deviations).max() > _TOLERATED
+    broken = plainly_broken(case.oracle, violations)
+    if not broken.any():
+        return _Kept("keeps the limits", always=True)
+    lasts = last_quarter(broken).any()
+    judged = last_quarter(violations) if lasts else violations
+    row = (judged.max(axis=0) / limit_noise(case.oracle)).argmax()
+    signal = limits.signals[row]
+    size = f"{violations[:, row].max():.3g} {signal.unit}".strip()
+    words = f"breaks the {limits.names[row]} limit by up to {size}, "
+    words += f"for {broken[:, row].sum()} of {len(broken)} samples"
     if lasts:
-        violations, deviations = last_quarter(violations), last_quarter(deviations)
-    row = deviations.max(axis=0).argmax()
-    signal, often = limits.signals[row], np.mean(deviations[:, row] > _TOLERATED)
-    size = f"the {limits.names[row]} limit by up to {violations[:, row].max():.3g} {signal.unit}"
-    if lasts:
-        return (
-            f"Once settled, it breaks {size.strip()}, {100 * often:.3g} % of the time",
-            signal.name,
-        )
-    return f"On the way it passes {size.strip()}; once settled it keeps the limits", None
+        return _Kept(f"{words}, and still does once settled", still_broken=signal.name)
+    return _Kept(f"{words}, but keeps the limits once settled")
 
 
 def _gap_warnings(comparison: Comparison) -> list[str]:
@@ -114,10 +141,10 @@ def _gap_warnings(comparison: Comparison) -> list[str]:
 
 def comparison_warnings(case: Case, comparison: Comparison) -> list[str]:
     summary, found = comparison.summary(), _gap_warnings(comparison)
-    limits, noise = case.truth.soft_limits, limit_noise(case.oracle)
+    limits = case.truth.soft_limits
     for name, runs in comparison.evaluations.items():
         settled = np.max([last_quarter(run.trajectory.limit_violations) for run in runs], (0, 1))
-        for row in np.flatnonzero(settled > _TOLERATED * noise):
+        for row in np.flatnonzero(plainly_broken(case.oracle, settled)):
             signal = limits.signals[row]
             remedy = _REMEDIES.get(name, f"train longer, or set back_off for {signal.name}")
             found.append(

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from jaxrl_mpc.control.limit_bias import LimitBias
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, foreseeing
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.control.prediction import Predictor
@@ -17,6 +19,7 @@ from jaxrl_mpc.learning.denoising import Denoised
 from jaxrl_mpc.learning.online import OnlineLearner, compiled_loop
 from jaxrl_mpc.process.forecasts import as_forecast, mean_ahead
 from jaxrl_mpc.process.model import Model
+from jaxrl_mpc.xla.packing import pack
 
 
 class Sample(NamedTuple):
@@ -41,12 +44,19 @@ def closed_loop(
     while True:
         (_, d, ahead), ended, seed = plant.reset(seed), False, None
         loop = steps.start(policy(), model.start_inputs, d)
+        bias, y = LimitBias.none(model, policy()), np.full(len(model.outputs), np.nan)
         if learner:
             learner.interrupt()
+            learner.limit_bias = bias.total
         while not ended:
             loop = foreseeing(loop, as_forecast(model, ahead, policy().horizon))
             loop = loop._replace(counts=zero)
             before = learner.decide(loop, d, True) if learner else steps.decide(driver, loop, d)
+            if learner and learner.corrects_limits:
+                bias = steps.adapt(
+                    False, pack(policy()), pack(before), pack((bias, y, True, d))
+                ).tree
+                learner.limit_bias = bias.total
             u, (y, next_d, ahead), shutdown, truncated = plant.step(jax.device_get(before.action))
             loop = steps.observe(policy(), before, u, d, y)
             yield Sample(policy(), (before, d, y, loop, next_d), loop.counts, shutdown)

@@ -25,6 +25,7 @@ from jaxrl_mpc.learning.online import OnlineLearner
 from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.learning.training import Trainer, TrainingState
+from jaxrl_mpc.process.analysis.scales import plainly_broken
 from jaxrl_mpc.process.case import Case
 
 _TRAINING_STREAM, _COMPARISON_STREAM = 2, 3
@@ -104,9 +105,10 @@ class EnvTrainer(Trainer):
         learning: bool,
         steps: int,
         only_compile: bool = False,
+        seeds: Sequence[int] | None = None,
     ) -> Outcome:
         found, episodes = [], np.broadcast_to(episodes, len(active))
-        for index, (_, seed) in enumerate(self.members):
+        for index, seed in enumerate(seeds or [seed for _, seed in self.members]):
             learner = jax.tree.map(lambda leaf, row=index: leaf[row], learners)
             sums, label = EpisodeSums.zero(self.case), (seed, episodes[index], _TRAINING_STREAM)
             if active[index] and learning:
@@ -128,6 +130,7 @@ class EnvTrainer(Trainer):
             )
         profit = rows.profit[: steps - lost].sum()
         charge = np.sum(rows.limit_violations @ self.case.design.validation_price)
+        broken = plainly_broken(self.case.oracle, rows.limit_violations)
         sums: Any = {
             "steps": steps,
             "valid_steps": episode.lessons,
@@ -140,6 +143,8 @@ class EnvTrainer(Trainer):
             "counts": episode.counts,
             "input_violation": rows.input_violation.max(),
             "limit_violations": rows.limit_violations.max(axis=0),
+            "violation_samples": broken.sum(axis=0),
+            "began_outside": broken[0].astype(int),
         }
         return EpisodeSums.zero(self.case)._replace(**sums)
 
@@ -162,7 +167,7 @@ class EnvTrainer(Trainer):
             name: [self._evaluate(*pair, steps) for pair in zip(given, seeds, strict=True)]
             for name, given in {"nominal": nominal, **policies}.items()
         }
-        return Comparison(seeds, evaluations, self.case.design.limit_price)
+        return Comparison(seeds, evaluations, self.case.design.limit_price, case=self.case)
 
     def _evaluate(self, policy: Policy, seed: int, steps: int) -> Evaluation:
         """From a shutdown on, the signals are NaN, and so the run has no profit."""
@@ -190,7 +195,9 @@ class ContinuingTrainer(EnvTrainer):
 
     _running: tuple[Iterator[Sample], Meter, OnlineLearner] | None = None
 
-    def _validated(self, learners: Learner, active: Any) -> Float[np.ndarray, " learners"]:
+    def _validated(
+        self, learners: Learner, active: Any, progress: Any
+    ) -> Float[np.ndarray, " learners"]:
         return np.full(len(active), np.nan)
 
     def _learning_episode(

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxrl_mpc.control.adaptation import adapted, checked
 from jaxrl_mpc.control.estimators.estimator import Estimate
 from jaxrl_mpc.control.exploration import Clock
+from jaxrl_mpc.control.limit_bias import LimitBias, tightened
 from jaxrl_mpc.control.loop import (
     LoopState,
     NextPlan,
@@ -37,6 +38,8 @@ class Controller(NamedTuple):
     loop: LoopState
     trace: PyTree[Array]
     limits: Denoised
+    bias: LimitBias | None
+    """None without soft limits, and under a rule that takes nothing from the model."""
     disturbance: Disturbances
     counts: SolveCounts
     reward: Float[Array, ""]
@@ -91,7 +94,12 @@ class CaseAgent(Agent):
             loop = loop._replace(estimate=estimate, last_input=u)
         loop, trace = algorithm.begin(learner, loop, d, self.learning)
         loop = loop._replace(next_plan=NextPlan.none(loop, d))
-        return Controller(loop, trace, Denoised.start(model), d, loop.counts, zero, zero)
+        bias = (
+            jax.tree.map(jnp.asarray, LimitBias.none(model, learner.policy))
+            if algorithm.corrects_limits
+            else None
+        )
+        return Controller(loop, trace, Denoised.start(model), bias, d, loop.counts, zero, zero)
 
     def act(
         self, learner: Learner, controller: Any, observation: Observation, key: Any
@@ -100,8 +108,17 @@ class CaseAgent(Agent):
         key = jax.random.fold_in(jax.random.wrap_key_data(observation.seed, impl="threefry2x32"), 1)
         clock = Clock(learner.episode, step, key, noise, jnp.asarray(self.learning))
         loop = foreseeing(controller.loop._replace(counts=SolveCounts.zero()), forecast)
-        loop = decide(algorithm.agent, learner.policy, loop, d, clock, algorithm.rule.retargets)
-        return loop.action, controller._replace(loop=loop, disturbance=d)
+        policy = self._corrected(learner, controller.bias).policy
+        loop = decide(algorithm.agent, policy, loop, d, clock, algorithm.rule.retargets)
+        model = algorithm.agent.model
+        bias = controller.bias and controller.bias.expecting(model, learner.policy, loop, d)
+        return loop.action, controller._replace(loop=loop, bias=bias, disturbance=d)
+
+    def _corrected(self, learner: Learner, bias: LimitBias | None) -> Learner:
+        """A validation judges the policy alone."""
+        if bias is None:
+            return learner
+        return learner._replace(policy=tightened(learner.policy, self.learning * bias.total))
 
     def observe(
         self, learner: Learner, controller: Any, cost: Array, observation: Observation, ended: Array
@@ -109,7 +126,11 @@ class CaseAgent(Agent):
         algorithm, before, d = self.algorithm, controller.loop, controller.disturbance
         model, y = algorithm.agent.model, observation.measured
         after = observe(algorithm.agent, learner.policy, before, before.action, d, y)
-        given = learner, controller.trace, before, d, y, after, observation.upcoming.disturbance
+        deciding, next_d = (
+            self._corrected(learner, controller.bias),
+            observation.upcoming.disturbance,
+        )
+        given = deciding, controller.trace, before, d, y, after, next_d
         study = jax.jit(algorithm.study)
         nothing = jax.tree.map(jnp.zeros_like, study.eval_shape(*given))
         found, trace = self._if_learning(lambda: study(*given), nothing)
@@ -119,11 +140,16 @@ class CaseAgent(Agent):
         reward = model.profit(readings, model.inputs_before(x, u), after.disturbances(model, d))
         reward -= jnp.sum(model.design.validation_price * jnp.maximum(rows, 0))
         counts = jax.tree.map(jnp.add, after.counts, found.counts)
-        after = after._replace(next_plan=found.next_plan or NextPlan.none(after, d))
+        ahead, bias = found.next_plan or NextPlan.none(after, d), controller.bias
+        if bias is not None:
+            bias = bias.after(model, x, y)
+            changed = self.learning & jnp.any(bias.total != controller.bias.total)
+            ahead = select(changed, ahead.outdated(), ahead)
+        after = after._replace(next_plan=ahead)
         broken = model.input_limits.violation(u, before.last_input)
         lesson = found.lesson._replace(failed_solves=counts.failures)
         return Controller(
-            after, trace, limits, d, counts, jnp.asarray(reward, float), broken
+            after, trace, limits, bias, d, counts, jnp.asarray(reward, float), broken
         ), lesson
 
     def fast_step(self, learner: Learner, lessons: Lesson) -> Learner:

@@ -40,6 +40,11 @@ class Algorithm(ComparedByFields):
     agent: Agent
     rule: Rule
 
+    @property
+    def corrects_limits(self) -> bool:
+        """Whether a `LimitBias` holds the soft limits while the rule learns."""
+        return self.rule.tuned and len(self.agent.model.soft_limits) > 0
+
     def split(self) -> tuple["Algorithm", list[Array]]:
         """The code, and the step sizes and traced values that it takes as data."""
         numbers, names = [], {*self.rule._step_sizes, *self.agent.exploration._sizes}

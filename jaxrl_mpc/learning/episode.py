@@ -4,6 +4,7 @@ Its samples and its slow step are two programs, because XLA compiles two halves 
 sooner than a whole.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jaxrl_mpc.learning.agent import CaseAgent
 from jaxrl_mpc.learning.algorithm import Algorithm
 from jaxrl_mpc.learning.plant import CaseEnvironment
 from jaxrl_mpc.learning.rules.rule import Learner
+from jaxrl_mpc.process.analysis.scales import plainly_broken
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.integration.simulation import plant_size, true_values
 from jaxrl_mpc.process.model import Inputs, States
@@ -41,17 +43,16 @@ class EpisodeSums(NamedTuple):
     counts: SolveCounts
     input_violation: Float[Array, ""]
     limit_violations: Float[Array, " limits"]
+    violation_samples: Int[Array, " limits"]
+    """At which each soft limit was plainly broken."""
+    began_outside: Int[Array, " limits"]
+    """Likewise, counting only the first sample."""
 
     @staticmethod
     def zero(case: Case) -> "EpisodeSums":
-        none, zero, limits = (
-            jnp.zeros((), int),
-            jnp.zeros(()),
-            jnp.zeros(len(case.truth.soft_limits)),
-        )
-        return EpisodeSums(
-            none, none, none, zero, zero, none, zero, zero, SolveCounts.zero(), zero, limits
-        )
+        none, zero, limits = jnp.zeros((), int), jnp.zeros(()), len(case.truth.soft_limits)
+        totals = none, none, none, zero, zero, none, zero, zero, SolveCounts.zero(), zero
+        return EpisodeSums(*totals, jnp.zeros(limits), *jnp.zeros((2, limits), int))
 
 
 class Ending(NamedTuple):
@@ -114,7 +115,15 @@ def run_samples(
     runs, draws = batch(begin)(*course[:4])
     first = jax.tree.map(jnp.sum, runs.controller.counts)
     learner, (ends, controllers), rows = loop.run_samples(
-        agent, env, learner, runs, draws, _sums_of, steps, batch, device_axis
+        agent,
+        env,
+        learner,
+        runs,
+        draws,
+        functools.partial(_sums_of, case),
+        steps,
+        batch,
+        device_axis,
     )
 
     def counted(x: Array) -> Array:
@@ -140,10 +149,11 @@ def take_slow_step(
     return new, EpisodeSums.zero(case), ending._replace(estimate=estimate)
 
 
-def _sums_of(learner: Learner, run: Any, cost: Array, lesson: Lesson) -> EpisodeSums:
+def _sums_of(case: Case, learner: Learner, run: Any, cost: Array, lesson: Lesson) -> EpisodeSums:
     sample, controller = run.state.sample, run.controller
     lost, has_td = ~jnp.isfinite(sample.profit), lesson.valid & jnp.isfinite(lesson.td_error)
     td_error = jnp.where(has_td, lesson.td_error, 0.0)
+    broken = plainly_broken(case.oracle, sample.limit_violations)
     return EpisodeSums(
         steps=jnp.ones((), int),
         valid_steps=lesson.valid.astype(int),
@@ -156,6 +166,8 @@ def _sums_of(learner: Learner, run: Any, cost: Array, lesson: Lesson) -> Episode
         counts=controller.counts,
         input_violation=controller.input_violation,
         limit_violations=jnp.where(lost, 0.0, sample.limit_violations),
+        violation_samples=broken.astype(int),
+        began_outside=(broken & (run.state.seen.upcoming.step == 1)).astype(int),
     )
 
 

@@ -12,22 +12,19 @@ from jaxtyping import Array, ArrayLike
 
 from jaxrl_mpc.control.estimators.ekf import EKF, kalman_step
 from jaxrl_mpc.control.exploration import Clock
+from jaxrl_mpc.control.limit_bias import tightened
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, decide, observe, start_loop
 from jaxrl_mpc.control.observer import observer_of, realigned
 from jaxrl_mpc.control.policy import (
     GAINS,
     RTO_MODIFIERS,
     Policy,
-    back_off,
-    limit_modifier,
     uncertainty_of,
 )
-from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.learning.algorithm import Algorithm
 from jaxrl_mpc.learning.excitation import Excitation
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules.rule import Learner
-from jaxrl_mpc.process.forecasts import mean_ahead
 from jaxrl_mpc.rl.agent import Lesson
 from jaxrl_mpc.solver import select
 from jaxrl_mpc.xla.eager import quick_jit
@@ -38,15 +35,6 @@ _CALM = 0.01  # of the untrained model's uncertainty
 _RECENT, _SURPRISE = 20, 2.0  # samples, and the factor by which their TD errors show a change
 # These can tilt the steady state any way. At one operating point, the data leave that open.
 _NEED_EXCITATION = (*RTO_MODIFIERS, "state_modifier", "output_modifier", *GAINS, "target_offset")
-
-
-def tightened(policy: Policy, bias: ArrayLike) -> Policy:
-    """The policy whose RTO and ENMPC stay further inside each soft limit by `bias`."""
-    if policy.tuning is not None:
-        return policy.with_tuning(back_off=policy.tuning.back_off + bias)
-    theta = policy.parameters
-    shift = theta.limit_shift - jnp.where(policy.coupled, 0.0, bias)
-    return policy.with_parameters(limit_offset=theta.limit_offset + bias, limit_shift=shift)
 
 
 class CompiledLoop:
@@ -71,15 +59,17 @@ class CompiledLoop:
             seen = select(fresh, seen, loop.tree)._replace(**changes)
             return pack(decide(agent, tightened(policy.tree, bias), seen, d)), pack(correction[:2])
 
-        def aim(policy: Packed[Policy], loop: Packed[LoopState], d: Array, bias: Array) -> Array:
-            own, model = tightened(policy.tree, bias), agent.model
-            x, u = loop.tree.target.state, loop.tree.target.inputs
-            d = mean_ahead(model, loop.tree.disturbances(model, d), loop.tree.forecast)
-            rows = Predictor(model, own, d).limits(x, u) + limit_modifier(own, u) + back_off(own)
-            return jnp.stack([rows, back_off(policy.tree) + 0 * rows])
+        def adapt(widens: bool, policy: Packed[Policy], loop: Packed[LoopState], given: Any) -> Any:
+            (bias, y, obeyed, d), model = given.tree, agent.model
+            # The decision was made with the bias as it was.
+            aims = bias.expecting(model, policy.tree, loop.tree, d)
+            bias = bias.after(model, loop.tree.estimate.state, y, obeyed, widens)
+            return pack(
+                bias._replace(predicted=aims.predicted, aimed=aims.aimed, back_off=aims.back_off)
+            )
 
-        self.aim = quick_jit(aim)
-        """The soft limits at the target as the RTO sees them, and the policy's own back-off."""
+        self.adapt = quick_jit(adapt, functools.partial(jax.jit, static_argnums=0))
+        """The limits' bias after the outputs that a loop has just decided on."""
         self.advance = quick_jit(advance)
         """Both halves in one call. The first counts only if the measurement is `fresh`."""
         self.observe_and_compare = quick_jit(observe_and_compare)
@@ -146,8 +136,9 @@ class OnlineLearner:
         self._excitation = Excitation(recipe.algorithm.agent.model, recipe.settings.steps)
         self._explores, self._patient = False, patient
         self._first_uncertainty, self._td_errors = uncertainty_of(self.policy), []
-        self.limit_bias = np.zeros(len(recipe.algorithm.agent.model.soft_limits))
+        self.limit_bias: ArrayLike = np.zeros(len(recipe.algorithm.agent.model.soft_limits))
         """By how much the decisions tighten each soft limit. It is no part of the policy."""
+        self.corrects_limits = recipe.algorithm.corrects_limits
         self.lessons = 0
         """How many transitions have taught something."""
         self.counts = np.zeros(len(SolveCounts._fields), int)

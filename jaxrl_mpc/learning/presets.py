@@ -1,7 +1,7 @@
 """From settings to an algorithm and its start. Presets and ablations are translated here alone."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 import jax
 import numpy as np
@@ -28,13 +28,16 @@ from jaxrl_mpc.control.policy import (
     without_tracking,
 )
 from jaxrl_mpc.learning.algorithm import Algorithm
-from jaxrl_mpc.learning.rules import identification, residuals
+from jaxrl_mpc.learning.rules import identification
 from jaxrl_mpc.learning.rules.least_squares import LeastSquares
 from jaxrl_mpc.learning.rules.optimizers import Optimizers, check_names, full_name
 from jaxrl_mpc.learning.rules.policy_gradient import PolicyGradient
 from jaxrl_mpc.learning.rules.published import Published
 from jaxrl_mpc.learning.rules.q_learning import QLearning
+from jaxrl_mpc.learning.rules.residuals import PredictionError
 from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule
+from jaxrl_mpc.learning.rules.structure import SIZES
+from jaxrl_mpc.learning.rules.temporal_difference import Correction
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.process.sensors import input_lag
@@ -48,33 +51,25 @@ _FROZEN_ALONG = {
 }
 
 
-def _default_rule(without: tuple[str, ...], frozen: tuple[str, ...]) -> LeastSquares:
-    """`coupling` and `held-exploration` are no part of a rule, and `true-limits` has no effect."""
-    td_error, others = residuals.TDError(), (residuals.PredictionError(),)
+def _default_rule(without: tuple[str, ...]) -> Rule:
+    """`coupling` and `held-exploration` are no part of a rule."""
+    forgetting = 0.0 if "memory" in without else 1.0
+    q_learning = QLearning(without=tuple(name for name in get_args(Correction) if name in without))
     if "output-residuals" in without:
-        td_error, others = residuals.TDError((*td_error.groups, *residuals.RTO_GROUPS, "model")), ()
-    elif {"state_modifier", "output_modifier"} <= set(frozen):
-        td_error = residuals.TDError((*td_error.groups, *residuals.RTO_GROUPS))
-    elif not {"same-disturbance", "residual-gradient"} & set(without):
-        td_error = QLearning()
-    if "same-disturbance" in without:
-        td_error = replace(td_error, disturbance=residuals.next_disturbance)
-    if "residual-gradient" in without:
-        td_error = replace(td_error, gradient=residuals.semi_gradient)
-    others_parts: dict[str, dict[str, Any]] = {
-        "gauss-newton": {"curvature": identification.diagonal},
-        "memory": {"recall": 0.0},
-        "shrinkage": {"sizes": (1.0,)},
-    }
-    changes = {k: v for name in without for k, v in others_parts.get(name, {}).items()}
-    return LeastSquares((td_error, *others), **changes)
+        return replace(q_learning, forgetting_factor=forgetting)
+    return LeastSquares(
+        (PredictionError(),) if "td-errors" in without else (q_learning, PredictionError()),
+        sizes=(1.0,) if "shrinkage" in without else SIZES,
+        forgetting_factor=forgetting,
+        curvature=identification.diagonal if "gauss-newton" in without else identification.whole,
+    )
 
 
 def _rule_of(settings: TrainingSettings, given: Rule | None) -> Rule:
     if given is None:
         others = {"paper": Published, "policy-gradient": PolicyGradient, "q-learning": QLearning}
         kind = others.get(settings.preset) or others.get(settings.rule)
-        return kind() if kind else _default_rule(settings.without, settings.frozen)
+        return kind() if kind else _default_rule(settings.without)
     if isinstance(given, type) or not hasattr(given, "_configured"):
         raise ValueError(f"rule must be an instance of Rule or a subclass, not {given!r}")
     if settings.without or settings.preset != "default" or settings.rule != "least-squares":

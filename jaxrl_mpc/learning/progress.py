@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.learning.episode import EpisodeSums
 from jaxrl_mpc.learning.records import EpisodeRecord
-from jaxrl_mpc.learning.rules.rule import Rule
+from jaxrl_mpc.learning.rules.rule import Learner, Rule
 from jaxrl_mpc.process.analysis.scales import limit_noise, measure_scales
 from jaxrl_mpc.process.case import Case
 
@@ -19,6 +19,7 @@ _FAILURE_RATE, _SKIPPED_RATE, _USELESS = 1e-3, 0.1, 0.9
 _TIE = 0.002  # of what the best policy has gained
 _PLAIN_VIOLATION = 5.0  # standard deviations of the signal's noise
 _MISFIT = 0.1
+_ON_BOUND = 1e-6  # of the distance between the bounds
 
 Count = Int[np.ndarray, ""]
 Number = Float[np.ndarray, ""]
@@ -28,9 +29,10 @@ class Progress(NamedTuple):
     """One learner's, as NumPy arrays. A reward is from validation, and NaN before the first."""
 
     td_spreads: Float[np.ndarray, " window"]
-    episodes_on_bound: dict[str, Int[np.ndarray, "..."]]
     violations: Float[np.ndarray, "2 limits"]
     """The largest in the first episode, and in any later one."""
+    violation_samples: Int[np.ndarray, " limits"]
+    began_outside: Bool[np.ndarray, " limits"]
     solves: Count
     failures: Count
     steps: Count
@@ -44,29 +46,27 @@ class Progress(NamedTuple):
     """The highest that any policy had. The one that is kept may tie with it."""
     kept: Policy
     kept_episode: Count
+    validates_alone: Bool[np.ndarray, ""]
+    """Whether its validations have its own seed, as in the checkpoints before version 4."""
 
     @staticmethod
     def start(case: Case, policy: Policy) -> "Progress":
-        never = {n: np.zeros(v.shape, int) for n, v in case.model_parameters.start.items()}
-        zero, unknown = np.zeros((), int), np.array(np.nan)
-        arrays = np.full(WINDOW, np.nan), never, np.zeros((2, len(case.truth.soft_limits)))
-        fields: Any = *arrays, *[zero] * 6, *[unknown] * 3, policy, zero
+        zero, unknown, limits = np.zeros((), int), np.array(np.nan), len(case.truth.soft_limits)
+        by_limit = np.zeros((2, limits)), np.zeros(limits, int), np.zeros(limits, bool)
+        counts, rewards = [zero] * 6, [unknown] * 3
+        fields: Any = np.full(WINDOW, np.nan), *by_limit, *counts, *rewards, policy, zero, zero > 0
         return Progress(*fields)
 
-    def after_episode(
-        self, case: Case, rule: Rule, policy: Policy, record: EpisodeRecord, sums: EpisodeSums
-    ) -> "Progress":
-        (lower, upper), model = rule._model_bounds(case), policy.parameters.model
-        on_bound = {
-            name: (count + 1) * ((model[name] <= lower[name]) | (model[name] >= upper[name]))
-            for name, count in self.episodes_on_bound.items()
-        }
-        own = np.array([record.episode == 1, record.episode > 1])[:, None]
+    def after_episode(self, policy: Policy, record: EpisodeRecord, sums: EpisodeSums) -> "Progress":
+        column = np.array([record.episode == 1, record.episode > 1])[:, None]
         useless = record.skipped_updates > _USELESS * int(sums.steps)
         progress = self._replace(
             td_spreads=np.append(self.td_spreads[1:], record.td_spread),
-            episodes_on_bound=on_bound,
-            violations=np.maximum(self.violations, own * np.asarray(sums.limit_violations)[None]),
+            violation_samples=self.violation_samples + np.asarray(sums.violation_samples),
+            began_outside=self.began_outside | (column[0] & (np.asarray(sums.began_outside) > 0)),
+            violations=np.maximum(
+                self.violations, column * np.asarray(sums.limit_violations)[None]
+            ),
             solves=self.solves + record.solves,
             failures=self.failures + record.failed_solves,
             steps=self.steps + int(sums.steps),
@@ -107,7 +107,7 @@ class Progress(NamedTuple):
             )
         return None
 
-    def warnings(self, case: Case, policy: Policy, episodes: int) -> list[str]:
+    def warnings(self, case: Case, policy: Policy, stuck: list[str]) -> list[str]:
         """Each names something that the user can do."""
         found = [*self._failures(), *self._violations(case)]
         spread, noise = np.median(self.td_spreads), _td_noise(case, policy)
@@ -116,14 +116,6 @@ class Progress(NamedTuple):
                 f"the TD error's spread is {spread:.3g} where sensor noise explains {noise:.3g}, "
                 "so Q does not fit the plant: check the outputs' noise, and free more parameters"
             )
-        stuck = [
-            name if count.ndim == 0 else f"{name}[{index}]"
-            for name, count in self.episodes_on_bound.items()
-            for index in np.flatnonzero(count >= np.clip(episodes, 2, WINDOW))
-            if np.ravel(case.model_parameters.lower[name] < case.model_parameters.upper[name])[
-                index
-            ]
-        ]
         if stuck:
             found.append(
                 f"{', '.join(stuck)} stuck on a bound: widen the bounds, or check that the model "
@@ -162,14 +154,30 @@ class Progress(NamedTuple):
         found = []
         for row in np.flatnonzero(self.violations.max(axis=0) > _PLAIN_VIOLATION * noise):
             (first, later), signal = self.violations[:, row], limits.signals[row]
+            sizes = [f"{size:.3g} {signal.unit}".strip() for size in (first, later)]
+            samples = self.violation_samples[row]
+            duration = f" for {samples} samples," if samples else ""
+            remedy = f"calibrate the model first, or set back_off for {signal.name}"
+            if self.began_outside[row] and later <= _PLAIN_VIOLATION * noise[row]:
+                remedy = "start the plant inside the limit"
             found.append(
-                f"training broke the {limits.names[row]} limit by {first:.3g} {signal.unit} in the "
-                f"first episode and by {later:.3g} later. If that is too much, start inside the "
-                f"limit, calibrate the model first, or set back_off for {signal.name}".replace(
-                    "  ", " "
-                )
+                f"training broke the {limits.names[row]} limit{duration} by up to {sizes[0]} in "
+                f"the first episode and {sizes[1]} later. If that is too much, {remedy}"
             )
         return found
+
+
+def stuck_parameters(case: Case, rule: Rule, learner: Learner) -> list[str]:
+    """The model's parameters that are free to be learned, and lie on a bound."""
+    (lower, upper), found = rule._model_bounds(case), []
+    for name, value in learner.policy.parameters.model.items():
+        if learner.learnable["model"] and learner.learnable.get(f"model.{name}", True):
+            width = upper[name] - lower[name]
+            near = _ON_BOUND * np.where(np.isfinite(width), width, np.abs(value))
+            on_bound = (value <= lower[name] + near) | (value >= upper[name] - near)
+            indices = np.flatnonzero(on_bound & (width > 0))
+            found += [f"{name}[{index}]" if np.ndim(value) else name for index in indices]
+    return found
 
 
 def _td_noise(case: Case, policy: Any) -> float:

@@ -1,18 +1,17 @@
 """The figures of one training episode."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxrl_mpc._aliases import with_aliases
 from jaxrl_mpc.control.policy import MODEL_MODIFIERS, Policy
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.model_parameters import flat_values
 
 
-@with_aliases(training_reward="measured_worth", validation_reward="policy_worth")
 @dataclass(frozen=True)
 class EpisodeRecord:
     """One episode of one learner. Profits are per sample.
@@ -32,8 +31,10 @@ class EpisodeRecord:
         max_input_violation: Of the input limits and shared limits.
         max_limit_violation: Of the soft limits, by the plant, in each signal's unit.
         parameters: By name, after the episode.
-        measured_worth: Or `training_reward`: the measured profit less the price of violations.
-        policy_worth: Or `validation_reward`: the same after the episode, without exploration.
+        measured_worth: The episode's reward: the measured profit less the price of violations.
+        policy_worth: The reward of the policy after the episode, in its validation.
+        violation: The largest of each soft limit, by the limit's name and in its signal's unit.
+        violation_samples: For how long each was broken by over three deviations of its noise.
     """
 
     controller: str
@@ -52,6 +53,17 @@ class EpisodeRecord:
     parameters: dict[str, float]
     measured_worth: float = math.nan
     policy_worth: float = math.nan
+    violation: dict[str, float] = field(default_factory=dict)
+    violation_samples: dict[str, int] = field(default_factory=dict)
+
+    def row(self) -> dict[str, Any]:
+        """With a column for each entry of a dictionary, as in `episodes.csv`."""
+        row = asdict(self)
+        # A column begins with its kind or its group, so no user's name can open a formula.
+        for kind in ("violation", "violation_samples"):
+            row.update({f"{kind}.{limit}": value for limit, value in row.pop(kind).items()})
+        parameters = row.pop("parameters")
+        return row | parameters
 
 
 def named_parameters(case: Case, policy: Policy) -> dict[str, float]:

@@ -19,8 +19,12 @@ Ingredient = Literal[
     "memory",
     "held-exploration",
     "shrinkage",
-    "true-limits",
+    "td-errors",
 ]
+_PARTS = {
+    "output-residuals": ("gauss-newton", "shrinkage", "td-errors"),
+    "td-errors": ("same-disturbance", "residual-gradient"),
+}
 
 
 def _check_name(name: str) -> str:
@@ -97,6 +101,9 @@ class TrainingSettings(pydantic.BaseModel):
             raise ValueError("the preset paper has its own rule: give one of the two")
         if self.without and (self.preset, self.rule) != ("default", "least-squares"):
             raise ValueError("`without` applies to the default preset only, with its default rule")
+        for whole, parts in _PARTS.items():
+            if whole in self.without and (clash := sorted(set(parts) & set(self.without))):
+                raise ValueError(f"without {whole}, the rule cannot also do without {clash[0]}")
         return self
 
     @pydantic.model_validator(mode="after")

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from jaxrl_mpc.learning.episode import Course, Ending, EpisodeSums, Outcome
 from jaxrl_mpc.learning.parallel import run_parallel
 from jaxrl_mpc.learning.plant import checked_values
 from jaxrl_mpc.learning.presets import Recipe
-from jaxrl_mpc.learning.progress import Progress
+from jaxrl_mpc.learning.progress import Progress, stuck_parameters
 from jaxrl_mpc.learning.reasons import explain_choices
 from jaxrl_mpc.learning.records import EpisodeRecord, named_parameters
 from jaxrl_mpc.learning.rules.optimizers import Optimizers
@@ -31,6 +31,9 @@ from jaxrl_mpc.process.scenarios import training_scenario
 from jaxrl_mpc.process.sensors import reading_lag
 from jaxrl_mpc.solver import SolverOptions
 from jaxrl_mpc.xla.devices import for_batch
+
+if TYPE_CHECKING:
+    import pandas
 
 _NOISE_STREAM, _PLANT_STREAM = 2, 6
 _VALIDATION_LAGS = 20
@@ -134,19 +137,23 @@ class Trainer:
         learning: bool,
         steps: int,
         only_compile: bool = False,
+        seeds: Sequence[int] | None = None,
     ) -> Outcome:
+        """The disturbances and the noise follow from the `seeds`, by default the learners' own."""
         settings, continues = self.settings, self.algorithm.rule.tuned
         labels = [
             [(seed, int(episode), parallel) for parallel in range(settings.parallel_episodes)]
-            for (_, seed), episode in zip(
-                self.members, np.broadcast_to(episodes, len(active)), strict=True
+            for seed, episode in zip(
+                seeds or [seed for _, seed in self.members],
+                np.broadcast_to(episodes, len(active)),
+                strict=True,
             )
         ]
         scenarios = [
             [training_scenario(self.case, settings.steps, own, continues) for own in row]
             for row in labels
         ]
-        seeds = [
+        noises = [
             [np.random.SeedSequence([*label, _NOISE_STREAM]).generate_state(2) for label in row]
             for row in labels
         ]
@@ -157,7 +164,7 @@ class Trainer:
             ]
         )
         starts = starts if continues else self._fresh
-        course: Any = np.array(scenarios), np.array(seeds), starts, plants, self._numbers
+        course: Any = np.array(scenarios), np.array(noises), starts, plants, self._numbers
         return run_parallel(
             *(self.case, self._code, learners, active, Course(*course)),
             learning=learning,
@@ -179,35 +186,39 @@ class Trainer:
         idle = np.zeros(len(self.members), bool)
         self._run(self._untrained, idle, 0, self._fresh, False, 0, only_compile=True)
 
-    def _validated(self, learners: Learner, active: Any) -> Float[np.ndarray, " learners"]:
-        """Each policy's reward from the plant's start, on the same disturbances and noise."""
+    def _validated(
+        self, learners: Learner, active: Any, progress: Progress
+    ) -> Float[np.ndarray, " learners"]:
+        """Each policy's reward from the plant's start. All meet the same disturbances and noise."""
         wanted = max(_LEAST_VALIDATION, round(_VALIDATION_REACH * self.case.design.time_constant))
         # Late readings credit a move with what the plant showed before it, for a while.
         steps = min(wanted + _VALIDATION_LAGS * reading_lag(self.case), self.settings.steps)
-        return _reward(self._run(learners, active, _VALIDATION, self._fresh, False, steps)[1])
+        seeds = np.where(progress.validates_alone, [seed for _, seed in self.members], 0).tolist()
+        given = learners, active, _VALIDATION, self._fresh, False, steps
+        return _reward(self._run(*given, seeds=seeds)[1])
 
     def advance(self, state: TrainingState) -> tuple[TrainingState, list[EpisodeRecord]]:
         """Run one episode for every learner that has not finished, and validate its policy."""
         active, rule, before = self.active(state), self.algorithm.rule, state.progress
         if (unvalidated := active & np.isnan(before.start_reward)).any():
             reward = np.where(
-                unvalidated, self._validated(self._untrained, unvalidated), before.start_reward
+                unvalidated,
+                self._validated(self._untrained, unvalidated, before),
+                before.start_reward,
             )
             before = before._replace(
                 start_reward=reward, best_reward=np.fmax(before.best_reward, reward)
             )
         given = state.learners, active, state.learners.episode, state.endings
         learners, sums, endings = self._run(*given, True, self.settings.steps)
-        measured, rewards = _reward(sums), self._validated(learners, active)
+        measured, rewards = _reward(sums), self._validated(learners, active, before)
 
         records, settled = [], state.settled.copy()
         progress = [_row(before, index) for index in range(len(self.members))]
         for index in np.flatnonzero(active).tolist():
             learner, totals = _row(learners, index), _row(sums, index)
             record = self._record(index, learner, totals, measured[index], rewards[index])
-            progress[index] = progress[index].after_episode(
-                self.case, rule, learner.policy, record, totals
-            )
+            progress[index] = progress[index].after_episode(learner.policy, record, totals)
             done = rule.settled(learner)
             # It is trained only for comparison, and a rule's own test may wait for a fit that a
             # model without modifiers never reaches.
@@ -244,6 +255,7 @@ class Trainer:
                 f"{self.case.name}: the plant could not be simulated in episode {learner.episode}; "
                 "check its equations over the ranges of the inputs and disturbances"
             )
+        limits = self.case.truth.soft_limits.names
         return EpisodeRecord(
             controller=controller,
             seed=seed,
@@ -261,6 +273,10 @@ class Trainer:
             parameters=named_parameters(self.case, learner.policy),
             measured_worth=float(measured),
             policy_worth=float(reward),
+            violation=dict(zip(limits, np.asarray(sums.limit_violations).tolist(), strict=True)),
+            violation_samples=dict(
+                zip(limits, np.asarray(sums.violation_samples).tolist(), strict=True)
+            ),
         )
 
     def policies(self, state: TrainingState) -> dict[str, list[Policy]]:
@@ -283,9 +299,13 @@ class Trainer:
         return self._by_member(state, lambda own, _: [own.verdict(bool(self.settings.keep_best))])
 
     def warnings(self, state: TrainingState) -> list[str]:
-        return self._by_member(
-            state, lambda own, last: own.warnings(self.case, last.policy, int(last.episode))
-        )
+        def found(progress: Progress, last: Learner) -> list[str]:
+            keeps = self.settings.keep_best and progress.kept_episode > 0
+            result = last._replace(policy=progress.kept) if keeps else last
+            stuck = stuck_parameters(self.case, self.algorithm.rule, result)
+            return progress.warnings(self.case, last.policy, stuck)
+
+        return self._by_member(state, found)
 
     def _by_member(self, state: TrainingState, messages: Callable[..., list[Any]]) -> list[str]:
         return [
@@ -322,6 +342,12 @@ class Training:
     def policy(self) -> Policy:
         """The first seed's policy."""
         return self.policies[0]
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """The history, with the columns of a run's `episodes.csv`."""
+        import pandas  # A training itself does without it.
+
+        return pandas.DataFrame([record.row() for record in self.history])
 
 
 def train(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrl_mpc.control.enmpc import solve_enmpc
-from jaxrl_mpc.control.loop import Agent, LoopState, NextPlan, SolveCounts
+from jaxrl_mpc.control.loop import Agent, LoopState, NextPlan, SolveCounts, planning_policy
 from jaxrl_mpc.control.policy import Parameters, Policy
 from jaxrl_mpc.control.rto import Target, solve_rto
 from jaxrl_mpc.process.forecasts import mean_ahead
@@ -143,15 +143,20 @@ class Transition(Situation):
         """`target(theta)` if the RTO was solved for this sample, and else the target in force."""
         return self.target(theta) if self.retargeted else self.before.target
 
-    def plan_after(self, theta: Parameters, target: Target, state: States) -> ControlSolution:
-        """The plan for `theta` and `target`, had this sample ended in `state`. Its value is V."""
+    def plan_after(
+        self, theta: Parameters, target: Target, state: States, d: Disturbances | None = None
+    ) -> ControlSolution:
+        """The plan for `theta` and `target`, had this sample ended in `state`. Its value is V.
+
+        It is for the disturbances `d`, which by default are this sample's.
+        """
         before = self.before
         return solve_enmpc(
             self.model,
             replace(self.policy, parameters=theta),
             state,
             self.action,
-            self.disturbance,
+            self.disturbance if d is None else d,
             target,
             input_bounds=before.input_bounds,
             forecast=before.forecast,
@@ -230,9 +235,10 @@ class Transition(Situation):
         """
 
         def planned(theta: Parameters) -> Inputs:
+            policy = replace(self.policy, parameters=theta)
             plan = solve_enmpc(
                 self.model,
-                replace(self.policy, parameters=theta),
+                planning_policy(self.model, policy, self.before, self.disturbance)[0],
                 self.state,
                 self.before.last_input,
                 self.disturbance,

@@ -41,14 +41,23 @@ class InputLimits:
     """A point with room to every shared limit, toward which `saturate` rescales."""
     max_move: Float[np.ndarray, " inputs"]
     """Infinite for an input that has no move limit."""
+    names: tuple[str, ...] = ()
+    """The shared limit of each row. One with two sides has two rows."""
 
     @staticmethod
     def of(inputs: Sequence[Input], shared: Sequence[SharedLimit]) -> "InputLimits":
         lower = np.array([signal.lower for signal in inputs], float)
         upper = np.array([signal.upper for signal in inputs], float)
-        weights = [[limit.weights.get(signal.name, 0.0) for signal in inputs] for limit in shared]
-        matrix = np.array(weights, float).reshape(len(shared), len(inputs))
-        bound = np.array([limit.upper for limit in shared], float)
+        sides = [
+            (limit, sign, edge)
+            for limit in shared
+            for sign, edge in ((1, limit.upper), (-1, limit.lower))
+            if np.isfinite(edge)
+        ]
+        weights = [sign * np.array(limit.coefficients(inputs)) for limit, sign, _ in sides]
+        matrix = np.array(weights, float).reshape(len(sides), len(inputs))
+        bound = np.array([sign * edge for _, sign, edge in sides], float)
+        names = tuple(limit.name for limit, _, _ in sides)
         interior_point = lower
         if np.any(matrix @ lower >= bound):
             room = np.append(np.zeros(len(inputs)), -1.0)
@@ -59,11 +68,11 @@ class InputLimits:
                 bounds=[*zip(lower, upper, strict=True), (0, 1)],
             )
             if not widest.success or widest.x[-1] <= 0:
-                names = ", ".join(limit.name for limit in shared)
-                raise ValueError(f"the shared limits ({names}) leave the inputs no room to move")
+                named = ", ".join(limit.name for limit in shared)
+                raise ValueError(f"the shared limits ({named}) leave the inputs no room to move")
             interior_point = widest.x[:-1]
         max_move = np.array([signal.max_move or np.inf for signal in inputs], float)
-        return InputLimits(lower, upper, matrix, bound, interior_point, max_move)
+        return InputLimits(lower, upper, matrix, bound, interior_point, max_move, names)
 
     @property
     def width(self) -> Float[np.ndarray, " inputs"]:

@@ -132,7 +132,13 @@ class Model:
         for limit in self.shared_limits:
             if unknown := sorted(set(limit.weights) - set(starts)):
                 found.append(f"limit {limit.name} names {unknown[0]!r}, which is no input")
-            elif sum(w * starts[name] for name, w in limit.weights.items()) > limit.upper + 1e-9:
+                continue
+            total = sum(weight * starts[name] for name, weight in limit.weights.items())
+            if not (limit.lower < limit.upper and np.isfinite([limit.lower, limit.upper]).any()):
+                found.append(
+                    f"limit {limit.name} needs a lower or an upper, with room between them"
+                )
+            elif not limit.lower - 1e-9 <= total <= limit.upper + 1e-9:
                 found.append(f"the starting inputs break the limit {limit.name}: change a start")
         return found
 

@@ -1,6 +1,7 @@
 """The named quantities of a process."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import numpy.typing as npt
@@ -137,16 +138,22 @@ class Disturbance(Signal):
 
 @dataclass(frozen=True)
 class SharedLimit(Signal):
-    """A hard limit on a weighted sum of inputs: `Σ weights[name] · input ≤ upper`.
+    """A hard limit on a weighted sum of inputs: `lower ≤ Σ weights[name] · input ≤ upper`.
 
     Attributes:
         weights: By the input's name. One that is left out counts as zero.
-        upper: In the limit's unit.
+        lower: In the limit's unit.
+        upper: Likewise. Give one of the two, or both.
     """
 
     _: KW_ONLY
     weights: dict[str, float]
-    upper: float
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    def coefficients(self, inputs: Sequence[Input]) -> list[float]:
+        """The weights in the order of the `inputs`."""
+        return [self.weights.get(signal.name, 0.0) for signal in inputs]
 
 
 @dataclass(frozen=True)

@@ -32,9 +32,10 @@ def closed_loop_sections(case: Case, comparison: Comparison, pens: Mapping[str, 
     for i, signal in enumerate(case.inputs):
         chart = compared(signal, {n: run.inputs[:, i] for n, run in runs.items()})
         inputs.append(chart.limits(signal.lower, signal.upper, _LIMIT))
-    for limit, weights in zip(case.shared_limits, case.input_limits.matrix, strict=True):
+    for limit in case.shared_limits:
+        weights = np.array(limit.coefficients(case.inputs))
         chart = compared(limit, {n: run.inputs @ weights for n, run in runs.items()})
-        shared.append(chart.level(limit.upper, _LIMIT))
+        shared.append(chart.limits(limit.lower, limit.upper, _LIMIT))
     disturbances = [
         Chart(page.label(signal), *axis).line(values, Pen(BLACK))
         for signal, values in zip(case.disturbances, scenario.T, strict=True)

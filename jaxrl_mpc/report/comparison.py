@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -16,11 +15,12 @@ from jaxrl_mpc.report.charts import BLUE, GREY, ORANGE, PALE_GREEN, PALETTE, Pen
 from jaxrl_mpc.report.closed_loop import closed_loop_sections
 from jaxrl_mpc.report.training import training_sections
 
-_ROLES = {
-    "nominal": "economic MPC on the starting model",
-    "rlmpc": "economic MPC tuned by Q-learning",
-    "rto-rlmpc": "RTO and economic MPC, both tuned by Q-learning",
-    "oracle": "given the plant's true equations and state",
+_TUNED_BY = {
+    "least-squares": "fitted to the measured outputs, and otherwise tuned by Q-learning",
+    "q-learning": "tuned by Q-learning",
+    "policy-gradient": "tuned by a policy gradient",
+    "paper": "tuned by Q-learning as published",
+    "td-errors": "fitted to the measured outputs",
 }
 # The oracle is broad and pale, so that it shows behind a controller that has learned to match it.
 _PENS = {
@@ -39,31 +39,28 @@ def comparison_table(
     Soft limits get columns only if one was broken. A controller that shut the plant down has no
     profit.
     """
-    nominal = controllers["nominal"]["credited_profit"]
+    nominal = controllers["nominal"]["profit"]
     soft = any(figures["max_limit_violation"] > 0 for figures in controllers.values())
 
     def shown(value: float | None, style: str, otherwise: str = "-") -> str:
         return otherwise if value is None else format(value, style)
 
-    def against_nominal(own: float | None) -> str:
-        if own is None or nominal is None:
-            return "-"
-        share = (own - nominal) / abs(nominal) if nominal else math.inf
-        return f"{100 * share:+.4f} %" if abs(share) < 10 else f"{own - nominal:+.4g}"
-
     def cells(name: str, figures: Mapping[str, Any]) -> dict[str, str]:
         found = {"controller": name, "profit": shown(figures["profit"], "#.7g", "shutdown")}
-        if soft:
+        gain = None if None in (figures["profit"], nominal) else figures["profit"] - nominal
+        limit, worst = next(iter(figures["limits"].items()), ("-", {}))
+        found["vs nominal"] = shown(gain, "+.4g")
+        if soft and not brief:
             found["credited"] = shown(figures["credited_profit"], "#.7g")
-        found["vs nominal"] = against_nominal(figures["credited_profit"])
         if "oracle" in controllers:
             found["gap closed"] = shown(figures["gap_closed"], ".3f")
         if soft:
-            found["violation"] = f"{figures['max_limit_violation']:.2g}"
+            size = worst.get("violation", figures["max_limit_violation"])
+            found |= {"violation": f"{size:.2g} {worst.get('unit', '')}".strip(), "of": limit}
         if brief:
             return found
         if soft:
-            found["settled"] = f"{figures['settled_limit_violation']:.2g}"
+            found["samples"] = str(worst.get("samples", 0))
         found["input violation"] = f"{figures['max_input_violation']:.2g}"
         return found | {"failed solves": f"{figures['failed_solves']}/{figures['solves']}"}
 
@@ -87,7 +84,7 @@ def comparison_report(
     noise = f"Seed {seeds[0]}."
     if len(seeds) > 1:
         noise = f"Medians over {len(seeds)} seeds; violations are maxima, and counts are sums."
-    roles = "; ".join(f"{name}: {role}" for name, role in _ROLES.items() if name in pens)
+    roles = "; ".join(f"{name}: {role}" for name, role in _roles(summary).items() if name in pens)
     return page.page(
         f"{case.name}: controllers compared",
         *([page.paragraph(" ".join(summary["verdict"]))] if "verdict" in summary else []),
@@ -97,8 +94,10 @@ def comparison_report(
         ),
         page.table(comparison_table(summary["controllers"])),
         page.paragraph(
-            f"Profit is {profit}. Credited profit leaves out what broken limits earn. "
-            + "By that, gap closed is 0 for nominal and 1 for oracle. " * ("oracle" in pens)
+            f"Profit is {profit}. Credited profit is that less a price on violations. "
+            "The violation is that of the worst limit, with the samples for which it was plain. "
+            + "By credited profit, gap closed is 0 for nominal and 1 for oracle. "
+            * ("oracle" in pens)
             + f"{roles}."
         ),
         page.warning_list(summary["warnings"]),
@@ -112,6 +111,17 @@ def comparison_report(
             _listing("Versions", "library", summary["versions"]),
         ),
     )
+
+
+def _roles(summary: Mapping[str, Any]) -> dict[str, str]:
+    """The learned controllers are described only where their training is known."""
+    roles = {"nominal": "economic MPC on the starting model"}
+    if settings := summary.get("settings"):
+        rule = "paper" if settings["preset"] == "paper" else settings["rule"]
+        rule = "q-learning" if "output-residuals" in settings["without"] else rule
+        how = _TUNED_BY["td-errors" if "td-errors" in settings["without"] else rule]
+        roles |= {"rlmpc": f"economic MPC, {how}", "rto-rlmpc": "the same with an RTO above it"}
+    return roles | {"oracle": "given the plant's true equations and state"}
 
 
 def _pens(names: Iterable[str]) -> dict[str, Pen]:

@@ -53,40 +53,51 @@ def training_sections(
         "td_mean": "TD error, mean",
         "td_spread": "TD error, standard deviation",
     }
-    if len(case.truth.soft_limits):
-        titles["max_limit_violation"] = "largest violation of a soft limit"
+    limits = case.truth.soft_limits
+    for limit, signal in zip(limits.names, limits.signals, strict=True):
+        if (column := f"violation.{limit}") in history and history[column].to_numpy().any():
+            titles[column] = f"largest violation of {limit}" + f", {signal.unit}" * bool(
+                signal.unit
+            )
     charts = []
     for column, title in titles.items():
         charts.append(Chart(title, curves.episodes, "episode", log=column == "td_spread"))
         for name, runs in curves.of(column).items():
             charts[-1].band(runs, pens[name])
     explanation = (
-        f"{totals['episodes']} episodes with {totals['solves']:,} solves, of which "
+        f"All learners together took {totals['solves']:,} solves, of which "
         f"{totals['failed_solves']:,} failed and {totals['cold_retries']:,} were retried cold. The "
         f"largest input violation was {totals['max_input_violation']:.2g}. Each episode has its "
         "own disturbances, so its profit varies whatever is learned."
     )
     return [
-        _learning_section(learning, summary["learning"], legend),
+        _learning_section(case, learning, summary["learning"], legend),
         page.section("Training", explanation, page.charts(charts, legend)),
         _model_section(case, curves, legend, true_parameters(case) if "oracle" in pens else {}),
         _tuning_section(list(history.columns), curves, legend),
     ]
 
 
-def _learning_line(name: str, figures: Mapping[str, Any]) -> str:
+def _learning_line(case: Case, name: str, figures: Mapping[str, Any]) -> str:
     gain, samples = figures["gain_per_sample"], figures["payback_samples"]
     parts = [f"{name} took {figures['episodes']} episodes"]
     if gain is not None:
         parts.append(f"earns {gain:.3g} per sample more than untrained in validation")
         parts.append(f"pays back within {samples:.0f} samples" if samples else "never pays back")
-    if violation := figures["max_limit_violation"]:
-        parts.append(f"broke a limit by at most {violation:.3g}")
+    limits = case.truth.soft_limits
+    units = {name: signal.unit for name, signal in zip(limits.names, limits.signals, strict=True)}
+    for limit, broken in figures.get("limits", {}).items():
+        if broken["samples"]:
+            size = f"{broken['violation']:.3g} {units[limit]}".strip()
+            parts.append(f"broke the {limit} limit by up to {size} for {broken['samples']} samples")
     return ", ".join(parts)
 
 
 def _learning_section(
-    curves: Mapping[str, LearningCurve], figures: Mapping[str, Any], pens: Mapping[str, Pen]
+    case: Case,
+    curves: Mapping[str, LearningCurve],
+    figures: Mapping[str, Any],
+    pens: Mapping[str, Pen],
 ) -> str:
     episodes = np.arange(next(iter(curves.values())).reward.shape[1])
     reward = Chart("reward per sample without exploration, over the start's", episodes, "episode")
@@ -100,7 +111,7 @@ def _learning_section(
         "the policy is validated, always on the same disturbances and noise. Not learning means "
         "running the tuned but untrained policy through the same episodes.",
         page.charts([reward.level(0.0, _TRUTH), total.level(0.0, _TRUTH)], pens),
-        *(page.paragraph(_learning_line(name, own)) for name, own in figures.items()),
+        *(page.paragraph(_learning_line(case, name, own)) for name, own in figures.items()),
     )
 
 

@@ -10,12 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrl_mpc._files import keep_access, move, write_file
+from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.storage.documents import document, parse_document
 from jaxrl_mpc.storage.history import History
-from jaxrl_mpc.storage.migration import from_version_1, from_version_2
+from jaxrl_mpc.storage.migration import (
+    Leaves,
+    from_version_1,
+    from_version_2,
+    from_version_3,
+    had_older_rule,
+    without_memory,
+)
 from jaxrl_mpc.storage.trees import named_leaves, with_leaves
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILES = ("checkpoints/latest.zip", "checkpoints/previous.zip")
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, ValueError)
 
@@ -45,10 +53,13 @@ def encode(checkpoint: Checkpoint) -> bytes:
     return content.getvalue()
 
 
-def decode(source: str | Path, content: bytes, like: Any, samples: int = 1) -> Checkpoint:
+def decode(
+    source: str | Path, content: bytes, like: Any, samples: int = 1, older_rule: bool = False
+) -> Checkpoint:
     """The inverse of `encode`, for a state with the structure, shapes and types of `like`.
 
-    An older version needs `like` to be the run's start, and the `samples` in an episode.
+    An older version needs `like` to be the run's start, and the `samples` in an episode. If it was
+    written by an `older_rule`, today's goes on from the policy alone.
     """
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -66,12 +77,8 @@ def decode(source: str | Path, content: bytes, like: Any, samples: int = 1) -> C
     except (KeyError, ValueError, EOFError):
         raise DamagedCheckpoint(f"{source} is damaged") from None
     try:
-        if stated["format_version"] == 1:
-            leaves = from_version_1(leaves, named_leaves(like), samples)
-        elif stated["format_version"] == 2:
-            leaves = from_version_2(leaves, named_leaves(like))
-        # Earlier releases did not learn a case's own costs, so that begins now.
-        leaves = {n: own for n, own in named_leaves(like).items() if "/costs/" in n} | leaves
+        if (version := stated["format_version"]) < 4:
+            leaves = _migrated(version, leaves, named_leaves(like), samples, older_rule)
         state = with_leaves(like, leaves)
         for name, leaf in named_leaves(like).items():
             if leaves[name].dtype != leaf.dtype:
@@ -81,6 +88,20 @@ def decode(source: str | Path, content: bytes, like: Any, samples: int = 1) -> C
             f"{source} does not fit this run, as {error}: resume with the versions in run.json"
         ) from None
     return Checkpoint(state, history)
+
+
+def _migrated(
+    version: int, leaves: Leaves, start: Leaves, samples: int, older_rule: bool
+) -> Leaves:
+    if older_rule:
+        leaves = without_memory(leaves)
+    if version == 1:
+        leaves = from_version_1(leaves, start, samples)
+    elif version == 2:
+        leaves = from_version_2(leaves, start)
+    if older_rule:
+        leaves = {name: start[name] for name in start.keys() - without_memory(start)} | dict(leaves)
+    return from_version_3(leaves, start)
 
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
@@ -114,13 +135,17 @@ def _is_whole(path: Path) -> bool:
         return False
 
 
-def load_checkpoint(folder: Path, like: Any, samples: int) -> tuple[Checkpoint, list[str]]:
+def load_checkpoint(
+    folder: Path, like: Any, settings: TrainingSettings
+) -> tuple[Checkpoint, list[str]]:
     """The last whole checkpoint, else the start `like`, and a note on each damaged one."""
-    notes = []
+    notes, samples = [], settings.steps * settings.parallel_episodes
     for path in (folder / name for name in FILES):
         if path.exists():
             try:
-                return decode(path, path.read_bytes(), like, samples), notes
+                return decode(
+                    path, path.read_bytes(), like, samples, had_older_rule(settings)
+                ), notes
             except DamagedCheckpoint as error:
                 notes.append(f"{error}, so training goes on from an earlier point")
     return Checkpoint(like, History()), notes

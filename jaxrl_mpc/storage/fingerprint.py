@@ -14,6 +14,7 @@ import numpy as np
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.integration.simulation import true_values
 from jaxrl_mpc.process.model import PLAIN_STEPS
+from jaxrl_mpc.process.signals import SharedLimit
 from jaxrl_mpc.storage.documents import plain
 
 _PROBES = 4
@@ -57,7 +58,8 @@ def fingerprint(case: Case, source: Path | None) -> dict[str, Any]:
 
 
 def _described(signal: Any) -> dict[str, Any]:
-    optional = [field for field in fields(signal) if field.name in _OPTIONAL]
+    names = ("lower",) if isinstance(signal, SharedLimit) else _OPTIONAL
+    optional = [field for field in fields(signal) if field.name in names]
     unused = {field.name for field in optional if getattr(signal, field.name) == field.default}
     return {name: value for name, value in asdict(signal).items() if name not in unused}
 

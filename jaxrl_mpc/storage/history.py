@@ -4,8 +4,10 @@ import csv
 import io
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxrl_mpc.learning.records import EpisodeRecord
@@ -18,10 +20,7 @@ class History:
     text: str = ""
 
     def extended(self, records: Sequence[EpisodeRecord]) -> "History":
-        rows = [asdict(record) for record in records]
-        # A parameter's column begins with its group, so no user's name can open a formula.
-        for row in rows:
-            row.update(row.pop("parameters"))
+        rows = [record.row() for record in records]
         earlier = csv.DictReader(io.StringIO(self.text))
         columns = list(
             dict.fromkeys([*(earlier.fieldnames or ()), *(key for row in rows for key in row)])
@@ -44,13 +43,27 @@ class History:
     def table(self) -> pd.DataFrame:
         return pd.read_csv(io.StringIO(self.text))
 
-    def totals(self) -> dict[str, float]:
-        """Over all controllers and seeds. `episodes` is how far the longest learner went."""
+    def totals(self, controller: str | None = None) -> dict[str, Any]:
+        """Over all seeds, and all controllers unless one is named.
+
+        `episodes` is how far the longest learner went. Each of the soft `limits` has its largest
+        violation, and the most samples for which one learner broke it.
+        """
         table = self.table()
+        table = table if controller is None else table[table["controller"] == controller]
         counts = ("solves", "failed_solves", "cold_retries", "skipped_updates")
         violations = ("max_input_violation", "max_limit_violation")
+        limits = [name.partition(".")[2] for name in table if str(name).startswith("violation.")]
+        by_learner: Any = table.groupby(["controller", "seed"])
         return {
-            "episodes": int(table["episode"].to_numpy().max()),
-            **{name: int(table[name].to_numpy().sum()) for name in counts},
-            **{name: float(table[name].to_numpy().max()) for name in violations},
+            "episodes": int(np.max(table["episode"])),
+            **{name: int(np.sum(table[name])) for name in counts},
+            **{name: float(np.max(table[name])) for name in violations},
+            "limits": {
+                name: {
+                    "violation": float(np.max(table[f"violation.{name}"])),
+                    "samples": int(by_learner[f"violation_samples.{name}"].sum().max()),
+                }
+                for name in limits
+            },
         }

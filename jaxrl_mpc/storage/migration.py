@@ -1,9 +1,12 @@
-"""Checkpoints of earlier format versions, in today's arrays."""
+"""Checkpoints and records of earlier format versions, in today's form."""
 
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+
+from jaxrl_mpc.learning.settings import TrainingSettings
 
 Leaves = Mapping[str, np.ndarray]
 
@@ -11,6 +14,7 @@ _POLICY, _KEPT = "learners/policy/", "progress/kept/"
 _MEMORY, _IDENTIFICATION = "learners/memory/", "learners/memory/identification/"
 _BY_PARAMETER = ("/hessian", "/gradient", "/prior_mean", "/centre")
 _SINCE_VERSION_3 = re.compile("/(state|output)_gain|/q_learning/")
+_SINCE_VERSION_4 = re.compile("/costs/|^progress/(violation_samples|began_outside)$")
 
 
 def from_version_1(old: Leaves, start: Leaves, samples: int) -> dict[str, np.ndarray]:
@@ -57,6 +61,40 @@ def from_version_2(old: Leaves, start: Leaves) -> dict[str, np.ndarray]:
             missing = np.subtract(start[moved].shape, kept.shape)
             new[moved] = np.pad(kept, [(0, count) for count in missing])
     return new
+
+
+def from_version_3(old: Leaves, start: Leaves) -> dict[str, np.ndarray]:
+    """`start` is the untrained state of the same run.
+
+    The durations of violations count from now on, and so does the learning of a case's own costs.
+    """
+    new = {name: leaf for name, leaf in start.items() if _SINCE_VERSION_4.search(name)}
+    new |= {name: leaf for name, leaf in old.items() if "/episodes_on_bound/" not in name}
+    if (alone := "progress/validates_alone") in start:
+        new[alone] = np.ones_like(start[alone])  # Its rewards so far compare only with their like.
+    return new
+
+
+def without_memory(leaves: Leaves) -> dict[str, np.ndarray]:
+    """All but what the rule remembers."""
+    return {name: leaf for name, leaf in leaves.items() if not name.startswith(_MEMORY)}
+
+
+def had_older_rule(settings: TrainingSettings) -> bool:
+    """Whether these settings chose another rule before version 4, with a TD error of its own."""
+    ablated = {"same-disturbance", "residual-gradient", "output-residuals"} & set(settings.without)
+    frozen = {"state_modifier", "output_modifier"} <= set(settings.frozen)
+    is_default = (settings.preset, settings.rule) == ("default", "least-squares")
+    return is_default and (bool(ablated) or frozen)
+
+
+def todays_record(record: dict[str, Any]) -> dict[str, Any]:
+    """A run's record without the ingredient `true-limits`, which never had an effect."""
+    settings = record.get("settings")
+    if not isinstance(settings, dict) or not isinstance(settings.get("without"), list):
+        return record
+    without = [name for name in settings["without"] if name != "true-limits"]
+    return record | {"settings": settings | {"without": without}}
 
 
 def _cost_parameters(old: Leaves) -> int:

@@ -93,4 +93,4 @@ def test_td_errors_alone_keep_lti_below_what_mpcrl_costs():
     settings = TrainingSettings(rule="q-learning", seed=100, episodes=10, steps=1000)
     with warnings.catch_warnings(action="ignore", category=LearningWarning):
         history = train(load_case("lti"), settings).history
-    assert max(-record.measured_worth for record in history[2:]) < 0.063
+    assert np.mean([-record.measured_worth for record in history[2:]]) < 0.055  # mpcrl's cost

@@ -12,7 +12,7 @@ from jaxrl_mpc.control.rto import Probe
 from jaxrl_mpc.learning.rules.coordinates import coordinates_of
 from jaxrl_mpc.learning.rules.residuals import COST_GROUPS, MODEL_GROUPS, RTO_GROUPS
 from jaxrl_mpc.learning.rules.temporal_difference import td_errors
-from jaxrl_mpc.rules import PredictionError, Situation, TDError, Transition
+from jaxrl_mpc.rules import PredictionError, Situation, Transition
 
 GROUPS = (*COST_GROUPS, *MODEL_GROUPS, *RTO_GROUPS, "target_offset")
 FLOW, FEED = jnp.array([90.0]), jnp.array([1.1])
@@ -69,11 +69,13 @@ def sample(reactor, coordinates, policy):
         estimate = loop.estimate._replace(state=loop.estimate.state * jnp.array([1.03, 0.98]))
         after = before._replace(estimate=estimate, last_input=FLOW + 7)
         transition = Transition(agent, moved, before, FEED, estimate.state, after, FEED - 0.1)
-        errors, _ = TDError(GROUPS)(coordinates, transition, None)
+        bellman = transition.bellman()
+        td_error = transition.cost + moved.discount * bellman.next_value - bellman.action_value
+        slope = coordinates.gradient(bellman.gradient(-1.0, moved.discount).groups())
         by_input = jax.vmap(coordinates.gradient)(transition.policy_jacobian().groups())
         of_q_learning = td_errors(transition, coordinates)
-        values = [errors.values, transition.planned, of_q_learning.errors]
-        return jnp.concatenate(values), jnp.vstack([errors.jacobian, by_input, of_q_learning.slope])
+        values = [td_error[None], transition.planned, of_q_learning.errors]
+        return jnp.concatenate(values), jnp.vstack([slope, by_input, of_q_learning.slope])
 
     return at
 

@@ -1,6 +1,7 @@
 """Each part of the default rule alone, on made-up evidence, against a closed form."""
 
 import dataclasses
+import typing
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,9 @@ from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules import back_off, identification, stopping
 from jaxrl_mpc.learning.rules.probing import Targets
 from jaxrl_mpc.learning.rules.temporal_difference import TDErrors
+from jaxrl_mpc.learning.settings import Ingredient
 from jaxrl_mpc.rl.moments import Moments, Noise
-from jaxrl_mpc.rules import LeastSquares, PredictionError, ProbingPlan, QLearning
+from jaxrl_mpc.rules import PredictionError, ProbingPlan, QLearning
 
 EVERY = np.ones(10, bool)
 
@@ -224,8 +226,16 @@ def test_small_steps_leave_what_q_learning_knows(tank):
     assert added[1] / added[0] == pytest.approx(2**4, rel=1e-3)
 
 
-def test_a_fields_alias_sets_and_reads_it():
-    rule = LeastSquares(forgetting_factor=0.5, vigilance=2.0)
-    assert (rule.recall, rule.change_sensitivity) == (0.5, 2.0)
-    assert dataclasses.replace(rule, forgetting_factor=0.1).recall == 0.1
-    assert dataclasses.replace(rule, recall=0.2).forgetting_factor == 0.2
+def test_each_ablation_changes_todays_rule_and_freezing_does_not(reactor):
+    def composition(*without, **settings):
+        recipe = Recipe.of(reactor, TrainingSettings(without=without, **settings))
+        return recipe.algorithm, bool(recipe.start().policy.coupled)
+
+    found = {name: composition(name) for name in typing.get_args(Ingredient)}
+    assert len({composition(), *found.values()}) == 1 + len(found)
+    assert composition(frozen=("state_modifier", "output_modifier")) == composition()
+    assert type(found["output-residuals"][0].rule) is QLearning
+    for name in ("same-disturbance", "residual-gradient"):
+        assert found[name][0].rule.residuals[0].without == (name,)
+    with pytest.raises(ValueError, match="cannot also do without td-errors"):
+        composition("output-residuals", "td-errors")

@@ -1,16 +1,32 @@
 """Learning keeps a limit that the model does not see coming."""
 
+import contextlib
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrl_mpc import Case, Input, Output, Parameter, Plant, State, TrainingSettings, compare, train
+from jaxrl_mpc import (
+    Case,
+    Input,
+    LearningWarning,
+    Output,
+    Parameter,
+    Plant,
+    State,
+    TrainingSettings,
+    compare,
+    train,
+    tuned_policy,
+)
 from jaxrl_mpc.control.observer import realigned
 from jaxrl_mpc.control.policy import completed, initial_policy
 from jaxrl_mpc.control.trust_region import TrustRegion, without_offset
 from jaxrl_mpc.learning.online import OnlineLearner
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.process.analysis.scales import limit_spreads
+from jaxrl_mpc.rules import Rule
 
 NOISE, LIMIT = 0.5, 80.0
 
@@ -87,3 +103,37 @@ def test_the_learner_reaches_the_limit_without_breaking_it(kiln):
     assert training.history[-1].profit > 0.95 * (LIMIT - 20 * 0.6)
     settled = compare(kiln, {"own": training.policy}).summary()["own"]["settled_profit"]
     assert settled == pytest.approx(LIMIT - 20 * 0.6, abs=NOISE)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxrl_mpc.LearningWarning")
+def test_a_measured_violation_pushes_back_whatever_the_rule_has_learned(kiln):
+    class Idle(Rule):
+        def experience(self, learner, transition, trace):
+            return transition.profit, trace
+
+        def update(self, model, learner, experience, valid):
+            return learner
+
+    def first_episode(gain):
+        settings = TrainingSettings(episodes=1, steps=300, keep_best=False)
+        with pytest.warns(LearningWarning) if gain > 300 else contextlib.nullcontext() as caught:
+            training = train(kiln, settings, rule=Idle(), plant={"gain": gain})
+        return training.to_frame().iloc[0], " ".join(str(own.message) for own in caught or ())
+
+    inside, _ = first_episode(100.0)
+    assert inside["violation.temperature upper"] < 4 * NOISE and inside["profit"] > 55
+    # It rests at 90 °C, and even with no fire it takes a sample to cool by ten degrees.
+    outside, advice = first_episode(350.0)
+    assert outside["violation.temperature upper"] <= 90 - LIMIT
+    assert 0 < outside["violation_samples.temperature upper"] < 20
+    assert "start the plant inside the limit" in advice
+
+
+def test_a_careful_learner_keeps_most_of_its_room_unless_the_limit_has_a_price(kiln):
+    policy, region = tuned_policy(kiln), rested(kiln.model, 0.5, -20.0)
+    careful = region.careful(kiln.model, policy, jnp.array([-30.0])).parameters
+    assert -0.8 * 20 < careful.limit_shift[0] < -0.8 * 15
+    assert careful.move_weight > policy.parameters.move_weight
+    priced = replace(kiln, outputs=[replace(kiln.outputs[0], penalty=5.0)])
+    assert region.careful(priced.model, policy, jnp.array([-30.0])).parameters.limit_shift == 0

@@ -24,11 +24,12 @@ from jaxrl_mpc.control.exploration import Clock
 from jaxrl_mpc.control.loop import Agent, SolveCounts, decide, start_loop
 from jaxrl_mpc.exploration import HeldTargets, PublishedNoise
 from jaxrl_mpc.learning.presets import Recipe
-from jaxrl_mpc.learning.progress import WINDOW, Progress
+from jaxrl_mpc.learning.progress import WINDOW, Progress, stuck_parameters
 from jaxrl_mpc.learning.rules import published
 from jaxrl_mpc.learning.rules.published import nearest_semidefinite
 from jaxrl_mpc.rl import Lesson
 from jaxrl_mpc.rl.gauss_newton import Information, Prior, gauss_newton, log_evidence, transformed
+from jaxrl_mpc.rules import Learner, LeastSquares
 
 PAPER = TrainingSettings(preset="paper")
 ALL, NONE = np.ones(4, bool), np.zeros(4, bool)
@@ -175,10 +176,15 @@ def test_warnings_name_a_wide_spread_and_a_stuck_parameter(reactor):
     start = Progress.start(reactor, policy)
     noise = 200 * 10 * 0.005  # of the profit, at the model's best flow
     healthy = start._replace(td_spreads=np.full(WINDOW, noise))
-    assert healthy.warnings(reactor, policy, 9) == []
-    stuck = healthy.episodes_on_bound | {"decay": np.array(7)}
-    ailing = healthy._replace(td_spreads=np.full(WINDOW, 50.0), episodes_on_bound=stuck)
-    wide, bound = ailing.warnings(reactor, policy, 9)
+    assert healthy.warnings(reactor, policy, []) == []
+    model = policy.parameters.model | {"decay": np.array(1e-12)}
+    learner = Learner(policy.with_parameters(model=model), {"model": True}, None, 1)
+    stuck = stuck_parameters(reactor, LeastSquares(), learner)
+    frozen = learner._replace(learnable={"model": True, "model.decay": False})
+    assert stuck_parameters(reactor, LeastSquares(), frozen) == []
+    wide, bound = healthy._replace(td_spreads=np.full(WINDOW, 50.0)).warnings(
+        reactor, policy, stuck
+    )
     assert f"spread is 50 where sensor noise explains {noise:.3g}" in wide
     assert "decay stuck" in bound
 

@@ -59,7 +59,9 @@ def made_up(case, profits=PROFITS, steps=30, seeds=(0, 1), failures=0, violation
         trajectory = Trajectory(d, u, y, y, u, y, profit, zeros, zeros + broken, limits, profit)
         return summarize(case, trajectory, SolveCounts(60, failures, 0, 0))
 
-    return Comparison(seeds, {name: [evaluation(name) for _ in seeds] for name in profits})
+    return Comparison(
+        seeds, {name: [evaluation(name) for _ in seeds] for name in profits}, case=case
+    )
 
 
 def report(case, comparison, history=None):
@@ -84,7 +86,7 @@ def report(case, comparison, history=None):
 def test_table_and_warnings(reactor):
     header, *rows = comparison_table(made_up(reactor).summary())
     assert header[:4] == ["controller", "profit", "vs nominal", "gap closed"]
-    assert rows[2] == ["rto-rlmpc", "200.0600", "+0.0300 %", "0.750", "0", "0/120"]
+    assert rows[2] == ["rto-rlmpc", "200.0600", "+0.06", "0.750", "0", "0/120"]
     assert not comparison_warnings(reactor, made_up(reactor))
 
     no_gap = made_up(reactor, {"nominal": 0.0, "oracle": -1.0}, failures=1)
@@ -104,7 +106,8 @@ def test_profit_from_a_broken_limit_earns_no_credit(limited):
     comparison = replace(comparison, limit_prices=np.array([250.0]))
     assert comparison.gap_closed("learned") == pytest.approx([0.25, 0.25])
     header, _, row, _ = comparison_table(comparison.summary())
-    assert (header[2], row[1:5]) == ("credited", ["130.0000", "105.0000", "+5.0000 %", "0.250"])
+    assert header[2:8] == ["vs nominal", "credited", "gap closed", "violation", "of", "samples"]
+    assert row[1:8] == ["130.0000", "+30", "105.0000", "0.250", "0.1 mol/L", "a_out upper", "30"]
     (warning,) = comparison_warnings(case, comparison)
     assert "learned settles 0.1 mol/L beyond" in warning
 
@@ -124,7 +127,7 @@ def test_the_interval_of_a_gain_covers_it_although_samples_are_alike(reactor):
     [
         (200.079, 0.0, ["0.079 ± ", "more than nominal", "0.99 of the gap", "keeps", "serve"]),
         (200.04, 0.0, ["0.50 of the gap", "for the rest"]),
-        (200 + 3e-13, 0.0, ["earns what nominal does", "+0 ± 0 "]),
+        (200 + 3e-13, 0.0, ["earns as much as nominal", "+0 ± 0 "]),
         (199.0, 0.0, ["less than nominal", "do not use it"]),
         (200.079, 0.1, ["breaks the a_out upper limit by up to 0.1 mol/L", "back_off for a_out"]),
     ],
@@ -135,6 +138,18 @@ def test_the_verdict_says_what_to_do(limited, profit, violation, words):
     assert [word for word in words if word not in verdict] == []
     table = comparison_table(comparison.summary(), brief=True)
     assert sum(max(map(len, column)) + 2 for column in zip(*table, strict=True)) <= 80
+
+
+def test_the_verdict_keeps_profit_and_violations_apart(limited):
+    profits = {"nominal": 1000.0, "own": 492.0, "oracle": 500.0}
+    comparison = made_up(limited, profits, violations={"nominal": 0.1})
+    comparison = replace(comparison, limit_prices=np.array([13_500.0]))
+    earns, limits, advice = policy_verdict(limited, comparison, "own")
+    assert earns.startswith("It earns 508 ± 0 per sample less than nominal")
+    assert "nominal breaks the a_out upper limit by up to 0.1 mol/L, for 30 of 30 samples" in earns
+    assert "credited with 842 ± 0 per sample more" in earns
+    assert limits == "It keeps the limits." and "try it on the plant" in advice
+    assert "more --episodes" in policy_verdict(limited, comparison, "own", unfinished=True)[2]
 
 
 def test_no_share_is_given_against_an_oracle_that_is_not_the_best(reactor):

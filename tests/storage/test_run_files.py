@@ -16,7 +16,7 @@ from jaxrl_mpc.storage.checkpoints import Checkpoint, DamagedCheckpoint, decode,
 from jaxrl_mpc.storage.documents import plain, to_json
 from jaxrl_mpc.storage.folder import OutputFolder
 from jaxrl_mpc.storage.history import History
-from jaxrl_mpc.storage.migration import from_version_2
+from jaxrl_mpc.storage.migration import from_version_2, had_older_rule, todays_record
 
 HERE = Path(__file__).parent
 STATE = {"weights": np.array([[0.1, np.nan], [-np.inf, 3e-310]]), "more": (np.array(7), np.ones(0))}
@@ -25,6 +25,7 @@ STATE = {"weights": np.array([[0.1, np.nan], [-np.inf, 3e-310]]), "more": (np.ar
 def record(episode, **figures):
     zeros = dict.fromkeys((field.name for field in fields(EpisodeRecord)), 0)
     known = {"controller": "rlmpc", "episode": episode, "parameters": {'model.=θ,"1"': 0.1 + 0.2}}
+    known |= {"violation": {"T upper": 0.5 * episode}, "violation_samples": {"T upper": episode}}
     return EpisodeRecord(**zeros | known | figures)
 
 
@@ -41,6 +42,7 @@ def test_history_keeps_every_digit_and_sums_up():
         b"\xef\xbb\xbfcontroller"
     )
     totals = {"episodes": 2, "solves": 11, "failed_solves": 1, "max_input_violation": 1e-12}
+    totals["limits"] = {"T upper": {"violation": 1.0, "samples": 3}}
     assert totals.items() <= history.totals().items()
 
 
@@ -102,6 +104,26 @@ def test_reads_a_version_3_checkpoint(reactor, name, rule):
     content = (HERE / f"checkpoint_{name}_v3.zip").read_bytes()
     state, _ = decode("fixture", content, jax.tree.map(np.zeros_like, start))
     assert (state.learners.episode, state.progress.best_reward) == ([3], [140.5])
+
+
+def test_reads_a_version_4_checkpoint(reactor):
+    start = Trainer(reactor, TrainingSettings()).start()
+    content = (HERE / "checkpoint_default_v4.zip").read_bytes()
+    state, _ = decode("fixture", content, jax.tree.map(np.zeros_like, start))
+    assert (state.learners.episode, state.progress.best_reward) == ([3], [140.5])
+    assert not state.progress.validates_alone
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_checkpoint_of_an_older_rule_goes_on_from_its_policy(reactor, version):
+    settings = TrainingSettings(without=("output-residuals",))
+    start = Trainer(reactor, settings).start()
+    content = (HERE / f"checkpoint_default_v{version}.zip").read_bytes()
+    state, _ = decode("fixture", content, start, older_rule=had_older_rule(settings))
+    assert (state.learners.episode, state.progress.validates_alone) == ([3], [True])
+    assert_same(state.learners.memory, start.learners.memory)
+    record = todays_record({"settings": {"without": ["true-limits", "memory"]}})
+    assert TrainingSettings(**record["settings"]).without == ("memory",)
 
 
 def test_no_damage_to_a_checkpoint_goes_unnoticed():

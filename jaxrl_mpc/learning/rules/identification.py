@@ -13,12 +13,11 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float
 
-from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.policy import GAINS, GROUPS, RTO_MODIFIERS, Policy, uncertainty_of
 from jaxrl_mpc.learning.rules.coordinates import LINEAR, WEIGHTS, Coordinates, Flat, coordinates_of
 from jaxrl_mpc.learning.rules.optimizers import Chosen, by_group, check_names
 from jaxrl_mpc.learning.rules.probing import Targets
-from jaxrl_mpc.learning.rules.residuals import RTO_GROUPS, Residual
+from jaxrl_mpc.learning.rules.residuals import Residual
 from jaxrl_mpc.learning.rules.rule import Learner, Rule
 from jaxrl_mpc.learning.rules.structure import SIZES, families_of
 from jaxrl_mpc.learning.transition import Situation, Transition
@@ -33,8 +32,9 @@ from jaxrl_mpc.rl.gauss_newton import (
     gauss_newton,
 )
 
+_PROFIT_MODIFIERS = ("profit_gradient", "gradient_schedule")
 _FAMILIES = (
-    RTO_GROUPS,
+    _PROFIT_MODIFIERS,
     *((own,) for own in ("output_modifier", "state_modifier", "model_schedule", *GAINS)),
 )
 
@@ -51,8 +51,6 @@ class _Experience(NamedTuple):
     errors: Float[Array, " errors"]
     jacobian: Float[Array, "errors parameters"]
     transient: Float[Array, " errors"]
-    td_error: Float[Array, ""]
-    counts: SolveCounts
 
 
 class _Memory(NamedTuple):
@@ -143,15 +141,11 @@ class Identification(Rule):
         parts = [errors for errors, _ in found]
         jacobian = jnp.concatenate([part.jacobian for part in parts])
         errors = jnp.concatenate([part.values for part in parts]) + 0 * jnp.sum(jacobian, axis=1)
-        td_error = next((p.td_error for p in parts if p.td_error is not None), jnp.array(jnp.nan))
-        counts = next((p.counts for p in parts if p.counts is not None), SolveCounts.zero())
         transient = jnp.nan_to_num(jnp.concatenate([part.transient for part in parts]))
-        return _Experience(errors, jacobian, transient, td_error, counts), [own for _, own in found]
+        return _Experience(errors, jacobian, transient), [own for _, own in found]
 
     def usable(self, experience: _Experience) -> Bool[Array, ""]:
-        # A TD error that was not due has no solves behind it, and is no failure.
-        skipped = (experience.counts.solves == 0) & (not any(own.white for own in self.residuals))
-        return jnp.any(jnp.isfinite(experience.errors)) | skipped
+        return jnp.any(jnp.isfinite(experience.errors))
 
     def update(
         self,
@@ -190,8 +184,8 @@ class Identification(Rule):
             samples=memory.samples + samples,
             age=memory.age + self.batch,
         )
-        fast = [group for group in coordinates.groups if group not in RTO_GROUPS]
-        if "output_modifier" in fast and not set(RTO_GROUPS) & set(coordinates.groups):
+        fast = [group for group in coordinates.groups if group not in _PROFIT_MODIFIERS]
+        if "output_modifier" in fast and not set(_PROFIT_MODIFIERS) & set(coordinates.groups):
             # Modifiers from another rule give way, or they would correct the same error twice.
             theta, first = learner.policy.parameters, learner.episode == 0
             share = 1 - rate * (first & learner.learnable["output_modifier"])
@@ -201,9 +195,8 @@ class Identification(Rule):
         return self._step(model, learner._replace(memory=memory), fast, _TRUST_RADIUS)
 
     def misfit(self, model: Model, memory: _Memory) -> Float[Array, ""]:
-        """The largest recent bias of an error that should be white. From 1 on, all is in doubt."""
-        white = np.concatenate([[own.white] * own.size(model) for own in self.residuals])
-        biased = white & (abs(memory.bias[0]) > _BIAS)
+        """The largest recent bias of an error. From 1 on, all is in doubt."""
+        biased = abs(memory.bias[0]) > _BIAS
         return (biased * abs(memory.bias[1])).max() / _LARGE_BIAS
 
     def _forget(self, model: Model, learner: Learner, rate: float) -> Learner:
@@ -291,9 +284,9 @@ class Identification(Rule):
 
     def _free(self, model: Model, learner: Learner) -> Bool[Array, " parameters"]:
         coordinates = self.coordinates(model)
-        # A TD error among the residuals sees the costs' parameters, and no prediction error does.
+        # No prediction error sees the parameters of a cost.
         costs = cost_parameters(model)
-        unseen = costs.stage + costs.terminal if all(own.white for own in self.residuals) else ()
+        unseen = costs.stage + costs.terminal
         return coordinates.learnable(learner.learnable) & ~coordinates.of_parameters(*unseen)
 
     def _step(self, model: Model, learner: Learner, groups: Any, radius: float) -> Learner:

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxrl_mpc._aliases import with_aliases
 from jaxrl_mpc.control.loop import NextPlan, SolveCounts
 from jaxrl_mpc.control.policy import GROUPS, uncertainty_of
 from jaxrl_mpc.learning.rules import stopping
@@ -45,7 +44,6 @@ class _Experience(NamedTuple):
     next_plan: NextPlan | None
 
 
-@with_aliases(forgetting_factor="recall", change_sensitivity="vigilance")
 class LeastSquares(Rule):
     """The default rule. Prediction errors teach the model, and TD errors the rest.
 
@@ -58,8 +56,8 @@ class LeastSquares(Rule):
             Gauss–Newton direction in relative units as its gradient, so 1 is a full step.
         sizes: The prior deviations, as shares of their scales, among which the data choose for
             each family of the model's modifiers. Zero switches a family off.
-        recall: Or `forgetting_factor`: the share of the information that outlasts an episode.
-        vigilance: Or `change_sensitivity`: how far a bias of the errors counts as a plant's change.
+        forgetting_factor: The share of the information that outlasts an episode.
+        change_sensitivity: How far a bias of the errors counts as a change of the plant.
         curvature: What is kept of each batch's Gauss–Newton Hessian.
         solver_options: For the solves at the end of an episode; by default those of the training.
         probing: How far to probe, and for how long.
@@ -70,8 +68,8 @@ class LeastSquares(Rule):
     )
     optimizers: Chosen = eqx.field(default=(), converter=chosen_optimizers)
     sizes: tuple[float, ...] = SIZES
-    recall: float = 1.0
-    vigilance: float = 1.0
+    forgetting_factor: float = 1.0
+    change_sensitivity: float = 1.0
     curvature: Callable[[Array], Array] = whole
     solver_options: SolverOptions | None = None
     probing: ProbingPlan = ProbingPlan()
@@ -87,8 +85,8 @@ class LeastSquares(Rule):
     @property
     def _identification(self) -> Identification:
         own = tuple(own for own in self.residuals if not isinstance(own, QLearning))
-        given = self.optimizers, self.sizes, self.recall, self.vigilance, self.curvature
-        return Identification(own, *given)
+        forgetting = self.forgetting_factor, self.change_sensitivity
+        return Identification(own, self.optimizers, self.sizes, *forgetting, self.curvature)
 
     @property
     def _q_learning(self) -> ChainedQLearning | None:
@@ -97,10 +95,11 @@ class LeastSquares(Rule):
         return rule and ChainedQLearning(
             fast=rule.fast,
             slow=rule.slow,
+            without=rule.without,
             groups=tuple(group for group in rule.groups if group not in taken),
             identified=tuple(group for group in GROUPS if group in taken),
             optimizers=dict(self.optimizers) | dict(rule.optimizers),
-            forgetting_factor=self.recall * rule.forgetting_factor,
+            forgetting_factor=self.forgetting_factor * rule.forgetting_factor,
         )
 
     def start(self, model: Model, learner: Learner) -> Learner:
@@ -137,8 +136,10 @@ class LeastSquares(Rule):
         if self._q_learning:
             values, due = self._q_learning.experience(learner, transition, trace[1])
             values, ahead = values._replace(next_plan=None), values.next_plan
-        shown = errors if values is None else values
-        return _Experience(errors, values, shown.td_error, shown.counts, ahead), (filtered, due)
+        td_error, counts = jnp.asarray(jnp.nan, float), SolveCounts.zero()
+        if values is not None:
+            td_error, counts = values.td_error, values.counts
+        return _Experience(errors, values, td_error, counts, ahead), (filtered, due)
 
     def usable(self, experience: _Experience) -> Bool[Array, ""]:
         return self._identification.usable(experience.identification) | jnp.isfinite(
@@ -212,8 +213,8 @@ class LeastSquares(Rule):
 
     def _for_replay(self) -> tuple[Rule, tuple[str, ...]]:
         """As for `QLearning`. Nor can a log change."""
-        recall = min(self.recall, REPLAY_FORGETTING_FACTOR)
-        return replace(self, recall=recall, vigilance=0.0), ("limit_shift",)
+        factor = min(self.forgetting_factor, REPLAY_FORGETTING_FACTOR)
+        return replace(self, forgetting_factor=factor, change_sensitivity=0.0), ("limit_shift",)
 
     def _misfit(self, model: Model, learner: Learner) -> float:
         memory = jax.device_get(learner.memory.identification)

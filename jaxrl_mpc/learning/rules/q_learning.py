@@ -10,7 +10,7 @@ The instruments z are ∂Q/∂θ and the state. `docs/method.md` gives the reaso
 
 import functools
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, get_args
 
 import equinox as eqx
 import jax
@@ -25,7 +25,13 @@ from jaxrl_mpc.learning.rules.optimizers import Chosen, by_group, check_names, c
 from jaxrl_mpc.learning.rules.probing import Targets, differentiate_targets
 from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule
 from jaxrl_mpc.learning.rules.structure import SIGNIFICANCE, Families, Sizes, families_of
-from jaxrl_mpc.learning.rules.temporal_difference import TDErrors, regression, stride, td_errors
+from jaxrl_mpc.learning.rules.temporal_difference import (
+    Correction,
+    TDErrors,
+    regression,
+    stride,
+    td_errors,
+)
 from jaxrl_mpc.learning.rules.terminal_cost import CostMemory, TerminalCostLearning
 from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.analysis.costs import cost_parameters
@@ -84,6 +90,7 @@ class QLearning(Rule):
         groups: The parameter groups that it teaches.
         forgetting_factor: The share of the information that outlasts the end of an episode.
         solver_options: For the solves at the end of an episode; by default those of the training.
+        without: For ablations, the corrections of the published update to leave out.
     """
 
     fast: Optimizer | None = None
@@ -92,6 +99,7 @@ class QLearning(Rule):
     groups: tuple[str, ...] = tuple(g for g in GROUPS if g not in ("output_modifier", *GAINS))
     forgetting_factor: float = 1.0
     solver_options: SolverOptions | None = None
+    without: tuple[Correction, ...] = ()
 
     _step_sizes: ClassVar[tuple[str, ...]] = ("fast", "slow", "optimizers")
     # The log of the Bayes factor for a group. It is low, as no other rule would mend its error.
@@ -101,6 +109,8 @@ class QLearning(Rule):
     def __check_init__(self) -> None:
         if unknown := sorted(set(self.groups) - set(GROUPS)):
             raise ValueError(f"unknown parameter group {unknown[0]!r}: use {', '.join(GROUPS)}")
+        if unknown := sorted(set(self.without) - set(get_args(Correction))):
+            raise ValueError(f"QLearning has no correction {unknown[0]!r} to do without")
         check_optimizer("slow", self.slow)
         check_optimizer("fast", 0.0 if self.fast is None else self.fast)
 
@@ -149,9 +159,8 @@ class QLearning(Rule):
         return jax.lax.cond(trace == 0, errors, lambda: none), (trace - 1) % every
 
     def _errors(self, transition: Transition) -> TDErrors:
-        errors = td_errors(
-            self._with_target(transition), self._unknowns(transition.model).coordinates
-        )
+        coordinates = self._unknowns(transition.model).coordinates
+        errors = td_errors(self._with_target(transition), coordinates, self.without)
         if (costs := self._costs(transition.model)) is None:
             return errors
         samples, counts = costs.samples(transition)

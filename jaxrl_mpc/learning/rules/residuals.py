@@ -1,10 +1,8 @@
 """The errors whose squares `LeastSquares` minimizes. Each is in units of its noise."""
 
 import abc
-import functools
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,21 +11,16 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxrl_mpc.control.estimators.ekf import kalman_step
 from jaxrl_mpc.control.estimators.estimator import Estimate
-from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.observer import observer_of
-from jaxrl_mpc.control.policy import MODEL_MODIFIERS, Parameters
-from jaxrl_mpc.learning.rules.coordinates import WEIGHTS, Coordinates, Flat
-from jaxrl_mpc.learning.rules.temporal_difference import stride
-from jaxrl_mpc.learning.transition import Bellman, Situation, Transition
+from jaxrl_mpc.control.policy import MODEL_MODIFIERS
+from jaxrl_mpc.learning.rules.coordinates import Coordinates, Flat
+from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.analysis.scales import measure_scales
-from jaxrl_mpc.process.model import Disturbances, Model, Outputs, States
+from jaxrl_mpc.process.model import Model, Outputs, States
 from jaxrl_mpc.rl.agent import is_finite
-from jaxrl_mpc.rl.agents.mpc import td_error
 from jaxrl_mpc.solver import select
 
 MODEL_GROUPS = ("model", *MODEL_MODIFIERS)
-RTO_GROUPS = ("profit_gradient", "gradient_schedule")
-COST_GROUPS = ("value_bias", "value_schedule", *WEIGHTS)
 
 
 class Errors(NamedTuple):
@@ -39,15 +32,12 @@ class Errors(NamedTuple):
     values: Float[Array, " errors"]
     jacobian: Float[Array, "errors parameters"]
     transient: Float[Array, " errors"]
-    td_error: Float[Array, ""] | None = None
-    counts: SolveCounts | None = None
 
 
 class Residual(eqx.Module):
-    """`groups` are those that it teaches. If it is `white`, a bias shows a change of the plant."""
+    """Errors that are white noise if the model is right. `groups` are those that they teach."""
 
     groups: eqx.AbstractVar[tuple[str, ...]]
-    white: ClassVar[bool] = False
 
     @abc.abstractmethod
     def size(self, model: Model) -> int:
@@ -61,71 +51,6 @@ class Residual(eqx.Module):
     def __call__(
         self, coordinates: Coordinates, transition: Transition, trace: PyTree[Array]
     ) -> tuple[Errors, PyTree[Array]]: ...
-
-
-def held_disturbance(transition: Transition) -> Disturbances:
-    """The controller assumes that d holds, so a change of d is no error of its value."""
-    return transition.disturbance
-
-
-def next_disturbance(transition: Transition) -> Disturbances:
-    return transition.next_disturbance
-
-
-def residual_gradient(values: Bellman, discount: Array) -> Parameters:
-    return values.gradient(-1.0, discount)
-
-
-def semi_gradient(values: Bellman, discount: Array) -> Parameters:
-    return values.gradient(-1.0, 0.0)
-
-
-class TDError(Residual):
-    """τ = cost + γ·V(s') − Q(s, a).
-
-    It takes two solves, so on a slow plant it is taken only about 30 times per time constant.
-
-    Attributes:
-        groups: The parameter groups that it teaches.
-        disturbance: Gives the `d` of V(s') for a transition.
-        gradient: Gives the direction in which τ grows.
-    """
-
-    groups: tuple[str, ...] = COST_GROUPS
-    disturbance: Callable[[Transition], Disturbances] = held_disturbance
-    gradient: Callable[[Bellman, Array], Parameters] = residual_gradient
-
-    def size(self, model: Model) -> int:
-        return 1
-
-    def start_trace(self, coordinates: Coordinates, situation: Situation) -> Array | None:
-        """The samples until the next is due, if not all are."""
-        return jnp.zeros((), int) if stride(situation.model) > 1 else None
-
-    def __call__(
-        self, coordinates: Coordinates, transition: Transition, trace: Array | None
-    ) -> tuple[Errors, Array | None]:
-        errors = functools.partial(self._errors, coordinates, transition)
-        if trace is None:
-            return errors(), None
-        missing, row = jnp.full(1, jnp.nan, float), jnp.zeros((1, coordinates.size))
-        none = Errors(missing, row, jnp.zeros(1), missing[0], SolveCounts.zero())
-        return jax.lax.cond(trace == 0, errors, lambda: none), (trace - 1) % stride(
-            transition.model
-        )
-
-    def _errors(self, coordinates: Coordinates, transition: Transition) -> Errors:
-        if set(self.groups) <= set(COST_GROUPS):
-            transition = replace(transition, retargeted=False)  # They cannot move the target.
-        values, discount = (
-            transition.bellman(self.disturbance(transition)),
-            transition.policy.discount,
-        )
-        error = td_error(transition.cost, discount, values.next_value, values.action_value)
-        by_group = self.gradient(values, discount).groups()
-        row = coordinates.gradient({name: by_group[name] for name in self.groups})
-        noise = transition.model.design.profit_noise
-        return Errors(error[None] / noise, row[None] / noise, jnp.zeros(1), error, values.counts)
 
 
 class _Filter(NamedTuple):
@@ -147,7 +72,6 @@ class PredictionError(Residual):
     """
 
     groups: tuple[str, ...] = MODEL_GROUPS
-    white: ClassVar[bool] = True
 
     def size(self, model: Model) -> int:
         return len(model.outputs)
@@ -175,13 +99,10 @@ class PredictionError(Residual):
             x_next = predictor.step(x, u)
             return x_next, predictor.readings(x_next, u)
 
-        def linearized() -> Any:
-            groups = {name: getattr(policy.parameters, name) for name in self.groups}
-            before = trace.estimate._replace(state=x)
-            filtered = kalman_step(observer_of(model, policy, d), before, u, transition.measured)
-            return filtered, jax.jacrev(predict, (0, 1))(x, groups)
-
-        (estimate, correction), jacobians = linearized()
+        groups = {name: getattr(policy.parameters, name) for name in self.groups}
+        before, observer = trace.estimate._replace(state=x), observer_of(model, policy, d)
+        estimate, correction = kalman_step(observer, before, u, transition.measured)
+        jacobians = jax.jacrev(predict, (0, 1))(x, groups)
         of_state, of_outputs = (
             by_state @ trace.sensitivity + jax.vmap(coordinates.gradient)(by_groups)
             for by_state, by_groups in jacobians

@@ -8,7 +8,7 @@ gradient. A limit is a cost of its own instead, whose value is linear in the sta
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,8 @@ from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales, sen
 from jaxrl_mpc.process.model import Model, States
 from jaxrl_mpc.rl.lstd import Samples
 from jaxrl_mpc.xla.inverse import inverse
+
+Correction = Literal["same-disturbance", "residual-gradient"]
 
 _PER_TIME_CONSTANT = 30
 
@@ -51,7 +53,9 @@ class TDErrors(NamedTuple):
     """For `TerminalCostLearning`, if the case has parameters for it."""
 
 
-def td_errors(transition: Transition, coordinates: Coordinates) -> TDErrors:
+def td_errors(
+    transition: Transition, coordinates: Coordinates, without: tuple[Correction, ...] = ()
+) -> TDErrors:
     model, policy, a = transition.model, transition.policy, transition.action
     n, d, discount = len(model.states), transition.disturbance, policy.discount
     state, next_state = transition.state[:n], transition.next_state[:n]
@@ -74,14 +78,16 @@ def td_errors(transition: Transition, coordinates: Coordinates) -> TDErrors:
     )
     (predicted, cost, rows), by_theta = values, jax.vmap(coordinates.gradient)(by_theta.groups())
 
-    def value(theta: Parameters, target: Target, x: States) -> tuple[Array, Any]:
-        plan = transition.plan_after(theta, target, x)
+    def value(theta: Parameters, target: Target, x: States, d: Array | None) -> tuple[Array, Any]:
+        plan = transition.plan_after(theta, target, x, d)
         return jnp.where(plan.success, plan.value, jnp.nan), plan
 
+    # The controller assumes that d holds, so a change of d is no error of its value.
+    next_d = transition.next_disturbance if "same-disturbance" in without else d
+    both = jnp.stack([predicted, next_state]), None if next_d is d else jnp.stack([d, next_d])
     # As trips of one loop, both solves share their compiled code.
     (to_come, plans), partials = jax.lax.map(
-        lambda x: jax.value_and_grad(value, (0, 1, 2), True)(policy.parameters, target, x),
-        jnp.stack([predicted, next_state]),
+        lambda at: jax.value_and_grad(value, (0, 1, 2), True)(policy.parameters, target, *at), both
     )
     direct, of_target = jax.tree.map(lambda both: discount * (both[1] - both[0]), partials[:2])
     of_target = jax.tree.map(lambda own, stage: own - stage[n], of_target, by_target)
@@ -103,7 +109,7 @@ def td_errors(transition: Transition, coordinates: Coordinates) -> TDErrors:
     return TDErrors(
         errors=errors,
         gradient=gradient,
-        slope=(-gradient).at[0].add(of_values),
+        slope=-gradient if "residual-gradient" in without else (-gradient).at[0].add(of_values),
         state=state,
         next_state=next_state,
         measured_limits=measured,
@@ -111,7 +117,7 @@ def td_errors(transition: Transition, coordinates: Coordinates) -> TDErrors:
         multipliers=multipliers[1],
         td_error=errors[0],
         counts=SolveCounts.zero().adding(plans),
-        next_plan=transition._next_plan(plans, d),
+        next_plan=transition._next_plan(plans, next_d),
     )
 
 
@@ -164,5 +170,5 @@ def _limit_costates(
     unit = measure_scales(model).states
     decay = (np.eye(unit.size) - step) * unit[None] / unit[:, None]
     normal = decay @ decay.T + np.eye(unit.size) / model.design.hold**2
-    solved = inverse(normal) @ (decay @ (rows * unit[None]).T)
+    solved = inverse(jnp.asarray(normal)) @ (decay @ (rows * unit[None]).T)
     return solved.T / unit[None]

@@ -1,7 +1,7 @@
 """How much a process's signals vary, so that no default depends on the user's units."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -15,6 +15,7 @@ from jaxrl_mpc.process.analysis.response import (
 from jaxrl_mpc.process.model import Model
 
 _TRANSIENT_SHARE = 0.1
+_TOLERATED = 3.0  # standard deviations of a limited signal's noise
 _LEAST_WINDOW = 10  # samples
 _ORDINARY = 256.0
 _EXACT = 1e-5  # of an output's spread: far below any process noise, and far above rounding
@@ -95,6 +96,11 @@ def limit_noise(model: Model) -> Float[np.ndarray, " limits"]:
     scales, stated = measure_scales(model), [signal.noise for signal in model.outputs]
     noise = np.append(1e-3 * scales.states, np.where(stated, stated, 1e-3 * scales.outputs))
     return np.abs(model.model.soft_limits.selection) @ noise
+
+
+def plainly_broken(model: Model, violations: Any) -> Any:
+    """Which `violations` of the soft limits, along a last axis, are more than their noise hides."""
+    return violations > _TOLERATED * limit_noise(model).reshape(*[1] * (violations.ndim - 1), -1)
 
 
 class Units(NamedTuple):
