@@ -42,8 +42,8 @@ class LearningCurve:
 
     def still_rises(self) -> bool:
         """Whether the first seed's last episode added much to all that the earlier ones gained."""
-        *earlier, last = self.reward[0][~np.isnan(self.reward[0])]
-        return bool(earlier) and bool(last - max(earlier) > _MUCH * abs(last))
+        *earlier, last = self.reward[0][~np.isnan(self.reward[0])].tolist()
+        return bool(earlier) and last - max(earlier) > _MUCH * abs(last)
 
     def summary(self) -> dict[str, float]:
         """Medians over the seeds."""

@@ -200,7 +200,7 @@ class Transition(Situation):
                 warm_start=before.enmpc_warm_start,
                 options=self.agent.value_options,
             )
-            # No plant pays the tilt that makes a probe look best, so this sample's is taken out.
+            # Remove the exploration term from Q's first stage, since the measured cost lacks it.
             tilt = 0.0 if target.tilt is None else target.tilt
             earned = jnp.sum(tilt * (self.action - target.previous_inputs))
             unpaid = target.pull(self.model, self.action) - earned

@@ -2,7 +2,8 @@
 
 As traced, its loop over the stages has no reverse mode, keeps the slopes in a buffer, and
 multiplies them by the tableau's zeros too. Written out, the stages are a few sums that fuse with
-the model. On a CPU they are rolled up again, so that the model is compiled once and not per stage.
+the model. If each stage builds on the last alone, they become trips of one loop, so that a CPU
+compiles the model once and not for each stage.
 """
 
 import functools

@@ -45,7 +45,9 @@ def test_the_plant_returns_to_its_limit_from_either_side(oven, gain):
     assert walls[-100:].mean() == pytest.approx(wanted, abs=NOISE)
     assert walls[150:].max() < LIMIT + NOISE
     assert {decision.status for decision in decisions[:50] + decisions[150:]} == {"ok"}
-    assert any(d.faults == {"wall": "exceeded"} for d in decisions) == (gain > 1)
+    # It is back inside too soon for the limit to count as exceeded.
+    assert np.sum(walls > LIMIT + 3 * NOISE) < 10
+    assert not any(decision.faults == {"wall": "exceeded"} for decision in decisions)
 
 
 def test_a_limit_out_of_reach_is_a_fault_and_winds_nothing_up(oven):

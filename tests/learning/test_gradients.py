@@ -10,11 +10,14 @@ from jaxrl_mpc.control.loop import Agent, start_loop, update_plan
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.control.rto import Probe
 from jaxrl_mpc.learning.rules.coordinates import coordinates_of
-from jaxrl_mpc.learning.rules.residuals import COST_GROUPS, MODEL_GROUPS, RTO_GROUPS
+from jaxrl_mpc.learning.rules.residuals import MODEL_GROUPS
 from jaxrl_mpc.learning.rules.temporal_difference import td_errors
 from jaxrl_mpc.rules import PredictionError, Situation, Transition
 
-GROUPS = (*COST_GROUPS, *MODEL_GROUPS, *RTO_GROUPS, "target_offset")
+GROUPS = (
+    *("value_bias", "value_schedule", "move_weight", "target_weight", *MODEL_GROUPS),
+    *("profit_gradient", "gradient_schedule", "target_offset"),
+)
 FLOW, FEED = jnp.array([90.0]), jnp.array([1.1])
 
 

@@ -154,7 +154,7 @@ def test_identification_is_ridge_regression(tank):
     rule = identification.Identification((PredictionError(("model",)),))
     learner, generator = Recipe.of(tank, rule=rule).start(), np.random.default_rng(0)
     rows, errors = 3 * generator.normal(size=(10, 2, 1)), generator.uniform(-1, 1, (10, 2))
-    experience = identification._Experience(errors, rows, 0 * errors, None, None)
+    experience = identification._Experience(errors, rows, 0 * errors)
     gain = jax.jit(rule.update, static_argnums=0)(
         tank, learner, experience, EVERY
     ).policy.parameters.model["gain"]
@@ -220,7 +220,7 @@ def test_small_steps_leave_what_q_learning_knows(tank):
 
     def variance_after(step):
         moved = learner.with_parameters(model={"gain": 1 + 2 * jnp.asarray(step)})
-        return 1 / rule._caught_up(tank, moved).memory.moments.information().hessian[0, 0]
+        return 1 / rule._relinearized(tank, moved).memory.moments.information().hessian[0, 0]
 
     added = [variance_after(step) - 1e-4 for step in (0.05, 0.1)]
     assert added[1] / added[0] == pytest.approx(2**4, rel=1e-3)

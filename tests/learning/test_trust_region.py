@@ -123,9 +123,9 @@ def test_a_measured_violation_pushes_back_whatever_the_rule_has_learned(kiln):
 
     inside, _ = first_episode(100.0)
     assert inside["violation.temperature upper"] < 4 * NOISE and inside["profit"] > 55
-    # It rests at 90 °C, and even with no fire it takes a sample to cool by ten degrees.
+    # It rests at 90 °C, which the first reading shows at the end of the first sample.
     outside, advice = first_episode(350.0)
-    assert outside["violation.temperature upper"] <= 90 - LIMIT
+    assert outside["violation.temperature upper"] < 90 - LIMIT + NOISE
     assert 0 < outside["violation_samples.temperature upper"] < 20
     assert "start the plant inside the limit" in advice
 

@@ -175,7 +175,7 @@ def test_td_errors_teach_a_stage_cost_and_a_terminal_cost(rule):
     assert abs(policy.parameters.model["slope"]) < 0.2
 
 
-def test_a_checkpoint_from_before_terminal_costs_were_learned_resumes():
+def test_a_checkpoint_from_before_terminal_costs_were_learned_resumes(monkeypatch):
     slope = {"slope": Parameter(1.0, -4.0, 4.0)}
     case = replace(
         TANK,
@@ -185,6 +185,7 @@ def test_a_checkpoint_from_before_terminal_costs_were_learned_resumes():
     start = Recipe.of(case).start()
     memory = start.memory._replace(q_learning=start.memory.q_learning._replace(costs=None))
     earlier = start._replace(memory=memory, episode=np.array(3))
+    monkeypatch.setattr(checkpoints, "FORMAT_VERSION", 3)
     content = checkpoints.encode(checkpoints.Checkpoint(earlier, History()))
     resumed = checkpoints.decode("a checkpoint", content, start).state
     assert resumed.episode == 3 and eqx.tree_equal(resumed.memory, start.memory)

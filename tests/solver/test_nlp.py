@@ -247,18 +247,19 @@ ORDINARY = sorted(
     set(SOLVABLE) - {"flat", "steep", "one variable huge", "one variable tiny", "tiny start"}
 )
 # Nothing at the start tells the units, or a local minimum of the violation lies near the path.
-# These may fail in some units, but never under a good status.
-DELICATE = {"zero jacobian at the start", "needs restoration", "only equalities"}
+# These may fail in so many of 60 units, but never under a good status.
+DELICATE = {"zero jacobian at the start": 28, "needs restoration": 12, "only equalities": 3}
 
 
 @pytest.mark.parametrize("name", ORDINARY)
 def test_the_answer_does_not_depend_on_the_units(name):
     problem, plain = PROBLEMS[name], solve(name)
-    size = len(problem.start)
+    size, failures = len(problem.start), 0
     for seed in range(60):
         units = random_units(seed)
         found = solve(name, units=units)
         if name in DELICATE and not found.success:
+            failures += 1
             continue
         assert found.success, (seed, found.message)
         np.testing.assert_allclose((found.x / units.x)[:size], problem.answer, 1e-5, 1e-6, seed)
@@ -270,6 +271,7 @@ def test_the_answer_does_not_depend_on_the_units(name):
                 np.testing.assert_allclose(own * unit / units.objective, expected, 1e-5, 1e-5)
         again = solve(name, found.warm_start, units)
         assert again.success and again.iterations <= 1, seed
+    assert failures <= DELICATE.get(name, 0)
 
 
 def test_a_warm_start_follows_a_change_in_any_units():

@@ -40,7 +40,10 @@ class Scatter(NamedTuple):
 
     @property
     def bias(self) -> Rows:
-        """As far as it is certain. It stays where the estimator and a wrong model disagree."""
+        """The mean surprise, soft-thresholded at a few standard errors.
+
+        It is not zero where the estimator and a wrong model disagree for good.
+        """
         doubt = OUTLIER * jnp.sqrt(self.variance / (2 * LEAST_WINDOW))
         return self.lasting - jnp.clip(self.lasting, -doubt, doubt)
 

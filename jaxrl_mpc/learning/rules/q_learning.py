@@ -182,7 +182,7 @@ class QLearning(Rule):
     def _fast_step(
         self, model: Model, td: TDErrors, seen: Bool[Array, " samples"], learner: Learner
     ) -> Learner:
-        learner, unknowns = self._caught_up(model, learner), self._unknowns(model)
+        learner, unknowns = self._relinearized(model, learner), self._unknowns(model)
         memory, policy, hold = learner.memory, learner.policy, model.design.hold
         errors, instruments, slopes, counted = regression(model, policy, td, seen)
         residuals = errors + slopes[..., unknowns.own] @ memory.remaining
@@ -225,7 +225,7 @@ class QLearning(Rule):
 
         `targets` holds du*/dθ.
         """
-        learner, unknowns = self._caught_up(model, learner), self._unknowns(model)
+        learner, unknowns = self._relinearized(model, learner), self._unknowns(model)
         memory, targets = learner.memory, targets.along(unknowns.coordinates)
         information, prior = self._problem(model, memory)
         sizes = unknowns.families.select(
@@ -254,17 +254,17 @@ class QLearning(Rule):
         """Some group has to explain the profit's level."""
         return jnp.maximum(sizes, np.array([self._least_sizes.get(g, 0.0) for g in _FIRST_SIZES]))
 
-    def _caught_up(self, model: Model, learner: Learner) -> Learner:
-        """Take the moments to the present parameters. τ is linear only so far, so they blur."""
+    def _relinearized(self, model: Model, learner: Learner) -> Learner:
+        """Re-linearize the LSTD sums at θ, and discount them for the linearization error."""
         memory, unknowns = learner.memory, self._unknowns(model)
         position = unknowns.coordinates.position(learner.policy.parameters)
         step = position - memory.position
         # The error of a linearization grows with the square of the distance.
-        bend = jnp.minimum(jnp.abs(position - memory.origin) / _RADIUS, 1.0)
-        blur = unknowns.padded(step * bend * ~unknowns.coordinates.within(*LINEAR))
+        curvature = jnp.minimum(jnp.abs(position - memory.origin) / _RADIUS, 1.0)
+        error = unknowns.padded(step * curvature * ~unknowns.coordinates.within(*LINEAR))
         return learner._replace(
             memory=memory._replace(
-                moments=memory.moments.moved(unknowns.padded(step)).drifted(blur),
+                moments=memory.moments.moved(unknowns.padded(step)).drifted(error),
                 position=position,
                 remaining=memory.remaining - unknowns.padded(step)[unknowns.own],
             )

@@ -63,7 +63,7 @@ def _sifted(until: Termination, given: Program, result: Result, wanted: Flag) ->
         stays = jnp.where(first, stuck, (held == ON_LIMIT) & ~leaves)
         return jnp.where(stays, ON_LIMIT, result.active), jnp.asarray(False), jnp.any(stuck)
 
-    # The pressing rows are left out, so that the idle twin of one costs no further probe.
+    # Skip strongly active constraints, so that a weakly active duplicate needs no extra pass.
     held = _touching(rows, result, until) | (rows.equality & rows.present)
     start = jnp.where(held, ON_LIMIT, INSIDE), jnp.asarray(True), wanted
     return repeat(lambda carry: carry[2], probe, start)[0]
