@@ -209,6 +209,6 @@ def _pinned_plant(case: Case) -> Plant | None:
     if case.plant is None:
         return None
     starts = case.model_parameters.build(case.model_parameters.start)
-    if callable(own := case.plant.parameters):
-        return replace(case.plant, parameters=lambda key: {**starts, **own(key)})
-    return replace(case.plant, parameters={**starts, **own})
+    if callable(draw := case.plant.parameters):
+        return replace(case.plant, parameters=lambda key: {**starts, **draw(key)})
+    return replace(case.plant, parameters={**starts, **draw})

@@ -74,8 +74,8 @@ class Model:
 
     @property
     def state_scale(self) -> Float[np.ndarray, " states"]:
-        own = measure_scales(self.case).states[: len(self.case.states)]
-        return np.append(own, doubt_about(self.case.model).size)
+        state_spreads = measure_scales(self.case).states[: len(self.case.states)]
+        return np.append(state_spreads, doubt_about(self.case.model).size)
 
     def flatten(self, values: Mapping[str, np.ndarray]) -> Float[np.ndarray, " parameters"]:
         return np.concatenate([np.zeros(0), *(np.ravel(values[name]) for name in self.names)])

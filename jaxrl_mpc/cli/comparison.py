@@ -41,19 +41,21 @@ class TrainingResult(NamedTuple):
 
     def origin(self) -> str:
         table = self.history.table()
-        own = (table["controller"] == SAVED_CONTROLLER) & (table["seed"] == self.settings.seed)
+        is_saved = (table["controller"] == SAVED_CONTROLLER) & (table["seed"] == self.settings.seed)
         if not self.saved_episode:
-            return f"This is the untrained policy, which none of {own.sum()} episodes improved."
-        return f"This is the policy after episode {self.saved_episode} of {own.sum()}."
+            return (
+                f"This is the untrained policy, which none of {is_saved.sum()} episodes improved."
+            )
+        return f"This is the policy after episode {self.saved_episode} of {is_saved.sum()}."
 
     def summary(self) -> dict[str, Any]:
         learning = {
             name: curve.summary() | self.history.totals(name) for name, curve in self.curves.items()
         }
         saved = self.history.totals(SAVED_CONTROLLER)
-        own = {key: saved[key] for key in ("episodes", "max_limit_violation", "limits")}
+        of_saved = {key: saved[key] for key in ("episodes", "max_limit_violation", "limits")}
         return {
-            "training": self.history.totals() | own,
+            "training": self.history.totals() | of_saved,
             "learning": learning,
             "settings": self.settings.model_dump(mode="json"),
             "choices": self.choices,
@@ -97,8 +99,10 @@ def report_comparison(
             *policy_verdict(case, comparison, SAVED_CONTROLLER, training.unfinished),
         ]
         summary |= training.summary() | {"verdict": verdict}
-        own = f"{SAVED_CONTROLLER}, seed {comparison.seeds[0]}: "
-        warnings = [text.removeprefix(own) for text in summary["warnings"] if text.startswith(own)]
+        prefix = f"{SAVED_CONTROLLER}, seed {comparison.seeds[0]}: "
+        warnings = [
+            text.removeprefix(prefix) for text in summary["warnings"] if text.startswith(prefix)
+        ]
     summary = plain(summary)
     # The files come first: they must not depend on anyone still reading the table.
     if out is not None:

@@ -137,7 +137,9 @@ class Plan:
         if self.plant:
             record["plant"] = {"name": self.plant.name, "code": code_hash(self.plant.source)}
         if self.sweep:
-            record["sweep"] = [f"{n}={','.join(map(repr, own))}" for n, own in self.sweep.items()]
+            record["sweep"] = [
+                f"{n}={','.join(map(repr, values))}" for n, values in self.sweep.items()
+            ]
         return plain(record)
 
 

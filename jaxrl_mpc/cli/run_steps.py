@@ -269,7 +269,9 @@ def _figures(records: list[EpisodeRecord]) -> str:
 def _holds(file: Path, plan: Plan, policy: Policy) -> bool:
     """Resuming a finished run leaves its policies in the format that they were written in."""
     try:
-        found, wanted = (named_leaves(own) for own in (load_policy(file, plan.case), policy))
+        found, wanted = (
+            named_leaves(version) for version in (load_policy(file, plan.case), policy)
+        )
     except ValueError:
         return False
     return found.keys() == wanted.keys() and all(np.array_equal(found[k], wanted[k]) for k in found)

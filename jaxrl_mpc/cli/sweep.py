@@ -41,7 +41,7 @@ def report_sweep(
     trainer: SweepTrainer, sweep: Sweep, end: checkpoints.Checkpoint, folder: OutputFolder
 ) -> None:
     out, state, files = folder.work, end.state, policy_files(sweep, trainer.settings.seed_values)
-    policies = [policy for own in trainer.policies(state).values() for policy in own]
+    policies = [policy for group in trainer.policies(state).values() for policy in group]
     for file, policy in zip(files, policies, strict=True):
         save_policy(out / file, trainer.case, policy)
     results = pd.DataFrame(trainer.results(state)).assign(policy=files)

@@ -48,9 +48,9 @@ def checked(case: Model, policy: Policy) -> Policy:
     found, wanted = (
         {
             jax.tree_util.keystr(path, simple=True, separator="/"): leaf
-            for path, leaf in jax.tree.leaves_with_path(completed(case.model, own))
+            for path, leaf in jax.tree.leaves_with_path(completed(case.model, version))
         }
-        for own in (policy, plain_policy(case, horizon=policy.horizon))
+        for version in (policy, plain_policy(case, horizon=policy.horizon))
     )
     problems = [f"it lacks {name}" for name in wanted if name not in found]
     for name, leaf in found.items():
@@ -91,10 +91,10 @@ def _matters(values: Any, size: Any) -> bool:
 
 def _require_transferable(model: Model, edits: Edits, policy: Policy) -> None:
     theta, old = policy.parameters, edits.old
-    sizes = {name: numbers(own) for name, own in old["basis"].items()}
+    sizes = {name: numbers(entry) for name, entry in old["basis"].items()}
     corrects_profit = any(
-        _matters(own, np.broadcast_to(sizes["profit"] / sizes["widths"], own.shape))
-        for own in (theta.profit_gradient, theta.gradient_schedule)
+        _matters(gradient, np.broadcast_to(sizes["profit"] / sizes["widths"], gradient.shape))
+        for gradient in (theta.profit_gradient, theta.gradient_schedule)
     )
     changes, outputs = (
         sizes["states"][:, None] / max(sizes["time_constant"], 1),
@@ -152,7 +152,9 @@ def _require_transferable(model: Model, edits: Edits, policy: Policy) -> None:
 
 def _recentred(model: Model, edits: Edits, policy: Policy, xp: Any) -> Policy:
     """The same modifiers as functions, written about the new starts and in the new ranges."""
-    old, new = ({k: numbers(v) for k, v in own["basis"].items()} for own in (edits.old, edits.new))
+    old, new = (
+        {k: numbers(v) for k, v in record["basis"].items()} for record in (edits.old, edits.new)
+    )
     theta, end, sparsity = policy.parameters, 1 + len(model.inputs), find_sparsity(model)
     inputs = (new["inputs"] - old["inputs"]) / old["widths"]
     n, states = len(model.states), modifying_states(model)
@@ -194,9 +196,9 @@ def _with_defaults(model: Model, edits: Edits, policy: Policy, xp: Any) -> Polic
     An entry that had its default gets the new one, and so does one that the edit itself states.
     """
     old, new = (
-        {k: numbers(v) for k, v in own["defaults"].items()} for own in (edits.old, edits.new)
+        {k: numbers(v) for k, v in record["defaults"].items()} for record in (edits.old, edits.new)
     )
-    own, theta, tuning = users_model(model), policy.parameters, policy.tuning
+    described, theta, tuning = users_model(model), policy.parameters, policy.tuning
     names = edits.old["signature"]["soft_limits"]
     rows = np.array(
         [names.index(n) if n in names else len(names) for n in model.soft_limits.names], int
@@ -236,7 +238,7 @@ def _with_defaults(model: Model, edits: Edits, policy: Policy, xp: Any) -> Polic
         weight = getattr(theta, name)
         diagonal = xp.diagonal(weight)
         anew = new[name] / xp.where(diagonal > 0, diagonal, np.inf)
-        root = xp.sqrt(xp.where(stated(own.inputs, name), anew, factor(name)))
+        root = xp.sqrt(xp.where(stated(described.inputs, name), anew, factor(name)))
         # Of a weight that was zero by its default, there is no ratio.
         missing = xp.where((old[name] == 0) & (diagonal == 0), new[name], 0.0)
         groups[name] = root[:, None] * weight * root[None] + xp.diag(missing)
@@ -253,7 +255,7 @@ def _with_defaults(model: Model, edits: Edits, policy: Policy, xp: Any) -> Polic
             "process_noise", policy.process_noise, stated(model.states, "noise")
         ),
         measurement_noise=followed(
-            "measurement_noise", policy.measurement_noise, stated(own.outputs, "noise")
+            "measurement_noise", policy.measurement_noise, stated(described.outputs, "noise")
         ),
         tuning=tuning,
     )

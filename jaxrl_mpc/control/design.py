@@ -263,5 +263,7 @@ def with_back_off(model: Model, policy: Policy, given: Mapping[str, float]) -> P
         return policy
     policy = completed(model, policy)
     assert policy.tuning is not None
-    own = [given.get(name, old) for name, old in zip(names, policy.tuning.back_off, strict=True)]
-    return policy.with_tuning(back_off=as_arrays(np.array(own, float)))
+    back_offs = [
+        given.get(name, old) for name, old in zip(names, policy.tuning.back_off, strict=True)
+    ]
+    return policy.with_tuning(back_off=as_arrays(np.array(back_offs, float)))

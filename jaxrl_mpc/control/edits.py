@@ -51,7 +51,7 @@ def alike(old: Any, new: Any) -> bool:
     old, new = numbers(old), numbers(new)
     if old.shape != new.shape:
         return False
-    old, new = (np.where(np.isfinite(own), own, np.nan) for own in (old, new))
+    old, new = (np.where(np.isfinite(values), values, np.nan) for values in (old, new))
     size = np.abs(np.nan_to_num(np.atleast_1d(old))).max(axis=0, initial=0.0, keepdims=True)
     return bool(np.all((abs(new - old) <= _ROUNDING() * size) | (np.isnan(old) & np.isnan(new))))
 
@@ -86,7 +86,7 @@ def _edits(old: Record, model: Model) -> Edits | None:
     for problem in _changes_of_shape(old, now):
         raise ValueError(problem)
     edited = _edited_settings(old, now)
-    starts = {name: own["start"] for name, own in old["parameters"].items()}
+    starts = {name: entry["start"] for name, entry in old["parameters"].items()}
     probes = records.probed(model, old["points"], starts, numbers(old["probes"]["measure"]))
     changed = [name for name in probes if not alike(old["probes"][name], probes[name])]
     equations = [f"`{name}` was edited" for name in changed if name in ("dynamics", "measure")]
@@ -103,8 +103,8 @@ def _edits(old: Record, model: Model) -> Edits | None:
         key: old["before_calibration"][key] for key in kept
     }
     new["parameters"] = {
-        name: own | {"start": moved.get(name, starts[name])}
-        for name, own in now["parameters"].items()
+        name: entry | {"start": moved.get(name, starts[name])}
+        for name, entry in now["parameters"].items()
     }
     new["basis"] = records.basis(model)
     if all(alike(old["basis"][name], new["basis"][name]) for name in ("inputs", "widths", "rest")):
@@ -119,7 +119,7 @@ def _edits(old: Record, model: Model) -> Edits | None:
         new["defaults"] = records.defaults(reference, untrained)
 
     new = Origin.of(new).record
-    same_basis = all(alike(own, new["basis"][name]) for name, own in old["basis"].items())
+    same_basis = all(alike(entry, new["basis"][name]) for name, entry in old["basis"].items())
     if same_basis and new | {"basis": old["basis"]} == old:
         return None
     factor = _common_factor(numbers(old["probes"]["prices"]), probes["prices"])
@@ -135,8 +135,8 @@ def _changes_of_shape(old: Record, now: Record) -> Iterator[str]:
             yield f"{key} was {old['settings'][key]} and is now {value}"
     for name in sorted(old["parameters"].keys() ^ now["parameters"].keys()):
         yield f"the parameter {name} was {'added' if name in now['parameters'] else 'removed'}"
-    for name, own in now["parameters"].items():
-        was, shape = np.shape(old["parameters"][name]["start"]), np.shape(own["start"])
+    for name, entry in now["parameters"].items():
+        was, shape = np.shape(old["parameters"][name]["start"]), np.shape(entry["start"])
         if was != shape:
             yield f"the parameter {name} had the shape {was}, and now has {shape}"
 
@@ -146,15 +146,17 @@ def _edited_settings(old: Record, now: Record) -> list[str]:
     versions = old["settings"], old["settings"] | old["before_calibration"]
     keys = sorted(old["settings"].keys() | now["settings"].keys())
     return [
-        key for key in keys if all(own.get(key) != now["settings"].get(key) for own in versions)
+        key
+        for key in keys
+        if all(record.get(key) != now["settings"].get(key) for record in versions)
     ]
 
 
 def _edited_bounds(old: Record, now: Record) -> Iterator[tuple[str, tuple[np.ndarray, np.ndarray]]]:
-    for name, own in now.items():
+    for name, entry in now.items():
         box = []
         for side, free in (("lower", -np.inf), ("upper", np.inf)):
-            was, bound = numbers(old[name][side], free), numbers(own[side], free)
+            was, bound = numbers(old[name][side], free), numbers(entry[side], free)
             box.append(np.where(was == bound, free, bound))
         if np.isfinite(box).any():
             yield name, (box[0], box[1])
@@ -183,7 +185,11 @@ def _common_factor(old: np.ndarray, new: np.ndarray) -> float | None:
 
 def as_learned(model: Model, starts: Record, settings: Record) -> Model:
     """The model with other starts of its parameters, and with these of its signals' settings."""
-    own, known, stated = records.users_model(model), model.model_parameters, records.settings(model)
+    described, known, stated = (
+        records.users_model(model),
+        model.model_parameters,
+        records.settings(model),
+    )
     same = all(np.array_equal(starts[name], start) for name, start in known.start.items())
     if same and all(stated[key] == value for key, value in settings.items()):
         return model
@@ -199,9 +205,9 @@ def as_learned(model: Model, starts: Record, settings: Record) -> Model:
     signals = {
         kind: [
             replace(s, noise=settings.get(f"{kind}.{s.name}.noise", s.noise))
-            for s in getattr(own, kind)
+            for s in getattr(described, kind)
         ]
         for kind in ("states", "outputs")
     }
     changed = {name: parameter(name, start) for name, start in built.items()}
-    return with_input_delays(replace(own, parameters=changed, **signals))
+    return with_input_delays(replace(described, parameters=changed, **signals))

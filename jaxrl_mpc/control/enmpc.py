@@ -34,7 +34,11 @@ _DEFAULT_OPTIONS = SolverOptions()
 
 
 class _Given(NamedTuple):
-    """With a forecast the gradient has a row for each stage, and with moves the allowance."""
+    """The ENMPC's data.
+
+    With a forecast, `profit_gradient` has a row for each stage. With move limits, so has the
+    `allowance` by which the shared limits give way.
+    """
 
     predictor: Predictor
     target: Target
@@ -138,7 +142,7 @@ def _solve(
         "the profit": Cost(stage_cost, "next state", separable=True),
         "the inputs' cost": Cost(input_cost, "last input"),
     }
-    guess, lower, upper = (jnp.tile(own / of_u, (horizon, 1)) for own in (last, *box))
+    guess, lower, upper = (jnp.tile(inputs / of_u, (horizon, 1)) for inputs in (last, *box))
     problem = ControlProblem(
         *(step, costs, constraints, terminal_cost, x0 / of_x, last / of_u, guess),
         bounds=with_first_input((lower, upper), first / of_u, fixed),
@@ -252,7 +256,7 @@ def _plan(
     tilted = gradient(d) + tilt if ahead is None else jax.vmap(lambda d: gradient(d) + tilt)(ahead)
 
     state, last, first, fixed = (
-        *(jnp.asarray(own, float) for own in (state, last, first)),
+        *(jnp.asarray(vector, float) for vector in (state, last, first)),
         jnp.asarray(fixed),
     )
     require_shape("last_input", last.shape, (len(model.inputs),))
@@ -278,7 +282,7 @@ def _plan(
     given = _Given(
         predictor, target, policy.coupled * tilted, weights, allowance, ahead, moves, past
     )
-    # As arrays of one type, all callers' arguments find the same trace.
+    # Weakly typed arguments would make JAX trace the solver again for each caller.
     given, state, last, box, first = jax.tree.map(
         _strong, (given, state, last, (lower, upper), first)
     )

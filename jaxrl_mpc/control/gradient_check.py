@@ -143,7 +143,9 @@ def check_case_gradients(
 
     # These have many columns, so each row is varied as a whole.
     rows_of = {name: getattr(policy.parameters, name) for name in MODEL_MODIFIERS}
-    factors = jax.tree.map(lambda own: np.ones((*own.shape[:-1], min(own.shape[-1], 1))), rows_of)
+    factors = jax.tree.map(
+        lambda leaf: np.ones((*leaf.shape[:-1], min(leaf.shape[-1], 1))), rows_of
+    )
     centre = replace(policy.parameters, **factors)
 
     def at(theta: Parameters, offset: Any, shift: Any, tilt: Any, coupled: Array) -> Policy:
@@ -159,8 +161,8 @@ def check_case_gradients(
         best = solve_rto(case, free, d)[0]
 
         def rows(x: Array, u: Array) -> Array:
-            own = Predictor(case, policy, d).limits(x, u)
-            return own + limit_modifier(policy, u) + back_off(policy)
+            predicted_rows = Predictor(case, policy, d).limits(x, u)
+            return predicted_rows + limit_modifier(policy, u) + back_off(policy)
 
         return [rows(x, u), rows(best.state, best.inputs), best.inputs]
 

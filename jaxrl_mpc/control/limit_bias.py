@@ -71,7 +71,9 @@ def limit_sensors(model: Model) -> LimitSensors:
         same = np.isclose(outputs, points[:, [columns[row]]], 1e-12, 0).all(axis=0)
         for output in np.flatnonzero(same)[:1].tolist():
             columns[row], noise[row] = states + output, model.outputs[output].noise or noise[row]
-    timing = [(0.0, 0.0)] * states + [(own.every or 0.0, own.delay) for own in model.outputs]
+    timing = [(0.0, 0.0)] * states + [
+        (output.every or 0.0, output.delay) for output in model.outputs
+    ]
     every, delay = np.array(timing)[columns].T / model.sample_time
     every = np.maximum(every, 1.0)
     lag = scales.time_constant + input_lag(model) + delay + every

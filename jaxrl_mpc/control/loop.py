@@ -40,7 +40,8 @@ from jaxrl_mpc.solver.transcription import ControlWarmStart
 from jaxrl_mpc.xla.batching import branch, repeat
 from jaxrl_mpc.xla.cache_key import ComparedByFields
 
-# Plans and values share this one trace. Nothing differentiates a plan that was solved with it.
+# Planning and the TD errors use the same options, so that they share one trace of the solver. Only
+# the value of such a solve is ever differentiated.
 _VALUES_ONLY = SolverOptions(sensitivity=ValueGradient())
 _WIDER, _MOST_TRIPS = 3.0, 6
 _STRAINED = 0.3  # of a limit's penalty
@@ -195,7 +196,7 @@ def start_loop(agent: Agent, policy: Policy, u: Inputs, d: Disturbances) -> Loop
 def _with_room_for_memory(
     agent: Agent, policy: Policy, loop: LoopState, d: Disturbances
 ) -> LoopState:
-    """A warm start carries on only the structure that it has, and a cold one has no memory."""
+    """Give the cold starts room for a sensitivity's memory, so that a loop can carry it."""
 
     def warm_starts() -> tuple[WarmStart, ControlWarmStart]:
         model, state = agent.model, loop.estimate.state
@@ -250,14 +251,14 @@ def update_target(
             (aside & explores) * jnp.asarray(probe_weight(model)),
             bounds,
         )
-        own = aside & loop.rto_warm_start.valid
+        has_probe_start = aside & loop.rto_warm_start.valid
         target, solution = solve_rto(
             model,
             policy,
             d,
             input_bounds=loop.input_bounds,
             probe=probe,
-            warm_start=select(own, loop.rto_warm_start, loop.optimum_warm_start),
+            warm_start=select(has_probe_start, loop.rto_warm_start, loop.optimum_warm_start),
             options=agent.target_options,
         )
         again = ~aside & explores

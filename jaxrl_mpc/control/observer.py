@@ -35,7 +35,7 @@ class Observer(Predictor):
         plain = self.plain
         if unmeasured(model):
             d = with_estimates(model, self.disturbance, z)
-            plain = eqx.tree_at(lambda own: own.disturbance, plain, d)
+            plain = eqx.tree_at(lambda predictor: predictor.disturbance, plain, d)
         return plain, z[:states], z[states:end], z[end:]
 
     @property
@@ -54,30 +54,30 @@ class Observer(Predictor):
         return Observer(self.model, self.policy, disturbance)
 
     def step(self, x: States, u: Inputs, share: float = 1.0) -> States:
-        plain, own, past, estimates = self._split(x)
-        end = plain.step(own, u, share)
+        plain, model_state, past, estimates = self._split(x)
+        end = plain.step(model_state, u, share)
 
         def readings_at(share: float) -> Outputs:
-            return plain.readings(end if share == 1 else plain.step(own, u, share), u)
+            return plain.readings(end if share == 1 else plain.step(model_state, u, share), u)
 
         return jnp.concatenate([end, readings_under_way(self.model, past, readings_at), estimates])
 
     def drift(self, x: States, u: Inputs) -> States:
-        plain, own, past, estimates = self._split(x)
-        moved = readings_under_way(self.model, past, lambda _: plain.readings(own, u))
-        return jnp.concatenate([plain.drift(own, u), moved - past, 0 * estimates])
+        plain, model_state, past, estimates = self._split(x)
+        moved = readings_under_way(self.model, past, lambda _: plain.readings(model_state, u))
+        return jnp.concatenate([plain.drift(model_state, u), moved - past, 0 * estimates])
 
     def outputs(self, x: States, u: Inputs) -> Outputs:
-        plain, own, _, _ = self._split(x)
-        return plain.outputs(own, u)
+        plain, model_state, _, _ = self._split(x)
+        return plain.outputs(model_state, u)
 
     def readings(self, x: States, u: Inputs) -> Outputs:
-        plain, own, past, _ = self._split(x)
-        return output_lines(self.model).oldest(past, plain.readings(own, u))
+        plain, model_state, past, _ = self._split(x)
+        return output_lines(self.model).oldest(past, plain.readings(model_state, u))
 
     def profit(self, x: States, u: Inputs) -> Float[Array, ""]:
-        plain, own, _, _ = self._split(x)
-        return plain.profit(own, u)
+        plain, model_state, _, _ = self._split(x)
+        return plain.profit(model_state, u)
 
     @property
     def process_noise(self) -> Float[Array, " states"]:

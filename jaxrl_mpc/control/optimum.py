@@ -80,7 +80,7 @@ def _optimum(model: Model, policy: Policy) -> Any:
     z = jnp.where(solved.success[0], solved.x[0, :size], rest)
     bounds = (solved.lower_multipliers + solved.upper_multipliers)[0, n:size]
     multipliers = solved.eq_multipliers[0], solved.ineq_multipliers[0, soft:], bounds
-    costate, shared, bounds = (jnp.where(met[0], own, 0.0) for own in multipliers)
+    costate, shared, bounds = (jnp.where(met[0], kind, 0.0) for kind in multipliers)
 
     def of(method: Any, values: Any = policy.parameters.model) -> Any:
         predictor = Predictor(model, policy.with_parameters(model=values), d)

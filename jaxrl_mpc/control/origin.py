@@ -172,8 +172,12 @@ def defaults(model: Model, untrained: "Policy") -> Record:
 def multipliers(model: Model) -> np.ndarray:
     """Of all limits at the model's optimum. An edit that leaves them alone has not moved it."""
     optimum = model.design.optimum
-    own = optimum.limit_multipliers, optimum.shared_multipliers, optimum.bound_multipliers
-    return np.concatenate(own, axis=None)
+    all_multipliers = (
+        optimum.limit_multipliers,
+        optimum.shared_multipliers,
+        optimum.bound_multipliers,
+    )
+    return np.concatenate(all_multipliers, axis=None)
 
 
 def origin_of(model: Model, untrained: "Policy") -> Origin:

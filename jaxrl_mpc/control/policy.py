@@ -262,7 +262,7 @@ def completed(model: Model, policy: Policy) -> Policy:
 
 def reduced(policy: Policy) -> Policy:
     """The inverse of `completed`, for a policy whose optional parts are all still zero."""
-    optional = {own.name: None for own in fields(Parameters) if own.default is None}
+    optional = {field.name: None for field in fields(Parameters) if field.default is None}
     parts = policy.tuning, [getattr(policy.parameters, name) for name in optional]
     if any(np.any(leaf) for leaf in jax.tree.leaves(parts)):
         return policy

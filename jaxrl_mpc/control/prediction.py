@@ -114,7 +114,9 @@ class Predictor(eqx.Module):
             return offset + jnp.sum(gains * away[None], axis=1)
         # Each signal reads its own block alone, which keeps the derivatives sparse.
         columns = enumerate(_own_variables(reaches).T)
-        return sum((gains[:, c] * take_in_runs(away, own) for c, own in columns), offset)
+        return sum(
+            (gains[:, c] * take_in_runs(away, variables) for c, variables in columns), offset
+        )
 
     def _state_bias(self, x: States, u: Inputs) -> States | None:
         rows, acting = slice(len(self.model.states)), self.model.inputs_after(x, u)

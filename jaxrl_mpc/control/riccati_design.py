@@ -65,8 +65,8 @@ def stabilize(
 
     def least_factor(cost: Matrix) -> float:
         for factor in _FACTORS:
-            tried = (cost + own * weights for own in (factor / _SAFETY, factor))
-            if all(_cost_to_go(after, own, discount) is not None for own in tried):
+            tried = (cost + trial * weights for trial in (factor / _SAFETY, factor))
+            if all(_cost_to_go(after, trial, discount) is not None for trial in tried):
                 return float(factor)
         return float(_FACTORS[len(_FACTORS) // 3])
 

@@ -189,14 +189,14 @@ def _optimum(
     states, limits = len(model.states), model.input_limits
     slacks, units = min(len(model.soft_limits), 1), solver_units(model)
     (lower, upper), allowance = limits.box(input_bounds), limits.allowance(input_bounds)
-    own = lower, upper
+    input_box = lower, upper
     if probe is not None and probe.region is not None:
-        lower, upper = (jnp.clip(side, *own) for side in probe.region)
+        lower, upper = (jnp.clip(side, *input_box) for side in probe.region)
     predictor = Predictor(model, policy, disturbance)
     gradient = profit_gradient(model, policy, predictor.disturbance)
     problem = _steady_problem(model)
     unit = problem.unit
-    # With a probe of no weight in place of none, all callers share one search.
+    # A missing probe becomes one of zero weight, so that all callers share one compiled search.
     drawn = (
         Probe(previous, jnp.zeros_like(previous)) if probe is None else probe._replace(region=None)
     )
@@ -226,14 +226,15 @@ def _optimum(
 
     (x, u, _), costate = problem.split(solution.x), solution.eq_multipliers
     if policy.tuning is not None:
-        # The multipliers price a state while it moves. The horizon ends a little later.
+        # The multipliers price a state during a sample, and the terminal value needs the price at
+        # that sample's end.
         pull_back = jax.vjp(lambda x: predictor.drift(x, u), x)[1]
         costate += model.costate_lag * pull_back(costate)[0]
     if probe is None:
         return Target(u, x, -solution.value, costate, previous), solution
     tilt = probe.weight * (probe.inputs - u)
     if probe.region is not None:
-        tilt += (lower > own[0]) * problem.split(solution.lower_multipliers)[1]
-        tilt -= (upper < own[1]) * problem.split(solution.upper_multipliers)[1]
+        tilt += (lower > input_box[0]) * problem.split(solution.lower_multipliers)[1]
+        tilt -= (upper < input_box[1]) * problem.split(solution.upper_multipliers)[1]
     profit = probe.cost(u) - solution.value + jnp.sum(tilt * (u - previous))
     return Target(u, x, profit, costate, previous, tilt), solution

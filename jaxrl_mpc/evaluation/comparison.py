@@ -63,10 +63,10 @@ class Comparison:
             return [None] * len(self.seeds)
         profits = (self.credited_profit(name) for name in (controller, "nominal", "oracle"))
         return [
-            (own - low) / (high - low)
-            if high > low and not self.oracle_shortfall and own <= high + _BEATEN * (high - low)
+            (earned - low) / (high - low)
+            if high > low and not self.oracle_shortfall and earned <= high + _BEATEN * (high - low)
             else None
-            for own, low, high in zip(*profits, strict=True)
+            for earned, low, high in zip(*profits, strict=True)
         ]
 
     def summary(self) -> dict[str, dict[str, Any]]:
@@ -158,7 +158,10 @@ def compare(
         for name, given in policies.items()
     }
     for name, given in per_seed.items():
-        given[:] = [checked(case, own) if isinstance(own, Policy) else own for own in given]
+        given[:] = [
+            checked(case, contestant) if isinstance(contestant, Policy) else contestant
+            for contestant in given
+        ]
         if len(given) != len(seeds):
             raise ValueError(f"{name} has {len(given)} policies for {len(seeds)} seeds")
     scenario, oracle = evaluation_scenario(case, scenario), oracle_of(case)

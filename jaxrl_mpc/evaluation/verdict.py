@@ -30,10 +30,10 @@ def gain_over_nominal(
     Neighbouring samples are alike, so the interval is from the means of ten stretches. If the
     violations are `charged`, the gain is that of the credited profit.
     """
-    own, nominal = (comparison.evaluations[key][0] for key in (name, "nominal"))
+    run, nominal = (comparison.evaluations[key][0] for key in (name, "nominal"))
     prices = comparison.limit_prices if charged else None
-    prices = np.zeros(own.trajectory.limit_violations.shape[1]) if prices is None else prices
-    gains = credited(own, prices) - credited(nominal, prices)
+    prices = np.zeros(run.trajectory.limit_violations.shape[1]) if prices is None else prices
+    gains = credited(run, prices) - credited(nominal, prices)
     gains[np.abs(gains) <= _ROUNDING * abs(nominal.profit)] = 0.0
     means = [part.mean() for part in np.array_split(gains, min(_BATCHES, len(gains)))]
     if len(means) < 2:

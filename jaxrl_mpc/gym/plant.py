@@ -171,7 +171,9 @@ class EnvPlant:
     def _check_observation(self, values: np.ndarray, shown: np.ndarray) -> None:
         """Added noise, rounding and gaps pass; other units and another order do not."""
         noise = [10 * signal.noise for signal in self._case.outputs]
-        ahead = np.array([0.1 * np.ptp(own.span) for own in self._measured if own.forecast])
+        ahead = np.array(
+            [0.1 * np.ptp(signal.span) for signal in self._measured if signal.forecast]
+        )
         spans = [0.1 * np.ptp(signal.span) for signal in self._measured]
         each = (values.size - len(noise) - len(spans)) // max(ahead.size, 1)
         tolerance = np.array([*noise, *spans, *ahead.repeat(each)])

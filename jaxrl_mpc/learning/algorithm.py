@@ -105,7 +105,7 @@ class Algorithm(ComparedByFields):
         experience, trace = self.rule.experience(learner, transition, trace)
         ahead = getattr(experience, "next_plan", None)
         if isinstance(ahead, NextPlan):
-            experience = eqx.tree_at(lambda own: own.next_plan, experience, None)
+            experience = eqx.tree_at(lambda taught: taught.next_plan, experience, None)
         valid = transition.solved & self.rule.usable(experience)
         td_error = jnp.where(valid, getattr(experience, "td_error", jnp.nan), jnp.nan)
         counts = getattr(experience, "counts", None)
@@ -128,7 +128,7 @@ class Algorithm(ComparedByFields):
 
 def _accepted(new: Learner, old: Learner, informed: Array, method: str) -> Learner:
     """Frozen groups stay, and so does everything if a parameter would not be finite."""
-    shapes = [jax.tree.map(jnp.shape, jax.tree.leaves(own)) for own in (new, old)]
+    shapes = [jax.tree.map(jnp.shape, jax.tree.leaves(learner)) for learner in (new, old)]
     if jax.tree.structure(new) != jax.tree.structure(old) or shapes[0] != shapes[1]:
         raise ValueError(
             f"a rule's {method} must return a Learner with the same structure and shapes as the "

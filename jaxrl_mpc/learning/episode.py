@@ -102,7 +102,7 @@ def run_samples(
 
     Unless `learning`, the policy runs as it is, with no exploration. `steps` may end it early.
     """
-    agent = CaseAgent(algorithm, [own[0] for own in course.numbers], learning)
+    agent = CaseAgent(algorithm, [number[0] for number in course.numbers], learning)
     env = CaseEnvironment.of(case, algorithm, learner.policy, {})
     samples = loop.padded_length(agent, course.scenario.shape[1] - 1)
 
@@ -142,10 +142,10 @@ def take_slow_step(
     case: Case, algorithm: Algorithm, learner: Learner, course: Course, *unused: Any
 ) -> Outcome:
     """It takes the arguments of `run_samples`, on a course that starts where those ended."""
-    agent = CaseAgent(algorithm, [own[0] for own in course.numbers])
+    agent = CaseAgent(algorithm, [number[0] for number in course.numbers])
     new, ending = agent.slow_step(learner), course.start
     given = ending.estimate, ending.last_input, course.scenario[:, -1]
-    estimate = jax.vmap(lambda *own: agent.realigned(learner, new, *own))(*given)
+    estimate = jax.vmap(lambda *episode: agent.realigned(learner, new, *episode))(*given)
     return new, EpisodeSums.zero(case), ending._replace(estimate=estimate)
 
 

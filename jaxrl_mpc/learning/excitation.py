@@ -36,5 +36,5 @@ class Excitation:
         causes = np.column_stack([np.arange(len(rows)), d])
         causes = (causes - causes.mean(axis=0)) / np.maximum(np.ptp(causes, axis=0), 1e-9)
         causes = np.column_stack([np.ones(len(rows)), causes, causes**2])
-        own = inputs - causes @ np.linalg.lstsq(causes, inputs, rcond=1e-9)[0]
-        return float(np.linalg.svd(own, compute_uv=False)[-1] / np.sqrt(len(rows)))
+        unexplained = inputs - causes @ np.linalg.lstsq(causes, inputs, rcond=1e-9)[0]
+        return float(np.linalg.svd(unexplained, compute_uv=False)[-1] / np.sqrt(len(rows)))

@@ -153,8 +153,8 @@ def run_parallel(
         return learners, sums, endings
 
     def alone(index: int, prepare: bool = only_compile) -> Outcome:
-        own = jax.tree.map(lambda leaf: leaf[index : index + 1], (learners, active, courses))
-        return episode(own[0], own[1], own[2], prepare)
+        member = jax.tree.map(lambda leaf: leaf[index : index + 1], (learners, active, courses))
+        return episode(member[0], member[1], member[2], prepare)
 
     if not threaded:
         episode(learners, active, courses, True)  # Both stages compile side by side.

@@ -142,9 +142,9 @@ class CaseEnvironment(AbstractEnvironment):
         given = x, jnp.asarray(case.start_inputs), rows.disturbance[0], noise[0], values
         like = jax.eval_shape(lambda: sample_plant(case, *given))
         sample: Any = jax.tree.map(jnp.zeros_like, like)._replace(state=x)
-        first = jax.tree.map(lambda own: own[0], rows)
+        first = jax.tree.map(lambda leaf: leaf[0], rows)
         seen = Observation(sample.measured, first, jnp.zeros(2, jnp.uint32), jnp.asarray(False))
-        rows = jax.tree.map(lambda own: own[later.clip(max=len(own) - 1)], rows)
+        rows = jax.tree.map(lambda leaf: leaf[later.clip(max=len(leaf) - 1)], rows)
         return PlantState(sample, values, seen), (noise, rows)
 
     def advance(self, draws: Draws, state: PlantState, action: Inputs) -> tuple[PlantState, Array]:
@@ -170,6 +170,6 @@ def checked_values(case: Case, given: Mapping[str, PyTree] | None) -> ModelValue
         if not traced(value) and not np.isfinite(value).all():
             raise ValueError(f"the plant's {name} must be finite, not {value}")
     return {
-        name: jnp.broadcast_to(jnp.asarray(own, float), known[name].shape)
-        for name, own in values.items()
+        name: jnp.broadcast_to(jnp.asarray(array, float), known[name].shape)
+        for name, array in values.items()
     }

@@ -32,7 +32,9 @@ class SweepTrainer(Trainer):
                 f"the sweep has {count:,} trainings, and the limit is {_MOST_LEARNERS:,}"
             )
         super().__init__(case, settings)
-        rows = [dict(zip(sweep, own, strict=True)) for own in itertools.product(*sweep.values())]
+        rows = [
+            dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())
+        ]
         self.combinations = {" ".join(f"{n}={v:.12g}" for n, v in row.items()): row for row in rows}
         self._enrol({name: self._variant(row) for name, row in self.combinations.items()})
 

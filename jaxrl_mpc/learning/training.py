@@ -96,15 +96,17 @@ class Trainer:
         self._enrol({name: Variant(recipe, name, values) for name in controllers})
 
     def _enrol(self, variants: Mapping[str, Variant]) -> None:
-        """They differ in numbers alone, so all run as one batch."""
+        """Set up a learner for each variant and seed. Only their numbers differ, so they batch."""
         case, self._variants = self.case, variants
         self.members = [(name, seed) for name in variants for seed in self.settings.seed_values]
-        starts = {name: own.recipe.start(own.controller) for name, own in variants.items()}
+        starts = {
+            name: variant.recipe.start(variant.controller) for name, variant in variants.items()
+        }
         self._untrained = _stacked([starts[name] for name, _ in self.members])
         self._code, _ = variants[self.members[0][0]].recipe.algorithm.split()
         numbers = [tuple(variants[name].recipe.algorithm.split()[1]) for name, _ in self.members]
         self._numbers = _stacked(
-            [_stacked([own] * self.settings.parallel_episodes) for own in numbers]
+            [_stacked([of_member] * self.settings.parallel_episodes) for of_member in numbers]
         )
         self.first_policy = starts[self.members[-1][0]].policy
         ending = Ending.none(case, self.algorithm.agent, self.first_policy)
@@ -150,7 +152,7 @@ class Trainer:
             )
         ]
         scenarios = [
-            [training_scenario(self.case, settings.steps, own, continues) for own in row]
+            [training_scenario(self.case, settings.steps, label, continues) for label in row]
             for row in labels
         ]
         noises = [
@@ -159,7 +161,7 @@ class Trainer:
         ]
         plants = _stacked(
             [
-                _stacked([self._true_values(name, own) for own in row])
+                _stacked([self._true_values(name, label) for label in row])
                 for (name, _), row in zip(self.members, labels, strict=True)
             ]
         )
@@ -220,8 +222,8 @@ class Trainer:
             record = self._record(index, learner, totals, measured[index], rewards[index])
             progress[index] = progress[index].after_episode(learner.policy, record, totals)
             done = rule.settled(learner)
-            # It is trained only for comparison, and a rule's own test may wait for a fit that a
-            # model without modifiers never reaches.
+            # `rlmpc` is trained only for comparison. The rule's stopping test may wait for a fit
+            # that a model without modifiers never reaches.
             if self.members[index][0] == "rlmpc" and self.settings.keep_best:
                 patience = (rule._usual_episodes or _SLOW_RULES_EPISODES) // 5
                 given = _row(before, index), record.episode, patience
@@ -296,7 +298,9 @@ class Trainer:
 
     def verdicts(self, state: TrainingState) -> list[str]:
         """For the learners that have not beaten their start."""
-        return self._by_member(state, lambda own, _: [own.verdict(bool(self.settings.keep_best))])
+        return self._by_member(
+            state, lambda progress, _: [progress.verdict(bool(self.settings.keep_best))]
+        )
 
     def warnings(self, state: TrainingState) -> list[str]:
         def found(progress: Progress, last: Learner) -> list[str]:

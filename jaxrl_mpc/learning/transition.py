@@ -134,7 +134,7 @@ class Transition(Situation):
 
     @property
     def cost(self) -> Float[Array, ""]:
-        """Less the measured profit, plus the penalty of the broken limits."""
+        """The penalty of the broken limits, minus the measured profit."""
         rows = self.model.soft_limits.rows(self.next_state, self.outputs)
         penalty = jnp.sum(self.policy.limit_penalty * jnp.maximum(rows, 0))
         return penalty - self.profit
@@ -169,7 +169,7 @@ class Transition(Situation):
         """From `plans`, the last of which is V(s') at `d`. With a forecast it ends too early."""
         if self.before.forecast is not None:
             return None
-        return NextPlan.of(jax.tree.map(lambda own: own[-1], plans), d, self.before.target)
+        return NextPlan.of(jax.tree.map(lambda leaf: leaf[-1], plans), d, self.before.target)
 
     def bellman(self, next_disturbance: Disturbances | None = None) -> Bellman:
         """Solve for Q(s, a) and V(s').

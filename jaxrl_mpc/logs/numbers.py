@@ -159,8 +159,8 @@ class NumberColumn:
             if parts is None:
                 raise ValueError
             # A percentage needs no conversion to wt% or mol%.
-            own = not parts[2] or (parts[2] == "%" and "%" in self._unit)
-            to_column_unit = conversion(self._unit if own else parts[2], self._unit)
+            is_plain = not parts[2] or (parts[2] == "%" and "%" in self._unit)
+            to_column_unit = conversion(self._unit if is_plain else parts[2], self._unit)
         except ValueError:
             raise ValueError(_NOT_A_NUMBER) from None
         return to_column_unit.to_signal(self._digits(parts[1], mark))

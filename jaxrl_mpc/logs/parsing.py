@@ -83,8 +83,8 @@ def _read_long(
         for place, row in enumerate(rows):
             places[row[long.tag.index].strip()].append(place)
         mark = mark or decimal_mark(row[long.value.index] for row in rows)
-        for tag, own in places.items():
-            own_rows = [rows[place] for place in own]
+        for tag, positions in places.items():
+            own_rows = [rows[place] for place in positions]
             if long.unit:
                 units[tag].update(cells_in(own_rows, long.unit.index))
             if tag not in parsers:
@@ -99,8 +99,10 @@ def _read_long(
             if parser := parsers[tag]:
                 if len(units[tag]) > 1:
                     mixed = listed(sorted(units[tag]))
-                    raise LogError(f"from row {numbers[own[0]]} on, one tag has the units {mixed}")
-                parser.add(numbers[own], own_rows, mark)
+                    raise LogError(
+                        f"from row {numbers[positions[0]]} on, one tag has the units {mixed}"
+                    )
+                parser.add(numbers[positions], own_rows, mark)
 
     tags = list(parsers)
     for signal, name in names.items():

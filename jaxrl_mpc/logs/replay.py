@@ -47,7 +47,7 @@ def simulate_log(case: Case, log: Log, *, progress: Callable[[int], None] | None
         grid, at = log, _distinct(case, np.concatenate([log.time, *moved]), log.time)
     outputs = _respond(case, _acting(case, grid, at), len(log), progress)
     columns = zip(case.outputs, outputs.T, strict=True)
-    outputs = np.column_stack([np.interp(log.time - s.delay, at, own) for s, own in columns])
+    outputs = np.column_stack([np.interp(log.time - s.delay, at, values) for s, values in columns])
     if sampled_outputs(case).any():
         samples = (log.time - log.time[0]) / case.sample_time
         reports_due = jax.vmap(functools.partial(simulation.reports_due, case))

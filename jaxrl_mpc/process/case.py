@@ -199,10 +199,10 @@ class Case(Model):
             self.oracle,
             ("dynamics", "step", "measure", "states", "terminal_cost", "stage_cost"),
         )
-        own, true = self.model_parameters, oracle.model_parameters
+        of_model, true = self.model_parameters, oracle.model_parameters
         return (
             all(getattr(self, name) == getattr(oracle, name) for name in shared)
             and not true.modules
-            and {name: value.shape for name, value in own.start.items()}
+            and {name: value.shape for name, value in of_model.start.items()}
             == {name: value.shape for name, value in true.start.items()}
         )

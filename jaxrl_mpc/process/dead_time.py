@@ -103,8 +103,8 @@ class DelayedModel(Model):
         return late + np.array(self.lines.fractions) * (early - late)
 
     def drift(self, x: States, u: Inputs, d: Disturbances, model: ModelValues) -> States:
-        own, past = self._split(x)
-        drift = self.undelayed.drift(own, self.inputs_after(x, u), d, model)
+        undelayed_state, past = self._split(x)
+        drift = self.undelayed.drift(undelayed_state, self.inputs_after(x, u), d, model)
         return jnp.concatenate([drift, self.lines.shifted(past, u) - past])
 
     def derivative(self, x: States, u: Inputs, d: Disturbances, model: ModelValues) -> States:
@@ -122,15 +122,19 @@ class DelayedModel(Model):
         bias: States | None = None,
         share: float = 1.0,
     ) -> States:
-        (own, past), advance = self._split(x), self.undelayed.predict_state
+        (undelayed_state, past), advance = self._split(x), self.undelayed.predict_state
         bias = None if bias is None else bias[: self.own_states]
         if self.step is not None:
-            own = advance(own, self.inputs_after(x, u), d, model, bias, share)
+            undelayed_state = advance(
+                undelayed_state, self.inputs_after(x, u), d, model, bias, share
+            )
         else:
             changes = sorted({0.0, share, *(f for f in self.lines.fractions if f < share)})
             for start, end in itertools.pairwise(changes):
-                own = advance(own, self._inputs_at(x, u, end), d, model, bias, end - start)
-        return jnp.concatenate([own, self.lines.shifted(past, u, share)])
+                undelayed_state = advance(
+                    undelayed_state, self._inputs_at(x, u, end), d, model, bias, end - start
+                )
+        return jnp.concatenate([undelayed_state, self.lines.shifted(past, u, share)])
 
 
 def with_input_delays(model: Model) -> Model:
@@ -149,7 +153,7 @@ def with_input_delays(model: Model) -> Model:
         for place, owner in enumerate(owners.tolist())
         for signal in [model.inputs[owner]]
     ]
-    same = {own.name: getattr(model, own.name) for own in fields(Model)}
+    same = {field.name: getattr(model, field.name) for field in fields(Model)}
     same["states"] = (*model.states, *past)
     if (terminal_cost := model.terminal_cost) is not None:
         same["terminal_cost"] = lambda x, d, p: terminal_cost(x[: len(model.states)], d, p)

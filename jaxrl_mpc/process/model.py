@@ -170,8 +170,12 @@ class Model:
         """What follows from the model at its optimum, for the parameters' starting values."""
         from jaxrl_mpc.control.design import design_for  # It takes the RTO, which takes a model.
 
-        own = self.model
-        return design_for(own, own.model_parameters.start) if own is self else own.design
+        plain_model = self.model
+        return (
+            design_for(plain_model, plain_model.model_parameters.start)
+            if plain_model is self
+            else plain_model.design
+        )
 
     @cached_property
     def model_parameters(self) -> ModelParameters:
@@ -210,8 +214,8 @@ class Model:
     @property
     def dynamic(self) -> Bool[np.ndarray, " states"]:
         """Which states have a balance of their own, which the model may have wrong."""
-        own = np.arange(len(self.states)) < self.own_states
-        return own & np.array([not signal.algebraic for signal in self.states])
+        is_declared = np.arange(len(self.states)) < self.own_states
+        return is_declared & np.array([not signal.algebraic for signal in self.states])
 
     @property
     def given_steps(self) -> int | None:
@@ -302,7 +306,7 @@ class IntegratedModel(Model):
 
     @staticmethod
     def of(model: Model, choose: Callable[[], Integrator]) -> "IntegratedModel":
-        same = {own.name: getattr(model, own.name) for own in fields(Model)}
+        same = {field.name: getattr(model, field.name) for field in fields(Model)}
         return IntegratedModel(**same, choose=choose)
 
     @property

@@ -60,8 +60,8 @@ class ModelParameters:
         scales = {}
         for name, start in self.start.items():
             width = self.upper[name] - self.lower[name]
-            own = np.where((start != 0) & (name not in self._builders), np.abs(start), 1.0)
-            scales[name] = np.where(np.isfinite(width) & (width > 0), width / 2, own)
+            start_size = np.where((start != 0) & (name not in self._builders), np.abs(start), 1.0)
+            scales[name] = np.where(np.isfinite(width) & (width > 0), width / 2, start_size)
         return scales
 
     def build(self, values: Mapping[str, Any]) -> dict[str, Any]:

@@ -24,8 +24,10 @@ def with_estimates(model: Model, d: Any, values: Float[ArrayLike, " _"]) -> Dist
     """`d`, with the last entries of `values` in place of the unmeasured disturbances."""
     if not (hidden := unmeasured(model)):
         return d
-    own = dict(zip(hidden, jnp.asarray(values)[-len(hidden) :], strict=True))
-    return jnp.stack([own[i] if i in own else d[i] for i in range(len(model.disturbances))])
+    by_place = dict(zip(hidden, jnp.asarray(values)[-len(hidden) :], strict=True))
+    return jnp.stack(
+        [by_place[i] if i in by_place else d[i] for i in range(len(model.disturbances))]
+    )
 
 
 def with_starts(model: Model, d: Float[ArrayLike, "... _"]) -> Float[np.ndarray, "... _"]:

@@ -153,13 +153,13 @@ def _chart(signal: Signal, values: np.ndarray, inspection: Inspection) -> Chart:
 
 def _units(signal: Signal, stated: str | None, settings: LogSettings) -> str:
     tag = settings.tag(signal.name)
-    recorded, own = tag.recorded_unit(signal, stated), signal.unit or "no unit"
+    recorded, wanted_unit = tag.recorded_unit(signal, stated), signal.unit or "no unit"
     if tag.rescales:
         offset = f" {tag.offset:+g}" if tag.offset else ""
         recorded = f"{tag.scale:g} x{offset} {tag.unit or ''}".strip()
     elif stated is None and tag.unit is None:
-        return own if tag.constant is not None else f"{own} (assumed)"
-    return own if recorded == signal.unit else f"{recorded} -> {own}"
+        return wanted_unit if tag.constant is not None else f"{wanted_unit} (assumed)"
+    return wanted_unit if recorded == signal.unit else f"{recorded} -> {wanted_unit}"
 
 
 def _duration(seconds: float) -> str:

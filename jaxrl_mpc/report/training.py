@@ -111,7 +111,10 @@ def _learning_section(
         "the policy is validated, always on the same disturbances and noise. Not learning means "
         "running the tuned but untrained policy through the same episodes.",
         page.charts([reward.level(0.0, _TRUTH), total.level(0.0, _TRUTH)], pens),
-        *(page.paragraph(_learning_line(case, name, own)) for name, own in figures.items()),
+        *(
+            page.paragraph(_learning_line(case, name, of_controller))
+            for name, of_controller in figures.items()
+        ),
     )
 
 

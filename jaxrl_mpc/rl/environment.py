@@ -65,7 +65,7 @@ class Environment(AbstractEnvironment):
         result = self.step(draws, state, action)
         if not isinstance(result, tuple) or len(result) != 2 or jnp.size(result[1]) != 1:
             raise ValueError("an environment's step must return the next state and one cost")
-        before, after = (jax.tree.map(_kind, own) for own in (state, result[0]))
+        before, after = (jax.tree.map(_kind, tree) for tree in (state, result[0]))
         if before != after:
             raise ValueError(f"reset gives a state of {before}, but step one of {after}")
         return result[0], jnp.asarray(result[1], float).reshape(())

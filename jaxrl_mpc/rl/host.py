@@ -32,7 +32,7 @@ def train_on_host(
     if traced((agent, learner, key)):
         raise ValueError("a Gymnasium environment cannot run under jit or vmap: use rl.Environment")
     start, act, observe, learn = (
-        functools.partial(own, agent) for own in (_start, _act, _observe, _learn)
+        functools.partial(function, agent) for function in (_start, _act, _observe, _learn)
     )
     block = min(agent.batch, steps)
     seed, records = int(jax.random.randint(key, (), 0, 2**31 - 1)), []

@@ -41,7 +41,7 @@ class LSTD(NamedTuple):
         return LSTD(Moments.none(1 + parameters, 1 + parameters), jnp.zeros(()))
 
     def adding(self, samples: Samples, valid: Bool[Array, " samples"]) -> "LSTD":
-        instruments, slopes = (jnp.column_stack([valid, own])[:, None] for own in samples[1:])
+        instruments, slopes = (jnp.column_stack([valid, block])[:, None] for block in samples[1:])
         errors = samples.td_error[:, None]
         moments = self.moments.adding(instruments, errors, slopes, jnp.ones_like(errors))
         return LSTD(moments, self.squares + jnp.sum(errors**2))

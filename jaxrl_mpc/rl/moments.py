@@ -39,12 +39,13 @@ class Moments(NamedTuple):
     ) -> "Moments":
         weighted = weights[..., None] * instruments
         news = (
-            jnp.tensordot(weighted, own, ((0, 1), (0, 1))) for own in (errors, instruments, slopes)
+            jnp.tensordot(weighted, block, ((0, 1), (0, 1)))
+            for block in (errors, instruments, slopes)
         )
         return Moments(*(old + new for old, new in zip(self, news, strict=True)))
 
     def faded(self, factor: ArrayLike) -> "Moments":
-        return Moments(*(own * factor for own in self))
+        return Moments(*(total * factor for total in self))
 
     def moved(self, step: Flat) -> "Moments":
         return self._replace(value=self.value + self.slope @ step)
@@ -56,7 +57,7 @@ class Moments(NamedTuple):
         """
         spread = self.slope * deviation[None]
         keep = _solve(self.covariance + spread @ spread.T, self.covariance).T
-        value, covariance, slope = (keep @ own for own in self)
+        value, covariance, slope = (keep @ total for total in self)
         return Moments(value, (covariance + covariance.T) / 2, slope)
 
     def information(self) -> Information:

@@ -99,10 +99,10 @@ class Timescales(eqx.Module):
         if not self._moving(theta):
             raise ValueError("nothing would learn: fast or slow has to name a part of theta")
         states: Any = {"fast": {}, "slow": {}}
-        for scale, own in states.items():
+        for scale, scale_state in states.items():
             for mark, optimizer in self._marks(scale, theta).items():
                 values = self._part(scale, mark, theta, theta)
-                own[mark] = initial_state(f"{scale} {mark}".strip(), optimizer, values)
+                scale_state[mark] = initial_state(f"{scale} {mark}".strip(), optimizer, values)
         return states
 
     def check_bounds(self, theta: PyTree) -> None:
@@ -125,7 +125,9 @@ class Timescales(eqx.Module):
         return np.concatenate(each)
 
     def box(self, theta: PyTree) -> tuple[Flat, Flat]:
-        lower, upper = ([own[name] for name in self._moving(theta)] for own in self._bounds(theta))
+        lower, upper = (
+            [side[name] for name in self._moving(theta)] for side in self._bounds(theta)
+        )
         return as_vector(lower), as_vector(upper)
 
     def step(

@@ -32,16 +32,20 @@ class Closure(eqx.Module):
 
     def __call__(self, *args: Array) -> Any:
         captured = iter(self.captured)
-        values = [next(captured) if own is None else own for own in self.constants.values]
+        values = [
+            next(captured) if constant is None else constant for constant in self.constants.values
+        ]
         return self.structure.unflatten(jax.core.eval_jaxpr(self.jaxpr, values, *args))
 
 
 def close(function: Callable[..., Any], *examples: Array) -> tuple[Closure, Any]:
     """The closure, and the shapes of its results."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    captured: list[Any] = [own for own in traced.consts if isinstance(own, jax.core.Tracer)]
+    captured: list[Any] = [
+        constant for constant in traced.consts if isinstance(constant, jax.core.Tracer)
+    ]
     constants = _Constants(
-        [None if isinstance(own, jax.core.Tracer) else own for own in traced.consts]
+        [None if isinstance(constant, jax.core.Tracer) else constant for constant in traced.consts]
     )
     return Closure(
         captured, BOTH_MODES(traced.jaxpr), jax.tree.structure(shapes), constants

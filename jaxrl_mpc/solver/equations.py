@@ -124,10 +124,12 @@ def _implicit_function(jaxpr: Any, root: Root, constants: list[Array]) -> Vector
 @functools.partial(_implicit_function.defjvp, symbolic_zeros=True)
 def _implicit_change(jaxpr: Any, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     (root, constants), point = primals, _implicit_function(jaxpr, *primals)
-    changes = {i: own for i, own in enumerate(tangents[1]) if not isinstance(own, SymbolicZero)}
+    changes = {
+        i: tangent for i, tangent in enumerate(tangents[1]) if not isinstance(tangent, SymbolicZero)
+    }
 
     def residual(z: Vector, varied: dict[int, Array]) -> Vector:
-        given = [varied.get(i, own) for i, own in enumerate(constants)]
+        given = [varied.get(i, constant) for i, constant in enumerate(constants)]
         return jax.core.eval_jaxpr(jaxpr, given, z)[0]
 
     varied = {i: constants[i] for i in changes}

@@ -117,7 +117,7 @@ def _solve_implicit(change: Rate, state: Vector, steps: int, solver: Solver) -> 
 def _prepared(solver: Any, state: Vector | None = None) -> Any:
     """With loops that have a forward mode, and if it is implicit with our root finder."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
-        return eqx.tree_at(lambda own: own.solver, solver, _prepared(solver.solver, state))
+        return eqx.tree_at(lambda wrapper: wrapper.solver, solver, _prepared(solver.solver, state))
     is_runge_kutta = isinstance(solver, diffrax.AbstractRungeKutta)
     if is_runge_kutta:
         solver = dataclasses.replace(solver, scan_kind="lax")

@@ -219,7 +219,7 @@ def _as_durations(given: PyTree[ArrayLike], horizon: int) -> Float[Array, " hori
 
 def _as_weights(name: str, given: PyTree[ArrayLike]) -> PyTree[Array]:
     if isinstance(given, dict):
-        return {key: _as_weights(name, own) for key, own in given.items()}
+        return {key: _as_weights(name, weight) for key, weight in given.items()}
     leaves = [leaf for leaf in jax.tree.leaves(given) if not traced(leaf)]
     if not all(np.all(np.asarray(leaf) >= 0) for leaf in leaves):
         raise ValueError(f"{name} cannot be negative or NaN")
@@ -352,10 +352,10 @@ def _plan(given: _Functions, x0: Array, data: _Data, options: SolverOptions) -> 
             "upper": jnp.where(pressed_up, -found["lower"], found["upper"]),
         }
         states = 0 if data.state_bounds is None else x0.size
-        found = found | {name: own[:, states : states + inputs] for name, own in sides.items()}
-        found |= {f"state_{name}": own[:, :states] for name, own in sides.items()}
+        found = found | {name: side[:, states : states + inputs] for name, side in sides.items()}
+        found |= {f"state_{name}": side[:, :states] for name, side in sides.items()}
         ends = "terminal_ineq", "terminal_eq"
-        return found | {name: jax.tree.map(lambda own: own[-1], found[name]) for name in ends}
+        return found | {name: jax.tree.map(lambda leaf: leaf[-1], found[name]) for name in ends}
 
     assert plan.multipliers is not None
     rows = jax.vmap(soft)(earlier(plan.states, x0, axis=0), plan.inputs, jnp.arange(horizon))
@@ -365,5 +365,5 @@ def _plan(given: _Functions, x0: Array, data: _Data, options: SolverOptions) -> 
         violations=for_user(plan.violations),
         multipliers=for_user(plan.multipliers),
         input_range=(as_bound(data.bounds[0][0]), as_bound(data.bounds[1][0])),
-        slacks=jax.tree.map(lambda own: jnp.where(own > 0, own, 0.0), rows),
+        slacks=jax.tree.map(lambda leaf: jnp.where(leaf > 0, leaf, 0.0), rows),
     )

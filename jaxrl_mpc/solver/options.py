@@ -82,7 +82,7 @@ def with_kernels(solve: Function) -> Function:
 
     @functools.wraps(solve)
     def run(*arguments: Any, **keywords: Any) -> Any:
-        options = next(own for own in arguments if isinstance(own, SolverOptions))
+        options = next(argument for argument in arguments if isinstance(argument, SolverOptions))
         with using(options.kernels), full_products():
             return solve(*arguments, **keywords)
 

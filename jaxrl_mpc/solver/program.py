@@ -280,7 +280,9 @@ def bound_rows(w: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
 
 
 def farther_bound(w: Array, lower: Array, upper: Array) -> Array:
-    distances = (jnp.where(jnp.isfinite(own), jnp.abs(own - w), 0.0) for own in (lower, upper))
+    distances = (
+        jnp.where(jnp.isfinite(bound), jnp.abs(bound - w), 0.0) for bound in (lower, upper)
+    )
     return jnp.maximum(*distances)
 
 
@@ -342,5 +344,5 @@ def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:
 
 def same_kind(one: Any, other: Any) -> bool:
     """Whether two pytrees have the same structure, shapes and types."""
-    kinds = ([(x.shape, x.dtype) for x in jax.tree.leaves(own)] for own in (one, other))
+    kinds = ([(x.shape, x.dtype) for x in jax.tree.leaves(tree)] for tree in (one, other))
     return jax.tree.structure(one) == jax.tree.structure(other) and next(kinds) == next(kinds)

@@ -116,7 +116,7 @@ def _remembered(method: Sensitivity, system: KKTSystem, earlier: Any, valid: Any
     """The method's memory. Another method's, or another problem's, is not shown to it."""
     if earlier is None or not same_kind(earlier, jax.eval_shape(method.remember, system)):
         return method.remember(system)
-    earlier = jax.tree.map(lambda own: jnp.where(valid, own, jnp.zeros_like(own)), earlier)
+    earlier = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.zeros_like(leaf)), earlier)
     return method.remember(dataclasses.replace(system, memory=earlier))
 
 

@@ -154,7 +154,7 @@ def solve_control(
     start = None
     if warm is not None:
         widths = program.states + program.inputs, *program.row_counts
-        found = [own.shape for own in (warm.variables, *warm.multipliers)]
+        found = [array.shape for array in (warm.variables, *warm.multipliers)]
         if found != [(program.horizon, width) for width in widths]:
             raise ValueError("the warm start comes from a problem of another size")
         y = jnp.concatenate(warm.multipliers, axis=1)
@@ -166,7 +166,7 @@ def solve_control(
 
     def named(per_row: Array) -> dict[str, PyTree]:
         defects, below, above, limits = by_group(per_row)
-        groups = jax.vmap(lambda own: from_vector(own, shapes))(limits)
+        groups = jax.vmap(lambda rows: from_vector(rows, shapes))(limits)
         constraints = dict(zip(problem.constraints, groups, strict=True))
         return {"step": defects, "lower": below, "upper": above, **constraints}
 
@@ -208,17 +208,17 @@ def _transcribe(problem: ControlProblem) -> tuple[ShootingProgram, list[PyTree]]
         require_shape("the result of step", reached.shape, x.shape)
         return reached
 
-    def cost(name: str, own: Cost) -> Term:
-        separable = blocks if own.separable else None
-        return term(lambda *args: as_scalar(own.function(*args), name), own.of, separable)
+    def cost(name: str, stated: Cost) -> Term:
+        separable = blocks if stated.separable else None
+        return term(lambda *args: as_scalar(stated.function(*args), name), stated.of, separable)
 
-    def limit(own: Constraint) -> Term:
+    def limit(stated: Constraint) -> Term:
         def rows(*arguments: Array) -> Array:
-            found = own.rows(*arguments)
+            found = stated.rows(*arguments)
             shapes.append(jax.eval_shape(lambda: found))
             return as_vector(found)
 
-        return term(rows, own.of)
+        return term(rows, stated.of)
 
     def at_end(x: Array, *_: Array) -> Scalar:
         return as_scalar(
@@ -226,11 +226,13 @@ def _transcribe(problem: ControlProblem) -> tuple[ShootingProgram, list[PyTree]]
         )
 
     dynamics = term(step, "state", blocks and blocks + blocks[: x.size])
-    limits = [(limit(own), own) for own in problem.constraints.values()]
-    penalties = [jnp.broadcast_to(own.penalty, (horizon, term.rows)).T for term, own in limits]
+    limits = [(limit(stated), stated) for stated in problem.constraints.values()]
+    penalties = [
+        jnp.broadcast_to(stated.penalty, (horizon, term.rows)).T for term, stated in limits
+    ]
     program = ShootingProgram(
         step=dynamics,
-        costs=tuple(cost(name, own) for name, own in problem.costs.items()),
+        costs=tuple(cost(name, stated) for name, stated in problem.costs.items()),
         limits=tuple(term for term, _ in limits if term.rows),
         terminal_cost=close(at_end, x, x[:0], x[:0])[0],
         first_state=x,
@@ -241,7 +243,7 @@ def _transcribe(problem: ControlProblem) -> tuple[ShootingProgram, list[PyTree]]
         lower=problem.bounds[0].T,
         upper=problem.bounds[1].T,
         penalty=jnp.concatenate([jnp.zeros((0, horizon)), *penalties]),
-        equality=tuple(own.equality for term, own in limits for _ in range(term.rows)),
+        equality=tuple(stated.equality for term, stated in limits for _ in range(term.rows)),
         well_scaled=problem.well_scaled,
     )
     return program, shapes

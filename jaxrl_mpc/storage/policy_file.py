@@ -44,7 +44,7 @@ def save_policy(path: str | Path, case: Case, policy: Policy) -> None:
         "horizon": policy.horizon,
         "estimator": _described(policy.origin.estimator),
         "arrays": {
-            name: {"shape": own.shape, "values": own.ravel()} for name, own in leaves.items()
+            name: {"shape": leaf.shape, "values": leaf.ravel()} for name, leaf in leaves.items()
         },
         "origin": record,
     }

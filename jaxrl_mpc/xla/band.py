@@ -66,7 +66,7 @@ class Band(NamedTuple):
             return others, (left, right)
 
         def substitute(later: list[Array], row: _Row) -> tuple[list[Array], Array]:
-            found = row[1] - sum(row[0][j] * own for j, own in enumerate(later))
+            found = row[1] - sum(row[0][j] * solved for j, solved in enumerate(later))
             return [found, *later][:-1], found
 
         # Rows of an identity come first and zeros last, so that all steps are alike.

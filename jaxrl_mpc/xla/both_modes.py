@@ -42,8 +42,8 @@ def _lacks_a_mode(equation: Any) -> bool:
 def _wrapped(equation: Any, _: list[bool]) -> Any:
     # An operand may be a literal, or be named twice, and each place needs its own derivative.
     types = [operand.aval for operand in equation.invars]
-    own = equation.replace(invars=[core.Var(aval) for aval in types])
-    body = jax.make_jaxpr(lambda *operands: run_equation(own, operands))(*types)
+    renamed = equation.replace(invars=[core.Var(aval) for aval in types])
+    body = jax.make_jaxpr(lambda *operands: run_equation(renamed, operands))(*types)
     reverse = equation.primitive.name == "custom_vjp_call"
     return as_equation(
         lambda *args: _opaque.bind(*args, body=body, reverse=reverse, depth=0), types

@@ -37,4 +37,7 @@ def _computed(jaxpr: Any, wanted: list[Any], values: dict[Any, Any]) -> list[Any
             needed.update(filter(is_missing, equation.invars))
             equations.insert(0, equation)
     values |= run_equations(equations, values)
-    return [own.val if isinstance(own, core.Literal) else values[own] for own in wanted]
+    return [
+        variable.val if isinstance(variable, core.Literal) else values[variable]
+        for variable in wanted
+    ]

@@ -89,9 +89,9 @@ def _constants(program: Any) -> Iterator[Any]:
         if equation.primitive.name in ("pure_callback", "io_callback", "ffi_call"):
             raise UndescribedError("a call out of JAX")
         for parameter in equation.params.values():
-            for own in parameter if isinstance(parameter, tuple) else [parameter]:
-                if isinstance(own, core.Jaxpr | core.ClosedJaxpr):
-                    yield from _constants(own)
+            for entry in parameter if isinstance(parameter, tuple) else [parameter]:
+                if isinstance(entry, core.Jaxpr | core.ClosedJaxpr):
+                    yield from _constants(entry)
     for variable in (*(v for equation in jaxpr.eqns for v in equation.invars), *jaxpr.outvars):
         if isinstance(variable, core.Literal):
             yield _describe_array(variable.val)

@@ -42,7 +42,9 @@ def row_combination(weights: Float[Array, " k"], rows: Float[Array, "k n"]) -> F
 def _is_small_product(equation: Any) -> bool:
     if equation.primitive.name != "dot_general":
         return False
-    (left, right), [result] = ([own.aval for own in v] for v in (equation.invars, equation.outvars))
+    (left, right), [result] = (
+        [variable.aval for variable in v] for v in (equation.invars, equation.outvars)
+    )
     depth = math.prod(left.shape[axis] for axis in equation.params["dimension_numbers"][0][0])
     return (
         0 < depth <= _MOST_UNROLLED
@@ -60,7 +62,7 @@ def _as_sum(equation: Any, _: list[bool]) -> Any:
         kept = array.shape[len(summed[side]) :]
         first = len(shape) - len(free) if side else len(batch[side])
         axes = (*range(len(batch[side])), *range(first, first + len(free)))
-        return [jax.lax.broadcast_in_dim(own, shape, axes) for own in array.reshape(-1, *kept)]
+        return [jax.lax.broadcast_in_dim(part, shape, axes) for part in array.reshape(-1, *kept)]
 
     def product(left: Array, right: Array) -> Array:
         terms = map(jnp.multiply, slices(shared(left), 0), slices(shared(right), 1))

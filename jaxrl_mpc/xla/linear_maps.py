@@ -52,14 +52,14 @@ def linear_map(
     def of_leaves(direction: Direction) -> Direction:
         return lambda smooth, leaves, vector: direction(smooth, structure.unflatten(leaves), vector)
 
-    shapes = (tuple((own.shape, own.dtype) for own in arrays) for arrays in (vector, like))
-    own = _Map(
+    shapes = (tuple((array.shape, array.dtype) for array in arrays) for arrays in (vector, like))
+    mapping = _Map(
         of_leaves(forward),
         of_leaves(backward),
         *shapes,
         kernels="portable" if portable() else "cpu",
     )
-    return _linear.bind(*leaves, *vector, map=own)
+    return _linear.bind(*leaves, *vector, map=mapping)
 
 
 def _run(*operands: Array, map: _Map) -> list[Array]:
@@ -68,11 +68,13 @@ def _run(*operands: Array, map: _Map) -> list[Array]:
 
 
 def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, map: _Map) -> tuple[Any, Any]:
-    changes = {i: own for i, own in enumerate(tangents) if not isinstance(own, ad.Zero)}
+    changes = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
 
     def run(varied: dict[int, Array]) -> list[Array]:
         with using(map.kernels):
-            return map.forward(True, *map.split([varied.get(*own) for own in enumerate(operands)]))
+            return map.forward(
+                True, *map.split([varied.get(*numbered) for numbered in enumerate(operands)])
+            )
 
     return jax.jvp(run, ({i: operands[i] for i in changes},), (changes,))
 
@@ -80,9 +82,12 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, map: _Map) -> tu
 def _transpose(cotangents: Sequence[Any], *operands: Any, map: _Map) -> list[Array | None]:
     constants, vector = map.split(operands)
     back = _Map(map.backward, map.forward, map.found, map.given, map.kernels)
-    found = _linear.bind(*constants, *[ad.instantiate_zeros(own) for own in cotangents], map=back)
+    found = _linear.bind(
+        *constants, *[ad.instantiate_zeros(cotangent) for cotangent in cotangents], map=back
+    )
     wanted = (
-        own if ad.is_undefined_primal(x) else None for own, x in zip(found, vector, strict=True)
+        cotangent if ad.is_undefined_primal(x) else None
+        for cotangent, x in zip(found, vector, strict=True)
     )
     return [*[None] * len(constants), *wanted]
 
@@ -90,16 +95,18 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, map: _Map) -> list[Arr
 def _batch(operands: Sequence[Array], axes: Sequence[Any], *, map: _Map) -> tuple[Any, list[int]]:
     """Vectors that share their constants share the work on those. Others take turns on a CPU."""
     size = next(
-        own.shape[axis] for own, axis in zip(operands, axes, strict=True) if axis is not None
+        operand.shape[axis]
+        for operand, axis in zip(operands, axes, strict=True)
+        if axis is not None
     )
     moved = [
-        own if axis is None else jnp.moveaxis(own, axis, 0)
-        for own, axis in zip(operands, axes, strict=True)
+        operand if axis is None else jnp.moveaxis(operand, axis, 0)
+        for operand, axis in zip(operands, axes, strict=True)
     ]
     (constants, vector), (of_constants, of_vector) = map.split(moved), map.split(axes)
     vector = [
-        jnp.broadcast_to(own, (size, *own.shape)) if axis is None else own
-        for own, axis in zip(vector, of_vector, strict=True)
+        jnp.broadcast_to(part, (size, *part.shape)) if axis is None else part
+        for part, axis in zip(vector, of_vector, strict=True)
     ]
     mapped = [i for i, axis in enumerate(of_constants) if axis is not None]
 
@@ -108,14 +115,14 @@ def _batch(operands: Sequence[Array], axes: Sequence[Any], *, map: _Map) -> tupl
     ) -> Any:
         def one(member: tuple[dict[int, Array], list[Array]]) -> list[Array]:
             return direction(
-                smooth, [member[0].get(*own) for own in enumerate(constants)], member[1]
+                smooth, [member[0].get(*numbered) for numbered in enumerate(constants)], member[1]
             )
 
         members = {i: constants[i] for i in mapped}, vectors
         return jax.lax.map(one, members) if mapped and not portable() else jax.vmap(one)(members)
 
     given, found = (
-        tuple(((size, *shape), kind) for shape, kind in own) for own in (map.given, map.found)
+        tuple(((size, *shape), kind) for shape, kind in types) for types in (map.given, map.found)
     )
     directions = functools.partial(every, map.forward), functools.partial(every, map.backward)
     batched = _Map(*directions, given, found, map.kernels)
@@ -125,7 +132,7 @@ def _batch(operands: Sequence[Array], axes: Sequence[Any], *, map: _Map) -> tupl
 _linear = core.Primitive("jaxrl_mpc_linear_map")
 _linear.multiple_results = True
 _linear.def_impl(_run)
-_linear.def_abstract_eval(lambda *_, map: [jax.core.ShapedArray(*own) for own in map.found])
+_linear.def_abstract_eval(lambda *_, map: [jax.core.ShapedArray(*kind) for kind in map.found])
 mlir.register_lowering(_linear, mlir.lower_fun(_run))
 ad.primitive_jvps[_linear] = _jvp
 ad.primitive_transposes[_linear] = _transpose

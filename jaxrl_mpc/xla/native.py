@@ -96,7 +96,9 @@ def _marked(*arrays: Array, body: Any) -> list[Any]:
     # XLA aborts on such a call if it ignores an argument. So it returns a sum of them, and a
     # barrier keeps constants from being folded into it.
     def call(*arrays: Array) -> tuple[list[Array], Any]:
-        return _plain(*arrays, body=body), sum(own[(0,) * own.ndim] for own in arrays if own.size)
+        return _plain(*arrays, body=body), sum(
+            array[(0,) * array.ndim] for array in arrays if array.size
+        )
 
     (first, *rest), _ = jax.jit(call)(*jax.lax.optimization_barrier(arrays))
     # Marking one result marks the call that produces them all.
@@ -104,7 +106,7 @@ def _marked(*arrays: Array, body: Any) -> list[Any]:
 
 
 def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, body: Any) -> tuple[Any, list[int]]:
-    results = jax.vmap(lambda *own: _plain(*own, body=body), tuple(axes))(*arrays)
+    results = jax.vmap(lambda *member: _plain(*member, body=body), tuple(axes))(*arrays)
     return results, [0] * len(results)
 
 

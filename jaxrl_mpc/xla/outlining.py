@@ -75,7 +75,7 @@ def _in_line(*operands: Any, body: Any) -> list[Array]:
 
 def _by_type(arrays: Sequence[Any]) -> list[list[int]]:
     types = [str(array.dtype) for array in arrays]
-    return [[i for i, own in enumerate(types) if own == kind] for kind in dict.fromkeys(types)]
+    return [[i for i, dtype in enumerate(types) if dtype == kind] for kind in dict.fromkeys(types)]
 
 
 def _packed(arrays: Sequence[Array]) -> list[Array]:
@@ -88,16 +88,18 @@ def _unpacked(vectors: Sequence[Array], like: Sequence[Any]) -> list[Array]:
     for vector, group in zip(vectors, _by_type(like), strict=True):
         ends = itertools.accumulate(like[i].size for i in group)
         parts |= {i: vector[end - like[i].size : end] for i, end in zip(group, ends, strict=True)}
-    return [parts[i].reshape(own.shape) for i, own in enumerate(like)]
+    return [parts[i].reshape(array.shape) for i, array in enumerate(like)]
 
 
 def _shapes(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
-    return [jax.ShapeDtypeStruct(own.aval.shape, own.aval.dtype) for own in variables]
+    return [
+        jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype) for variable in variables
+    ]
 
 
 def _as_text(body: Any) -> bytes | None:
     like = _shapes([*body.constvars, *body.invars])
-    if any(jnp.issubdtype(own.dtype, jax.dtypes.prng_key) for own in like):
+    if any(jnp.issubdtype(array.dtype, jax.dtypes.prng_key) for array in like):
         return None
 
     def outlined(*vectors: Array) -> list[Array]:

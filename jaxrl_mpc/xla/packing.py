@@ -50,7 +50,7 @@ class Packed(Generic[Tree]):
         return layout.structure.unflatten(layout.leaves(buffer, others))
 
 
-jax.tree_util.register_pytree_node(Packed, lambda own: (own._parts, own._layout), Packed)
+jax.tree_util.register_pytree_node(Packed, lambda packed: (packed._parts, packed._layout), Packed)
 
 
 def pack(tree: Tree) -> Packed[Tree]:

@@ -25,9 +25,9 @@ class Rewrite(NamedTuple):
 
     def _occurs_within(self, equation: Any) -> bool:
         return equation.primitive.name in _CONTROL_FLOW and any(
-            self.applies(own) or self._occurs_within(own)
+            self.applies(inner) or self._occurs_within(inner)
             for body in core.jaxprs_in_params(equation.params)
-            for own in body.eqns
+            for inner in body.eqns
         )
 
     def _rewritten(self, program: Any, marks: Sequence[bool]) -> tuple[Any, list[bool]]:
@@ -115,11 +115,13 @@ def as_equation(function: Callable[..., Any], operands: Sequence[Any]) -> Any:
 
 def run_equations(equations: Sequence[Any], values: Mapping[Any, Any]) -> dict[Any, Any]:
     """Run them as JAX would, from the `values` of variables to those of their results."""
-    read = (own for equation in equations for own in equation.invars)
+    read = (variable for equation in equations for variable in equation.invars)
     given = {
-        own: values[own] for own in read if not isinstance(own, core.Literal) and own in values
+        variable: values[variable]
+        for variable in read
+        if not isinstance(variable, core.Literal) and variable in values
     }
-    results = [own for equation in equations for own in equation.outvars]
+    results = [variable for equation in equations for variable in equation.outvars]
     effects = {effect for equation in equations for effect in equation.effects}
     anonymous = jax.make_jaxpr(lambda: ())().jaxpr.debug_info._replace(
         arg_names=None, result_paths=None

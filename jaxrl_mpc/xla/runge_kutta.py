@@ -55,7 +55,7 @@ def run_rolled(stages: Stages, change: Callable[[Array], Array], state: Array, s
         return (start, end, start + reach * slope), None
 
     last = np.eye(len(stages.weights))[-1]
-    rows = tuple(jnp.asarray(np.tile(own, steps), state.dtype) for own in (*stages, last))
+    rows = tuple(jnp.asarray(np.tile(column, steps), state.dtype) for column in (*stages, last))
     return scan(stage, (state, state, state), rows)[0][0]
 
 
@@ -105,13 +105,15 @@ def _run(equation: Any, operands: list[Any], calls: Mapping[str, Any]) -> list[A
         return [operands[1]]
     if name == "maybe_set":
         _, rows, row, index = operands
-        return [[row if place == int(index) else own for place, own in enumerate(rows)]]
+        return [[row if place == int(index) else kept for place, kept in enumerate(rows)]]
     if name == "dot_general" and isinstance(operands[1], list):
         pairs = zip(np.asarray(operands[0]).tolist(), operands[1], strict=True)
         terms = [row if weight == 1 else weight * row for weight, row in pairs if weight]
         return [functools.reduce(operator.add, terms) if terms else 0 * operands[1][0]]
-    operands = [jnp.stack(own) if isinstance(own, list) else own for own in operands]
-    if any(isinstance(own, jax.core.Tracer) for own in operands):
+    operands = [
+        jnp.stack(operand) if isinstance(operand, list) else operand for operand in operands
+    ]
+    if any(isinstance(operand, jax.core.Tracer) for operand in operands):
         return run_equation(equation, operands)
     with jax.ensure_compile_time_eval():
         return jax.device_get(run_equation(equation, operands))

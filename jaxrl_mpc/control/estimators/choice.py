@@ -10,16 +10,16 @@ from jaxrl_mpc.control.policy import Policy
 
 def estimator_for(policy: Policy | None, given: Estimator | None = None) -> Estimator:
     """The `given` one, or else the one that the policy was learned with."""
-    own = policy and policy.origin and policy.origin.estimator
-    if given is None and isinstance(own, str):
+    recorded = policy and policy.origin and policy.origin.estimator
+    if given is None and isinstance(recorded, str):
         raise ValueError(
-            f"the policy was learned with the estimator {own}, which a file cannot hold: pass it "
-            "as estimator=, or name another as `estimator` under [training]"
+            f"the policy was learned with the estimator {recorded}, which a file cannot hold: "
+            "pass it as estimator=, or name another as `estimator` under [training]"
         )
-    return given or (own if isinstance(own, Estimator) else EKF())
+    return given or (recorded if isinstance(recorded, Estimator) else EKF())
 
 
 def learned_with(policy: Policy, origin: Origin, estimator: Estimator) -> Policy:
     """The result of learning, as users get it."""
-    own = None if type(estimator) is EKF else estimator
-    return replace(policy, origin=replace(origin, estimator=own))
+    recorded = None if type(estimator) is EKF else estimator
+    return replace(policy, origin=replace(origin, estimator=recorded))

@@ -124,7 +124,7 @@ class MovingHorizon(Estimator):
         inputs = jnp.asarray(inputs, float)
         unseen = jnp.zeros(outputs), jnp.zeros(outputs, bool)
         row = _Window(first.state, first.covariance, inputs, predictor.disturbance, *unseen, no)
-        return jax.tree.map(lambda own: jnp.repeat(own[None], self.window, axis=0), row)
+        return jax.tree.map(lambda leaf: jnp.repeat(leaf[None], self.window, axis=0), row)
 
     def update(
         self, predictor: Predictor, estimate: Estimate, inputs: Inputs, measured: Outputs
@@ -148,14 +148,14 @@ class MovingHorizon(Estimator):
     def _fit(self, predictor: Predictor, window: _Window, guess: States) -> tuple[States, Solve]:
         model = predictor.model
         variance = jnp.diagonal(window.covariances[-1]) + predictor.process_noise**2
-        own, spreads = guess[: len(model.states)], jnp.asarray(measure_scales(model).states)
-        spreads = predictor.extended(own, spreads, window.inputs[-1])[1]
+        model_state, spreads = guess[: len(model.states)], jnp.asarray(measure_scales(model).states)
+        spreads = predictor.extended(model_state, spreads, window.inputs[-1])[1]
         unit = jnp.maximum(jnp.sqrt(jnp.abs(variance)), _LEAST_UNIT * spreads)
         # Square roots in place of inverses allow for states without noise.
         values, vectors = jnp.linalg.eigh(window.covariances[0] / jnp.outer(unit, unit))
         arrival = vectors * jnp.sqrt(jnp.maximum(values, 0))[None]
         noise = window.happened[:, None, None] * jnp.diag(predictor.process_noise / unit)[None]
-        rows = jax.tree.map(lambda own: jnp.concatenate([own[:1], own]), window)
+        rows = jax.tree.map(lambda leaf: jnp.concatenate([leaf[:1], leaf]), window)
         rows = rows._replace(
             present=rows.present.at[0].set(False), happened=rows.happened.at[0].set(False)
         )

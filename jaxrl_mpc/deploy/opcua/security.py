@@ -123,8 +123,8 @@ class Credentials:
         self._password = read_password(settings.password_file) if settings.user else None
         self._certificates = None
         if settings.certificate and settings.private_key and settings.server_certificate:
-            own = read_identity(settings.certificate, settings.private_key)
-            self._certificates = own, read_certificate(settings.server_certificate)
+            identity = read_identity(settings.certificate, settings.private_key)
+            self._certificates = identity, read_certificate(settings.server_certificate)
 
     async def apply(self, client: Client) -> None:
         if self._certificates:

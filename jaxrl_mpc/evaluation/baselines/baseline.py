@@ -125,7 +125,7 @@ class Baseline(eqx.Module):
         """
         check_case(case)
         labels = [(seed, episode, 0) for episode in range(episodes)]
-        scenario = np.vstack([training_scenario(case, steps, own, True)[:-1] for own in labels])
+        scenario = np.vstack([training_scenario(case, steps, label, True)[:-1] for label in labels])
         noise = np.random.default_rng(seed).standard_normal((len(scenario), noise_size(case)))
         policy = initial_policy(case) if policy is None else checked(case, policy)
         origin, policy = policy.origin, _without_margin(bare(policy))
@@ -254,7 +254,7 @@ class _AsRule(Rule):
     ) -> Learner:
         if len(valid) > 1:
             raise ValueError("a baseline follows one plant, so it takes no parallel_episodes")
-        sample = jax.tree.map(lambda own: own[0], experience)
+        sample = jax.tree.map(lambda leaf: leaf[0], experience)
         policy, memory = self.baseline.update(model, learner.policy, learner.memory, sample)
         return learner._replace(policy=policy, memory=memory)
 
@@ -310,7 +310,7 @@ class _Adapting(Runner):
         return controller, lesson._replace(experience=sample, valid=jnp.asarray(True))
 
     def fast_step(self, learner: Any, lessons: Lesson) -> Any:
-        sample = jax.tree.map(lambda own: own[0], lessons.experience)
+        sample = jax.tree.map(lambda leaf: leaf[0], lessons.experience)
         return self.baseline.update(self.code.model, learner[0], learner[1], sample)
 
     def carry_over(self, old: Any, new: Any, controller: Any) -> Any:

@@ -39,8 +39,8 @@ class _TrustedSteps(Exploration):
         point = clock.step // hold_for(model, self.hold)
         offset = self.size * limits.width * (1 - 2 * (point // inputs % 2))
         inside = (limits.lower <= base + offset) & (base + offset <= limits.upper)
-        own = (jnp.arange(inputs) == point % inputs) & (point < _coefficients(model))
-        return base + own * jnp.where(inside, offset, -offset)
+        is_moved = (jnp.arange(inputs) == point % inputs) & (point < _coefficients(model))
+        return base + is_moved * jnp.where(inside, offset, -offset)
 
 
 class _Points(NamedTuple):

@@ -2,7 +2,7 @@
 
 Widening a limit earns its multiplier ν, and costs its penalty w whenever it is broken. The
 expected cost has the slope w·P(broken) − ν, so the best back-off is a quantile of the scatter.
-Values can fit well at any back-off, which is why this one condition stands beside the TD errors.
+The TD errors can vanish at any back-off, so this condition is needed besides them.
 """
 
 from typing import NamedTuple
@@ -17,8 +17,8 @@ from jaxrl_mpc.learning.rules.temporal_difference import TDErrors, stride
 from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.rl.gauss_newton import LEAST_WINDOW, OUTLIER
 
-_RAREST = 1e-3  # of violations: an episode shows no rarer ones
-_FURTHEST = 5.0  # deviations of the scatter: a limit that breaks even so has another trouble
+_RAREST = 1e-3  # the least probability of a violation that one episode can show
+_FURTHEST = 5.0  # deviations of the scatter; a violation beyond that is not caused by noise
 
 
 class Scatter(NamedTuple):

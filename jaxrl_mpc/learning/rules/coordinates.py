@@ -55,7 +55,9 @@ def _scales(model: Model) -> dict[str, Any]:
     drift = design.optimum.drift[:, :n] * spread.states[None] / spread.states[:, None]
     effect = np.linalg.inv(np.nan_to_num(drift) - 0.3j / design.time_constant * np.eye(n))
     # The estimate follows an exact sensor at once, so nothing would hold its limit's modifiers.
-    exact = np.abs(model.soft_limits.selection[:, n:]) @ [own.noise == 0 for own in model.outputs]
+    exact = np.abs(model.soft_limits.selection[:, n:]) @ [
+        output.noise == 0 for output in model.outputs
+    ]
     of_limits = limit_spreads(model) * (exact == 0)
     of_states = spread.states / np.abs(effect).max(axis=0)
     # A gain on an integrator would give it a level to rest at.
@@ -128,7 +130,7 @@ class Coordinates:
 
     def learnable(self, flags: Mapping[str, Array]) -> Bool[Array, " parameters"]:
         free = functools.reduce(jnp.logical_or, (flags[g] & self.within(g) for g in self.groups))
-        for name in (own for own in flags if own.startswith("model.")):
+        for name in (flag for flag in flags if flag.startswith("model.")):
             free &= flags[name] | ~self.of_parameters(name.removeprefix("model."))
         return free
 

@@ -35,7 +35,7 @@ from jaxrl_mpc.rl.gauss_newton import (
 _PROFIT_MODIFIERS = ("profit_gradient", "gradient_schedule")
 _FAMILIES = (
     _PROFIT_MODIFIERS,
-    *((own,) for own in ("output_modifier", "state_modifier", "model_schedule", *GAINS)),
+    *((group,) for group in ("output_modifier", "state_modifier", "model_schedule", *GAINS)),
 )
 
 _FIRST_SIZES = np.array([0.0, 0.03, 0.1, 0.3, 0.1, 0.03])
@@ -137,12 +137,12 @@ class Identification(Rule):
             self.coordinates(transition.model),
             zip(self.residuals, trace, strict=True),
         )
-        found = [residual(coordinates, transition, own) for residual, own in pairs]
+        found = [residual(coordinates, transition, carried) for residual, carried in pairs]
         parts = [errors for errors, _ in found]
         jacobian = jnp.concatenate([part.jacobian for part in parts])
         errors = jnp.concatenate([part.values for part in parts]) + 0 * jnp.sum(jacobian, axis=1)
         transient = jnp.nan_to_num(jnp.concatenate([part.transient for part in parts]))
-        return _Experience(errors, jacobian, transient), [own for _, own in found]
+        return _Experience(errors, jacobian, transient), [carried for _, carried in found]
 
     def usable(self, experience: _Experience) -> Bool[Array, ""]:
         return jnp.any(jnp.isfinite(experience.errors))
@@ -186,7 +186,7 @@ class Identification(Rule):
         )
         fast = [group for group in coordinates.groups if group not in _PROFIT_MODIFIERS]
         if "output_modifier" in fast and not set(_PROFIT_MODIFIERS) & set(coordinates.groups):
-            # Modifiers from another rule give way, or they would correct the same error twice.
+            # Fade out the RTO's modifiers of a given policy, or the same error is corrected twice.
             theta, first = learner.policy.parameters, learner.episode == 0
             share = 1 - rate * (first & learner.learnable["output_modifier"])
             learner = learner.with_parameters(
@@ -209,7 +209,7 @@ class Identification(Rule):
         uncertainty = jnp.maximum((1 - 0.7 * rate) * uncertainty_of(policy), change)
         fade = jnp.exp(-_FORGETTING * 0.7 * rate * uncertainty)
 
-        # What was learned before a change becomes the start for learning after it.
+        # After a change of the plant, the prior moves to the parameters that were learned before.
         coordinates, later = self.coordinates(model), learner.episode > 0
         position = coordinates.position(policy.parameters)
         pull = later * (change > 0) * (1 - fade) * ~coordinates.within(*WEIGHTS)
@@ -247,25 +247,32 @@ class Identification(Rule):
         )
         sizes = families.select(memory.information, offset, free, memory.sizes, self.sizes)
         sizes = jnp.maximum(sizes, memory.least_sizes)
-        # What is switched off goes now. A new size takes effect while new data can correct it.
+        # A family that is switched off is removed in this step. Any other new size applies from the
+        # next episode on, when new data can correct its effect.
         resized = (sizes > 0) & (memory.sizes > 0) & (sizes != memory.sizes)
         memory = memory._replace(sizes=jnp.where(resized, memory.sizes, sizes))
         learner = learner._replace(memory=memory)
         learner = self._step(model, learner, coordinates.groups, 3 * _TRUST_RADIUS)
 
         targets, memory = targets_of(learner.policy), learner.memory
-        own = targets.along(coordinates)
+        flat_targets = targets.along(coordinates)
         moved = coordinates.position(learner.policy.parameters) - memory.centre
         # Linear modifiers hold only near where their data were taken.
-        fade = 1 / (1 + jnp.any(sizes > 0) * jnp.minimum(own.distance(moved) / _LOCAL, 3) ** 2)
+        fade = 1 / (
+            1 + jnp.any(sizes > 0) * jnp.minimum(flat_targets.distance(moved) / _LOCAL, 3) ** 2
+        )
         mismatch = jnp.minimum(_MISMATCH * jnp.max(sizes[1:3]), _LARGEST_MISMATCH)
-        # What was gathered while the dynamics were trusted leans towards the transients.
+        # Data from the time when the dynamics were trusted give the transients too much weight.
         fade *= self.forgetting_factor * jnp.where(
             (mismatch > 0) & (memory.mismatch == 0), _FIRST_FORGETTING_FACTOR, 1.0
         )
         information = memory.information.faded(fade)
-        regret = own.regret(Posterior(information.hessian, families.precision(sizes), free))
-        findings = Findings(targets, regret, own.gain(moved), resized.any(), memory.samples)
+        regret = flat_targets.regret(
+            Posterior(information.hessian, families.precision(sizes), free)
+        )
+        findings = Findings(
+            targets, regret, flat_targets.gain(moved), resized.any(), memory.samples
+        )
         memory = memory._replace(
             information=information,
             sizes=sizes,
@@ -313,7 +320,9 @@ class Identification(Rule):
 
         def in_groups(flat: Any, _: Any) -> dict[str, Any]:
             return {
-                name: own for name, own in coordinates.unflatten(flat).items() if name in groups
+                name: entries
+                for name, entries in coordinates.unflatten(flat).items()
+                if name in groups
             }
 
         optimizer = optax.chain(newton, optax.stateless(in_groups), by_group(self.optimizers, 1.0))

@@ -78,19 +78,23 @@ class LeastSquares(Rule):
     _step_sizes: ClassVar[tuple[str, ...]] = QLearning._step_sizes
 
     def __check_init__(self) -> None:
-        kinds = [isinstance(own, QLearning) for own in self.residuals]
+        kinds = [isinstance(residual, QLearning) for residual in self.residuals]
         if all(kinds) or sum(kinds) > 1:
             raise ValueError("give at least one residual, and at most one QLearning beside it")
 
     @property
     def _identification(self) -> Identification:
-        own = tuple(own for own in self.residuals if not isinstance(own, QLearning))
+        residuals = tuple(
+            residual for residual in self.residuals if not isinstance(residual, QLearning)
+        )
         forgetting = self.forgetting_factor, self.change_sensitivity
-        return Identification(own, self.optimizers, self.sizes, *forgetting, self.curvature)
+        return Identification(residuals, self.optimizers, self.sizes, *forgetting, self.curvature)
 
     @property
     def _q_learning(self) -> ChainedQLearning | None:
-        rule = next((own for own in self.residuals if isinstance(own, QLearning)), None)
+        rule = next(
+            (residual for residual in self.residuals if isinstance(residual, QLearning)), None
+        )
         taken = self._identification.groups
         return rule and ChainedQLearning(
             fast=rule.fast,
@@ -106,21 +110,21 @@ class LeastSquares(Rule):
         learner = self._identification.start(model, learner)
         learner = learner._replace(memory=_Memory(learner.memory, None, jnp.asarray(False)))
         if self._q_learning:
-            own = self._q_learning.start(model, _part(learner, "q_learning"))
-            learner = self._cautious(model, _joined(learner, "q_learning", own))
+            part = self._q_learning.start(model, _part(learner, "q_learning"))
+            learner = self._cautious(model, _joined(learner, "q_learning", part))
         probe = self.probing.first_probe(model)
         return learner._replace(policy=learner.policy.with_tuning(probe=probe))
 
     def _cautious(self, model: Model, learner: Learner) -> Learner:
         """Keep the weights heavy for as long as the model has modifiers.
 
-        Those make it right at rest only. With light weights the ENMPC would swing the inputs for
-        a profit that the plant does not pay, and break its limits.
+        Modifiers make it right only in a steady state. With light weights the ENMPC would swing the
+        inputs for a profit that the plant does not pay, and break its limits.
         """
         assert self._q_learning
         factor = jnp.where(learner.memory.identification.sizes.any(), model.design.caution, 1.0)
-        own = self._q_learning.with_least_weights(model, _part(learner, "q_learning"), factor)
-        return _joined(learner, "q_learning", own)
+        part = self._q_learning.with_least_weights(model, _part(learner, "q_learning"), factor)
+        return _joined(learner, "q_learning", part)
 
     def start_trace(
         self, learner: Learner, situation: Situation
@@ -153,13 +157,13 @@ class LeastSquares(Rule):
         experience: _Experience,
         valid: Bool[Array, " samples"],
     ) -> Learner:
-        age, own = learner.memory.identification.age, _part(learner, "identification")
-        own = self._identification.update(model, own, experience.identification, valid)
-        learner = _joined(learner, "identification", own)
+        age, part = learner.memory.identification.age, _part(learner, "identification")
+        part = self._identification.update(model, part, experience.identification, valid)
+        learner = _joined(learner, "identification", part)
         if self._q_learning:
-            own = _part(learner, "q_learning")
-            own = self._q_learning.update(model, own, experience.q_learning, valid)
-            learner = _joined(learner, "q_learning", own)
+            part = _part(learner, "q_learning")
+            part = self._q_learning.update(model, part, experience.q_learning, valid)
+            learner = _joined(learner, "q_learning", part)
         assert learner.policy.tuning is not None
         changed = learner.memory.identification.age <= age
         probe = jnp.where(changed, self.probing.first_probe(model), learner.policy.tuning.probe)
@@ -167,14 +171,14 @@ class LeastSquares(Rule):
 
     def end_episode(self, model: Model, learner: Learner) -> Learner:
         targets_of = functools.partial(differentiate_targets, model, options=self.solver_options)
-        own, found = self._identification.review(
+        part, found = self._identification.review(
             model, _part(learner, "identification"), targets_of
         )
-        learner, gain = _joined(learner, "identification", own), found.gain
+        learner, gain = _joined(learner, "identification", part), found.gain
         if self._q_learning:
-            own = _part(self._cautious(model, learner), "q_learning")
-            own, more = self._q_learning.slow_step(model, own, found.targets)
-            learner, gain = _joined(learner, "q_learning", own), gain + more
+            part = _part(self._cautious(model, learner), "q_learning")
+            part, more = self._q_learning.slow_step(model, part, found.targets)
+            learner, gain = _joined(learner, "q_learning", part), gain + more
 
         steps = model.design.steps
         age = learner.memory.identification.age / steps
@@ -212,7 +216,7 @@ class LeastSquares(Rule):
         )
 
     def _for_replay(self) -> tuple[Rule, tuple[str, ...]]:
-        """As for `QLearning`. Nor can a log change."""
+        """As for `QLearning`, and blind to changes of the plant, since a log stays the same."""
         factor = min(self.forgetting_factor, REPLAY_FORGETTING_FACTOR)
         return replace(self, forgetting_factor=factor, change_sensitivity=0.0), ("limit_shift",)
 

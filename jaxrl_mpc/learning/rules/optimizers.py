@@ -36,7 +36,9 @@ def chosen_optimizers(given: Optimizers | Chosen | None) -> Chosen:
     """In a form that can be hashed."""
     for name, optimizer in dict(given or {}).items():
         check_optimizer(name, optimizer)
-    return tuple(sorted({full_name(n): own for n, own in dict(given or {}).items()}.items()))
+    return tuple(
+        sorted({full_name(n): optimizer for n, optimizer in dict(given or {}).items()}.items())
+    )
 
 
 def by_group(chosen: Chosen, default: Optimizer | Optimizers) -> optax.GradientTransformation:
@@ -52,10 +54,10 @@ def by_group(chosen: Chosen, default: Optimizer | Optimizers) -> optax.GradientT
 
     def init(values: Any) -> dict[str, optax.OptState]:
         states = {}
-        for group, own in values.items():
+        for group, entries in values.items():
             singles = [name for name in given if name.startswith(f"{group}.")]
             states[group] = initial_state(
-                label := " or ".join([group, *singles]), of(group, own), own
+                label := " or ".join([group, *singles]), of(group, entries), entries
             )
             kinds = [leaf.dtype for leaf in jax.tree.leaves(states[group])]
             if any(jnp.issubdtype(kind, jax.dtypes.prng_key) for kind in kinds):

@@ -125,7 +125,7 @@ class Published(Rule):
         learner = self._ascend(
             learner,
             jax.tree.map(
-                lambda own: jnp.tensordot(td_error, own, 1) / jnp.sum(valid),
+                lambda leaf: jnp.tensordot(td_error, leaf, 1) / jnp.sum(valid),
                 {group: gradient[group] for group in FAST},
             ),
         )
@@ -140,7 +140,7 @@ class Published(Rule):
 
     def end_episode(self, model: Model, learner: Learner) -> Learner:
         sums = learner.memory.sums
-        mean = jax.tree.map(lambda own: own / jnp.maximum(sums.samples, 1), sums)
+        mean = jax.tree.map(lambda total: total / jnp.maximum(sums.samples, 1), sums)
         learner = self._ascend(learner, {g: mean.td_error * mean.by_modifiers[g] for g in SLOW})
         calm = mean.td_error**2 * (sums.samples + 4) < 4 * mean.squared_td_error
         memory = learner.memory._replace(

@@ -102,7 +102,8 @@ class QLearning(Rule):
     without: tuple[Correction, ...] = ()
 
     _step_sizes: ClassVar[tuple[str, ...]] = ("fast", "slow", "optimizers")
-    # The log of the Bayes factor for a group. It is low, as no other rule would mend its error.
+    # The log of the Bayes factor that switches a group on. It is low, because no other rule is
+    # there to correct the error that the group would.
     _significance: ClassVar[float] = 3.0
     _least_sizes: ClassVar[dict[str, float]] = {"model": _FIRST_SIZES["model"]}
 
@@ -210,7 +211,7 @@ class QLearning(Rule):
         return self._step(model, learner, "fast", step, shift)
 
     def _trusted(self, model: Model, policy: Policy) -> Policy:
-        """The margin for an untrained model goes as the fast steps mend it."""
+        """Shrink the margin that an untrained model keeps from the limits, as the steps fit it."""
         kept = np.exp(-self.batch / (2 * model.design.hold))
         return policy.with_tuning(uncertainty=kept * uncertainty_of(policy))
 
@@ -239,19 +240,19 @@ class QLearning(Rule):
         step = self._direction(model, learner, np.True_)
         step /= jnp.maximum(targets.distance(step) / _FURTHEST_TARGET, 1.0)
         learner = self._step(model, learner, "slow", step, jnp.zeros(len(model.soft_limits)))
-        # Weights that grow with the episode's number leave the start behind, and still average.
+        # Weighting each episode by its number forgets the early ones, and still averages the noise.
         fade = self.forgetting_factor * (learner.episode + 1) / (learner.episode + 2)
         memory = learner.memory._replace(moments=memory.moments.faded(fade), origin=memory.position)
         gain = targets.gain(
             unknowns.coordinates.position(learner.policy.parameters) - memory.position
         )
         if (costs := self._costs(model)) is not None:
-            learner, own = costs.stepped(learner, memory.costs)
-            memory = memory._replace(costs=own)
+            learner, cost_memory = costs.stepped(learner, memory.costs)
+            memory = memory._replace(costs=cost_memory)
         return learner._replace(memory=memory), gain
 
     def _at_least(self, sizes: Sizes) -> Sizes:
-        """Some group has to explain the profit's level."""
+        """Keep the groups switched on that explain the level of the profit, since one has to."""
         return jnp.maximum(sizes, np.array([self._least_sizes.get(g, 0.0) for g in _FIRST_SIZES]))
 
     def _relinearized(self, model: Model, learner: Learner) -> Learner:
@@ -377,7 +378,7 @@ class ChainedQLearning(QLearning):
         return learner._replace(memory=memory._replace(prior_mean=mean))
 
     def _with_target(self, transition: Transition) -> Transition:
-        """Where the model fits, the target moves both sides of τ alike."""
+        """Hold the target fixed. Where the model fits, its change would cancel in τ."""
         return replace(transition, retargeted=False)
 
     def _trusted(self, model: Model, policy: Policy) -> Policy:
@@ -417,7 +418,7 @@ class _Unknowns:
         return jnp.append(values, np.full(self._states, storage))
 
     def spare(self, memory: _Memory) -> Flat:
-        """How far each entry may fall. A weight's prior mean is its least value."""
+        """How far each entry may decrease. A weight may not fall below its prior mean."""
         spare = memory.position - memory.prior_mean
         return jnp.where(self.weights, spare * (abs(spare) > 1e-12 * memory.position), jnp.inf)
 

@@ -46,7 +46,7 @@ class Experience(NamedTuple):
         td_error: τ = cost + γ·V(s') − Q(s, a), in the profit's unit.
         action_value_gradient: dQ/dθ, shaped like the parameters.
         td_gradient: dτ/dθ.
-        cost: Less the measured profit, plus the penalty of broken limits.
+        cost: The penalty of the broken limits, minus the measured profit.
         state: The estimate at the start of the sample.
         action: The inputs that were applied.
         disturbance: `d` during the sample.

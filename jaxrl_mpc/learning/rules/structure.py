@@ -48,10 +48,10 @@ class Families(NamedTuple):
             return jnp.nan_to_num(evidence, nan=-jnp.inf) - significance * jnp.sum(sizes > 0)
 
         def improve(turn: Array, sizes: Sizes) -> Sizes:
-            own = np.arange(count) == turn % count
-            trials = jnp.where(own[None], np.array(candidates)[:, None], sizes[None])
+            is_turn = np.arange(count) == turn % count
+            trials = jnp.where(is_turn[None], np.array(candidates)[:, None], sizes[None])
             # A change of size moves the parameters, so it has to be worth that.
-            stays = jnp.all(trials == sizes[None], axis=1) & (sizes @ own > 0)
+            stays = jnp.all(trials == sizes[None], axis=1) & (sizes @ is_turn > 0)
             return trials[jnp.argmax(jax.lax.map(merit, trials) + significance / 2 * stays)]
 
         return self.members.any(axis=1) * jax.lax.fori_loop(0, _SWEEPS * count, improve, sizes)

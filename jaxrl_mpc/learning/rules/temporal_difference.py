@@ -63,14 +63,16 @@ def td_errors(
 
     def stage(theta: Parameters, target: Target, x: States) -> tuple[Array, Any]:
         """ŝ', ℓ and the limits' rows."""
-        own = replace(policy, parameters=theta)
-        predictor, move = Predictor(model, own, d), a - transition.before.last_input
+        varied = replace(policy, parameters=theta)
+        predictor, move = Predictor(model, varied, d), a - transition.before.last_input
         predicted, away = predictor.step(x, a), a - target.inputs - theta.target_offset
         cost = move @ theta.move_weight @ move + away @ theta.target_weight @ away
-        cost -= predictor.profit(predicted, a) + profit_gradient(model, own, d) @ (a - own.anchor)
-        cost += (1 - discount) * discount**own.horizon * value_bias(model, own, d)
-        rows = predictor.limits(predicted, a) + _on_outputs(model) * limit_modifier(own, a)
-        # Apart as well: on one core, XLA fails on an empty slice of a concatenation.
+        cost -= predictor.profit(predicted, a) + profit_gradient(model, varied, d) @ (
+            a - varied.anchor
+        )
+        cost += (1 - discount) * discount**varied.horizon * value_bias(model, varied, d)
+        rows = predictor.limits(predicted, a) + _on_outputs(model) * limit_modifier(varied, a)
+        # The parts are returned too, since XLA fails on an empty slice of a concatenation.
         return jnp.concatenate([predicted, cost[None], rows]), (predicted, cost, rows)
 
     (by_theta, by_target, by_state), values = jax.jacrev(stage, (0, 1, 2), has_aux=True)(
@@ -90,7 +92,7 @@ def td_errors(
         lambda at: jax.value_and_grad(value, (0, 1, 2), True)(policy.parameters, target, *at), both
     )
     direct, of_target = jax.tree.map(lambda both: discount * (both[1] - both[0]), partials[:2])
-    of_target = jax.tree.map(lambda own, stage: own - stage[n], of_target, by_target)
+    of_target = jax.tree.map(lambda of_value, stage: of_value - stage[n], of_target, by_target)
     of_values = coordinates.gradient(
         jax.tree.map(jnp.add, direct, *through_target(of_target)).groups()
     )
@@ -137,7 +139,8 @@ def regression(
     sensors = np.abs(limits.selection[:, len(model.states) :]) @ sensor_noise(model)
     noise = np.append(design.profit_noise, np.maximum(sensors, design.limit_scatter))
     noise[1:] = np.maximum(noise[1:], 1e-3 * limit_spreads(model))
-    # Elsewhere, an estimated state's limit would teach no more than the estimator's own errors.
+    # A limit on an estimated state counts only while it binds. Otherwise its TD error would show
+    # nothing but the errors of the estimator.
     binding = (td.multipliers > 1e-3 * policy.limit_penalty[None]) | (td.measured_limits > 0)
     counted = seen[:, None] & jnp.pad(
         binding | _on_outputs(model)[None], ((0, 0), (1, 0)), constant_values=True

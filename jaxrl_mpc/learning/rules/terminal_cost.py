@@ -69,10 +69,10 @@ class TerminalCostLearning:
             )
             return jnp.where(plan.success, plan.value, jnp.nan), plan
 
-        own = {name: policy.parameters.model[name] for name in self._names}
+        cost_values = {name: policy.parameters.model[name] for name in self._names}
         # As trips of one loop, both solves share their compiled code.
         (values, plans), slopes = jax.lax.map(
-            lambda shorter: jax.value_and_grad(value, has_aux=True)(own, shorter),
+            lambda shorter: jax.value_and_grad(value, has_aux=True)(cost_values, shorter),
             np.array([False, True]),
         )
         error, slope = jax.tree.map(lambda both: both[0] - both[1], (values, slopes))
@@ -98,8 +98,10 @@ class TerminalCostLearning:
         free, position = self._flat(free) > 0, self._position(learner)
         box = [self._flat(side) / self._scale for side in (known.lower, known.upper)]
 
-        def padded(own: Array, value: Any) -> Array:
-            return jnp.append(own, np.full(len(memory.sums.moments.value) - 1 - own.size, value))
+        def padded(entries: Array, value: Any) -> Array:
+            return jnp.append(
+                entries, np.full(len(memory.sums.moments.value) - 1 - entries.size, value)
+            )
 
         bounds = padded(box[0], -np.inf), padded(box[1], np.inf)
         direction = memory.sums.direction(padded(position, 0.0), bounds, padded(free, True), 1.0)
@@ -108,9 +110,9 @@ class TerminalCostLearning:
         step = jnp.where(free, jnp.clip(position + as_vector(steps), *box) - position, 0.0)
         new = {
             name: jnp.clip(
-                values[name] + known.scale[name] * own, known.lower[name], known.upper[name]
+                values[name] + known.scale[name] * change, known.lower[name], known.upper[name]
             )
-            for name, own in self._by_name(step)["model"].items()
+            for name, change in self._by_name(step)["model"].items()
         }
         sums = memory.sums.faded(0.0)  # They do not follow the other parameters.
         return learner.with_parameters(model=values | new), CostMemory(sums, state)

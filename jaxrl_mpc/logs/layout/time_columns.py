@@ -50,8 +50,8 @@ class TimeColumns:
         shared = named or self._unnamed(taken)
         times: dict[str, Column | None] = {}
         for name, column in columns.items():
-            own = self._own(column, named[0] if len(named) == 1 else None, taken)
-            time = own or (self._nearest(shared, column) if shared else None)
+            time_column = self._own(column, named[0] if len(named) == 1 else None, taken)
+            time = time_column or (self._nearest(shared, column) if shared else None)
             times[name] = time and replace(time, unit=time.unit or _spelled_unit(time.heading))
         if None in times.values() and (self._settings.row_spacing is None or any(times.values())):
             remedy = "give the seconds from row to row as log.row_spacing"

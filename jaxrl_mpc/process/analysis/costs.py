@@ -39,4 +39,6 @@ def cost_parameters(model: Model) -> CostParameters:
     if not stage | terminal:
         return CostParameters()
     in_equations = read_by(model.derivative, x, u, d) | read_by(model.predict_outputs, x, u, d)
-    return CostParameters(*(tuple(sorted(own - in_equations)) for own in (stage, terminal - stage)))
+    return CostParameters(
+        *(tuple(sorted(names - in_equations)) for names in (stage, terminal - stage))
+    )

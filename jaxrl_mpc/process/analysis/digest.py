@@ -52,7 +52,7 @@ def _first_seen(case: Model) -> tuple[str, str]:
 
 def _hashed(case: Model, extended: Callable[[Any], Any]) -> str:
     versions = [case, case.truth, case.oracle] if isinstance(case, Case) and case.plant else [case]
-    described = [(_settings(own), _equations(own, extended)) for own in versions]
+    described = [(_settings(version), _equations(version, extended)) for version in versions]
     if isinstance(case, Case) and (noise := case.process_noise) is not None:
         described.append(describe_function(lambda seed: noise(jax.random.key(seed)), np.uint32(0)))
     return hashlib.sha256(repr(described).encode()).hexdigest()

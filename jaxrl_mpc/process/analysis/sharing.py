@@ -30,23 +30,28 @@ def simulated_alike(case: Case) -> Case:
 
 def _alike(one: Case, other: Case) -> bool:
     (first, structure), (second, other_structure) = (
-        jax.tree.flatten(_parts(own)) for own in (one, other)
+        jax.tree.flatten(_parts(case)) for case in (one, other)
     )
     if structure != other_structure or not all(map(_same, first, second)):
         return False
     # The true parameters also decide how the model is integrated, and where the plant starts.
-    first, second = (np.append(*start_plant(own)) for own in (one, other))
+    first, second = (np.append(*start_plant(case)) for case in (one, other))
     return one.integrator == other.integrator and np.array_equal(first, second)
 
 
 def _parts(case: Case) -> Any:
     """All that the user wrote, with only the shapes of the plant's numbers."""
     plant, true = case.plant or Plant(), case.truth.model_parameters
-    written = {own.name: getattr(case, own.name) for own in dataclasses.fields(case)}
-    written["plant"] = {own.name: getattr(plant, own.name) for own in dataclasses.fields(plant)}
+    written = {field.name: getattr(case, field.name) for field in dataclasses.fields(case)}
+    written["plant"] = {
+        field.name: getattr(plant, field.name) for field in dataclasses.fields(plant)
+    }
     if not callable(plant.parameters):
         modules = {name: case.truth.parameters[name] for name in true.modules}
-        written["plant"]["parameters"] = modules, {n: own.shape for n, own in true.start.items()}
+        written["plant"]["parameters"] = (
+            modules,
+            {n: value.shape for n, value in true.start.items()},
+        )
     return type(case), written
 
 

@@ -73,12 +73,12 @@ def _crossings(model: Model) -> list[Excursion]:
 
 def rates_at(model: Model, x: Vector, u: Vector, d: Vector, centre: Vector) -> np.ndarray:
     """The eigenvalues per sample. `centre` is a state well within the usual ones."""
-    own, nearby = (
+    integrated, nearby = (
         np.linalg.eigvals(response_of(model).state_matrix(point, u, d))
         for point in (x, x + _INWARD * (centre - x))
     )
     # A rate that falls so quickly is a root's near zero, where RK4 only chatters a little.
-    return own if np.abs(own).max() < 2 * np.abs(nearby).max() else own[:0]
+    return integrated if np.abs(integrated).max() < 2 * np.abs(nearby).max() else integrated[:0]
 
 
 def steady_points(model: Model) -> tuple[list[tuple[Vector, Vector, Vector]], Vector]:
@@ -124,7 +124,9 @@ def choose_integrator(
         return Explicit(given)
     rates = np.concatenate([_rates_met(model, excursions(model)) for model in versions])
     if np.any(np.real(rates) > _RUNAWAY):
-        rates = np.concatenate([rates, *(_rates_met(own, _crossings(own)) for own in versions)])
+        rates = np.concatenate(
+            [rates, *(_rates_met(version, _crossings(version)) for version in versions)]
+        )
     fastest, steps = np.abs(rates).max(initial=0.0), given or PLAIN_STEPS
     if solver is not None:
         steps = steps if fastest <= stability_limit(solver) * steps else advised(fastest, solver)

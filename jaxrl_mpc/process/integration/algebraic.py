@@ -33,8 +33,8 @@ def consistent(states: Sequence[State], equations: Callable[[States], States], x
         return jnp.stack([vector[place] for place in places])
 
     def with_values(z: Array) -> States:
-        own = dict(zip(places, z, strict=True))
-        return jnp.stack([own[i] if i in own else x[i] for i in range(len(states))])
+        by_place = dict(zip(places, z, strict=True))
+        return jnp.stack([by_place[i] if i in by_place else x[i] for i in range(len(states))])
 
     typical = typical_sizes(states)[places]
     return with_values(

@@ -85,7 +85,7 @@ class Implicit:
         if band is None or steps > 1:
             return jax.lax.scan(follow, state, stages)[0]
         for stage in range(2):  # A loop would copy each stage's derivatives in and out.
-            state = follow(state, jax.tree.map(lambda own, i=stage: own[i], stages))[0]
+            state = follow(state, jax.tree.map(lambda leaf, i=stage: leaf[i], stages))[0]
         return state
 
     def __str__(self) -> str:

@@ -112,7 +112,8 @@ def _power(rule: _Rule, base: Array, exponent: Array) -> Array:
 def _power_jvp(rule: _Rule, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (base, exponent), value = primals, _power(rule, *primals)
     by_base, by_exponent = (
-        None if isinstance(own, jax.custom_derivatives.SymbolicZero) else own for own in tangents
+        None if isinstance(tangent, jax.custom_derivatives.SymbolicZero) else tangent
+        for tangent in tangents
     )
     change = jnp.zeros_like(value)
     if by_base is not None:

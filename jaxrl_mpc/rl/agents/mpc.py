@@ -188,7 +188,7 @@ class MPCAgent(Agent):
             return self._plan(theta, state, first_input=action, warm_start=plan.warm_start).value
 
         jaxpr = jax.make_jaxpr(action_value)(plan.inputs[0]).jaxpr
-        if not any(used is jaxpr.invars[0] for own in jaxpr.eqns for used in own.invars):
+        if not any(used is jaxpr.invars[0] for equation in jaxpr.eqns for used in equation.invars):
             raise ValueError("mpc(theta, state, **given) must hand **given on to solve_ocp")
 
     def _value(self, theta: PyTree, state: PyTree, **given: Any) -> tuple[Value, ControlSolution]:

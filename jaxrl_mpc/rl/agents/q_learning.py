@@ -51,8 +51,8 @@ class QLearning(MPCAgent):
 
     def experience(self, learner: Learner, transition: Transition, trace: Any) -> tuple[Any, Any]:
         of_q, of_v = (
-            self.timescales.flat(learner.theta, own.gradient)
-            for own in (transition.action_value, transition.next_value)
+            self.timescales.flat(learner.theta, side.gradient)
+            for side in (transition.action_value, transition.next_value)
         )
         return Samples(transition.td_error, of_q, transition.discount * of_v - of_q), None
 

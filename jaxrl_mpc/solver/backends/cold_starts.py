@@ -29,7 +29,7 @@ def cold_start(program: "ShootingProgram", trial: Int[Array, ""], inside: Flag) 
     def bounded(states: Array, stage: Array | slice = slice(None)) -> Array:
         if program.bounded == program.inputs:
             return states
-        box = [own[: first.size, stage] for own in (program.lower, program.upper)]
+        box = [side[: first.size, stage] for side in (program.lower, program.upper)]
         return jnp.where(inside, push_inside(states, *box), jnp.clip(states, *box))
 
     def advance(x: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -42,8 +42,8 @@ def cold_start(program: "ShootingProgram", trial: Int[Array, ""], inside: Flag) 
     held = bounded(jnp.broadcast_to(beside[:, None], (first.size, program.horizon)))
     simulated = jax.lax.scan(advance, first, (inputs.T, jnp.arange(program.horizon)))[1].T
 
-    both = jnp.stack([jnp.concatenate([own, inputs]) for own in (held, simulated)])
-    cost, violation = jax.lax.map(lambda own: _merit(program, own), both)
+    both = jnp.stack([jnp.concatenate([trajectory, inputs]) for trajectory in (held, simulated)])
+    cost, violation = jax.lax.map(lambda candidate: _merit(program, candidate), both)
     holds = (cost[0] < cost[1]) | ((cost[0] == cost[1]) & (violation[0] <= violation[1]))
     holds = jnp.where(trial < 2, holds == (trial == 0), trial == 3)
     states = jnp.where(holds, held, simulated)

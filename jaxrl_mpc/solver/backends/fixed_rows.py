@@ -93,7 +93,7 @@ def _judge_fixed_rows(
         (jnp.zeros((), int), rows.present & rows.relaxable & ~rows.soft, zeros, zeros, zeros),
     )
     by_size, broken = jnp.abs(enlarged - values), violations(rows, values)
-    reach = program.join(*(jnp.max(own, axis=1, keepdims=True) for own in program.split(reach)))
+    reach = program.join(*(jnp.max(group, axis=1, keepdims=True) for group in program.split(reach)))
     # A limit far from the origin has the size of what it limits, and so has one of zero, up to one.
     allowed = jnp.clip(
         _ROUNDING() * jnp.maximum(ORDINARY * reach, 1), _LEAST_ROUNDING() * by_size, by_size

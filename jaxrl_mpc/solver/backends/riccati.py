@@ -55,7 +55,8 @@ def _carried_back(
 
     def through_transition(matrix: Array) -> Array:
         terms = (
-            own[:, None] * take(matrix, rows) for own, rows in zip(effects, moved, strict=True)
+            effect[:, None] * take(matrix, rows)
+            for effect, rows in zip(effects, moved, strict=True)
         )
         return functools.reduce(jnp.add, terms)
 
@@ -67,8 +68,8 @@ def factor_stage(
 ) -> tuple[Float[Array, "s s"], Factors]:
     """From the Hessian in s_{k+1} to that in s_k."""
     states, size = stage.transition.shape
-    inputs, own = size - states, shared(take(stage.hessian, structure.hessian))
-    joint = shared(own + _carried_back(cost_to_go, stage.transition, structure.moves))
+    inputs, stage_hessian = size - states, shared(take(stage.hessian, structure.hessian))
+    joint = shared(stage_hessian + _carried_back(cost_to_go, stage.transition, structure.moves))
     root, gain = eliminate(joint[:inputs])
     rest = joint[inputs:, inputs:]
     # Under unstable dynamics, what rounding leaves unsymmetric would grow from stage to stage.
@@ -93,13 +94,13 @@ def refactor(
 
     def backward(done: Array, carry: tuple[Array, Factors]) -> tuple[Array, Factors]:
         k = count - 1 - done
-        cost_to_go, own = factor_stage(
+        cost_to_go, stage_factors = factor_stage(
             structure, carry[0], jax.tree.map(lambda x: _row(x, k), stages)
         )
         put = functools.partial(
             jax.lax.dynamic_update_index_in_dim, index=k, axis=0, allow_negative_indices=False
         )
-        return cost_to_go, jax.tree.map(put, carry[1], own)
+        return cost_to_go, jax.tree.map(put, carry[1], stage_factors)
 
     last = jnp.where(count == horizon, terminal, _row(known.cost_to_go, jnp.maximum(count - 1, 0)))
     return jax.lax.fori_loop(0, count, backward, (last, known))[1]

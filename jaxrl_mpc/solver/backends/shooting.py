@@ -195,7 +195,9 @@ class ShootingProgram(Program):
         """All stages have the same units, and a defect has its state's."""
         of_x, of_bounds = units.variables[: self.states], units.variables[-self.bounded :]
         rows = jnp.concatenate([of_x, of_bounds, of_bounds, units.rows[self.states :]])
-        variables, rows = (shared(jnp.repeat(own, self.horizon)) for own in (units.variables, rows))
+        variables, rows = (
+            shared(jnp.repeat(unit, self.horizon)) for unit in (units.variables, rows)
+        )
         return Units(variables, rows, units.objective)
 
     def in_units(self, units: Units | None) -> "ShootingProgram":
@@ -226,7 +228,9 @@ class ShootingProgram(Program):
         costates, at_lower, at_upper, at_limits = self.split(jnp.abs(y))
         defects, _, _, values = self.split(point.rows)
         applies = self.penalty != 0
-        limits = blocks.limits.map(lambda own: own * take(applies, blocks.limits.pattern.rows))
+        limits = blocks.limits.map(
+            lambda entries: entries * take(applies, blocks.limits.pattern.rows)
+        )
         jacobian = Sparse.stacked([blocks.dynamics, limits]).map(jnp.abs).folded(size)
         hessian = blocks.hessian.map(jnp.abs).folded(size, symmetric=True).summed()
         terminal = jnp.pad(jnp.abs(blocks.terminal), (0, self.inputs))
@@ -339,8 +343,8 @@ class ShootingProgram(Program):
         weights = jnp.full(self.horizon, weight)
         costs = [term.second_order(neighbours, weights) for term in self.costs]
         limits = [
-            term.second_order(neighbours, own)
-            for term, own in zip(self.limits, self._per_limit(at_limits), strict=True)
+            term.second_order(neighbours, multipliers)
+            for term, multipliers in zip(self.limits, self._per_limit(at_limits), strict=True)
         ]
 
         def at_end(x: Array) -> tuple[Array, tuple[Scalar, Array]]:
@@ -360,7 +364,7 @@ class ShootingProgram(Program):
 
         hessian = shared(Sparse.joined([part.hessian for part in parts]).summed())
         jacobian = Sparse.stacked(
-            [Sparse.without_rows(len(neighbours)), *(own.jacobian for own in limits)]
+            [Sparse.without_rows(len(neighbours)), *(limit.jacobian for limit in limits)]
         )
         dynamics = step.jacobian
         diagonal = _by_variable(hessian.diagonal())

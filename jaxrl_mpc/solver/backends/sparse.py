@@ -121,7 +121,7 @@ class Sparse(eqx.Module):
         shape = int(ends[-1]), parts[0].pattern.shape[1]
         rows, columns = np.split(np.arange(shape[0]), ends[:-1]), np.arange(shape[1])
         pairs = zip(parts, rows, strict=True)
-        return Sparse.joined([part.moved(shape, own, columns) for part, own in pairs])
+        return Sparse.joined([part.moved(shape, part_rows, columns) for part, part_rows in pairs])
 
     def summed(self) -> "Sparse":
         """A symmetric matrix with one entry at each place of its upper triangle."""
@@ -136,8 +136,8 @@ class Sparse(eqx.Module):
 
     def moved(self, shape: tuple[int, int], rows: Indices, columns: Indices) -> "Sparse":
         """With its rows and columns at these places of a matrix of this shape."""
-        own = self.pattern
-        return Sparse(self.values, Pattern(shape, rows[own.rows], columns[own.columns]))
+        layout = self.pattern
+        return Sparse(self.values, Pattern(shape, rows[layout.rows], columns[layout.columns]))
 
     def folded(self, size: int, symmetric: bool = False) -> "Sparse":
         """With columns that lie `size` apart taken for one."""
@@ -147,8 +147,8 @@ class Sparse(eqx.Module):
         return self.moved((rows.size, size), rows, columns % size)
 
     def only(self, chosen: Bool[np.ndarray, " entries"]) -> "Sparse":
-        own = self.pattern
-        pattern = Pattern(own.shape, own.rows[chosen], own.columns[chosen])
+        layout = self.pattern
+        pattern = Pattern(layout.shape, layout.rows[chosen], layout.columns[chosen])
         return Sparse(take(self.values, np.flatnonzero(chosen)), pattern)
 
     def split(self, counts: Sequence[int]) -> list["Sparse"]:
@@ -162,41 +162,45 @@ class Sparse(eqx.Module):
 
     @property
     def T(self) -> "Sparse":
-        own = self.pattern
-        return Sparse(self.values, Pattern((own.shape[1], own.shape[0]), own.columns, own.rows))
+        layout = self.pattern
+        return Sparse(
+            self.values, Pattern((layout.shape[1], layout.shape[0]), layout.columns, layout.rows)
+        )
 
     def mirrored(self) -> "Sparse":
         """A symmetric matrix with the entries of both triangles."""
         return Sparse.joined([self, self.only(self.pattern.rows != self.pattern.columns).T])
 
     def __matmul__(self, vectors: Float[Array, "columns stages"]) -> Float[Array, "rows stages"]:
-        own = self.pattern
+        layout = self.pattern
 
         def products(numbers: Indices) -> Values:
-            return take(self.values, numbers) * take(vectors, _of(own.columns, numbers))
+            return take(self.values, numbers) * take(vectors, _of(layout.columns, numbers))
 
-        return combine(products, own.rows, own.shape[0])
+        return combine(products, layout.rows, layout.shape[0])
 
     def row_norms(self) -> Float[Array, "rows stages"]:
         """The largest magnitude in each row."""
-        own = self.pattern
-        return combine(lambda i: jnp.abs(take(self.values, i)), own.rows, own.shape[0], jnp.maximum)
+        layout = self.pattern
+        return combine(
+            lambda i: jnp.abs(take(self.values, i)), layout.rows, layout.shape[0], jnp.maximum
+        )
 
     def diagonal(self) -> Float[Array, "size stages"]:
-        own = self.pattern
-        on = np.flatnonzero(own.rows == own.columns)
-        return combine(lambda i: take(self.values, _of(on, i)), own.rows[on], own.shape[0])
+        layout = self.pattern
+        on = np.flatnonzero(layout.rows == layout.columns)
+        return combine(lambda i: take(self.values, _of(on, i)), layout.rows[on], layout.shape[0])
 
     def gram(self, weights: Float[Array, "rows stages"]) -> "Sparse":
         """Aᵀ diag(weights) A, a symmetric matrix."""
-        own, size = self.pattern, self.pattern.shape[1]
-        if np.sum(np.bincount(own.rows) ** 2) > 2 * _MOST_PRODUCTS:
+        layout, size = self.pattern, self.pattern.shape[1]
+        if np.sum(np.bincount(layout.rows) ** 2) > 2 * _MOST_PRODUCTS:
             return self._dense_gram(weights)
-        rows = (np.flatnonzero(own.rows == row) for row in np.unique(own.rows))
+        rows = (np.flatnonzero(layout.rows == row) for row in np.unique(layout.rows))
         pairs = [pair for row in rows for pair in itertools.combinations_with_replacement(row, 2)]
         first, second = np.array(pairs, int).reshape(-1, 2).T
-        weighted = take(self.values, first) * take(weights, own.rows[first])
-        pattern = Pattern((size, size), own.columns[first], own.columns[second])
+        weighted = take(self.values, first) * take(weights, layout.rows[first])
+        pattern = Pattern((size, size), layout.columns[first], layout.columns[second])
         return Sparse(weighted * take(self.values, second), pattern)
 
     def _dense_gram(self, weights: Float[Array, "rows stages"]) -> "Sparse":
@@ -220,7 +224,7 @@ class Sparse(eqx.Module):
 
     def largest(self) -> Float[Array, "rows columns"]:
         """The largest magnitude of each entry over the stages."""
-        own, sizes = self.pattern, shared(largest_along(self.values, 1))
-        places = np.ravel_multi_index((own.rows, own.columns), own.shape)
-        each = combine(functools.partial(take, sizes), places, math.prod(own.shape), jnp.maximum)
-        return each.reshape(own.shape)
+        layout, sizes = self.pattern, shared(largest_along(self.values, 1))
+        places = np.ravel_multi_index((layout.rows, layout.columns), layout.shape)
+        each = combine(functools.partial(take, sizes), places, math.prod(layout.shape), jnp.maximum)
+        return each.reshape(layout.shape)

@@ -82,7 +82,7 @@ def find_structure(
 ) -> Structure:
     """From the operations of its derivative, and from the `blocks` if it is separable over some."""
     traced = jax.make_jaxpr(function)(*arguments, *constants)
-    [result], size = traced.out_avals, sum(own.size for own in arguments)
+    [result], size = traced.out_avals, sum(argument.size for argument in arguments)
     rows = result.size * result.ndim
     labels = np.zeros(size + rows, int) if blocks is None else np.array(blocks)
     possible = np.roll(labels, rows)[:, None] == labels[None, :size]
@@ -96,7 +96,7 @@ def find_structure(
         with contextlib.suppress(UnsupportedError):
             possible[:] &= dependence(along, point)
 
-    operations = [own.primitive.name for own in equations_within(traced.jaxpr)]
+    operations = [equation.primitive.name for equation in equations_within(traced.jaxpr)]
     if not (loops := "scan" in operations or "while" in operations):
         point = jax.ShapeDtypeStruct((size,), result.dtype)
         jax.eval_shape(read, point, jax.ShapeDtypeStruct(result.shape, result.dtype), constants)
@@ -130,7 +130,7 @@ def second_order(
         if first_is_given and np.any(structure.hessian.rows < split):
             held = arguments[0][:, 0]
             first = (
-                tuple(own[:, :1] for own in arguments),
+                tuple(argument[:, :1] for argument in arguments),
                 [k[:1] for k in constants],
                 weights[..., :1],
             )
@@ -143,8 +143,8 @@ def second_order(
         by = structure.jacobian.columns, _places(structure)[1], structure.hessian.rows
         is_first = np.arange(weights.shape[-1]) == 0
         derivatives = [
-            jnp.where(np.outer(variables < split, is_first), 0.0, own)
-            for variables, own in zip(by, derivatives, strict=True)
+            jnp.where(np.outer(variables < split, is_first), 0.0, derivative)
+            for variables, derivative in zip(by, derivatives, strict=True)
         ]
     jacobian, gradient, hessian = shared(derivatives)
     jacobian = Sparse(jacobian, structure.jacobian)
@@ -212,9 +212,13 @@ def _by_scalars(
         (starts[1] + by_variable, blocks[by_variable]),
         (starts[2] + by_pair, blocks[structure.hessian.rows]),
     ]
-    members = [[np.flatnonzero(owners == own) for own in np.unique(blocks)] for _, owners in parts]
-    alike = all(len(set(map(len, own))) == 1 for own in members)
-    orders = [np.stack(own, 1) if alike else np.concatenate(own)[:, None] for own in members]
+    members = [
+        [np.flatnonzero(owners == block) for block in np.unique(blocks)] for _, owners in parts
+    ]
+    alike = all(len(set(map(len, groups))) == 1 for groups in members)
+    orders = [
+        np.stack(groups, 1) if alike else np.concatenate(groups)[:, None] for groups in members
+    ]
     tables = [slots[order] for (slots, _), order in zip(parts, orders, strict=True)]
 
     def flat(point: Array, weight: Array, seeds: Any, *constants: Array) -> Array:

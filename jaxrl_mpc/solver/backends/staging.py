@@ -40,8 +40,8 @@ class Layout(NamedTuple):
         states, inputs = self.step.sizes
         in_state = np.append(inputs + np.arange(states), np.full(inputs, -1))
         in_state[states + self.carried] = inputs + states + np.arange(self.carried.size)
-        own = np.concatenate([in_state, np.full(states, -1), np.arange(inputs)])
-        return own, np.append(np.full_like(in_state, -1), in_state)
+        of_stage = np.concatenate([in_state, np.full(states, -1), np.arange(inputs)])
+        return of_stage, np.append(np.full_like(in_state, -1), in_state)
 
     def _transition_places(self) -> Int[np.ndarray, "s q"]:
         """The entries of the step's Jacobian, and one more for the ones that carry inputs on."""
@@ -59,10 +59,10 @@ class Layout(NamedTuple):
 
     def by_stage(self, rows: Sparse, horizon: int) -> tuple[Float[Array, "horizon rows q"], ...]:
         """The Jacobians by q_k and by q_{k+1}. A row that holds x_{k+1} has all in the second."""
-        (own, following), pattern = self._places(), rows.pattern
-        later = np.isin(pattern.rows, pattern.rows[own[pattern.columns] < 0])
+        (of_stage, following), pattern = self._places(), rows.pattern
+        later = np.isin(pattern.rows, pattern.rows[of_stage[pattern.columns] < 0])
         count, parts = pattern.shape[0], []
-        for chosen, places in ((~later, own), (later, following)):
+        for chosen, places in ((~later, of_stage), (later, following)):
             part = rows.only(chosen).moved((count, self._size), np.arange(count), places)
             dense = jnp.moveaxis(take(part.values, part.pattern.places()), -1, 0)
             parts.append(jnp.broadcast_to(dense, (horizon, count, self._size)))
@@ -75,11 +75,11 @@ class Layout(NamedTuple):
         terminal: Float[Array, "states states"],
     ) -> tuple[riccati.Structure, riccati.Stages, Float[Array, "s s"]]:
         """What the recursion factors. An entry that holds x_{k+1} belongs to the next stage."""
-        (own, following), shape = self._places(), (self._size, self._size)
+        (of_stage, following), shape = self._places(), (self._size, self._size)
         parts = []
         for whole in hessians:
-            stays = (own[whole.pattern.rows] >= 0) & (own[whole.pattern.columns] >= 0)
-            for chosen, places, padding in ((stays, own, (0, 1)), (~stays, following, (1, 0))):
+            stays = (of_stage[whole.pattern.rows] >= 0) & (of_stage[whole.pattern.columns] >= 0)
+            for chosen, places, padding in ((stays, of_stage, (0, 1)), (~stays, following, (1, 0))):
                 part = whole.only(chosen).moved(shape, places, places)
                 parts.append(Sparse(jnp.pad(part.values, ((0, 0), padding)), part.pattern))
         hessian = Sparse.joined(parts).summed()

@@ -21,9 +21,9 @@ Neighbours = Float[Array, "2*(states+inputs) horizon"]
 def columns_of(argument: Argument, states: int, inputs: int) -> Int[np.ndarray, " columns"]:
     """Where that argument and then u_k lie among a stage's neighbours."""
     ends = np.cumsum([states, inputs, states])
-    state, last_input, next_state, own = np.split(np.arange(2 * (states + inputs)), ends)
+    state, last_input, next_state, this_input = np.split(np.arange(2 * (states + inputs)), ends)
     first = {"state": state, "last input": last_input, "next state": next_state}[argument]
-    return np.concatenate([first, own])
+    return np.concatenate([first, this_input])
 
 
 class InUnits(eqx.Module):

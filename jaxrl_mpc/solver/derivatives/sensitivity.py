@@ -139,8 +139,8 @@ class Jaxopt(Sensitivity):
         kinds = [jnp.asarray(leaf).dtype for leaf in leaves]
 
         def residual(point: Point, floats: list) -> Point:
-            own = [leaf.astype(kind) for leaf, kind in zip(floats, kinds, strict=True)]
-            return structure.unflatten(own).residual(point)
+            restored = [leaf.astype(kind) for leaf, kind in zip(floats, kinds, strict=True)]
+            return structure.unflatten(restored).residual(point)
 
         root = jaxopt.implicit_diff.custom_root(residual, solve=jaxopt.linear_solve.solve_lu)
         floats = [jnp.asarray(leaf, float) for leaf in leaves]

@@ -95,13 +95,13 @@ def _hessians(matrix: KKTMatrix, dual_shift: Array) -> dict[str, Array]:
 
 def stages_of(matrix: KKTMatrix) -> Stages:
     program, transition = _shooting(matrix), matrix.blocks.transition
-    inputs, (own, following) = program.inputs, program.rows_by_stage(matrix.blocks)
+    inputs, (of_stage, following) = program.inputs, program.rows_by_stage(matrix.blocks)
     return Stages(
         A=transition[..., inputs:],
         B=transition[..., :inputs],
         **_hessians(matrix, jnp.full_like(matrix.dual_shift, INACTIVE)),
-        C=own[..., inputs:],
-        D=own[..., :inputs],
+        C=of_stage[..., inputs:],
+        D=of_stage[..., :inputs],
         E=following[..., inputs:],
         active=jnp.concatenate(program.split(matrix.held)[1:]).T,
         matrix=matrix,

@@ -22,7 +22,7 @@ class Places(NamedTuple):
             jax.tree.flatten(tree),
             dict(zip(self.indices, values, strict=True)),
         )
-        return structure.unflatten([replaced.get(*own) for own in enumerate(leaves)])
+        return structure.unflatten([replaced.get(*numbered) for numbered in enumerate(leaves)])
 
 
 class Varied(NamedTuple):
@@ -39,5 +39,5 @@ def varies(tangent: Any) -> bool:
 
 def varied(tree: Any, tangent: Any) -> Varied:
     tangents = jax.tree.structure(tree).flatten_up_to(tangent)
-    places = Places(tuple(place for place, own in enumerate(tangents) if varies(own)))
+    places = Places(tuple(place for place, tangent in enumerate(tangents) if varies(tangent)))
     return Varied(places.values(tree), [tangents[i] for i in places.indices], places)

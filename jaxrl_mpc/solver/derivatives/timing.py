@@ -75,7 +75,7 @@ class TimedJacobian:
 def _prepares_in_a_loop(program: Any) -> bool:
     """Whether a method works anywhere but in the last loop, which is that of the repeats."""
     before = program.jaxpr.eqns[:-1]
-    bodies = (body for own in before for body in jaxprs_in_params(own.params))
+    bodies = (body for equation in before for body in jaxprs_in_params(equation.params))
     inner = (equation for body in bodies for equation in equations_within(body))
     return any(SCOPE in str(equation.source_info.name_stack) for equation in inner)
 

@@ -129,7 +129,7 @@ class Barrier(NamedTuple):
         return BarrierTerms(
             *totals(
                 [*sums, jnp.abs(at.y), self.present],
-                [jnp.abs(residual), *(each(*own, jnp.maximum) for own in maxima)],
+                [jnp.abs(residual), *(each(*arrays, jnp.maximum) for arrays in maxima)],
             )
         )
 

@@ -359,7 +359,7 @@ def _change_of_units(
     )
     # Units that keep changing may be going back and forth, and have to end on the strict side.
     late = history.rescalings >= _MOST_RESCALINGS - 2
-    return jax.tree.map(lambda own: jnp.where(late, jnp.minimum(own, 1.0), own), change)
+    return jax.tree.map(lambda factor: jnp.where(late, jnp.minimum(factor, 1.0), factor), change)
 
 
 def _descended(history: _History, point: Linearization, at: Optimality, tolerance: float) -> Flag:

@@ -34,7 +34,7 @@ class _State(NamedTuple):
     error: Scalar  # before the last step
     second_order: Any
     correction: Scalar  # the last that the inertia needed
-    settled: Flag  # whether the last step was short enough to end on
+    settled: Flag  # whether the last step was short enough for the solve to end
     change: Units | None  # that the units need at the solution
     dependent: Flag  # If the solution's active rows were, its multipliers now have one less.
     doubtful: Flag  # whether it may be a saddle
@@ -61,11 +61,12 @@ def nothing_kept(program: Program, start: Start, with_blocks: bool) -> Kept:
 def solve_warm(
     program: Program, start: Start, until: Termination, kept: Kept | None
 ) -> tuple[Result, Flag, Kept | None]:
-    """The last point, whether it is a solution that needs no further look, and what is `kept`."""
+    """Returns the last point, whether the search can be skipped, and the last factorization."""
     most = min(MOST_FULL_STEPS, until.max_iterations)
     if (guess := program.linear_start()) is None:
         return _rounds(program, start, until, jnp.where(start.valid, most, 0), kept)
-    # A quadratic program needs no line search, even from a cold start. Any other soon shows itself.
+    # A quadratic program needs no line search, even from a cold start. If the cost is not
+    # quadratic, these few steps do not converge, and the search begins anew.
     trial = start._replace(
         w=jnp.where(start.valid, start.w, guess), y=jnp.where(start.valid, start.y, 0)
     )
@@ -100,7 +101,10 @@ def _in_other_units(program: Program, result: Result, change: Units) -> Result:
 def _rounds(
     program: Program, start: Start, until: Termination, most: Count, kept: Kept | None
 ) -> tuple[Result, Flag, Kept | None]:
-    """Each has at `most` so many steps. A cold start in unfit units is left to the search."""
+    """Take at `most` so many Newton steps, and repeat that if the solution needs other units.
+
+    A cold start whose units turn out to be unsuitable is left to the search.
+    """
     first = first_point(program, start)
     if not program.adapts_units:
         last = _newton_steps(program, first, until, most, kept)
@@ -138,9 +142,10 @@ def _newton_steps(
         point, differentiate_again = deferred(functools.partial(linearized, last))
         optimality = measure(rows, point.with_second_order(*state.second_order), last.y)
         converged = state.going & optimality.within(tolerance) & state.settled
-        # Steps without correction have shown the inertia already.
+        # A step that needed no inertia correction has already shown that this is no saddle.
         suspect = (state.steps == 0) | (state.correction > 0)
-        # With the last Hessian, a step shrinks the error about half as well as the last step did.
+        # The last Hessian is reused if it is likely to reach the tolerance. With it, a step shrinks
+        # the error about half as well as the last step did.
         error = optimality.residual
         outdated = state.going & (suspect | (~converged & (2 * error**2 > tolerance * state.error)))
         second_order = either(outdated, differentiate_again, lambda: state.second_order)
@@ -171,7 +176,7 @@ def _newton_steps(
             by_active_set=~probes,
             held=True,
             margin=tolerance / 10,
-            allowance=until.allowance(last.work + 2),  # The step is worth nothing untested.
+            allowance=until.allowance(last.work + 2),  # Leave enough to test the step.
             known=state.kept and state.kept.factors,
             attempts=attempts,
         )

@@ -37,8 +37,10 @@ def dependence(
         expansion = Expansion(Graph(_MOST_OPERATIONS))
         variables = expansion.expand(point)
         constants = [
-            expansion.expand(own) if expand_parameters and isinstance(own, jax.core.Tracer) else own
-            for own in traced.consts
+            expansion.expand(constant)
+            if expand_parameters and isinstance(constant, jax.core.Tracer)
+            else constant
+            for constant in traced.consts
         ]
         with jax.ensure_compile_time_eval() if fold_constants else contextlib.nullcontext():
             [results] = expansion.run(traced.jaxpr, [variables], constants)
@@ -56,7 +58,7 @@ def _reached(results: list[Node], variables: list[Node]) -> Bool[np.ndarray, "re
             reached[node] = -1  # What a loop reads is not followed.
         elif node not in reached:
             reached[node] = functools.reduce(
-                operator.or_, (reached[own] for own in node.operands), 0
+                operator.or_, (reached[operand] for operand in node.operands), 0
             )
     bits = [[reached[node] >> place & 1 for place in range(len(variables))] for node in results]
     return np.array(bits, bool).reshape(len(results), len(variables))

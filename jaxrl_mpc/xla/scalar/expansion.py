@@ -173,7 +173,9 @@ class Expansion:
     def _each(self, operation: Operation, dtype: Any, *arrays: np.ndarray) -> np.ndarray:
         each = np.broadcast(*arrays)
         operands = zip(*(np.broadcast_to(a, each.shape).flat for a in arrays), strict=True)
-        return _arranged([self.graph.apply(operation, dtype, *own) for own in operands], each.shape)
+        return _arranged(
+            [self.graph.apply(operation, dtype, *nodes) for nodes in operands], each.shape
+        )
 
     def _converted(self, array: np.ndarray, dtype: Any) -> np.ndarray:
         def convert(node: Node) -> Node:

@@ -57,10 +57,10 @@ def scalarized(
     except UnsupportedError:
         merged, blocks = _Merger().merge([(node,) for node in nodes.flat]), 1
     evaluation, results = _Evaluation(sources, blocks, stages), []
-    for own in tables:
+    for one_table in tables:
         slots, merged = (
-            evaluation.values(merged[: own.size // blocks]),
-            merged[own.size // blocks :],
+            evaluation.values(merged[: one_table.size // blocks]),
+            merged[one_table.size // blocks :],
         )
         rows = jnp.stack(slots) if slots else jnp.zeros((0, blocks * stages))
         results.append(rows[:, : blocks * stages].reshape(-1, stages))
@@ -169,7 +169,7 @@ class _Evaluation:
         parts = -(-len(operations) // _LARGEST_KERNEL)
         for part in range(parts):
             first, end = (len(operations) * i // parts for i in (part, part + 1))
-            needed = {*wanted, *(own for node in operations[end:] for own in node.operands)}
+            needed = {*wanted, *(operand for node in operations[end:] for operand in node.operands)}
             results.update(self._kernel(operations[first:end], needed, operand))
         results = {node: results[node] for node in wanted}
         if read is None:
@@ -179,8 +179,8 @@ class _Evaluation:
     def _kernel(
         self, operations: list[Node], needed: set[Node], read: Callable[[Node], Array]
     ) -> dict[Node, Array]:
-        own, outputs = set(operations), [node for node in operations if node in needed]
-        given = dict.fromkeys(n for node in operations for n in node.operands if n not in own)
+        inside, outputs = set(operations), [node for node in operations if node in needed]
+        given = dict.fromkeys(n for node in operations for n in node.operands if n not in inside)
         inputs = [node for node in given if node.kind != "literal"]
 
         if portable() and max(len(inputs), len(outputs)) > _MOST_GPU_ARRAYS:
