@@ -285,17 +285,29 @@ def update_target(
     return (solve(first) if offset is None else repeat(lambda c: c[2], solve, first))[0]
 
 
-def planning_policy(
-    model: Model, policy: Policy, loop: LoopState, d: Disturbances
-) -> tuple[Policy, Bool[ArrayLike, ""]]:
-    """A learner's, and whether it is careful, as it is while it probes or doubts its model."""
+class Planning(NamedTuple):
+    """What the ENMPC plans with."""
+
+    policy: Policy
+    input_bounds: InputBounds | None
+    is_careful: Bool[ArrayLike, ""] = False
+
+
+def learners_planning(model: Model, policy: Policy, loop: LoopState, d: Disturbances) -> Planning:
+    """A learner is careful of the soft limits while it probes or doubts its model."""
     if (region := loop.trust_region) is None:
-        return policy, False
+        return Planning(policy, loop.input_bounds)
     probes = jnp.any(loop.probe.weight > 0)
     is_careful = region.applies & (probes | (uncertainty_of(policy) > _TRUSTED))
     x, u = loop.estimate.state[: len(model.states)], loop.last_input
     expected = shifted_limits(policy, Predictor(model, policy, d).limits(x, u), u)
-    return select(is_careful, region.careful(model, policy, expected), policy), is_careful
+    aim = jax.lax.stop_gradient(loop.target.inputs + policy.parameters.target_offset)
+    careful = (
+        region.careful(model, policy, expected),
+        region.near(model, policy, aim, loop.input_bounds),
+    )
+    usual = policy, model.input_limits.box(loop.input_bounds)
+    return Planning(*select(is_careful, careful, usual), is_careful)
 
 
 def update_plan(
@@ -303,14 +315,15 @@ def update_plan(
 ) -> LoopState:
     """Solve the ENMPC, unless the learner has. If that fails, the last plan goes on."""
     d, ahead = loop.disturbances(agent.model, d), loop.next_plan
-    policy, is_careful = (
-        planning_policy(agent.model, policy, loop, d) if learns else (policy, False)
+    plain = Planning(policy, loop.input_bounds)
+    policy, bounds, is_careful = (
+        learners_planning(agent.model, policy, loop, d) if learns else plain
     )
 
     def solve(start: ControlWarmStart) -> tuple[Array, ControlWarmStart, Array, SolveCounts]:
         solution = solve_enmpc(
             *(agent.model, policy, loop.estimate.state, loop.last_input, d, loop.target),
-            input_bounds=loop.input_bounds,
+            input_bounds=bounds,
             forecast=loop.forecast,
             warm_start=start,
             options=agent.value_options,

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxrl_mpc.control.policy import Policy, back_off, plain_move_weight
+from jaxrl_mpc.control.policy import Policy, back_off, plain_move_weight, uncertainty_of
 from jaxrl_mpc.process.analysis.scales import limit_noise, limit_spreads, measure_scales
 from jaxrl_mpc.process.limits import InputBounds
 from jaxrl_mpc.process.model import Inputs, Model
@@ -27,6 +27,8 @@ _SMOOTHING = 3  # samples
 _KEPT_ROOM = (
     0.8  # at each sample, so that the plant may answer five times as much as the model does
 )
+_LEEWAY = 0.03  # of an input's range
+_RAW = 0.5  # the uncertainty of a model that has seen too few samples
 _CAREFUL_MOVES = 3.0  # times the plain move weight
 
 
@@ -79,12 +81,31 @@ class TrustRegion(NamedTuple):
         guarded = np.array([signal.penalty is None for signal in model.soft_limits.signals])
         room = -jnp.maximum(self.rows + back_off(policy), expected)
         room -= np.maximum(limit_noise(model), design.limit_scatter)
-        # Slow moves would cost an unstable plant the feedback that it needs.
-        moves = _CAREFUL_MOVES * (design.comes_to_rest and guarded.any()) * plain_move_weight(model)
+        moves = _CAREFUL_MOVES * _moves_gently(model) * plain_move_weight(model)
         return policy.with_parameters(
             limit_shift=theta.limit_shift - _KEPT_ROOM * guarded * jnp.maximum(room, 0.0),
             move_weight=theta.move_weight + np.diag(moves),
         )
+
+    @staticmethod
+    def near(
+        model: Model, policy: Policy, target: Inputs, given: InputBounds | None
+    ) -> InputBounds:
+        """The `given` bounds, narrowed to the `target`'s neighbourhood while the model is raw.
+
+        A model that was fitted to a few samples can be far off in a transient. Its ENMPC would
+        drive the inputs to their bounds, although the target is safe.
+        """
+        box = model.input_limits.box(given)
+        leeway = (_LEEWAY if _moves_gently(model) else np.inf) * model.input_limits.width
+        leeway = jnp.where(uncertainty_of(policy) > _RAW, leeway, jnp.inf)
+        return jnp.clip(target - leeway, *box), jnp.clip(target + leeway, *box)
+
+
+def _moves_gently(model: Model) -> bool:
+    """An unstable plant needs its fast feedback, and a limit with a price needs no such care."""
+    signals = model.soft_limits.signals
+    return model.design.comes_to_rest and any(signal.penalty is None for signal in signals)
 
 
 def without_offset(u: Inputs, target: Inputs, offset: Inputs) -> Inputs:
