@@ -307,7 +307,8 @@ def learners_planning(model: Model, policy: Policy, loop: LoopState, d: Disturba
         region.near(model, policy, aim, loop.input_bounds),
     )
     usual = policy, model.input_limits.box(loop.input_bounds)
-    return Planning(*select(is_careful, careful, usual), is_careful)
+    policy, bounds = select(is_careful, careful, usual)
+    return Planning(policy, bounds, is_careful)
 
 
 def update_plan(
