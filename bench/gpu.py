@@ -176,9 +176,7 @@ def times(case, has_gpu):
     setups = [device._replace(bits=bits, graphs=graphs) for bits, graphs in variants]
     names = list(PROBLEMS) if has_gpu else ["linear"]
     batches = (1, 64, 256, 1024, 4096, 16_384) if has_gpu else (1, 16)
-    sizes = (
-        {"seeds": 16, "parallel_episodes": 64} if has_gpu else {"seeds": 2, "parallel_episodes": 2}
-    )
+    sizes = {"seeds": 16, "parallel_episodes": 64} if has_gpu else {"seeds": 2}
     settings = TrainingSettings(episodes=2, steps=100, early_stopping=False, **sizes)
 
     jobs = {

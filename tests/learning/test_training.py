@@ -131,7 +131,7 @@ def test_new_seeds_parameters_and_scenarios_compile_nothing(reactor, training, c
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxrl_mpc.LearningWarning")
-@pytest.mark.thorough  # bench/gpu.py makes the same comparison in every CI run.
+@pytest.mark.thorough  # bench/gpu.py makes this comparison over seeds in every CI run.
 def test_portable_kernels_over_seeds_and_episodes_give_the_looped_result(reactor):
     short = settings(episodes=1, steps=60, seeds=2, parallel_episodes=8)
     looped, vectorized = (
