@@ -110,7 +110,9 @@ def _as_text(body: Any) -> bytes | None:
     jax.config.update(_LOCATIONS, 0)
     try:
         export = jax.export.export(jax.jit(outlined), platforms=["cpu"])
-        content = export(*jax.eval_shape(_packed, like)).serialize()
+        # It runs on one device, even where its caller is sharded over several.
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            content = export(*jax.eval_shape(_packed, like)).serialize()
     except (NotImplementedError, ValueError):
         return None  # Any error but a refusal to export shows again in line.
     finally:
