@@ -13,6 +13,7 @@ from study import header, options, row, spread, trained
 
 from jaxrl_mpc import compare, tuned_policy
 from jaxrl_mpc.baselines import Combined, ModifierAdaptation, ParameterEstimation
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.evaluation.oracle import credited
 from jaxrl_mpc.process.analysis.scales import limit_noise
 
@@ -22,7 +23,7 @@ UNSEEN_FEEDS = (1.5, 2.2)  # kg/s
 
 
 def tunings(case):
-    hold = max(ModifierAdaptation().hold, case.design.hold)
+    hold = max(ModifierAdaptation().hold, design_of(case).hold)
     probing = [ModifierAdaptation(hold, probe) for probe in PROBES]
     fitting = [ParameterEstimation(drift) for drift in DRIFTS]
     pairs = itertools.product(probing[:4], fitting[:2], (True, False))
@@ -67,7 +68,7 @@ header("Case", "Method", "Episodes", "`gap_closed`", "Settled profit", "Violatio
 for name in arguments.cases:
     run = trained(name, arguments)
     case, few = run.case, run.seeds[:BASELINE_SEEDS]
-    judge = Judge(case, arguments.steps or case.design.steps)
+    judge = Judge(case, arguments.steps or design_of(case).steps)
     for seed in few:
         judge.best(seed, EPISODES)
 

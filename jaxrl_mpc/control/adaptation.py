@@ -12,6 +12,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.edits import Edits, alike, as_learned, edits_since, numbers
 from jaxrl_mpc.control.horizon import horizon_for
 from jaxrl_mpc.control.origin import KINDS, TUNED, WEIGHTS, Origin, explicit_steps, users_model
@@ -76,7 +77,7 @@ def _with_edits(case: Model, edits: Edits, policy: Policy) -> Policy:
         policy = change(model, edits, policy, xp)
     if any(key.endswith((".max_move", ".forecast")) for key in edits.settings):
         with jax.core.eval_context():
-            needed = horizon_for(case, policy.horizon, case.design.time_constant).samples
+            needed = horizon_for(case, policy.horizon, design_of(case).time_constant).samples
         policy = replace(
             policy, horizon=needed if "back_off" in edits.old["defaults"] else policy.horizon
         )

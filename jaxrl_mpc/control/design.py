@@ -1,7 +1,7 @@
 """Defaults from the model's own time constants, multipliers and noise."""
 
+import functools
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,11 +17,9 @@ from jaxrl_mpc.control.policy import (
     Tuning,
     as_arrays,
     completed,
-    for_users,
     given_or,
     plain_move_weight,
     plain_policy,
-    untrained_origin,
 )
 from jaxrl_mpc.control.riccati_design import limit_scatter, stabilize
 from jaxrl_mpc.process.analysis.response import time_constant
@@ -51,7 +49,7 @@ _STRUCTURAL_ERROR, _LARGEST_ERROR = 0.01, 0.02  # of each state's spread
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """What follows from a model at its optimum: `model.design`. Times are in samples.
+    """What follows from a model at its optimum: `design_of(model)`. Times are in samples.
 
     Attributes:
         time_constant: The slowest.
@@ -101,6 +99,19 @@ class Design:
             for name in ("move_weight", "target_weight")
         }
         return policy_from(model, self, horizon, discount).with_parameters(**as_arrays(weights))
+
+
+def design_of(model: Model) -> Design:
+    """Returns the defaults that follow from a `model` at its parameters' starting values.
+
+    They are computed once for each model. A `Case` has the design of its model.
+    """
+    return _starting_design(model.model)
+
+
+@functools.lru_cache(maxsize=32)
+def _starting_design(model: Model) -> Design:
+    return design_for(model, model.model_parameters.start)
 
 
 @on_cpu
@@ -185,7 +196,8 @@ def design_for(model: Model, values: dict[str, np.ndarray], given_share: float =
 
 def default_horizon(case: Model) -> Horizon:
     """The design's, or a longer one for move limits and for the forecasts in a case's scenario."""
-    return horizon_for(case, case.design.horizon, case.design.time_constant)
+    design = design_of(case)
+    return horizon_for(case, design.horizon, design.time_constant)
 
 
 def probing_budget(profit_noise: float, payback: float) -> float:
@@ -214,30 +226,6 @@ def probe_weight(model: Model) -> Vector:
     return PROBE_STIFFNESS * measure_scales(model).profit / model.input_limits.width**2
 
 
-@on_cpu
-def tuned_policy(
-    case: Model,
-    *,
-    horizon: int | None = None,
-    discount: float | None = None,
-    back_off: Mapping[str, float] | None = None,
-) -> Policy:
-    """The policy that training starts from: coupled, and tuned by what the model says of itself.
-
-    Args:
-        case: The process.
-        horizon: N, in samples; by default from the model's slowest time constant, its move
-            limits and its forecasts.
-        discount: γ; by default so near 1 that it does not move the steady state.
-        back_off: By a limited signal's name, how far to stay inside its limits, in its unit. By
-            default it follows from the noise.
-    """
-    model, design = case.model, case.design
-    horizon = default_horizon(case).samples if horizon is None else horizon
-    policy = with_back_off(model, design.untrained(model, horizon, discount), back_off or {})
-    return for_users(model, policy, untrained_origin(model, True))
-
-
 def policy_from(
     model: Model, design: Design, horizon: int | None = None, discount: float | None = None
 ) -> Policy:
@@ -252,18 +240,3 @@ def policy_from(
     )
     derived = {"limit_penalty": design.limit_penalty, "process_noise": design.process_noise}
     return as_arrays(completed(model, replace(policy, **derived, tuning=design.tuning)))
-
-
-def with_back_off(model: Model, policy: Policy, given: Mapping[str, float]) -> Policy:
-    names = [signal.name for signal in model.soft_limits.signals]
-    if unknown := sorted(set(given) - set(names)):
-        known = ", ".join(dict.fromkeys(names)) or "none"
-        raise ValueError(f"back_off: {unknown[0]!r} has no soft limit; those with one: {known}")
-    if not given:
-        return policy
-    policy = completed(model, policy)
-    assert policy.tuning is not None
-    back_offs = [
-        given.get(name, old) for name, old in zip(names, policy.tuning.back_off, strict=True)
-    ]
-    return policy.with_tuning(back_off=as_arrays(np.array(back_offs, float)))

@@ -11,8 +11,10 @@ import jax.core
 import numpy as np
 
 from jaxrl_mpc.control import origin as records
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.origin import Origin, Record
 from jaxrl_mpc.control.policy import plain_policy
+from jaxrl_mpc.control.untrained import defaults, multipliers
 from jaxrl_mpc.process.dead_time import with_input_delays
 from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.process.signals import Parameter
@@ -115,8 +117,8 @@ def _edits(old: Record, model: Model) -> Edits | None:
         new["probes"] = records.probed(model, old["points"], starts)
     if changed or pinned or _moves_the_design(old, edited, reference):
         tuned = "back_off" in old["defaults"]
-        untrained = reference.design.untrained(reference) if tuned else plain_policy(reference)
-        new["defaults"] = records.defaults(reference, untrained)
+        untrained = design_of(reference).untrained(reference) if tuned else plain_policy(reference)
+        new["defaults"] = defaults(reference, untrained)
 
     new = Origin.of(new).record
     same_basis = all(alike(entry, new["basis"][name]) for name, entry in old["basis"].items())
@@ -172,7 +174,7 @@ def _moves_the_design(old: Record, edited: list[str], reference: Model) -> bool:
         return True
     if not ranges or "multipliers" not in old["defaults"]:
         return False
-    was, now = numbers(old["defaults"]["multipliers"]), records.multipliers(reference)
+    was, now = numbers(old["defaults"]["multipliers"]), multipliers(reference)
     return not np.allclose(was, now, 1e-4, _ROUNDING() * old["basis"]["profit"])
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.process.model import Inputs, Model
 
@@ -78,7 +79,7 @@ class HeldTargets(Exploration):
     _sizes: ClassVar[tuple[str, ...]] = ("size",)
 
     def target_offset(self, model: Model, policy: Policy, clock: Clock) -> Inputs:
-        inputs, period = len(model.inputs), clock.step // (self.hold or model.design.hold)
+        inputs, period = len(model.inputs), clock.step // (self.hold or design_of(model).hold)
         odd = jax.lax.population_count(period & np.arange(1, inputs + 1)) % 2
         signs = (1 - 2 * odd) * jax.random.rademacher(clock.key, (inputs,))
         probe = _PLAIN_PROBE if policy.tuning is None else policy.tuning.probe

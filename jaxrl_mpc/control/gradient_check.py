@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.enmpc import solve_enmpc
 from jaxrl_mpc.control.estimators.ekf import EKF
 from jaxrl_mpc.control.policy import (
@@ -70,7 +71,7 @@ class CaseGradientReport:
 def _generic_policy(case: Case) -> Policy:
     """No parameter is zero, and moves are cheap enough to reach a limit within the horizon."""
     # With a discount nearer to 1, the value's tail would drown the differences in rounding.
-    policy = case.design.untrained(case.model, plain_policy(case).horizon, DISCOUNT)
+    policy = design_of(case).untrained(case.model, plain_policy(case).horizon, DISCOUNT)
     theta, width, generator = policy.parameters, case.input_limits.width, np.random.default_rng(0)
     scales, spreads, known = measure_scales(case), limit_spreads(case), case.model_parameters
     profit = scales.profit

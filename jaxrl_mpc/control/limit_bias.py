@@ -24,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxrl_mpc.control.design import LARGEST_PROBE
+from jaxrl_mpc.control.design import LARGEST_PROBE, design_of
 from jaxrl_mpc.control.enmpc import shifted_limits
 from jaxrl_mpc.control.loop import LoopState
 from jaxrl_mpc.control.policy import Policy, back_off, limit_modifier
@@ -125,7 +125,7 @@ class LimitBias(NamedTuple):
         start: Any = {
             name: zeros + np.nan if name in unknown else zeros for name in LimitBias._fields
         }
-        scatter = 0.0 if policy.tuning is None else model.design.limit_scatter
+        scatter = 0.0 if policy.tuning is None else design_of(model).limit_scatter
         start["deviation"] = np.maximum(limit_sensors(model).noise, scatter)
         return LimitBias(**start)
 

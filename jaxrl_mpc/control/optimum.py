@@ -10,8 +10,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.control.policy import Policy, completed, plain_policy
-from jaxrl_mpc.control.prediction import Predictor
-from jaxrl_mpc.control.rto import LIMIT_STIFFNESS, cold_rto_start, occasional, solve_rto
 from jaxrl_mpc.process.analysis.digest import case_digest
 from jaxrl_mpc.process.analysis.response import find_rest
 from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales
@@ -64,6 +62,11 @@ def _program(model: Model) -> CompiledProgram:
 
 
 def _optimum(model: Model, policy: Policy) -> Any:
+    # Both modules adapt a user's policy to an edited case, for which they need this optimum. The
+    # policy here has no origin and is never adapted, so the recursion ends.
+    from jaxrl_mpc.control.prediction import Predictor
+    from jaxrl_mpc.control.rto import LIMIT_STIFFNESS, cold_rto_start, occasional, solve_rto
+
     n, soft, d = len(model.states), len(model.soft_limits), jnp.asarray(model.start_disturbances)
     disturbances = jnp.vstack([d, model.disturbance_ranges])
     # With zeros for the parts that it lacks, the policy has the RTO of the one that is trained.

@@ -21,7 +21,6 @@ from jaxrl_mpc.xla.cache_key import ComparedByFields
 
 if TYPE_CHECKING:
     from jaxrl_mpc.control.estimators.estimator import Estimator
-    from jaxrl_mpc.control.policy import Policy
 
 Record = dict[str, Any]
 
@@ -156,41 +155,3 @@ def _probing(model: Model) -> Any:
     sizes = (len(getattr(model, kind)) for kind in KINDS)
     like = [np.zeros((_PROBES, size)) for size in sizes], model.model_parameters.start
     return jax.jit(every).lower(*like).compile()
-
-
-def defaults(model: Model, untrained: "Policy") -> Record:
-    """What a policy takes from its case before any learning."""
-    found = {name: np.diag(getattr(untrained.parameters, name)) for name in WEIGHTS}
-    for name in ("limit_penalty", "process_noise", "measurement_noise"):
-        found[name] = getattr(untrained, name)
-    if untrained.tuning is not None:
-        found |= {name: getattr(untrained.tuning, name) for name in TUNED}
-        found["multipliers"] = multipliers(model)
-    return found
-
-
-def multipliers(model: Model) -> np.ndarray:
-    """Of all limits at the model's optimum. An edit that leaves them alone has not moved it."""
-    optimum = model.design.optimum
-    all_multipliers = (
-        optimum.limit_multipliers,
-        optimum.shared_multipliers,
-        optimum.bound_multipliers,
-    )
-    return np.concatenate(all_multipliers, axis=None)
-
-
-def origin_of(model: Model, untrained: "Policy") -> Origin:
-    points = probe_points(model)
-    record = {
-        "signature": signature(model),
-        "settings": settings(model),
-        "before_calibration": dict(model.before_calibration),
-        "parameters": parameters(model),
-        "basis": basis(model),
-        "explicit_steps": explicit_steps(model),
-        "points": points,
-        "probes": probed(model, points, model.model_parameters.start),
-        "defaults": defaults(model, untrained),
-    }
-    return Origin.of(record)

@@ -1,17 +1,15 @@
 """Everything that sets a controller's behaviour, learned or given."""
 
-import functools
 from dataclasses import fields, replace
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxrl_mpc.control.origin import Origin, origin_of
+from jaxrl_mpc.control.origin import Origin
 from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales, sensor_noise
 from jaxrl_mpc.process.analysis.stiffness import LARGE
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model
@@ -151,28 +149,6 @@ class Policy(eqx.Module):
         if self.tuning is None:
             raise ValueError("this policy has no tuning: start from tuned_policy(case)")
         return replace(self, tuning=replace(self.tuning, **entries))
-
-
-def initial_policy(
-    case: Model, *, horizon: int | None = None, discount: float = DISCOUNT, coupled: bool = False
-) -> Policy:
-    """The plain policy before any learning: the model's starting values and no modifiers.
-
-    Args:
-        case: The process.
-        horizon: N, in samples; by default 10 more than the longest dead time of an input.
-        discount: γ, between 0 and 1.
-        coupled: Whether the ENMPC takes its terminal value from the RTO.
-    """
-    policy = plain_policy(case, horizon=horizon, discount=discount, coupled=coupled)
-    return for_users(case, policy, untrained_origin(case.model, False))
-
-
-@functools.lru_cache(maxsize=64)
-def untrained_origin(model: Model, tuned: bool) -> Origin:
-    """That of `tuned_policy`, or else of `initial_policy`."""
-    with jax.core.eval_context():
-        return origin_of(model, model.design.untrained(model) if tuned else plain_policy(model))
 
 
 def bare(policy: Policy) -> Policy:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.policy import Policy, back_off, plain_move_weight, uncertainty_of
 from jaxrl_mpc.process.analysis.scales import limit_noise, limit_spreads, measure_scales
 from jaxrl_mpc.process.limits import InputBounds
@@ -77,7 +78,7 @@ class TrustRegion(NamedTuple):
 
         A limit whose `penalty` the user has stated may be broken at that price, and gets no care.
         """
-        theta, design = policy.parameters, model.design
+        theta, design = policy.parameters, design_of(model)
         guarded = np.array([signal.penalty is None for signal in model.soft_limits.signals])
         room = -jnp.maximum(self.rows + back_off(policy), expected)
         room -= np.maximum(limit_noise(model), design.limit_scatter)
@@ -105,7 +106,7 @@ class TrustRegion(NamedTuple):
 def _moves_gently(model: Model) -> bool:
     """An unstable plant needs its fast feedback, and a limit with a price needs no such care."""
     signals = model.soft_limits.signals
-    return model.design.comes_to_rest and any(signal.penalty is None for signal in signals)
+    return design_of(model).comes_to_rest and any(signal.penalty is None for signal in signals)
 
 
 def without_offset(u: Inputs, target: Inputs, offset: Inputs) -> Inputs:

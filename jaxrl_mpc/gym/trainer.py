@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.policy import Policy, bare, completed
 from jaxrl_mpc.evaluation.comparison import Comparison, nominal_policy
@@ -129,7 +130,7 @@ class EnvTrainer(Trainer):
                 "how they map onto the environment's actions"
             )
         profit = rows.profit[: steps - lost].sum()
-        charge = np.sum(rows.limit_violations @ self.case.design.validation_price)
+        charge = np.sum(rows.limit_violations @ design_of(self.case).validation_price)
         broken = plainly_broken(self.case.oracle, rows.limit_violations)
         sums: Any = {
             "steps": steps,
@@ -167,7 +168,7 @@ class EnvTrainer(Trainer):
             name: [self._evaluate(*pair, steps) for pair in zip(given, seeds, strict=True)]
             for name, given in {"nominal": nominal, **policies}.items()
         }
-        return Comparison(seeds, evaluations, self.case.design.limit_price, case=self.case)
+        return Comparison(seeds, evaluations, design_of(self.case).limit_price, case=self.case)
 
     def _evaluate(self, policy: Policy, seed: int, steps: int) -> Evaluation:
         """From a shutdown on, the signals are NaN, and so the run has no profit."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxrl_mpc.control.adaptation import adapted, checked
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.estimators.estimator import Estimate
 from jaxrl_mpc.control.exploration import Clock
 from jaxrl_mpc.control.limit_bias import LimitBias, tightened
@@ -138,7 +139,7 @@ class CaseAgent(Agent):
         x, u, readings = after.estimate.state, after.last_input, after.readings(y)
         limits, rows = controller.limits.updated(model, model.soft_limits.rows(x, readings))
         reward = model.profit(readings, model.inputs_before(x, u), after.disturbances(model, d))
-        reward -= jnp.sum(model.design.validation_price * jnp.maximum(rows, 0))
+        reward -= jnp.sum(design_of(model).validation_price * jnp.maximum(rows, 0))
         counts = jax.tree.map(jnp.add, after.counts, found.counts)
         ahead, bias = found.next_plan or NextPlan.none(after, d), controller.bias
         if bias is not None:

@@ -7,12 +7,7 @@ import jax
 import numpy as np
 
 from jaxrl_mpc.control.adaptation import checked
-from jaxrl_mpc.control.design import (
-    PAYBACK,
-    default_horizon,
-    tuned_policy,
-    with_back_off,
-)
+from jaxrl_mpc.control.design import PAYBACK, default_horizon, design_of
 from jaxrl_mpc.control.estimators.choice import estimator_for, learned_with
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.exploration import Exploration, HeldTargets
@@ -24,9 +19,9 @@ from jaxrl_mpc.control.policy import (
     bare,
     for_users,
     plain_policy,
-    untrained_origin,
     without_tracking,
 )
+from jaxrl_mpc.control.untrained import tuned_policy, untrained_origin, with_back_off
 from jaxrl_mpc.learning.algorithm import Algorithm
 from jaxrl_mpc.learning.rules import identification
 from jaxrl_mpc.learning.rules.least_squares import LeastSquares
@@ -98,7 +93,7 @@ class Recipe:
         optimizers: Optimizers | None = None,
         policy: Policy | None = None,
     ) -> "Recipe":
-        settings, design = settings or TrainingSettings(), case.design
+        settings, design = settings or TrainingSettings(), design_of(case)
         overrides = Overrides(
             steps=settings.steps if "steps" in settings.model_fields_set else design.steps,
             optimizers={**settings.step_sizes, **(optimizers or {})},

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.learning.episode import EpisodeSums
 from jaxrl_mpc.learning.records import EpisodeRecord
@@ -121,7 +122,7 @@ class Progress(NamedTuple):
                 f"{', '.join(stuck)} stuck on a bound: widen the bounds, or check that the model "
                 "can describe the plant"
             )
-        tuning, long = policy.tuning, self.steps >= 3 * case.design.steps
+        tuning, long = policy.tuning, self.steps >= 3 * design_of(case).steps
         if long and tuning is not None and _MISFIT < tuning.uncertainty < 1:
             found.append(
                 "the learned model still mispredicts the outputs, so the controller keeps a margin "
@@ -182,7 +183,7 @@ def stuck_parameters(case: Case, rule: Rule, learner: Learner) -> list[str]:
 
 def _td_noise(case: Case, policy: Any) -> float:
     """The spread that sensor noise gives the measured cost, at least 1 % of the profit's."""
-    design = case.design
+    design = design_of(case)
     of_limits = policy.limit_penalty * limit_noise(case) * (design.limit_multiplier > 0)
     spread = np.linalg.norm([design.profit_noise, *of_limits])
     return max(float(spread), 0.01 * measure_scales(case).profit)

@@ -7,6 +7,7 @@ import jax.core
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.exploration import Exploration
 from jaxrl_mpc.control.policy import Policy
@@ -56,7 +57,7 @@ def from_case(
         check_case(case)
         recipe = Recipe.of(case, settings, **known, **others)
         start = recipe.start()
-        policy, prices = recipe.result(start.policy), case.oracle.design.limit_price
+        policy, prices = recipe.result(start.policy), design_of(case.oracle).limit_price
     recipe = Recipe.of(case, settings, **parts, **others)
     agent = CaseAgent(*recipe.algorithm.split(), True, start.learnable, policy.origin)
     env = CaseEnvironment.of(case, recipe.algorithm, policy, checked_values(case, plant), prices)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxrl_mpc.control.design import default_horizon
+from jaxrl_mpc.control.design import default_horizon, design_of
 from jaxrl_mpc.control.policy import Policy, back_off
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.process.analysis.response import grows
@@ -14,7 +14,7 @@ def explain_choices(model: Model, settings: TrainingSettings, policy: Policy) ->
     """A line for each choice, with the name that overrides it."""
     if policy.tuning is None:
         return []
-    design, limits = model.design, model.soft_limits
+    design, limits = design_of(model), model.soft_limits
     slowest, seconds = design.time_constant, design.time_constant * model.sample_time
     rates = np.linalg.eigvals(np.nan_to_num(design.optimum.drift[:, : len(model.model.states)]))
     unstable = ", and it is unstable at its optimum" * grows(model, rates)

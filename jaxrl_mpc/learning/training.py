@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.exploration import Exploration
 from jaxrl_mpc.control.policy import Policy, reduced
@@ -192,7 +193,9 @@ class Trainer:
         self, learners: Learner, active: Any, progress: Progress
     ) -> Float[np.ndarray, " learners"]:
         """Each policy's reward from the plant's start. All meet the same disturbances and noise."""
-        wanted = max(_LEAST_VALIDATION, round(_VALIDATION_REACH * self.case.design.time_constant))
+        wanted = max(
+            _LEAST_VALIDATION, round(_VALIDATION_REACH * design_of(self.case).time_constant)
+        )
         # Late readings credit a move with what the plant showed before it, for a while.
         steps = min(wanted + _VALIDATION_LAGS * reading_lag(self.case), self.settings.steps)
         seeds = np.where(progress.validates_alone, [seed for _, seed in self.members], 0).tolist()

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,9 +18,6 @@ from jaxrl_mpc.process.limits import InputLimits, SoftLimits
 from jaxrl_mpc.process.model_parameters import ModelParameters, ModelValues
 from jaxrl_mpc.process.signals import Disturbance, Input, Output, Parameter, SharedLimit, State
 from jaxrl_mpc.solver.integration import RK4, Solver, is_implicit, solver_fault
-
-if TYPE_CHECKING:
-    from jaxrl_mpc.control.design import Design
 
 States = Float[Array, " states"]
 Inputs = Float[Array, " inputs"]
@@ -164,18 +160,6 @@ class Model:
     def model(self) -> "Model":
         """The part of a case that a controller may know."""
         return self
-
-    @cached_property
-    def design(self) -> "Design":
-        """What follows from the model at its optimum, for the parameters' starting values."""
-        from jaxrl_mpc.control.design import design_for  # It takes the RTO, which takes a model.
-
-        plain_model = self.model
-        return (
-            design_for(plain_model, plain_model.model_parameters.start)
-            if plain_model is self
-            else plain_model.design
-        )
 
     @cached_property
     def model_parameters(self) -> ModelParameters:

@@ -14,7 +14,8 @@ from jaxrl_mpc.control.edits import mismatches
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.estimators.moving_horizon import MovingHorizon
 from jaxrl_mpc.control.origin import Origin, signature
-from jaxrl_mpc.control.policy import Parameters, Policy, Tuning, for_users, untrained_origin
+from jaxrl_mpc.control.policy import Parameters, Policy, Tuning, for_users
+from jaxrl_mpc.control.untrained import untrained_origin
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.solver import SolverOptions
 from jaxrl_mpc.storage.documents import document, parse_document, to_json

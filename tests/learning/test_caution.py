@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from jaxrl_mpc import Case, Input, Output, Parameter, Plant, State, TrainingSettings, train
+from jaxrl_mpc.control.design import design_of
 
 SULFUR_NOISE = 0.6
 
@@ -28,13 +29,13 @@ def saddle():
 
 def test_cautious_weights_make_the_cost_convex_without_its_limit(saddle):
     """The Hessian is [[2q, 1], [1, 2q]], and the design doubles what that needs."""
-    least, caution = saddle.design.target_weight[0], saddle.design.caution
+    least, caution = design_of(saddle).target_weight[0], design_of(saddle).caution
     assert least < 1 < caution * least <= 2
 
 
 def test_an_unstable_plant_keeps_the_light_weights_that_its_feedback_needs(saddle):
     unstable = replace(saddle, dynamics=lambda x, u, d, p: (x - u[0] + u[1]) / 2)
-    assert unstable.design.caution == 1
+    assert design_of(unstable).caution == 1
 
 
 def hydrotreater():
@@ -80,4 +81,4 @@ def test_a_mended_model_rides_its_limit_without_swinging():
         assert max(own.max_limit_violation for own in training.history) < 4 * SULFUR_NOISE
         assert training.history[-1].profit > 0.97 * 241.6
         weights = np.diag(training.policy.parameters.target_weight)
-        assert np.all(weights > 0.999 * case.design.caution * case.design.target_weight)
+        assert np.all(weights > 0.999 * design_of(case).caution * design_of(case).target_weight)

@@ -11,7 +11,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 from jaxrl_mpc import Case, Input, Output, Parameter, State, TrainingSettings, tuned_policy
-from jaxrl_mpc.control.design import probing_budget
+from jaxrl_mpc.control.design import design_of, probing_budget
 from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.learning.presets import Recipe
@@ -164,7 +164,7 @@ def test_identification_is_ridge_regression(tank):
 
 @pytest.mark.parametrize("payback", [1e3, 1e5])
 def test_the_probing_budget_minimizes_cost_and_later_loss(tank, payback):
-    noise = tank.design.profit_noise
+    noise = design_of(tank).profit_noise
     best = minimize_scalar(lambda cost: cost + payback * noise**2 / (4 * cost), bounds=(1e-3, 1e3))
     assert probing_budget(noise, payback) == pytest.approx(best.x, rel=1e-4)
     plan = Recipe.of(tank, TrainingSettings(payback=payback)).algorithm.rule.probing

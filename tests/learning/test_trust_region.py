@@ -21,8 +21,9 @@ from jaxrl_mpc import (
     tuned_policy,
 )
 from jaxrl_mpc.control.observer import realigned
-from jaxrl_mpc.control.policy import completed, initial_policy
+from jaxrl_mpc.control.policy import completed
 from jaxrl_mpc.control.trust_region import TrustRegion, without_offset
+from jaxrl_mpc.control.untrained import initial_policy
 from jaxrl_mpc.learning.online import OnlineLearner
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.process.analysis.scales import limit_spreads

@@ -12,6 +12,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 import jaxrl_mpc as j
 from jaxrl_mpc.control.adaptation import checked
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.estimators.choice import estimator_for, learned_with
 from jaxrl_mpc.estimators import EKF, MovingHorizon, Predictor
 
@@ -125,7 +126,7 @@ def test_an_untrained_policy_becomes_that_of_the_edited_case(case, edits):
     edited = reactor(**edits)
     found, right = (
         checked(edited, j.tuned_policy(case)),
-        j.tuned_policy(edited, discount=case.design.discount),
+        j.tuned_policy(edited, discount=design_of(case).discount),
     )
     found = found.with_tuning(probe=right.tuning.probe)  # Learning sets it anew.
     for (path, leaf), wanted in zip(

@@ -15,7 +15,8 @@ from jaxrl_mpc.control.estimators.ekf import EKF
 from jaxrl_mpc.control.estimators.estimator import NoEstimator
 from jaxrl_mpc.control.exploration import Clock, Exploration
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, start_loop
-from jaxrl_mpc.control.policy import Policy, bare, for_users, initial_policy
+from jaxrl_mpc.control.policy import Policy, bare, for_users
+from jaxrl_mpc.control.untrained import initial_policy
 from jaxrl_mpc.evaluation.rollout import (
     Evaluation,
     Scenario,

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.policy import Policy, back_off
 from jaxrl_mpc.learning.denoising import Rows, real_share
 from jaxrl_mpc.learning.rules.temporal_difference import TDErrors, stride
@@ -80,7 +81,7 @@ def allowed_shift(model: Model, policy: Policy, scatter: Scatter, shift: Rows) -
     """Our own back-off is undone only where the user has said what a violation costs."""
     priced = np.array([signal.penalty is not None for signal in model.soft_limits.signals], bool)
     assert policy.tuning is not None
-    ours = policy.tuning.back_off == model.design.tuning.back_off
+    ours = policy.tuning.back_off == design_of(model).tuning.back_off
     widest = jnp.where(priced & ours, back_off(policy), 0.0) + jnp.maximum(-scatter.bias, 0)
     narrowest = _FURTHEST * scatter.deviation(model) + jnp.maximum(scatter.bias, 0)
     return jnp.clip(shift, -narrowest, widest)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrl_mpc.control.design import policy_from
+from jaxrl_mpc.control.design import design_of, policy_from
 from jaxrl_mpc.control.policy import (
     BY_PARAMETER,
     MODEL_DEGREE,
@@ -40,7 +40,7 @@ _traced_once = functools.partial(jax.jit, static_argnums=0)
 
 def _scales(model: Model) -> dict[str, Any]:
     """How large each entry may plausibly be. Zero marks one that is not learned."""
-    design, spread, sparsity = model.design, measure_scales(model), find_sparsity(model)
+    design, spread, sparsity = design_of(model), measure_scales(model), find_sparsity(model)
     n, width, varying = len(model.states), model.input_limits.width, varying_disturbances(model)
     known, value = model.model_parameters, spread.profit / (1 - design.discount)
     columns = np.hstack(
@@ -90,7 +90,7 @@ class Coordinates:
     """The entries of some groups, each divided by its scale. Of a weight, the diagonal."""
 
     def __init__(self, model: Model, groups: tuple[str, ...]) -> None:
-        design, known = model.design, model.model_parameters
+        design, known = design_of(model), model.model_parameters
         every = policy_from(model, design).parameters.groups()
         self.groups = groups
         self._like = {name: jax.tree.map(np.shape, every[name]) for name in groups}
@@ -179,7 +179,7 @@ class Coordinates:
 
     def learned_from(self, model: Model, learner: Learner) -> Policy:
         """The learner's policy with all its parts, and the first probes."""
-        tuning, policy = model.design.tuning, learner.policy
+        tuning, policy = design_of(model).tuning, learner.policy
         policy = completed(model, replace(policy, tuning=policy.tuning or tuning))
         # Only their diagonals are learned, which a box keeps positive definite.
         weights = {g: getattr(policy.parameters, g) for g in WEIGHTS}

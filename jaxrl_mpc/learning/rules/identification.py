@@ -13,6 +13,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float
 
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.policy import GAINS, GROUPS, RTO_MODIFIERS, Policy, uncertainty_of
 from jaxrl_mpc.learning.rules.coordinates import LINEAR, WEIGHTS, Coordinates, Flat, coordinates_of
 from jaxrl_mpc.learning.rules.optimizers import Chosen, by_group, check_names
@@ -161,7 +162,7 @@ class Identification(Rule):
         errors = jnp.where(seen, trust * experience.errors, 0.0)
         rows = jnp.where(seen[:, :, None], trust[:, :, None] * experience.jacobian, 0.0)
         rows = rows.reshape(errors.size, -1)
-        rate = self.batch / max(LEAST_WINDOW, 3 * model.design.time_constant)
+        rate = self.batch / max(LEAST_WINDOW, 3 * design_of(model).time_constant)
 
         def averaged(old: Array, new: Array) -> Array:
             return old + rate * jnp.sum(seen * (new - old[None]), 0) / jnp.maximum(seen.sum(0), 1)
@@ -240,7 +241,7 @@ class Identification(Rule):
         # At first all modifiers are on, so the parameters wander, and the sums hold only to first
         # order about where they went. A long episode would make that error look significant.
         share = jnp.where(
-            learner.episode == 0, jnp.minimum(model.design.steps / memory.samples, 1), 1
+            learner.episode == 0, jnp.minimum(design_of(model).steps / memory.samples, 1), 1
         )
         memory = memory._replace(
             information=memory.information.faded(share), weight=share * memory.weight

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.loop import NextPlan, SolveCounts
 from jaxrl_mpc.control.policy import GROUPS, uncertainty_of
 from jaxrl_mpc.learning.rules import stopping
@@ -122,7 +123,7 @@ class LeastSquares(Rule):
         inputs for a profit that the plant does not pay, and break its limits.
         """
         assert self._q_learning
-        factor = jnp.where(learner.memory.identification.sizes.any(), model.design.caution, 1.0)
+        factor = jnp.where(learner.memory.identification.sizes.any(), design_of(model).caution, 1.0)
         part = self._q_learning.with_least_weights(model, _part(learner, "q_learning"), factor)
         return _joined(learner, "q_learning", part)
 
@@ -180,7 +181,7 @@ class LeastSquares(Rule):
             part, more = self._q_learning.slow_step(model, part, found.targets)
             learner, gain = _joined(learner, "q_learning", part), gain + more
 
-        steps = model.design.steps
+        steps = design_of(model).steps
         age = learner.memory.identification.age / steps
         tolerable = self.probing.tolerable_regret(model) * stopping.impatience(age)
         samples = jnp.maximum(found.samples, steps)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxrl_mpc.control.design import TYPICAL_CURVATURE
+from jaxrl_mpc.control.design import TYPICAL_CURVATURE, design_of
 from jaxrl_mpc.control.exploration import Exploration, GaussianInputs
 from jaxrl_mpc.control.loop import NextPlan, SolveCounts
 from jaxrl_mpc.control.policy import (
@@ -101,7 +101,7 @@ class PolicyGradient(Rule):
         jacobian = jacobian / width[:, None] + _through_limits(coordinates, transition)
         jacobian *= coordinates.learnable(learner.learnable)[None]
         compatible = (transition.action - transition.planned) / width @ jacobian
-        fade = jnp.exp(-1 / (_TRACE_REACH * model.design.time_constant))
+        fade = jnp.exp(-1 / (_TRACE_REACH * design_of(model).time_constant))
         trace = fade * trace + jnp.nan_to_num(compatible, posinf=0.0, neginf=0.0)
         discount = learner.policy.discount
         error = td_error(transition.cost, discount, values.next_value, values.action_value)

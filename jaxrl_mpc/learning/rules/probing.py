@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrl_mpc.control.design import PAYBACK, first_probe, probe_for, probing_budget
+from jaxrl_mpc.control.design import PAYBACK, design_of, first_probe, probe_for, probing_budget
 from jaxrl_mpc.control.policy import Parameters, Policy
 from jaxrl_mpc.control.rto import cold_rto_start, occasional, solve_rto
 from jaxrl_mpc.learning.rules.coordinates import Coordinates, Flat
@@ -91,13 +91,13 @@ class ProbingPlan(eqx.Module):
 
     def first_probe(self, model: Model) -> Inputs:
         """For each input of this `model`, as a share of its range."""
-        design, spread = model.design, measure_scales(model).profit
+        design, spread = design_of(model), measure_scales(model).profit
         probe = first_probe(design.profit_noise, spread, design.steps, self.payback)
         return jnp.full(len(model.inputs), probe)
 
     def tolerable_regret(self, model: Model) -> float:
         """Per input of this `model` and sample: less would not repay the probes that remove it."""
-        budget = probing_budget(model.design.profit_noise, self.payback)
+        budget = probing_budget(design_of(model).profit_noise, self.payback)
         return max(budget / self.payback, _NEGLIGIBLE * measure_scales(model).profit)
 
     def next_probe(
@@ -107,7 +107,7 @@ class ProbingPlan(eqx.Module):
 
         They have so many `samples` for that, and are zero where the regret is tolerable.
         """
-        noise, spread = model.design.profit_noise, measure_scales(model).profit
+        noise, spread = design_of(model).profit_noise, measure_scales(model).profit
         cost = noise**2 / 4 * (2 / tolerable - 1 / regret)
         cost = jnp.minimum(cost, probing_budget(noise, self.payback))
         curvature = jnp.mean(jnp.diagonal(targets.curvature, axis1=1, axis2=2), axis=0)

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.policy import GAINS, GROUPS, RTO_MODIFIERS, Policy, uncertainty_of
 from jaxrl_mpc.learning.rules import back_off
 from jaxrl_mpc.learning.rules.coordinates import LINEAR, WEIGHTS, Coordinates, Flat, coordinates_of
@@ -184,7 +185,7 @@ class QLearning(Rule):
         self, model: Model, td: TDErrors, seen: Bool[Array, " samples"], learner: Learner
     ) -> Learner:
         learner, unknowns = self._relinearized(model, learner), self._unknowns(model)
-        memory, policy, hold = learner.memory, learner.policy, model.design.hold
+        memory, policy, hold = learner.memory, learner.policy, design_of(model).hold
         errors, instruments, slopes, counted = regression(model, policy, td, seen)
         residuals = errors + slopes[..., unknowns.own] @ memory.remaining
         noise, weights = memory.noise.updated(residuals, counted, self.batch, hold, stride(model))
@@ -212,7 +213,7 @@ class QLearning(Rule):
 
     def _trusted(self, model: Model, policy: Policy) -> Policy:
         """Shrink the margin that an untrained model keeps from the limits, as the steps fit it."""
-        kept = np.exp(-self.batch / (2 * model.design.hold))
+        kept = np.exp(-self.batch / (2 * design_of(model).hold))
         return policy.with_tuning(uncertainty=kept * uncertainty_of(policy))
 
     def end_episode(self, model: Model, learner: Learner) -> Learner:
@@ -338,7 +339,7 @@ class QLearning(Rule):
         return replace(self, forgetting_factor=factor), ("limit_shift",)
 
     def _fast(self, model: Model) -> Optimizer:
-        return min(self.batch / model.design.hold, 0.2) if self.fast is None else self.fast
+        return min(self.batch / design_of(model).hold, 0.2) if self.fast is None else self.fast
 
     def _unknowns(self, model: Model) -> "_Unknowns":
         return _unknowns_of(model, self.groups, ())

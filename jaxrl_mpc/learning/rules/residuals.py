@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.estimators.ekf import kalman_step
 from jaxrl_mpc.control.estimators.estimator import Estimate
 from jaxrl_mpc.control.observer import observer_of
@@ -111,7 +112,7 @@ class PredictionError(Residual):
         fresh = self.start_trace(coordinates, replace(transition, before=transition.after))
         noise = jnp.sqrt(correction.innovation_variance)
         errors = jnp.where(jnp.isfinite(transition.measured), correction.innovation, jnp.nan)
-        scales, slowest = measure_scales(model), model.design.time_constant
+        scales, slowest = measure_scales(model), design_of(model).time_constant
         moving = estimate.state - correction.gain @ correction.innovation - x
         moving = moving[: len(model.states)] * model.dynamic
         transient = slowest * jnp.max(jnp.abs(moving) / scales.states) * scales.outputs

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.loop import NextPlan, SolveCounts
 from jaxrl_mpc.control.policy import Parameters, Policy, limit_modifier, profit_gradient, value_bias
 from jaxrl_mpc.control.prediction import Predictor
@@ -125,7 +126,7 @@ def td_errors(
 
 def stride(model: Model) -> int:
     """TD errors take two solves, so a slow plant has them only so many samples apart."""
-    return max(int(model.design.time_constant / _PER_TIME_CONSTANT), 1)
+    return max(int(design_of(model).time_constant / _PER_TIME_CONSTANT), 1)
 
 
 def regression(
@@ -135,7 +136,7 @@ def regression(
 
     The columns for a storage function, linear in the state, follow those of the parameters.
     """
-    design, scales, limits = model.design, measure_scales(model), model.soft_limits
+    design, scales, limits = design_of(model), measure_scales(model), model.soft_limits
     sensors = np.abs(limits.selection[:, len(model.states) :]) @ sensor_noise(model)
     noise = np.append(design.profit_noise, np.maximum(sensors, design.limit_scatter))
     noise[1:] = np.maximum(noise[1:], 1e-3 * limit_spreads(model))
@@ -172,6 +173,6 @@ def _limit_costates(
     """
     unit = measure_scales(model).states
     decay = (np.eye(unit.size) - step) * unit[None] / unit[:, None]
-    normal = decay @ decay.T + np.eye(unit.size) / model.design.hold**2
+    normal = decay @ decay.T + np.eye(unit.size) / design_of(model).hold ** 2
     solved = inverse(jnp.asarray(normal)) @ (decay @ (rows * unit[None]).T)
     return solved.T / unit[None]
