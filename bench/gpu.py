@@ -22,8 +22,8 @@ import numpy as np
 from layer_problems import PROBLEMS, closed_loops, first_plan
 
 from jaxrl_mpc import LearningWarning, TrainingSettings, load_case, train
-from jaxrl_mpc.cli.runtime import usable_cores
 from jaxrl_mpc.xla.eager import dispatch_inline
+from jaxrl_mpc.xla.flags import usable_cores
 
 SAMPLES, PASSES = 20, 3
 GRAPHS = "--xla_gpu_enable_command_buffer=+WHILE --xla_gpu_graph_min_graph_size=1"

@@ -68,12 +68,18 @@ Device = Annotated[
 
 
 def open_case(
-    name: str, calibration: Path | None = None, device: DeviceName = "auto", members: int = 1
+    name: str, calibration: Path | None = None, device: DeviceName | None = None, members: int = 1
 ) -> "Case":
-    """This is a command's first computation, so the `device` for so many `members` is set here."""
+    """Load a case, and apply a calibration to it.
+
+    This is a command's first computation, so it also selects the device: the given one, or the
+    one that suits a batch of `members` closed loops.
+    """
     from jaxrl_mpc.cases import load_case
 
-    runtime.choose_device(device, members)
+    if device is not None:
+        runtime.choose_device(device)
+    runtime.keep_small_batch_on_cpu(members)
     case = load_case(name)
     if calibration is None:
         return case

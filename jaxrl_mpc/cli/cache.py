@@ -10,17 +10,21 @@ from collections.abc import MutableMapping
 from pathlib import Path
 from typing import Any
 
+import platformdirs
+
 from jaxrl_mpc.cli import console
 
 _BYTES = 2_000_000_000
 _FAILURE = "Error (reading|writing) persistent compilation cache"
+# JAX names the program and the error's class, which is `error` for zlib.
+_DAMAGED_ENTRY = re.compile(r"reading .* for '([\w.-]+)': (error|ZstdError):")
 
 
 def choose(environment: MutableMapping[str, str]) -> None:
     """Our own folder unless another is chosen, and none if others can put machine code there."""
     if "JAX_COMPILATION_CACHE_DIR" not in environment:
         with contextlib.suppress(OSError, RuntimeError):
-            environment["JAX_COMPILATION_CACHE_DIR"] = str(_own_cache(environment))
+            environment["JAX_COMPILATION_CACHE_DIR"] = str(_default_folder())
             environment.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_BYTES))
     if (cache := environment.get("JAX_COMPILATION_CACHE_DIR")) and "://" not in cache:
         environment.setdefault("JAXRL_MPC_TRACE_CACHE", str(Path(cache, "traces")))
@@ -36,13 +40,9 @@ def choose(environment: MutableMapping[str, str]) -> None:
             return
 
 
-def _own_cache(environment: MutableMapping[str, str]) -> Path:
-    base = environment.get("XDG_CACHE_HOME") or environment.get("LOCALAPPDATA")
-    usual = "Library/Caches" if sys.platform == "darwin" else ".cache"
-    folder = (Path(base) if base else Path.home() / usual) / "jaxrl-mpc"
+def _default_folder() -> Path:
+    folder = platformdirs.user_cache_path("jaxrl-mpc", appauthor=False, opinion=False)
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    if not os.access(folder, os.W_OK):
-        raise PermissionError(folder)
     # JAX writes an entry and then its time stamp. Killed in between, it would never mend the
     # entry, and would fail to add any other.
     for entry in folder.glob("*-cache"):
@@ -65,22 +65,21 @@ def _others_can_write(folder: Path) -> bool:
     return found.st_uid not in (os.getuid(), 0) or bool(found.st_mode & open_to)
 
 
-def mend_on_warning(folder: str | None) -> None:
-    """JAX warns of a damaged entry, and keeps it. Once it is gone, JAX writes it anew."""
+def repair_on_warning(folder: str | None) -> None:
+    """Delete a program's cache entries when JAX warns that it cannot decompress one of them.
+
+    JAX would keep the damaged entry, and compile that program in every run. Its other warnings
+    about the cache are hidden, because a run without the cache only starts more slowly.
+    """
     show = warnings.showwarning
 
-    def mend(message: Any, *details: Any, **more: Any) -> None:
-        if not re.match(_FAILURE, str(message)):  # Without the cache a run only starts slowly.
-            show(message, *details, **more)
-        elif folder and (name := re.search(r"reading .* for '([\w.-]+)'", str(message))):
-            from jax._src.compilation_cache import decompress_executable
-
-            for entry in Path(folder).glob(f"{name[1]}-*-cache"):
-                try:
-                    decompress_executable(entry.read_bytes())
-                except Exception:  # Each compressor has errors of its own.
-                    with contextlib.suppress(OSError):
-                        entry.unlink()
+    def handle(message: Any, *arguments: Any, **keywords: Any) -> None:
+        if not re.match(_FAILURE, str(message)):
+            show(message, *arguments, **keywords)
+        elif folder and (program := _DAMAGED_ENTRY.search(str(message))):
+            for entry in Path(folder).glob(f"{program[1]}-*-cache"):
+                with contextlib.suppress(OSError):
+                    entry.unlink()
 
     warnings.filterwarnings("always", _FAILURE)
-    warnings.showwarning = mend
+    warnings.showwarning = handle

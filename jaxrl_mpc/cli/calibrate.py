@@ -63,7 +63,9 @@ def calibrate(
             folder.finish()
     console.show_table(estimates_table(result), text=[4])
     print(f"\nRMSE on means over {result.mean_over:g} s, before -> after")
-    console.show_table(fit_table(result))
+    errors = fit_table(result)
+    for column in range(1, len(errors[0])):  # The logs would not fit side by side.
+        console.show_table([[row[0], row[column]] for row in errors], text=[1])
     console.notes(result.notes)
     if out:
         console.say(f"the report is in {out / 'report.html'}")

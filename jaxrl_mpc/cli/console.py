@@ -2,23 +2,24 @@
 
 import contextlib
 import io
-import itertools
-import shutil
+import math
 import sys
-import textwrap
 import threading
 import time
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from datetime import timedelta
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, Task, TextColumn
+from rich.table import Table
 
 USER_ERRORS = (ValueError, OSError, ModuleNotFoundError, MemoryError)
 """Errors that get one line. Any other is a bug, and keeps its traceback."""
 
 _SECONDS_BETWEEN_LINES = 15
 _PATIENCE = 8  # seconds
-_COLUMNS = 80
-_LEAST_TEXT = 24  # columns for wrapped text
+_COLUMNS = 80  # of a table that does not go to a terminal
 
 
 def prepare() -> None:
@@ -46,74 +47,46 @@ def notes(messages: Iterable[str], label: str = "note") -> None:
 
 
 def show_table(rows: Sequence[Sequence[str]], text: Collection[int] = ()) -> None:
-    """Print a table whose first row is its header, within the terminal or else 80 columns.
+    """Print a table whose first row is its header.
 
-    The first column and those in `text` are aligned to the left. To fit, the headings wrap, then
-    a last column of text. Columns that still do not fit follow in a further table.
+    The first column and those in `text` are aligned to the left, and wrap between words to fit
+    the terminal. No word or number is ever cut, even if the table is then too wide.
     """
-    room = max(shutil.get_terminal_size().columns, 40) if sys.stdout.isatty() else _COLUMNS
-    columns = list(zip(*rows, strict=True))
-    widths = [max(map(len, column)) for column in columns]
-    least = [max(map(len, [*heading.split(), *body, " "])) for heading, *body in columns]
-    if len(columns) - 1 in text:
-        least[-1] = max(min(least[-1], _LEAST_TEXT), *map(len, " ".join(columns[-1]).split()))
-    least = [min(width, room // 2 - 1) for width in least]
-
-    blocks = [[0]]
-    for index in range(1, len(columns)):
-        if sum(least[k] + 2 for k in blocks[-1]) + least[index] > room:
-            blocks.append([0])
-        blocks[-1].append(index)
-    for block in blocks:
-        chosen = {k: widths[k] for k in block}
-        while sum(chosen.values()) + 2 * (len(block) - 1) > room:
-            chosen[max(block, key=lambda k: chosen[k] - least[k])] -= 1
-        if block is not blocks[0]:
-            print()
-        for row in rows:
-            if block is blocks[0] or any(row[k] for k in block[1:]):
-                _show_row(row, chosen, {0, *text})
+    table = Table(box=None, pad_edge=False, header_style=None)
+    for index, column in enumerate(zip(*rows, strict=True)):
+        is_text = index == 0 or index in text
+        unbroken = " ".join(column).split() if is_text else column
+        table.add_column(
+            column[0],
+            justify="left" if is_text else "right",
+            no_wrap=not is_text,
+            min_width=max(map(len, unbroken), default=0),
+        )
+    for row in rows[1:]:
+        table.add_row(*row)
+    screen = Console(width=None if sys.stdout.isatty() else _COLUMNS, markup=False, emoji=False)
+    screen.width = max(screen.width, sum((column.min_width or 0) + 2 for column in table.columns))
+    with screen.capture() as captured:
+        screen.print(table, crop=False)
+    print(*map(str.rstrip, captured.get().splitlines()), sep="\n", flush=True)
 
 
-def _show_row(row: Sequence[str], widths: Mapping[int, int], left: Collection[int]) -> None:
-    cells = [
-        [row[k]] if len(row[k]) <= width else textwrap.wrap(row[k], width, break_on_hyphens=False)
-        for k, width in widths.items()
-    ]
-    for line in itertools.zip_longest(*cells, fillvalue=""):
-        parts = zip(line, widths.items(), strict=True)
-        aligned = (x.ljust(width) if k in left else x.rjust(width) for x, (k, width) in parts)
-        print("  ".join(aligned).rstrip(), flush=True)
+def time_left(task: Task, likely: int | None = None) -> str:
+    """Describe how long a task will still take, or return "" if that is not known yet.
 
-
-def duration(seconds: float) -> str:
-    minutes, seconds = divmod(round(seconds), 60)
-    hours, minutes = divmod(minutes, 60)
-    return f"{hours}:{minutes:02}:{seconds:02}" if hours else f"{minutes}:{seconds:02}"
-
-
-class TimeLeft:
-    """From the pace since the first report, because the work before that includes compiling.
-
-    Work that may stop early is `likely` to have done so by a smaller count.
+    Rich measures the speed from the first update on, which leaves the compilation out. If the
+    task may stop early, `likely` is the count by which it has usually done so.
     """
+    if not task.speed or not task.remaining:
+        return ""
+    if likely is not None and 0 < likely - task.completed < task.remaining:
+        return f"likely under {_duration((likely - task.completed) / task.speed)} left"
+    left = f"{_duration(task.remaining / task.speed)} left"
+    return left if likely is None else f"at most {left}"
 
-    def __init__(
-        self, total: int, clock: Callable[[], float] = time.monotonic, likely: int | None = None
-    ) -> None:
-        self._total, self._clock, self._likely = total, clock, likely
-        self._first: tuple[int, float] | None = None
 
-    def after(self, done: int) -> str:
-        now = self._clock()
-        first, then = self._first = self._first or (done, now)
-        if not first < done < self._total:
-            return ""
-        pace = (now - then) / (done - first)
-        if self._likely is not None and done < self._likely < self._total:
-            return f"likely under {duration(pace * (self._likely - done))} left"
-        left = f"{duration(pace * (self._total - done))} left"
-        return left if self._likely is None else f"at most {left}"
+def _duration(seconds: float) -> str:
+    return str(timedelta(seconds=round(seconds)))
 
 
 @contextlib.contextmanager
@@ -132,43 +105,50 @@ def if_slow(doing: str) -> Iterator[None]:
 def progress(
     label: str, total: int, done: int = 0, likely: int | None = None
 ) -> Iterator[Callable[..., None]]:
-    """Yields `update(done, detail="")`. It draws a bar on a terminal, elsewhere a line at times."""
-    time_left = TimeLeft(total, likely=likely)
+    """Yield a function `update(done, detail="")` that reports the progress.
 
-    def status(done: int, detail: str) -> str:
-        return ", ".join(filter(None, [time_left.after(done), detail]))
-
-    if sys.stderr.isatty():
-        with _bar() as bar:
-            task = bar.add_task(label, total=total, completed=done, status="compiling")
-            with _naming_programs(lambda line: bar.update(task, status=line), 1):
-                yield lambda done, detail="": bar.update(
-                    task, completed=done, status=status(done, detail)
-                )
-        return
-
-    due = time.monotonic()
+    A terminal shows a bar. A log file gets a line every few seconds instead.
+    """
+    bar = Progress(
+        SpinnerColumn(),
+        TextColumn("{task.description}", markup=False),
+        BarColumn(bar_width=20),
+        MofNCompleteColumn(),
+        TextColumn("{task.fields[status]}", markup=False),
+        console=Console(stderr=True),
+        refresh_per_second=4,
+        speed_estimate_period=math.inf,
+        redirect_stdout=False,
+    )
+    task = bar.add_task(label, total=total, completed=done, status="compiling")
+    on_terminal, next_line = sys.stderr.isatty(), time.monotonic()
 
     def update(done: int, detail: str = "") -> None:
-        nonlocal due
-        line = f"{label} {done}/{total}  {status(done, detail)}"
-        if done == total or time.monotonic() >= due:
-            say(line)
-            due = time.monotonic() + _SECONDS_BETWEEN_LINES
+        nonlocal next_line
+        bar.update(task, completed=done)
+        status = ", ".join(filter(None, [time_left(bar.tasks[0], likely), detail]))
+        bar.update(task, status=status)
+        if not on_terminal and (done == total or time.monotonic() >= next_line):
+            say(f"{label} {done}/{total}  {status}")
+            next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
 
-    say(f"{label} {done}/{total}  compiling")
-    with _naming_programs(say, _SECONDS_BETWEEN_LINES):
-        yield update
+    if on_terminal:
+        with bar, _showing_slow_programs(lambda line: bar.update(task, status=line), 1):
+            yield update
+    else:
+        say(f"{label} {done}/{total}  compiling")
+        with _showing_slow_programs(say, _SECONDS_BETWEEN_LINES):
+            yield update
 
 
 @contextlib.contextmanager
-def _naming_programs(show: Callable[[str], object], every: float) -> Iterator[None]:
+def _showing_slow_programs(show: Callable[[str], object], every: float) -> Iterator[None]:
     """At these intervals, show which programs are slow to compile, and for how long so far."""
     from jaxrl_mpc.xla.compiling import programs_at_work
 
     def watch() -> None:
         while not done.wait(every):
-            if slow := [f"{n} ({duration(t)})" for n, t in programs_at_work() if t > _PATIENCE]:
+            if slow := [f"{n} ({_duration(t)})" for n, t in programs_at_work() if t > _PATIENCE]:
                 show(f"compiling {', '.join(slow)}")
 
     done = threading.Event()
@@ -177,19 +157,3 @@ def _naming_programs(show: Callable[[str], object], every: float) -> Iterator[No
         yield
     finally:
         done.set()
-
-
-def _bar() -> Any:
-    from rich import progress as bars
-    from rich.console import Console
-
-    return bars.Progress(
-        bars.SpinnerColumn(),
-        bars.TextColumn("{task.description}", markup=False),
-        bars.BarColumn(bar_width=20),
-        bars.MofNCompleteColumn(),
-        bars.TextColumn("{task.fields[status]}", markup=False),
-        console=Console(stderr=True),
-        refresh_per_second=4,
-        redirect_stdout=False,
-    )

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.extend.backend import register_backend_factory
 
 from jaxrl_mpc.cli import console
 
@@ -120,7 +121,7 @@ def _collectives_binder() -> Callable[[str], None]:
     """
     try:
         from jax._src.distributed import global_state
-        from jax._src.xla_bridge import make_cpu_client, register_backend_factory
+        from jax._src.xla_bridge import make_cpu_client
         from jaxlib._jax import make_gloo_tcp_collectives  # pyright: ignore
     except ImportError:
         raise ValueError(

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxrl_mpc.cli import arguments, runtime
+from jaxrl_mpc.cli import arguments
 
 
 def run(
@@ -86,8 +86,6 @@ def run(
         "seeds": seeds,
         "parallel_episodes": parallel_episodes,
     }
-    if device == "cpu":  # Several hosts compute before they know the size of their batch.
-        runtime.choose_device(device, 1)
     hosts = interruptibly(Hosts.join, coordinator, processes, process_id)
     request = Request(case_name, flags, config, scenario, calibration, plant, sweep or (), device)
     carry_out(request, out, hosts, resume=resume, overwrite=overwrite)

@@ -90,7 +90,7 @@ class Plan:
         sweep = parse_sweep(request.sweep or saved.get("sweep") or ())
         variants = math.prod(map(len, sweep.values())) if sweep else len(LEARNED_CONTROLLERS)
         members = 1 if request.plant else variants * settings.seeds * settings.parallel_episodes
-        case, calibration = open_case(request.case_name, None, request.device, members), None
+        case, calibration = open_case(request.case_name, members=members), None
         if earlier and earlier["case"]["name"] != case.name:
             raise ValueError(
                 f"cannot resume: the case was {earlier['case']['name']}, not {case.name}"

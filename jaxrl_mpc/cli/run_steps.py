@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrl_mpc.cli import console
+from jaxrl_mpc.cli import console, runtime
 from jaxrl_mpc.cli.comparison import (
     SAVED_CONTROLLER,
     TrainingResult,
@@ -57,6 +57,7 @@ def _carried_out(request: Request, out: Path, hosts: Hosts, resume: bool, overwr
     folder, earlier, plan, record = OutputFolder(out, "run"), None, None, {}
     with hosts.watching(), contextlib.ExitStack() as cleanup:
         with hosts.together():
+            runtime.choose_device(request.device)  # Leaving this block computes on several hosts.
             if hosts.leads:
                 folder.check_unused()
                 earlier = folder.record() if resume else None

@@ -1,15 +1,12 @@
 """How the command line sets JAX up. The library itself changes none of this."""
 
-import contextlib
 import gc
-import math
 import os
 import sys
 from collections.abc import MutableMapping
-from pathlib import Path
 
 from jaxrl_mpc.cli import cache
-from jaxrl_mpc.xla.flags import choose_quick_emitters
+from jaxrl_mpc.xla.flags import choose_quick_emitters, usable_cores
 
 
 def prepare() -> None:
@@ -19,7 +16,7 @@ def prepare() -> None:
         jax.config.update("jax_enable_x64", True)
     # Tracing makes millions of objects that stay alive, which the collector need not keep visiting.
     gc.set_threshold(100_000, 20, 20)
-    cache.mend_on_warning(os.environ.get("JAX_COMPILATION_CACHE_DIR"))
+    cache.repair_on_warning(os.environ.get("JAX_COMPILATION_CACHE_DIR"))
 
 
 def choose_defaults(environment: MutableMapping[str, str]) -> None:
@@ -36,17 +33,11 @@ def choose_defaults(environment: MutableMapping[str, str]) -> None:
     cache.choose(environment)
 
 
-def choose_device(device: str, members: int) -> None:
-    """For a batch of so many closed loops. Call it before JAX computes anything.
-
-    JAX then never opens a GPU that the command does not need, and so takes none of its memory.
-    """
+def choose_device(device: str) -> None:
+    """Apply `--device`. Call this before JAX computes anything."""
     import jax
 
-    from jaxrl_mpc.xla.devices import fills_an_accelerator
-
-    is_open = not jax.config.values["jax_platforms"] and not jax.distributed.is_initialized()
-    if device == "cpu" or (device == "auto" and is_open and not fills_an_accelerator(members)):
+    if device == "cpu":
         jax.config.update("jax_platforms", "cpu")
     elif device != "auto":
         try:
@@ -58,13 +49,19 @@ def choose_device(device: str, members: int) -> None:
         jax.config.update("jax_default_device", device)
 
 
-def usable_cores() -> int:
-    """The cores this process may run on, within its container's quota."""
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        cores = min(cores, math.ceil(quota / period))
-    return max(cores, 1)
+def keep_small_batch_on_cpu(batch_size: int) -> None:
+    """Restrict JAX to the CPU if the batch of closed loops is small and no device was chosen.
+
+    Call this before JAX computes anything. JAX then never opens a GPU that the command does not
+    need, and so takes none of its memory.
+    """
+    import jax
+
+    from jaxrl_mpc.xla.devices import fills_an_accelerator
+
+    chosen = jax.config.values["jax_platforms"] or jax.default_device.value
+    if not (chosen or jax.distributed.is_initialized() or fills_an_accelerator(batch_size)):
+        jax.config.update("jax_platforms", "cpu")
 
 
 def must_skip_shutdown() -> bool:

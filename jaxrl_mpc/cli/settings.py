@@ -1,6 +1,5 @@
 """The settings file."""
 
-import codecs
 import difflib
 import tomllib
 import typing
@@ -14,14 +13,7 @@ from jaxrl_mpc.deploy.settings import ServeSettings
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.logs.settings import LogSettings
 
-_MAX_BYTES = 10_000_000
-# UTF-32's marks begin like UTF-16's, so they come first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_MAX_CHARACTERS = 10_000_000
 
 
 class Settings(pydantic.BaseModel):
@@ -38,11 +30,13 @@ def read_settings(path: Path | None) -> Settings:
     """Raises a `ValueError` that names the key. It never quotes a value of `[serve]`."""
     if path is None:
         return Settings()
-    with path.open("rb") as file:
-        content = file.read(_MAX_BYTES + 1)
-    if len(content) > _MAX_BYTES:
+    try:
+        with path.open(encoding="utf-8-sig") as file:
+            text = file.read(_MAX_CHARACTERS + 1)
+    except UnicodeDecodeError:
+        raise ValueError(f"{path}: the file has another encoding; save it as UTF-8") from None
+    if len(text) > _MAX_CHARACTERS:
         raise ValueError(f"{path}: the file is too large to be a settings file")
-    text = _decode(path, content)
     try:
         return Settings.model_validate(tomllib.loads(text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -63,31 +57,9 @@ def with_flags(training: TrainingSettings, flags: Mapping[str, Any]) -> Training
         raise ValueError(f"{place}: {problem}") from None
 
 
-def _decode(path: Path, content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 0 in content[:2]:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise ValueError(f"{path}: not valid {encoding.upper()}; save it as UTF-8") from None
-        text = _with_foreign_comments(path, content, content.count(b"\n", 0, error.start) + 1)
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _with_foreign_comments(path: Path, content: bytes, line: int) -> str:
-    """Text in an unknown code page, which does no harm as long as only comments depend on it."""
-    text, other = (content.decode("ascii", "replace").replace("\ufffd", c) for c in "?!")
-    try:
-        if repr(tomllib.loads(text)) == repr(tomllib.loads(other)):
-            return text
-    except tomllib.TOMLDecodeError:
-        pass
-    raise ValueError(f"{path}: line {line} is not UTF-8; save the file as UTF-8")
-
-
 def _hint(text: str, error: str) -> str:
+    if "\0" in text:
+        return "; the file seems to be UTF-16, so save it as UTF-8"
     if "Invalid hex value" in error or "Unescaped '\\'" in error:
         return "; put a Windows path in 'single quotes'"
     if any(quote in text for quote in "“”„‘’"):

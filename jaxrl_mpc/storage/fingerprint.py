@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrl_mpc.process.analysis.digest import function_values
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.integration.simulation import true_values
 from jaxrl_mpc.process.model import PLAIN_STEPS
@@ -72,16 +73,9 @@ def _probe(case: Case) -> dict[str, Any]:
         return start + 0.02 * spread * generator.uniform(0, 1, (_PROBES, len(start)))
 
     def values(point: Any) -> dict[str, Any]:
+        parameters = jax.tree.map(jnp.asarray, case.model_parameters.start)
         x, u, d = point
-        model = jax.tree.map(jnp.asarray, case.model_parameters.start)
-        y = case.predict_outputs(x, u, d, model)
-        found = {"dynamics": case.derivative(x, u, d, model), "measure": y}
-        found["profit"] = case.profit(y, u, d)
-        if case.terminal_cost is not None:
-            found["terminal_cost"] = case.terminal_cost(x, d, case.model_parameters.build(model))
-        if case.stage_cost is not None:
-            found["stage_cost"] = case.stage_cost(x, u, d, case.model_parameters.build(model))
-        return found
+        return function_values(case, x, u, d, parameters)
 
     points = [near(x) for x in (case.start_state, case.start_inputs, case.start_disturbances)]
     return jax.jit(lambda points: jax.lax.map(values, points))(points)

@@ -6,11 +6,12 @@ only large batches go there. A device that the user has set as JAX's default alw
 
 import contextlib
 import functools
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+
+from jaxrl_mpc.xla.flags import usable_cores
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,7 +33,7 @@ def devices() -> list[Any]:
 
 def fills_an_accelerator(members: int) -> bool:
     """Whether a batch of so many closed loops is faster there than on all of the CPU's cores."""
-    return members >= MEMBERS_PER_CORE * (os.cpu_count() or 1)
+    return members >= MEMBERS_PER_CORE * usable_cores()
 
 
 def for_batch(members: int) -> contextlib.AbstractContextManager[Any]:

@@ -1,7 +1,21 @@
 """Options of XLA's CPU compiler. This file does not import JAX, which reads them once."""
 
+import contextlib
+import math
+import os
+import sys
 from collections.abc import MutableMapping
 from importlib.metadata import version
+from pathlib import Path
+
+
+def usable_cores() -> int:
+    """Return the number of cores that this process may use, within its container's quota."""
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores, math.ceil(quota / period))
+    return max(cores, 1)
 
 
 def quick_emitters(flags: str) -> dict[str, bool]:

@@ -1,3 +1,4 @@
+import contextlib
 import functools
 import os
 import runpy
@@ -12,6 +13,7 @@ from jaxrl_mpc.cases import loading
 from jaxrl_mpc.cli import console
 from jaxrl_mpc.cli.app import execute
 from jaxrl_mpc.learning import parallel
+from jaxrl_mpc.learning.training import Trainer
 
 TOY = Path(__file__).parent / "toy.py"
 REACTOR = Path(__file__).parents[2] / "examples" / "reactor.py"
@@ -57,6 +59,26 @@ def refused(cli, tmp_path, monkeypatch):
         return line
 
     return call
+
+
+@pytest.fixture
+def interrupted(monkeypatch):
+    """Returns a context in which training raises `error` after the given episode."""
+
+    @contextlib.contextmanager
+    def context(after, error=KeyboardInterrupt):
+        advance = Trainer.advance
+
+        def advance_or_raise(trainer, state):
+            if state.learners.episode.max() == after:
+                raise error
+            return advance(trainer, state)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Trainer, "advance", advance_or_raise)
+            yield
+
+    return context
 
 
 @pytest.fixture(scope="session")

@@ -11,7 +11,6 @@ import pytest
 from jaxrl_mpc import evaluate, initial_policy, load_policy, save_policy
 from jaxrl_mpc.cli.evaluate import policy_names
 from jaxrl_mpc.control import gradient_check
-from jaxrl_mpc.learning.training import Trainer
 from jaxrl_mpc.solver.derivatives.gradient_check import GradientReport, GroupCheck
 
 FORMING, DECAY = 0.01, 0.004
@@ -39,7 +38,7 @@ def plant_log(cli, case_name):
     return "log.csv"
 
 
-def test_run_trains_compares_and_resumes(cli, reactor, case_name, results, monkeypatch):
+def test_run_trains_compares_and_resumes(cli, reactor, case_name, results, interrupted):
     run = ("run", case_name, "--episodes", 5, "--steps", 120)
     shown = cli(*run, "--out", "out")
     summary, episodes = strict_json("out/summary.json"), pd.read_csv("out/episodes.csv")
@@ -62,15 +61,7 @@ def test_run_trains_compares_and_resumes(cli, reactor, case_name, results, monke
         assert policy.parameters.model["forming"] == pytest.approx(FORMING, rel=0.1)
     assert f"{learned['profit']:#.7g}" in Path("out/report.html").read_text(encoding="utf-8")
 
-    advance = Trainer.advance
-
-    def interrupted(trainer, state):
-        if state.learners.episode.max() == 2:
-            raise KeyboardInterrupt
-        return advance(trainer, state)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Trainer, "advance", interrupted)
+    with interrupted(after=2):
         cli(*run, "--out", "broken", expect=130)
     cli(*run, "--out", "broken", "--resume")
     assert results("broken") == results("out")

@@ -57,18 +57,23 @@ def test_shows_what_it_can_of_a_log_that_is_refused(cli, refused, inspect):
     assert "log.columns" in refused(*inspect)
 
 
-def test_wide_tables_fit_80_columns_and_lose_nothing(capsys):
-    logs = [f"historian_export_2025-02-{day}_reactor_3.csv (held out)" for day in range(10, 15)]
-    errors = [[name, *(f"{k}.23e+04 -> 0.0{k}5" for k in range(5))] for name in ("a", "b" * 30)]
-    remark = "on a bound, trades with heat_transfer[0], heat_transfer[1], heat_transfer[2], ..."
-    estimates = [
+def test_text_wraps_to_fit_80_columns(capsys):
+    remark = "on a bound, trades with heat[0], heat[1], heat[2], [bold], :smile:, ..."
+    rows = [
         ["parameter", "start", "fitted", "95 % interval", "remark"],
-        ["activation_energy[10]", "-1.2345e+05", "-1.5345e+05", "-1.6e+05 to -1.4e+05", ""],
+        ["energy[10]", "-1.2345e+05", "-1.5345e+05", "-1.6e+05 to -1.4e+05", ""],
         ["gain", "1", "2", "not identified", remark],
     ]
-    for rows, text in ([["output", *logs], *errors], ()), (estimates, [4]):
-        console.show_table(rows, text)
-        out = capsys.readouterr().out
-        assert max(map(len, out.splitlines())) <= 80
-        assert all(cell in out for row in rows[1:] for cell in row if cell != remark)
+    console.show_table(rows, text=[4])
+    out = capsys.readouterr().out
+    assert max(map(len, out.splitlines())) <= 80
+    assert all(cell in out for row in rows for cell in row if cell != remark)
     assert set(remark.split()) <= set(out.split())
+
+
+def test_a_table_that_cannot_fit_loses_nothing(capsys):
+    logs = [f"historian_export_2025-02-{day}_reactor_3.csv (held out)" for day in range(10, 15)]
+    errors = [[name, *(f"{k}.23e+04 -> 0.0{k}5" for k in range(5))] for name in ("a", "b" * 30)]
+    console.show_table(rows := [["output", *logs], *errors])
+    out = capsys.readouterr().out
+    assert all(cell in out for row in rows for cell in row)

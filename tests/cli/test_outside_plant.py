@@ -6,7 +6,6 @@ from pathlib import Path
 import pytest
 
 from jaxrl_mpc import load_policy
-from jaxrl_mpc.learning.training import Trainer
 
 ENV = Path(__file__).parents[2] / "examples" / "reactor_env.py"
 TRIPS = """
@@ -27,7 +26,7 @@ class Brittle(Reactor):
 
 @pytest.mark.slow
 def test_a_run_learns_reports_shutdowns_and_resumes(
-    cli, refused, reactor, case_name, results, monkeypatch
+    cli, refused, reactor, case_name, results, interrupted
 ):
     Path("site.py").write_text(ENV.read_text() + TRIPS)
     run = ("run", case_name, "--episodes", 4, "--steps", 60)
@@ -45,15 +44,7 @@ def test_a_run_learns_reports_shutdowns_and_resumes(
     model = load_policy("out/policy.json", reactor).parameters.model
     assert model["forming"] == pytest.approx(0.01, rel=0.1)
 
-    advance = Trainer.advance
-
-    def interrupted(trainer, state):
-        if state.learners.episode.max() == 2:
-            raise KeyboardInterrupt
-        return advance(trainer, state)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Trainer, "advance", interrupted)
+    with interrupted(after=2):
         cli(*run, "--plant", "site.py:Tripping", "--out", "broken", expect=130)
     assert "give --plant again" in refused(*run, "--out", "broken", "--resume")
     assert "plant.name" in refused(

@@ -12,7 +12,6 @@ from pathlib import Path
 import pytest
 
 from jaxrl_mpc.cli.run_plan import Plan
-from jaxrl_mpc.learning.training import Trainer
 from jaxrl_mpc.storage.folder import OutputFolder
 
 pytestmark = pytest.mark.usefixtures("toy")
@@ -163,17 +162,9 @@ def test_a_damaged_checkpoint_gives_way_to_an_earlier_one(cli, run, unbroken, re
     assert len(list((folder / "checkpoints").iterdir())) == 2
 
 
-def test_ctrl_c_saves_the_last_episode(cli, run, unbroken, results, monkeypatch):
-    advance = Trainer.advance
-
-    def interrupted(trainer, state):
-        if state.learners.episode.max() == 3:
-            raise KeyboardInterrupt
-        return advance(trainer, state)
-
-    with monkeypatch.context() as patch:
-        patch.setattr("jaxrl_mpc.cli.run_steps._WORK_PER_SAVE", 1e9)
-        patch.setattr(Trainer, "advance", interrupted)
+def test_ctrl_c_saves_the_last_episode(cli, run, unbroken, results, monkeypatch, interrupted):
+    monkeypatch.setattr("jaxrl_mpc.cli.run_steps._WORK_PER_SAVE", 1e9)
+    with interrupted(after=3):
         assert "--resume" in cli(*run, "--out", "out", expect=130).err
     assert "resuming after episode 3" in cli(*run[:2], "--out", "out", "--resume").err
     assert results("out") == unbroken
@@ -221,21 +212,14 @@ def test_real_signals_and_a_second_writer(cli, refused, run, unbroken, results, 
 
 
 def test_an_earlier_run_stays_until_its_replacement_is_whole(
-    cli, run, unbroken, results, monkeypatch
+    cli, run, unbroken, results, interrupted
 ):
     cli(*run, "--out", "out", "--seed", 7)
     Path("out/policy.json").chmod(0o600)
-    earlier, advance = results("out"), Trainer.advance
+    earlier = results("out")
 
     for episode, error in ((0, MemoryError), (3, KeyboardInterrupt)):
-
-        def fails(trainer, state, episode=episode, error=error):
-            if state.learners.episode.max() == episode:
-                raise error
-            return advance(trainer, state)
-
-        with monkeypatch.context() as patch:
-            patch.setattr(Trainer, "advance", fails)
+        with interrupted(episode, error):
             cli(*run, "--out", "out", "--overwrite", expect=130 if episode else 1)
         assert all(Path("out", name).read_bytes() == kept for name, kept in earlier.items())
     assert "resuming after episode 3" in cli(*run[:2], "--out", "out", "--resume").err

@@ -22,19 +22,22 @@ def read(tmp_path, content):
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_files_as_people_save_them(tmp_path, encoding, newline):
     settings = read(tmp_path, TEXT.replace("\n", newline).encode(encoding))
     assert (settings.training.episodes, settings.training.frozen) == (7, ("model",))
     assert (settings.log.tags["flow"].name, settings.serve.timeout) == ("Durchfluß", 2.5)
 
 
-def test_a_code_page_is_never_guessed(tmp_path):
-    assert read(tmp_path, TEXT.replace("ß", "ss").encode("cp1252")).training.episodes == 7
-    with pytest.raises(ValueError, match="save the file as UTF-8"):
-        read(tmp_path, TEXT.encode("cp1252"))
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_another_encoding_is_never_guessed(tmp_path, encoding):
+    with pytest.raises(ValueError, match="save it as UTF-8"):
+        read(tmp_path, TEXT.encode(encoding))
+
+
+def test_utf_16_is_named_although_its_bytes_are_valid_utf_8(tmp_path):
+    with pytest.raises(ValueError, match="UTF-16, so save it as UTF-8"):
+        read(tmp_path, "[training]\n".encode("utf-16-le"))
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import pytest
+from rich.progress import Progress
 
 from jaxrl_mpc import TrainingSettings
 from jaxrl_mpc.cli import console, runtime
@@ -24,8 +25,9 @@ def test_help_states_the_true_defaults(cli):
     assert all(getattr(TrainingSettings(), name) == int(value) for name, value in stated)
 
 
-def test_defaults_give_way_to_the_users_choices(tmp_path):
-    environment = {"XDG_CACHE_HOME": str(tmp_path), "JAX_ENABLE_X64": "0"}
+def test_defaults_give_way_to_the_users_choices(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    environment = {"JAX_ENABLE_X64": "0"}
     runtime.choose_defaults(environment)
     assert environment["JAX_ENABLE_X64"] == "1" and int(environment["JAX_NUM_CPU_DEVICES"]) >= 1
     assert environment["JAX_COMPILATION_CACHE_DIR"] == str(tmp_path / "jaxrl-mpc")
@@ -37,18 +39,19 @@ def test_defaults_give_way_to_the_users_choices(tmp_path):
     assert not {"JAX_NUM_CPU_DEVICES", "JAX_COMPILATION_CACHE_MAX_SIZE"} & set(environment)
 
 
-def test_a_cache_that_cannot_be_written_is_no_error(tmp_path):
+def test_a_cache_that_cannot_be_written_is_no_error(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
-    environment = {"XDG_CACHE_HOME": str(tmp_path / "file")}
-    runtime.choose_defaults(environment)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
+    runtime.choose_defaults(environment := {})
     assert "JAX_COMPILATION_CACHE_DIR" not in environment
 
 
-def test_half_written_cache_entries_are_dropped(tmp_path):
+def test_half_written_cache_entries_are_dropped(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     (tmp_path / "jaxrl-mpc").mkdir()
     for name in ("whole-cache", "whole-atime", "half-cache"):
         (tmp_path / "jaxrl-mpc" / name).write_bytes(bytes(8))
-    runtime.choose_defaults({"XDG_CACHE_HOME": str(tmp_path)})
+    runtime.choose_defaults({})
     assert sorted(p.name for p in tmp_path.glob("*/*")) == ["whole-atime", "whole-cache"]
 
 
@@ -79,15 +82,23 @@ for cut in (100, 0, None):
     assert (done.returncode, done.stderr) == (0, b"")
 
 
+def times_left(likely=None):
+    now, shown = 0, []
+    bar = Progress(get_time=lambda: now, speed_estimate_period=1000)
+    task = bar.add_task("episode", total=200)
+    for done, seconds in ((1, 100), (2, 2), (20, 36)):
+        now += seconds
+        bar.update(task, completed=done)
+        shown.append(console.time_left(bar.tasks[0], likely))
+    return shown
+
+
 def test_time_left_leaves_compilation_out():
-    time_left = console.TimeLeft(200, iter([100, 102, 138]).__next__)
-    assert [time_left.after(done) for done in (1, 2, 20)] == ["", "6:36 left", "6:00 left"]
+    assert times_left() == ["", "0:06:36 left", "0:06:00 left"]
 
 
 def test_time_left_allows_for_an_early_stop():
-    time_left = console.TimeLeft(200, iter([100, 102, 138]).__next__, likely=10)
-    shown = [time_left.after(done) for done in (1, 2, 20)]
-    assert shown == ["", "likely under 0:16 left", "at most 6:00 left"]
+    assert times_left(likely=10) == ["", "likely under 0:00:16 left", "at most 0:06:00 left"]
 
 
 def test_progress_is_a_bar_only_on_a_terminal(monkeypatch):

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 from jaxrl_mpc import load_policy
-from jaxrl_mpc.learning.training import Trainer
 
 pytestmark = pytest.mark.usefixtures("toy")
 SWEEP = ("--sweep", "discount=0.9,0.99", "--sweep", "plant.forming=0.01,0.02,0.03")
@@ -17,7 +16,7 @@ def run(case_name):
     return ("run", case_name, "--episodes", 3, "--steps", 4, "--seeds", 2)
 
 
-def test_each_combination_has_its_row_and_its_policy_and_resumes(cli, run, reactor, monkeypatch):
+def test_each_combination_has_its_row_and_its_policy_and_resumes(cli, run, reactor, interrupted):
     shown = cli(*run, *SWEEP, "--out", "whole")
     table = pd.read_csv("whole/sweep.csv")
     assert len(table.groupby(["discount", "plant.forming", "seed"])) == len(table) == 12
@@ -26,15 +25,7 @@ def test_each_combination_has_its_row_and_its_policy_and_resumes(cli, run, react
     assert "plant.forming" in shown.out
     assert Path("whole/report.html").read_text("utf-8").count("<img") == 3
 
-    advance = Trainer.advance
-
-    def interrupted(trainer, state):
-        if state.learners.episode.max() == 2:
-            raise KeyboardInterrupt
-        return advance(trainer, state)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Trainer, "advance", interrupted)
+    with interrupted(after=2):
         cli(*run, *SWEEP, "--out", "broken", expect=130)
     assert "sweep" in cli(*run, "--sweep", "slow=1", "--out", "broken", "--resume", expect=1).err
     cli(*run, "--out", "broken", "--resume")

@@ -53,7 +53,8 @@ def toy_comparison(case, policies, scenario, *, seeds, estimator):
 
     from jaxrl_mpc.control.loop import SolveCounts
     from jaxrl_mpc.evaluation.comparison import Comparison
-    from jaxrl_mpc.evaluation.rollout import Trajectory, summarize
+    from jaxrl_mpc.evaluation.rollout import summarize
+    from jaxrl_mpc.evaluation.running import Trajectory
 
     def evaluation(profit):
         u, y = (np.ones((len(scenario), len(signals))) for signals in (case.inputs, case.outputs))

@@ -15,7 +15,8 @@ from jaxrl_mpc import Parameter, Plant, SharedLimit, initial_policy, load_case
 from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.evaluation.comparison import Comparison
 from jaxrl_mpc.evaluation.payback import LearningCurve
-from jaxrl_mpc.evaluation.rollout import Trajectory, summarize
+from jaxrl_mpc.evaluation.rollout import summarize
+from jaxrl_mpc.evaluation.running import Trajectory
 from jaxrl_mpc.evaluation.verdict import comparison_warnings, gain_over_nominal, policy_verdict
 from jaxrl_mpc.learning.records import named_parameters
 from jaxrl_mpc.report import comparison_report, comparison_table

@@ -33,6 +33,13 @@ def test_only_a_large_batch_stays_on_the_gpu(seeming_gpu):
         assert devices.on_cpu(devices.platform)() == "gpu"
 
 
+def test_only_the_usable_cores_count_against_a_gpu(monkeypatch):
+    monkeypatch.setattr(os, "cpu_count", lambda: 1000)
+    monkeypatch.setattr(devices, "usable_cores", lambda: 2)
+    enough = 2 * devices.MEMBERS_PER_CORE
+    assert devices.fills_an_accelerator(enough) and not devices.fills_an_accelerator(enough - 1)
+
+
 def test_a_small_run_opens_only_the_cpu_and_imports_no_reader_of_logs():
     code = """
 import sys, jax

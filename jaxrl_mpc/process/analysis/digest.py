@@ -45,6 +45,23 @@ def values_digest(case: Model) -> str:
         return uuid.uuid4().hex
 
 
+def function_values(
+    case: Model, x: Array, u: Array, d: Array, parameters: Any, y: Array | None = None
+) -> dict[str, Array]:
+    """Evaluate each of the case's functions at one point.
+
+    The profit is taken at the outputs `y`, or else at the predicted outputs.
+    """
+    predicted = case.predict_outputs(x, u, d, parameters)
+    values = {"dynamics": case.derivative(x, u, d, parameters), "measure": predicted}
+    values["profit"] = case.profit(predicted if y is None else y, u, d)
+    if case.terminal_cost is not None:
+        values["terminal_cost"] = case.terminal_cost(x, d, case.model_parameters.build(parameters))
+    if case.stage_cost is not None:
+        values["stage_cost"] = case.stage_cost(x, u, d, case.model_parameters.build(parameters))
+    return values
+
+
 @functools.lru_cache(maxsize=32)
 def _first_seen(case: Model) -> tuple[str, str]:
     return _hashed(case, lambda function: function), _hashed(case, _with_derivatives)
@@ -70,17 +87,10 @@ def _settings(case: Model) -> Any:
 
 def _equations(case: Model, extended: Callable[[Any], Any]) -> Any:
     def values(point: Any) -> Float[Array, " values"]:
-        x, u, d, y, model = point
-        found = [case.derivative(x, u, d, model), case.predict_outputs(x, u, d, model)]
-        found.append(case.profit(y, u, d))
-        if case.terminal_cost is not None:
-            found.append(case.terminal_cost(x, d, case.model_parameters.build(model)))
-        if case.stage_cost is not None:
-            found.append(case.stage_cost(x, u, d, case.model_parameters.build(model)))
-        return jnp.concatenate([jnp.ravel(value) for value in found])
+        return jnp.concatenate([jnp.ravel(v) for v in function_values(case, *point).values()])
 
     signals = (case.start_state, case.start_inputs, case.start_disturbances)
-    point = (*signals, np.ones(len(case.outputs)), case.model_parameters.start)
+    point = (*signals, case.model_parameters.start, np.ones(len(case.outputs)))
     return describe_function(extended(values), point)
 
 
