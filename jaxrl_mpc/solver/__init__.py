@@ -4,9 +4,9 @@ from jaxrl_mpc.solver.derivatives.gradient_check import GradientReport, check_gr
 from jaxrl_mpc.solver.nlp import Solution, solve_nlp
 from jaxrl_mpc.solver.ocp import solve_ocp
 from jaxrl_mpc.solver.options import SolverOptions
-from jaxrl_mpc.solver.program import select
 from jaxrl_mpc.solver.status import Status
 from jaxrl_mpc.solver.transcription import ControlProblem, ControlSolution, solve_control
+from jaxrl_mpc.xla.batching import select
 
 __all__ = [
     "ControlProblem",

@@ -15,7 +15,7 @@ import optimistix
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrl_mpc.solver.equations import Residual, Root, Vector, find_root
-from jaxrl_mpc.solver.program import select
+from jaxrl_mpc.xla.batching import select
 
 _MOST_STRIDES = 200
 _SHORT_STRIDE, _LEAST_STRIDE = 2.0**-6, 2.0**-30

@@ -337,11 +337,6 @@ def ordinary_size(w: Variables) -> Variables:
     return jnp.where(jnp.abs(w) <= ORDINARY, jnp.maximum(1.0, jnp.abs(w)), 1.0)
 
 
-def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:
-    """`jnp.where` over pytrees."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
-
-
 def same_kind(one: Any, other: Any) -> bool:
     """Whether two pytrees have the same structure, shapes and types."""
     kinds = ([(x.shape, x.dtype) for x in jax.tree.leaves(tree)] for tree in (one, other))

@@ -32,10 +32,9 @@ from jaxrl_mpc.solver.program import (
     Units,
     Variables,
     same_kind,
-    select,
 )
 from jaxrl_mpc.solver.status import Status
-from jaxrl_mpc.xla.batching import batched, seldom
+from jaxrl_mpc.xla.batching import batched, seldom, select
 from jaxrl_mpc.xla.native import one_kernel
 from jaxrl_mpc.xla.outlining import outlined
 from jaxrl_mpc.xla.reductions import totals

@@ -34,8 +34,9 @@ def _over_batch(size: int, batched: list[bool], flags: Array) -> tuple[Flag, boo
     return _any_member(jnp.any(flags)), False
 
 
-def _select(condition: Flag, chosen: Result, otherwise: Result) -> Result:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
 def branch(
@@ -47,7 +48,7 @@ def branch(
     usual = otherwise(*operands)
 
     def mixed() -> Result:
-        return _select(condition, chosen(*operands), usual)
+        return select(condition, chosen(*operands), usual)
 
     return jax.lax.cond(_any_member(condition), mixed, lambda: usual)
 
@@ -58,7 +59,7 @@ def either(
     """`branch`, where `chosen` costs a batch less than the host's wait for the condition."""
     if not portable():
         return jax.lax.cond(condition, chosen, otherwise)
-    return _select(condition, chosen(), otherwise())
+    return select(condition, chosen(), otherwise())
 
 
 def seldom(condition: Flag, change: Callable[[Flag, Result], Result], usual: Result) -> Result:
@@ -89,7 +90,7 @@ def repeat_exactly(
 ) -> Any:
     """`repeat` for at most so many `trips`. All of them run, so the host never waits."""
     return jax.lax.fori_loop(
-        0, trips, lambda _, carry: _select(goes_on(carry), body(carry), carry), start
+        0, trips, lambda _, carry: select(goes_on(carry), body(carry), carry), start
     )
 
 

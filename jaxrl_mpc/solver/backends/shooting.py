@@ -34,9 +34,9 @@ from jaxrl_mpc.solver.program import (
     farther_bound,
     largest,
     same_kind,
-    select,
 )
 from jaxrl_mpc.solver.stability import contracts
+from jaxrl_mpc.xla.batching import select
 from jaxrl_mpc.xla.eager import traced_once
 from jaxrl_mpc.xla.kernels import portable
 from jaxrl_mpc.xla.native import one_kernel

@@ -27,8 +27,8 @@ from jaxrl_mpc.solver.program import (
     Units,
     Variables,
     least_dual_shift,
-    select,
 )
+from jaxrl_mpc.xla.batching import select
 from jaxrl_mpc.xla.kernels import using
 from jaxrl_mpc.xla.native import one_kernel
 

@@ -41,11 +41,10 @@ from jaxrl_mpc.solver.program import (
     Variables,
     largest,
     ordinary_size,
-    select,
     shrunk,
 )
 from jaxrl_mpc.solver.status import RUNNING, Status
-from jaxrl_mpc.xla.batching import branch
+from jaxrl_mpc.xla.batching import branch, select
 from jaxrl_mpc.xla.kernels import portable
 from jaxrl_mpc.xla.reductions import shared, totals
 

@@ -20,8 +20,8 @@ from jaxrl_mpc.solver.program import (
     Scalar,
     Units,
     Variables,
-    select,
 )
+from jaxrl_mpc.xla.batching import select
 
 # In the user's units, anything smaller is taken for a zero with rounding errors.
 _NOISE, _CONSTANT_ROW_NOISE = ByPrecision(1e-13, 1e-6), ByPrecision(1e-11, 1e-5)

@@ -41,10 +41,9 @@ from jaxrl_mpc.solver.program import (
     Scalar,
     Units,
     Variables,
-    select,
 )
 from jaxrl_mpc.solver.status import RUNNING, Status
-from jaxrl_mpc.xla.batching import branch, repeat
+from jaxrl_mpc.xla.batching import branch, repeat, select
 from jaxrl_mpc.xla.native import one_kernel
 
 _MOST_RESCALINGS = 6

@@ -17,9 +17,9 @@ from jaxrl_mpc.solver.iteration.optimality import measure
 from jaxrl_mpc.solver.iteration.result import Count, Kept, Result, Start, Termination
 from jaxrl_mpc.solver.iteration.scaling import change_of_units, differs, scaled
 from jaxrl_mpc.solver.precision import in_float32
-from jaxrl_mpc.solver.program import Flag, Linearization, Program, Rows, Scalar, Units, select
+from jaxrl_mpc.solver.program import Flag, Linearization, Program, Rows, Scalar, Units
 from jaxrl_mpc.solver.status import Status
-from jaxrl_mpc.xla.batching import either, repeat, repeat_exactly
+from jaxrl_mpc.xla.batching import either, repeat, repeat_exactly, select
 from jaxrl_mpc.xla.deferring import deferred
 
 _MOST_ROUNDS = 4
