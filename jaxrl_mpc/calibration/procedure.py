@@ -16,7 +16,7 @@ from jaxrl_mpc.calibration.uncertainty import CONFIDENCE
 from jaxrl_mpc.control.policy import plain_policy
 from jaxrl_mpc.logs.log import Log, LogError
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.process.unmeasured import doubt_about, unmeasured
+from jaxrl_mpc.process.unmeasured import disturbance_prior, unmeasured
 from jaxrl_mpc.xla.devices import on_cpu
 
 _BLOWN_UP = 1e50
@@ -65,7 +65,9 @@ def calibrate(
         _check_finite(model, stretch, logs[stretch.log_index])
 
     # A state declared free of noise still needs a level to search from.
-    process = np.append(policy.process_noise[: len(case.states)], doubt_about(case.model).drift)
+    process = np.append(
+        policy.process_noise[: len(case.states)], disturbance_prior(case.model).drift
+    )
     process = np.maximum(process, 1e-9 * state_scale)
     sensors = np.asarray(policy.measurement_noise)
     # On matrices this narrow, BLAS threads only spin: six times slower on a busy machine.

@@ -17,7 +17,7 @@ from jaxrl_mpc.process.dead_time import DelayLines
 from jaxrl_mpc.process.integration.integrators import Explicit
 from jaxrl_mpc.process.model import PLAIN_STEPS, Disturbances, IntegratedModel, States
 from jaxrl_mpc.process.model_parameters import ModelValues
-from jaxrl_mpc.process.unmeasured import doubt_about, unmeasured
+from jaxrl_mpc.process.unmeasured import disturbance_prior, unmeasured
 
 Vector = TypeVar("Vector", np.ndarray, Array)
 
@@ -75,7 +75,7 @@ class Model:
     @property
     def state_scale(self) -> Float[np.ndarray, " states"]:
         state_spreads = measure_scales(self.case).states[: len(self.case.states)]
-        return np.append(state_spreads, doubt_about(self.case.model).size)
+        return np.append(state_spreads, disturbance_prior(self.case.model).size)
 
     def flatten(self, values: Mapping[str, np.ndarray]) -> Float[np.ndarray, " parameters"]:
         return np.concatenate([np.zeros(0), *(np.ravel(values[name]) for name in self.names)])

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrl_mpc.control.design import design_of
-from jaxrl_mpc.control.edits import Edits, alike, as_learned, edits_since, numbers
+from jaxrl_mpc.control.edits import Edits, alike, edits_since, numbers, with_former_values
 from jaxrl_mpc.control.horizon import horizon_for
-from jaxrl_mpc.control.origin import KINDS, TUNED, WEIGHTS, Origin, explicit_steps, users_model
+from jaxrl_mpc.control.origin import KINDS, TUNED, WEIGHTS, Origin, explicit_steps, undelayed_model
 from jaxrl_mpc.control.policy import Policy, completed, flattened, modifying_states, plain_policy
 from jaxrl_mpc.process.analysis.sparsity import find_sparsity
 from jaxrl_mpc.process.analysis.stiffness import choose_integrator
@@ -142,7 +142,7 @@ def _require_transferable(model: Model, edits: Edits, policy: Policy) -> None:
     steps = explicit_steps(model)
     if steps < numbers(old["explicit_steps"], np.inf) and not traced(theta.model):
         with jax.core.eval_context():
-            fitted = users_model(as_learned(model, theta.model, {}))
+            fitted = undelayed_model(with_former_values(model, theta.model, {}))
             needed = choose_integrator([fitted], int(steps), only_if_stable=True)
         if needed != model.integrator:
             raise ValueError(
@@ -199,7 +199,7 @@ def _with_defaults(model: Model, edits: Edits, policy: Policy, xp: Any) -> Polic
     old, new = (
         {k: numbers(v) for k, v in record["defaults"].items()} for record in (edits.old, edits.new)
     )
-    described, theta, tuning = users_model(model), policy.parameters, policy.tuning
+    described, theta, tuning = undelayed_model(model), policy.parameters, policy.tuning
     names = edits.old["signature"]["soft_limits"]
     rows = np.array(
         [names.index(n) if n in names else len(names) for n in model.soft_limits.names], int

@@ -154,7 +154,7 @@ def design_for(model: Model, values: dict[str, np.ndarray], given_share: float =
     )
     probe = first_probe(profit_noise, scales.profit, steps, PAYBACK)
     # A stage of a large model is dear, and the terminal value does nearly as well.
-    longest = _HORIZONS[0] if model.own_states > LARGE else _HORIZONS[1]
+    longest = _HORIZONS[0] if model.declared_states > LARGE else _HORIZONS[1]
     horizon = int(np.clip(math.ceil(_HORIZON_REACH * slowest), _HORIZONS[0], longest))
     tuning: Any = (
         terminal_weight,

@@ -98,7 +98,7 @@ def _edits(old: Record, model: Model) -> Edits | None:
     # The policy keeps the parameters and the noise that it started from, as calibrated.
     kept = {key: old["settings"][key] for key in old["before_calibration"] if key not in edited}
     moved = {name: np.clip(starts[name], *box) for name, box in bounds.items()}
-    reference = as_learned(model, starts | moved, kept)
+    reference = with_former_values(model, starts | moved, kept)
     new = old | now | {"explicit_steps": records.explicit_steps(model)}
     new["settings"] = now["settings"] | kept
     new["before_calibration"] = now["before_calibration"] | {
@@ -185,10 +185,10 @@ def _common_factor(old: np.ndarray, new: np.ndarray) -> float | None:
     return sizes[1] / sizes[0] if all(sizes) and alike(old / sizes[0], new / sizes[1]) else None
 
 
-def as_learned(model: Model, starts: Record, settings: Record) -> Model:
+def with_former_values(model: Model, starts: Record, settings: Record) -> Model:
     """The model with other starts of its parameters, and with these of its signals' settings."""
     described, known, stated = (
-        records.users_model(model),
+        records.undelayed_model(model),
         model.model_parameters,
         records.settings(model),
     )

@@ -12,8 +12,8 @@ from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.process.analysis.scales import measure_scales, sensor_noise
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
-from jaxrl_mpc.process.sensors import late_outputs, output_lines, readings_under_way
-from jaxrl_mpc.process.unmeasured import doubt_about, unmeasured, with_estimates
+from jaxrl_mpc.process.sensors import late_outputs, output_lines, shift_delayed_readings
+from jaxrl_mpc.process.unmeasured import disturbance_prior, unmeasured, with_estimates
 from jaxrl_mpc.xla.inverse import inverse
 
 _CERTAIN = 1e-3  # of a sensor's noise: that of a value that is only remembered
@@ -47,7 +47,11 @@ class Observer(Predictor):
         state = [x, lines.at_rest(self.plain.readings(x, u))]
         state += [self.disturbance[index][None] for index in hidden]
         # Nothing is known of what the plant did before, so those readings must move nothing.
-        doubts = [deviation, measure_scales(model).outputs[lines.owners], doubt_about(model).size]
+        doubts = [
+            deviation,
+            measure_scales(model).outputs[lines.owners],
+            disturbance_prior(model).size,
+        ]
         return jnp.concatenate(state), jnp.concatenate(doubts)
 
     def at(self, disturbance: Disturbances) -> "Observer":
@@ -60,11 +64,13 @@ class Observer(Predictor):
         def readings_at(share: float) -> Outputs:
             return plain.readings(end if share == 1 else plain.step(model_state, u, share), u)
 
-        return jnp.concatenate([end, readings_under_way(self.model, past, readings_at), estimates])
+        return jnp.concatenate(
+            [end, shift_delayed_readings(self.model, past, readings_at), estimates]
+        )
 
     def drift(self, x: States, u: Inputs) -> States:
         plain, model_state, past, estimates = self._split(x)
-        moved = readings_under_way(self.model, past, lambda _: plain.readings(model_state, u))
+        moved = shift_delayed_readings(self.model, past, lambda _: plain.readings(model_state, u))
         return jnp.concatenate([plain.drift(model_state, u), moved - past, 0 * estimates])
 
     def outputs(self, x: States, u: Inputs) -> Outputs:
@@ -83,7 +89,7 @@ class Observer(Predictor):
     def process_noise(self) -> Float[Array, " states"]:
         remembered = _CERTAIN * sensor_noise(self.model)[output_lines(self.model).owners]
         return jnp.concatenate(
-            [self.plain.process_noise, remembered, doubt_about(self.model).drift]
+            [self.plain.process_noise, remembered, disturbance_prior(self.model).drift]
         )
 
 

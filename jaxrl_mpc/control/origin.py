@@ -56,14 +56,14 @@ class Origin(ComparedByFields):
         return f"Origin(case={self.record['signature']['name']!r})"
 
 
-def users_model(model: Model) -> Model:
+def undelayed_model(model: Model) -> Model:
     """Without the states that stand for its inputs' past."""
     return getattr(model.model, "undelayed", model.model)
 
 
 def signature(model: Model) -> Record:
     """The names and units of the signals, and what else no policy can be carried over from."""
-    model = users_model(model)
+    model = undelayed_model(model)
     signals = {
         kind: [f"{s.name} [{s.unit}]" if s.unit else s.name for s in getattr(model, kind)]
         for kind in KINDS
@@ -83,7 +83,7 @@ def settings(model: Model) -> Record:
     return {
         f"{kind}.{signal.name}.{field.name}": getattr(signal, field.name)
         for kind in (*KINDS, "shared_limits")
-        for signal in getattr(users_model(model), kind)
+        for signal in getattr(undelayed_model(model), kind)
         for field in fields(signal)
         if field.name not in ("name", "unit", "plausible")
     }

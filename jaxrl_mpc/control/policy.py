@@ -263,7 +263,7 @@ def given_or(signals: Any, name: str, defaults: np.ndarray) -> np.ndarray:
 
 def modifying_states(model: Model) -> int:
     """How many of the first states the gains multiply. Those of a large model would be too many."""
-    return model.own_states if model.own_states <= LARGE else 0
+    return model.declared_states if model.declared_states <= LARGE else 0
 
 
 def varying_disturbances(model: Model) -> list[int]:

@@ -17,7 +17,7 @@ from jaxrl_mpc.control.policy import Policy, bare, completed, plain_policy, with
 from jaxrl_mpc.evaluation.baselines.baseline import TrainedBaseline
 from jaxrl_mpc.evaluation.oracle import credited, oracle_of
 from jaxrl_mpc.evaluation.rollout import Evaluation, Rollout, Scenario
-from jaxrl_mpc.process.analysis.scales import limit_noise, plainly_broken
+from jaxrl_mpc.process.analysis.scales import exceeds_noise, limit_noise
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.scenarios import evaluation_scenario
 from jaxrl_mpc.xla.devices import for_batch
@@ -107,7 +107,7 @@ class Comparison:
         limits = self.case.truth.soft_limits
         violations = np.stack([run.trajectory.limit_violations for run in runs])
         largest = violations.max(axis=(0, 1))
-        samples = plainly_broken(self.case.oracle, violations).sum(axis=1).max(axis=0)
+        samples = exceeds_noise(self.case.oracle, violations).sum(axis=1).max(axis=0)
         return {
             limits.names[row]: {
                 "violation": float(largest[row]),

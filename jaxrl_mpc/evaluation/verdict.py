@@ -8,7 +8,7 @@ from scipy import stats
 from jaxrl_mpc.evaluation.comparison import Comparison
 from jaxrl_mpc.evaluation.oracle import credited
 from jaxrl_mpc.evaluation.rollout import Evaluation, last_quarter
-from jaxrl_mpc.process.analysis.scales import limit_noise, plainly_broken
+from jaxrl_mpc.process.analysis.scales import exceeds_noise, limit_noise
 from jaxrl_mpc.process.case import Case
 
 _BATCHES = 10
@@ -101,7 +101,7 @@ class _Kept(NamedTuple):
 
 def _limits_kept(case: Case, run: Evaluation) -> _Kept:
     limits, violations = case.truth.soft_limits, run.trajectory.limit_violations
-    broken = plainly_broken(case.oracle, violations)
+    broken = exceeds_noise(case.oracle, violations)
     if not broken.any():
         return _Kept("keeps the limits", always=True)
     lasts = last_quarter(broken).any()
@@ -144,7 +144,7 @@ def comparison_warnings(case: Case, comparison: Comparison) -> list[str]:
     limits = case.truth.soft_limits
     for name, runs in comparison.evaluations.items():
         settled = np.max([last_quarter(run.trajectory.limit_violations) for run in runs], (0, 1))
-        for row in np.flatnonzero(plainly_broken(case.oracle, settled)):
+        for row in np.flatnonzero(exceeds_noise(case.oracle, settled)):
             signal = limits.signals[row]
             remedy = _REMEDIES.get(name, f"train longer, or set back_off for {signal.name}")
             found.append(

@@ -26,7 +26,7 @@ from jaxrl_mpc.learning.online import OnlineLearner
 from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.learning.training import Trainer, TrainingState
-from jaxrl_mpc.process.analysis.scales import plainly_broken
+from jaxrl_mpc.process.analysis.scales import exceeds_noise
 from jaxrl_mpc.process.case import Case
 
 _TRAINING_STREAM, _COMPARISON_STREAM = 2, 3
@@ -131,7 +131,7 @@ class EnvTrainer(Trainer):
             )
         profit = rows.profit[: steps - lost].sum()
         charge = np.sum(rows.limit_violations @ design_of(self.case).validation_price)
-        broken = plainly_broken(self.case.oracle, rows.limit_violations)
+        broken = exceeds_noise(self.case.oracle, rows.limit_violations)
         sums: Any = {
             "steps": steps,
             "valid_steps": episode.lessons,

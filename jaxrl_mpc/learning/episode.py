@@ -19,7 +19,7 @@ from jaxrl_mpc.learning.agent import CaseAgent
 from jaxrl_mpc.learning.algorithm import Algorithm
 from jaxrl_mpc.learning.plant import CaseEnvironment
 from jaxrl_mpc.learning.rules.rule import Learner
-from jaxrl_mpc.process.analysis.scales import plainly_broken
+from jaxrl_mpc.process.analysis.scales import exceeds_noise
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.integration.simulation import plant_size, true_values
 from jaxrl_mpc.process.model import Inputs, States
@@ -153,7 +153,7 @@ def _sums_of(case: Case, learner: Learner, run: Any, cost: Array, lesson: Lesson
     sample, controller = run.state.sample, run.controller
     lost, has_td = ~jnp.isfinite(sample.profit), lesson.valid & jnp.isfinite(lesson.td_error)
     td_error = jnp.where(has_td, lesson.td_error, 0.0)
-    broken = plainly_broken(case.oracle, sample.limit_violations)
+    broken = exceeds_noise(case.oracle, sample.limit_violations)
     return EpisodeSums(
         steps=jnp.ones((), int),
         valid_steps=lesson.valid.astype(int),

@@ -5,7 +5,7 @@ import numpy as np
 from jaxrl_mpc.control.design import default_horizon, design_of
 from jaxrl_mpc.control.policy import Policy, back_off
 from jaxrl_mpc.learning.settings import TrainingSettings
-from jaxrl_mpc.process.analysis.response import grows
+from jaxrl_mpc.process.analysis.response import is_unstable
 from jaxrl_mpc.process.integration.integrators import Explicit
 from jaxrl_mpc.process.model import PLAIN_STEPS, Model
 
@@ -17,7 +17,7 @@ def explain_choices(model: Model, settings: TrainingSettings, policy: Policy) ->
     design, limits = design_of(model), model.soft_limits
     slowest, seconds = design.time_constant, design.time_constant * model.sample_time
     rates = np.linalg.eigvals(np.nan_to_num(design.optimum.drift[:, : len(model.model.states)]))
-    unstable = ", and it is unstable at its optimum" * grows(model, rates)
+    unstable = ", and it is unstable at its optimum" * is_unstable(model, rates)
 
     def why(name: str, value: float, reason: str) -> str:
         return f"{name} = {value:.10g}: {reason if value == getattr(design, name) else 'as given'}"

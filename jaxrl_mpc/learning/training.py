@@ -24,7 +24,7 @@ from jaxrl_mpc.learning.rules.optimizers import Optimizers
 from jaxrl_mpc.learning.rules.rule import Learner, Rule
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.process.analysis.checks import check_case
-from jaxrl_mpc.process.analysis.sharing import simulated_alike
+from jaxrl_mpc.process.analysis.sharing import equivalent_case
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.integration.simulation import true_values
 from jaxrl_mpc.process.model_parameters import ModelValues
@@ -90,7 +90,7 @@ class Trainer:
     ) -> None:
         check_case(case)
         _ = case.truth  # Fails now if there is no plant to train on.
-        self._given_case, self.case = case, simulated_alike(case)
+        self._given_case, self.case = case, equivalent_case(case)
         self.recipe = recipe = Recipe.of(self.case, settings, **parts)
         self.settings, self.algorithm = recipe.settings, recipe.algorithm
         values = checked_values(case, plant)

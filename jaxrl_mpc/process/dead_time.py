@@ -79,7 +79,7 @@ class DelayedModel(Model):
         return self.undelayed.integrator
 
     @property
-    def own_states(self) -> int:
+    def declared_states(self) -> int:
         return len(self.undelayed.states)
 
     @property
@@ -87,10 +87,10 @@ class DelayedModel(Model):
         return np.append(self.undelayed.costate_lag, np.ones(len(self.lines)))
 
     def _split(self, x: States) -> tuple[States, Past]:
-        return x[: self.own_states], x[self.own_states :]
+        return x[: self.declared_states], x[self.declared_states :]
 
     def with_past(self, x: States, u: Inputs) -> States:
-        return jnp.concatenate([x[: self.own_states], self.lines.at_rest(u)])
+        return jnp.concatenate([x[: self.declared_states], self.lines.at_rest(u)])
 
     def inputs_before(self, x: States, u: Inputs) -> Inputs:
         return self.lines.oldest(self._split(x)[1], u)
@@ -123,7 +123,7 @@ class DelayedModel(Model):
         share: float = 1.0,
     ) -> States:
         (undelayed_state, past), advance = self._split(x), self.undelayed.predict_state
-        bias = None if bias is None else bias[: self.own_states]
+        bias = None if bias is None else bias[: self.declared_states]
         if self.step is not None:
             undelayed_state = advance(
                 undelayed_state, self.inputs_after(x, u), d, model, bias, share

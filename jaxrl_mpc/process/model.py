@@ -191,14 +191,14 @@ class Model:
         return np.reshape([signal.span for signal in self.disturbances], (-1, 2)).T
 
     @property
-    def own_states(self) -> int:
+    def declared_states(self) -> int:
         """How many of the states are the user's. They come first."""
         return len(self.states)
 
     @property
     def dynamic(self) -> Bool[np.ndarray, " states"]:
         """Which states have a balance of their own, which the model may have wrong."""
-        is_declared = np.arange(len(self.states)) < self.own_states
+        is_declared = np.arange(len(self.states)) < self.declared_states
         return is_declared & np.array([not signal.algebraic for signal in self.states])
 
     @property
@@ -241,8 +241,6 @@ class Model:
         if solved is x:
             return rate
         return jnp.where(self.dynamic, rate, (solved - x) / self.sample_time)
-
-    slope = derivative  # Its first name, which programs may use.
 
     def predict_outputs(self, x: States, u: Inputs, d: Disturbances, model: ModelValues) -> Outputs:
         x, p = self._consistent(x, u, d, model), self.model_parameters.build(model)

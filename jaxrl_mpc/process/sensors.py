@@ -18,7 +18,9 @@ def output_lines(model: Model) -> DelayLines:
     return DelayLines(model.outputs, model.sample_time)
 
 
-def readings_under_way(model: Model, past: Past, outputs_at: Callable[[float], Outputs]) -> Past:
+def shift_delayed_readings(
+    model: Model, past: Past, outputs_at: Callable[[float], Outputs]
+) -> Past:
     """`past` one sample later. `outputs_at` gives the outputs after a share of that sample."""
     lines = output_lines(model)
     if not len(lines):

@@ -41,7 +41,7 @@ def with_starts(model: Model, d: Float[ArrayLike, "... _"]) -> Float[np.ndarray,
     return np.where(unknown, np.broadcast_to(model.start_disturbances, d.shape), d)
 
 
-class Doubt(NamedTuple):
+class DisturbancePrior(NamedTuple):
     """For each unmeasured disturbance: how far off it may be, and its change per sample."""
 
     size: Float[np.ndarray, " unmeasured"]
@@ -49,7 +49,7 @@ class Doubt(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def doubt_about(model: Model) -> Doubt:
+def disturbance_prior(model: Model) -> DisturbancePrior:
     """Raises `ValueError` for a disturbance that no output shows."""
     sizes, drifts = [], []
     for index in unmeasured(model):
@@ -63,7 +63,7 @@ def doubt_about(model: Model) -> Doubt:
         size = np.ptp(signal.span) or _SHARE_OF_SPREAD / np.max(gains / scales.outputs)
         sizes.append(size)
         drifts.append(signal.drift or _DRIFT * size * min(_QUICK / scales.time_constant, 1) ** 0.5)
-    return Doubt(np.array(sizes), np.array(drifts))
+    return DisturbancePrior(np.array(sizes), np.array(drifts))
 
 
 def _gains(model: Model, index: int) -> Float[np.ndarray, " outputs"]:

@@ -75,13 +75,13 @@ def test_a_case_with_other_true_parameters_shares_the_programs(monkeypatch):
 
 
 def test_a_case_whose_data_changed_in_place_shares_nothing():
-    from jaxrl_mpc.process.analysis.sharing import simulated_alike
+    from jaxrl_mpc.process.analysis.sharing import equivalent_case
 
     price = [2.0]
     first = replace(TANK, profit=lambda y, u, d: price[0] * y[0] - u[0] ** 2)
-    assert simulated_alike(first) is first is simulated_alike(replace(first, plant=Plant()))
+    assert equivalent_case(first) is first is equivalent_case(replace(first, plant=Plant()))
     price[0] = 3.0
-    assert simulated_alike(replace(first, plant=Plant())) is not first
+    assert equivalent_case(replace(first, plant=Plant())) is not first
 
 
 @pytest.mark.slow

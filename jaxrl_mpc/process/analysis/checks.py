@@ -12,13 +12,13 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from jaxrl_mpc.process.analysis.response import find_rest, response_of
-from jaxrl_mpc.process.analysis.stiffness import advised, excursions, rates_at, steady_points
+from jaxrl_mpc.process.analysis.stiffness import advised_steps, excursions, rates_at, steady_points
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.integration.integrators import Explicit
 from jaxrl_mpc.process.integration.roots import as_written
 from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.process.scenarios import evaluation_scenario
-from jaxrl_mpc.process.unmeasured import doubt_about
+from jaxrl_mpc.process.unmeasured import disturbance_prior
 from jaxrl_mpc.solver.precision import require_float64
 from jaxrl_mpc.solver.stability import stability_limit
 from jaxrl_mpc.xla.devices import on_cpu
@@ -37,7 +37,7 @@ def check_case(case: Case) -> None:
         _check_shapes(case.oracle, "the plant's oracle_")
         _check_process_noise(case)
     _Equations(case.undelayed, "the model").check()
-    doubt_about(case.model)
+    disturbance_prior(case.model)
     if case.scenario is not None:
         evaluation_scenario(case)
     if case.plant is not None:
@@ -225,7 +225,7 @@ class _Equations:
                 raise self.fault(
                     f"the {type(solver).__name__} step of {case.sample_time / steps:g} s is too "
                     f"long for {self.label}'s time constant of {case.sample_time / fastest:.3g} s "
-                    f"at {self.point(u, d)}: set substeps={advised(fastest, solver)}, "
+                    f"at {self.point(u, d)}: set substeps={advised_steps(fastest, solver)}, "
                     "or leave substeps out"
                 )
 

@@ -46,7 +46,7 @@ class Response:
         self.model, self.size = model, len(model.states)
         held = model.start_inputs, model.start_disturbances, model.model_parameters.start
         if fault := algebraic_fault(
-            model.states[: model.own_states],
+            model.states[: model.declared_states],
             lambda x: model.equations(x, *jax.tree.map(jnp.asarray, held)),
         ):
             raise ValueError(f"{model.name}: {fault}")
@@ -135,11 +135,11 @@ def find_rest(model: Model) -> Rest:
         return Rest(model.start_state, False)
     rates = np.linalg.eigvals(response.state_matrix(path.states[-1], u, d))
     return Rest(
-        path.states[-1], bool(np.all(np.abs(rates) > _NEUTRAL())) and not grows(model, rates)
+        path.states[-1], bool(np.all(np.abs(rates) > _NEUTRAL())) and not is_unstable(model, rates)
     )
 
 
-def grows(model: Model, rates: np.ndarray) -> bool:
+def is_unstable(model: Model, rates: np.ndarray) -> bool:
     """Whether these eigenvalues of its drift make a model unstable."""
     return bool(
         np.any((np.real(rates) if model.step is None else np.abs(1 + rates) - 1) > _NEUTRAL())
@@ -162,7 +162,7 @@ def _unstable_rest_near(response: Response, path: Path) -> Vector | None:
                 return None
             if np.all(np.abs(step) <= _NEWTON_TOLERANCE() * near):
                 close = np.all(np.abs(x - model.start_state) <= near)
-                return x if close and grows(model, np.linalg.eigvals(matrix)) else None
+                return x if close and is_unstable(model, np.linalg.eigvals(matrix)) else None
     return None
 
 

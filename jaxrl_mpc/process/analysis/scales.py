@@ -98,7 +98,7 @@ def limit_noise(model: Model) -> Float[np.ndarray, " limits"]:
     return np.abs(model.model.soft_limits.selection) @ noise
 
 
-def plainly_broken(model: Model, violations: Any) -> Any:
+def exceeds_noise(model: Model, violations: Any) -> Any:
     """Which `violations` of the soft limits, along a last axis, are more than their noise hides."""
     return violations > _TOLERATED * limit_noise(model).reshape(*[1] * (violations.ndim - 1), -1)
 

@@ -15,7 +15,7 @@ from jaxrl_mpc.process.integration.simulation import start_plant
 _recent: collections.deque[tuple[Case, str]] = collections.deque(maxlen=32)
 
 
-def simulated_alike(case: Case) -> Case:
+def equivalent_case(case: Case) -> Case:
     """An earlier case whose compiled programs also serve this one, or else this one."""
     known = list(_recent)
     if any(other is case for other, _ in known):

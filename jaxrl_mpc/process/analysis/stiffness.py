@@ -99,7 +99,7 @@ def _rates_met(model: Model, ways: list[Excursion]) -> Float[np.ndarray, " rates
     return np.concatenate([rates_at(model, *point, centre) for point in points])
 
 
-def advised(fastest: float, solver: Solver) -> int:
+def advised_steps(fastest: float, solver: Solver) -> int:
     """An explicit solver's steps per sample, well within its stability at this rate per sample."""
     return math.ceil(fastest / (_RK4_ADVISED * (stability_limit(solver) / _RK4_STABLE)))
 
@@ -129,7 +129,9 @@ def choose_integrator(
         )
     fastest, steps = np.abs(rates).max(initial=0.0), given or PLAIN_STEPS
     if solver is not None:
-        steps = steps if fastest <= stability_limit(solver) * steps else advised(fastest, solver)
+        steps = (
+            steps if fastest <= stability_limit(solver) * steps else advised_steps(fastest, solver)
+        )
         if steps <= max(_MOST_STEPS_IF_GROWING, given or 0):
             return Explicit(steps, solver)
         if not only_if_stable:

@@ -20,7 +20,7 @@ from jaxrl_mpc.process.integration.integrators import Rate, Sizes
 from jaxrl_mpc.process.integration.rosenbrock import integrate_stiff
 from jaxrl_mpc.process.model import Disturbances, Inputs, IntegratedModel, Model, Outputs, States
 from jaxrl_mpc.process.model_parameters import ModelValues, flat_values
-from jaxrl_mpc.process.sensors import output_lines, readings_under_way, sampled_outputs
+from jaxrl_mpc.process.sensors import output_lines, sampled_outputs, shift_delayed_readings
 from jaxrl_mpc.process.unmeasured import unmeasured
 
 _SAMPLES_TO_SETTLE = 1e5
@@ -164,7 +164,7 @@ def sample_plant(
             return outputs
         return plant.predict_outputs(plant.predict_state(before, *given, share=share), *given)
 
-    past = readings_under_way(case.model, past, outputs_at)
+    past = shift_delayed_readings(case.model, past, outputs_at)
     measured = lines.oldest(past, outputs) if len(lines) else outputs
     sensors = np.array([signal.noise for signal in case.outputs])
     measured += sensors * noise[u.size : u.size + sensors.size]
