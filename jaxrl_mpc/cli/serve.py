@@ -1,4 +1,4 @@
-"""`serve` and `serve-plant`."""
+"""The commands `serve` and `serve-plant`."""
 
 import contextlib
 import logging
@@ -41,7 +41,8 @@ def serve(
         bool, typer.Option("--write", help="Write the inputs and the heartbeat to the plant.")
     ] = False,
     log: Annotated[
-        Path | None, typer.Option(metavar="FILE.csv", help="Record to a new file, or in a folder.")
+        Path | None,
+        typer.Option(metavar="FILE.csv", help="Log to this new file or in this folder."),
     ] = None,
     learn: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Go on learning, and save the policy here.")
@@ -50,7 +51,7 @@ def serve(
         bool, typer.Option("--explore", help="Vary the inputs in order to learn more.")
     ] = False,
     samples: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Stop after this many.")
+        int | None, typer.Option(metavar="N", min=1, help="Stop after N samples.")
     ] = None,
     calibration: CalibrationFile = None,
     device: Device = "auto",
@@ -80,7 +81,7 @@ def serve(
     service, policy = Service(case, serving, write=write), load_policy(policy_file, case)
 
     with contextlib.ExitStack() as cleanup:
-        cleanup.enter_context(_messages())
+        cleanup.enter_context(_logging_to_console())
         recorder = log and cleanup.enter_context(contextlib.closing(Recorder(log, case)))
         _logger.info("compiling the controller")
         with stop_requests(at_once=True):
@@ -93,24 +94,26 @@ def serve(
                 explore=explore,
                 estimator=settings.training.chosen_estimator,
             )
-        keeper = learn and _PolicyKeeper(learn, case, controller)
+        saver = learn and _PolicySaver(learn, case, controller)
 
         async def main(stop: "asyncio.Event") -> None:
             def on_sample(row: "Row") -> None:
                 _show(case, row)
-                if keeper:
-                    keeper.save_if_changed()
+                if saver:
+                    saver.save_if_changed()
                 if service.statuses.total() == samples:
                     stop.set()
 
             await service.run(controller, stop, recorder=recorder, on_sample=on_sample)
 
-        _logger.info("writing to the plant" if write else "advising only; --write would act")
+        _logger.info(
+            "writing to the plant" if write else "advising only; --write would write the setpoints"
+        )
         try:
             run_until_signal(main)
         finally:
-            if keeper and service.statuses:
-                keeper.save()
+            if saver and service.statuses:
+                saver.save()
                 _logger.info("the learned policy is in %s", learn)
         if recorder and service.statuses:
             _logger.info("the log is in %s", recorder.path)
@@ -122,12 +125,12 @@ def serve_plant(
     case_name: CaseName,
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 4840,
-    speed: Annotated[float, typer.Option(help="Times faster than real time.")] = 1.0,
+    speed: Annotated[float, typer.Option(help="How many times faster than real time.")] = 1.0,
     scenario: Annotated[
         Path | None, typer.Option(metavar="LOG", help="Play this log's disturbances.")
     ] = None,
     config: Config = None,
-    seed: Annotated[int, typer.Option(min=0, help="Sets the noise.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="The seed of the noise.")] = 0,
     certificates: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Require encryption, with keys kept here.")
     ] = None,
@@ -163,29 +166,31 @@ def serve_plant(
     def announce(url: str) -> None:
         typer.echo(f"serving {case.name} at {url}, a sample every {case.sample_time / speed:g} s")
 
-    with _messages():
+    with _logging_to_console():
         run_until_signal(lambda stop: plant.run(stop, announce))
 
 
-class _PolicyKeeper:
+class _PolicySaver:
     """Saves a learning controller's policy as it changes, so that a crash loses little."""
 
     def __init__(self, path: Path, case: "Case", controller: "Controller") -> None:
         self._path, self._case, self._controller = path, case, controller
-        self._tried = None
+        self._last_attempt = None
 
     def save(self) -> None:
         from jaxrl_mpc.storage import save_policy
 
-        self._tried = self._controller.policy
-        save_policy(self._path, self._case, self._tried)
+        self._last_attempt = self._controller.policy
+        save_policy(self._path, self._case, self._last_attempt)
 
     def save_if_changed(self) -> None:
         try:
-            if self._controller.policy is not self._tried:
+            if self._controller.policy is not self._last_attempt:
                 self.save()
         except (OSError, ValueError) as error:
-            _logger.warning("the policy was not saved: %s; control goes on", console.explain(error))
+            _logger.warning(
+                "the policy was not saved: %s; control continues", console.explain(error)
+            )
 
 
 class _TimedLines(logging.Handler):
@@ -194,7 +199,7 @@ class _TimedLines(logging.Handler):
 
 
 @contextlib.contextmanager
-def _messages() -> Iterator[None]:
+def _logging_to_console() -> Iterator[None]:
     handler = _TimedLines()
     _logger.addHandler(handler)
     _logger.setLevel(logging.INFO)

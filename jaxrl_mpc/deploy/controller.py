@@ -1,4 +1,4 @@
-"""A policy at work: one measurement in, one input out."""
+"""The live controller, which turns each sample's measurements into the next inputs."""
 
 import enum
 import functools
@@ -19,9 +19,9 @@ from jaxrl_mpc.control.limit_bias import LimitBias
 from jaxrl_mpc.control.loop import Agent, LoopState
 from jaxrl_mpc.control.policy import Policy, as_arrays, bare
 from jaxrl_mpc.deploy.screening import (
-    FOLLOWING,
+    FOLLOWING_TOLERANCE,
     Fault,
-    Outlook,
+    ForecastScreen,
     Screen,
     Screened,
     as_vector,
@@ -44,13 +44,13 @@ from jaxrl_mpc.xla.eager import dispatch_inline
 from jaxrl_mpc.xla.packing import Packed, pack
 
 Loop = TypeVar("Loop", LoopState, Packed[LoopState])
-Given = ArrayLike | Mapping[str, Any] | list[Any] | tuple[Any, ...] | None
+SignalValues = ArrayLike | Mapping[str, Any] | list[Any] | tuple[Any, ...] | None
 
 _RESTART_AFTER = 3  # samples in a row at which the EKF or the ENMPC failed
-_LONGEST_COAST = 200  # samples, after which the model has come to rest anyway
+_LONGEST_GAP = 200  # missed samples that are simulated; the model is at rest after so many
 # A confirmed jump may still be a passing fault, so learning waits this many samples.
-_QUARANTINE = 30
-_EXCESS = 1e-9  # of what a shared limit's sum spans: any less is rounding
+_PAUSE_AFTER_JUMP = 30
+_EXCESS_TOLERANCE = 1e-9  # of the range of a shared limit's sum; a smaller excess is rounding
 
 
 class Status(enum.StrEnum):
@@ -63,18 +63,24 @@ class Status(enum.StrEnum):
     STANDBY = "standby"
 
 
+def degraded(status: Status) -> Status:
+    """The status after a further fault: `ok` becomes `degraded`, and any other stays."""
+    return Status.DEGRADED if status is Status.OK else status
+
+
 @dataclass(frozen=True, eq=False)
 class Decision:
-    """The inputs for the coming sample.
+    """The inputs for the coming sample, and how they were found.
 
     Attributes:
-        inputs: In the case's order and units.
-        status: Where they come from.
-        faults: By the name of a signal or a shared limit, or `ekf`, `estimator`, `rto`, `enmpc`,
-            or `NAME.forecast`.
-        state: The estimate that they were planned from, in the order of the case's states. It is
-            None until the controller has had every input and disturbance.
-        disturbances: Likewise those that they were planned for, with estimates of the unmeasured.
+        inputs: The inputs to apply, in the case's order and units.
+        status: Whether the inputs were optimized, taken from the last plan, or held.
+        faults: What is wrong at this sample. A key is the name of a signal or a shared limit, or
+            one of `ekf`, `estimator`, `rto`, `enmpc` and `NAME.forecast`.
+        state: The state estimate that the plan started from, in the order of the case's states. It
+            is None until the controller has had a value for every input and disturbance.
+        disturbances: The disturbances that the plan assumed, with estimates for the unmeasured
+            ones. It is None whenever `state` is.
     """
 
     inputs: Float[np.ndarray, " inputs"]
@@ -85,19 +91,21 @@ class Decision:
 
 
 class Controller:
-    """Runs a policy, or the policy in a file, on a live plant. Call `step` once per sample.
+    """Runs a policy on a live plant. Call `step` once per sample.
 
-    A measured bias of a soft limit is corrected, with or without learning.
-    Everything is compiled when the controller is made, so no step waits for a compile.
+    If the measurements show an offset at a soft limit, the controller corrects it, with or without
+    learning. The constructor compiles everything, so no step waits for the compiler.
 
     Args:
         case: The process. It needs no simulated plant.
         policy: A policy for this case, or the path of a policy file.
         faults: When a reading counts as faulty; by default `FaultSettings()`.
-        learn: Whether to go on learning from samples without a fault, or the settings to learn by.
-        explore: Whether to probe as training does, or the scheme to probe by. Needs `learn`.
-        estimator: In place of the one that the policy was learned with.
-        rule: In place of the one that the settings name. Needs `learn`.
+        learn: Whether to go on learning from the samples that have no fault. Give
+            `TrainingSettings` to choose how.
+        explore: Whether to probe the plant as training does. Give an `Exploration` to choose how.
+            This needs `learn`.
+        estimator: A state estimator to use in place of the one that the policy was learned with.
+        rule: A learning rule to use in place of the one that the settings name. This needs `learn`.
 
     Raises:
         ValueError: If the policy or the fault settings do not fit the case.
@@ -118,22 +126,22 @@ class Controller:
         require_float64()
         dispatch_inline()
         if explore and not learn:
-            raise ValueError("exploring is of no use without learning: pass learn=True")
+            raise ValueError("explore has no effect without learning: pass learn=True")
         if rule and not learn:
-            raise ValueError("a rule is of no use without learning: pass learn=True")
+            raise ValueError("rule has no effect without learning: pass learn=True")
         is_file = isinstance(policy, str | os.PathLike)
         policy = load_policy(os.fspath(policy), case) if is_file else checked(case, policy)
         self._case, self._explores = case, bool(explore)
         if estimator is None and isinstance(learn, TrainingSettings):
             estimator = learn.chosen_estimator
         estimating = estimator_for(policy, estimator)
-        self._last_solve = estimating.last_solve  # Equinox binds a method slowly.
+        self._last_solve = estimating.last_solve  # Bound once, since Equinox is slow at that.
         self._steps = compiled_loop(Agent(case.model, estimating))
         self._policy: Policy = as_arrays(bare(policy))
-        self._shown = self._policy, policy
+        self._reported = self._policy, policy
         self._settings = faults or FaultSettings()
         self._screen = Screen(case, self._settings)
-        self._outlook = Outlook(case, policy.horizon, self._settings)
+        self._forecasts = ForecastScreen(case, policy.horizon, self._settings)
         self._bias, self._watch = LimitBias.none(case.model, policy), SoftLimitWatch(case.model)
         self._learner = None
         if learn:
@@ -146,7 +154,7 @@ class Controller:
         self._loop: Packed[LoopState] | None = None
         self._packed_policy = jax.device_put(pack(self._policy))
         self._command, self._bounds = case.start_inputs, bounds_in_force(case, None)
-        self._origin, self._planned = self._command, False
+        self._move_origin, self._planned = self._command, False
         self._failed_plans = self._failed_samples = 0
         self._samples_until_learning = 1
         self._compile()
@@ -154,110 +162,124 @@ class Controller:
     @property
     def policy(self) -> Policy:
         """The policy in use, with all that has been learned so far."""
-        if self._shown[0] is not self._in_force:
-            self._shown = self._in_force, self._recipe.result(self._in_force)
-        return self._shown[1]
+        if self._reported[0] is not self._current_policy:
+            self._reported = self._current_policy, self._recipe.result(self._current_policy)
+        return self._reported[1]
 
     @property
-    def _in_force(self) -> Policy:
+    def _current_policy(self) -> Policy:
         return self._learner.policy if self._learner else self._policy
 
     @on_cpu
     def step(
         self,
-        outputs: Given,
-        disturbances: Given = None,
+        outputs: SignalValues,
+        disturbances: SignalValues = None,
         *,
-        applied: Given = None,
+        applied: SignalValues = None,
         age: float | Mapping[str, float] = 0.0,
         elapsed: int = 1,
         input_bounds: Mapping[str, float | tuple[float, float]] | None = None,
         forecast: Mapping[str, ArrayLike | list[float] | None] | None = None,
-        setpoints: Given = None,
+        setpoints: SignalValues = None,
     ) -> Decision:
         """Decide on the inputs for the coming sample.
 
-        Values come as a vector in the case's order or by name; None and NaN are missing.
+        Give values as a vector in the case's order, or as a mapping by name. None and NaN mean that
+        a value is missing.
 
         Args:
-            outputs: As read just now. Between the values of one with `every`, give None or go on
-                giving the last.
-            disturbances: Those that hold from now on. Unmeasured ones may be left out.
+            outputs: The measurements that were just read. For an output with `every`, give None
+                between its reports, or go on giving the last report.
+            disturbances: The disturbances from now on. Unmeasured ones may be left out.
             applied: What the inputs really were during the last sample; by default the last
                 decision.
-            age: Seconds since the readings were taken, for all outputs and disturbances or by name.
+            age: Seconds since the readings were taken. Give one number for all outputs and
+                disturbances, or a mapping by name.
             elapsed: How many sample times have passed since the last call.
-            input_bounds: What the plant lets inputs do at this sample, by name: the value of one
-                that is in manual, or (lower, upper) of one that is clamped.
-            forecast: By the name of each disturbance marked `forecast`, its values at the samples
-                after this one: at least `policy.horizon − 1` of them. One that is left out is a
-                fault, and the last one goes on.
-            setpoints: From where move limits count, if not from `applied`. Give the setpoints in
-                force where `applied` is a readback with lag, noise or bias.
+            input_bounds: Restrictions that the plant puts on inputs at this sample, by name. Give
+                the value of an input that is in manual, or (lower, upper) for one that is clamped.
+            forecast: For each disturbance that is marked `forecast`, by name, its values at the
+                samples after this one. At least `policy.horizon − 1` values are needed. A forecast
+                that is left out is a fault, and the last good one stays in use.
+            setpoints: The values from which the move limits count; by default `applied`. Give the
+                current setpoints if `applied` is a readback with lag, noise or bias.
 
         Returns:
-            Inputs within every limit that `input_bounds` leave within reach. A shared limit that
-            is out of reach is broken as little as possible, and has the fault `exceeded`.
+            A decision whose inputs meet every limit that can be met within `input_bounds`. A shared
+                limit that cannot be met is broken as little as possible, and has the fault
+                `exceeded`.
 
         Raises:
             ValueError: If an argument has a wrong shape or name, or a forecast has a gap. The
                 controller is then unchanged.
         """
         if not isinstance(elapsed, int | np.integer) or elapsed < 1:
-            raise ValueError(f"elapsed must be a whole number of samples from 1, not {elapsed!r}")
+            raise ValueError(f"elapsed must be a positive whole number of samples, not {elapsed!r}")
         bounds = bounds_in_force(self._case, input_bounds)
-        series = self._outlook.checked(forecast)
+        series = self._forecasts.checked(forecast)
         held = as_vector(setpoints, self._case.inputs, "setpoints")
         now = self._screen.take(outputs, disturbances, applied, self._command, age, elapsed)
-        ahead = self._outlook.take(series, now.disturbances, elapsed, now.faults)
+        ahead = self._forecasts.take(series, now.disturbances, elapsed, now.faults)
         obeyed = self._is_obeyed(np.where(np.isnan(held), now.applied, held), bounds)
         self._bounds = bounds
-        counts = np.isfinite(held + self._case.input_limits.max_move)
-        self._origin = np.where(counts, held, now.applied)
-        changes = {"input_bounds": bounds, "forecast": ahead, "last_input": self._origin}
+        from_setpoint = np.isfinite(held + self._case.input_limits.max_move)
+        self._move_origin = np.where(from_setpoint, held, now.applied)
+        changes = {"input_bounds": bounds, "forecast": ahead, "last_input": self._move_origin}
         decision = self._decide(now, changes, elapsed)
         if self._loop is None or not self._case.soft_limits:
             return decision
-        return self._mind_limits(self._loop, decision, now, obeyed)
+        return self._check_soft_limits(self._loop, decision, now, obeyed)
 
     def _is_obeyed(self, inputs: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]) -> bool:
-        """Whether the plant got the last plan's inputs, as far as the loops let it."""
+        """Whether every input that is not in manual or clamped followed the last plan."""
         limits = self._case.input_limits
         free = (bounds[0] == limits.lower) & (bounds[1] == limits.upper)
-        close = np.abs(inputs - self._command) <= FOLLOWING * limits.width
+        close = np.abs(inputs - self._command) <= FOLLOWING_TOLERANCE * limits.width
         return self._planned and bool(close[free].all())
 
-    def _mind_limits(
+    def _check_soft_limits(
         self, loop: Packed[LoopState], decision: Decision, now: Screened, obeyed: bool
     ) -> Decision:
-        """This comes last, since a broken limit is no reason to stop learning or exploring."""
-        self._bias = bias = self._adapted(loop, now.outputs, obeyed, now.disturbances)
+        """Update the soft limits' bias, and add a fault for each limit that stays broken.
+
+        This is the last part of a step, so that such a fault stops neither learning nor
+        exploration.
+        """
+        self._bias = bias = self._updated_bias(loop, now.outputs, obeyed, now.disturbances)
         self._planned = decision.status in (Status.OK, Status.DEGRADED)
         if not (broken := self._watch.broken(np.asarray(bias.rows / bias.deviation))):
             return decision
-        status = Status.DEGRADED if decision.status is Status.OK else decision.status
         faults = dict.fromkeys(broken, Fault.EXCEEDED) | decision.faults
-        return replace(decision, status=status, faults=faults)
+        return replace(decision, status=degraded(decision.status), faults=faults)
 
-    def _adapted(self, loop: Packed[LoopState], outputs: Any, obeyed: bool, d: Any) -> LimitBias:
-        policy = pack(self._in_force) if self._learner else self._packed_policy
+    def _updated_bias(
+        self, loop: Packed[LoopState], outputs: Any, obeyed: bool, d: Any
+    ) -> LimitBias:
+        policy = pack(self._current_policy) if self._learner else self._packed_policy
         return self._steps.adapt(True, policy, loop, pack((self._bias, outputs, obeyed, d))).tree
 
     def _decide(self, now: Screened, changes: dict[str, Any], elapsed: int) -> Decision:
-        if self._loop is not None and elapsed == 1 and self._is_routine():
+        """Update the estimate and plan, or hold the inputs if too many readings are missing.
+
+        `changes` holds new values for fields of the loop's state.
+        """
+        if self._loop is not None and elapsed == 1 and self._can_use_one_call():
             advance = functools.partial(self._advance, self._loop, now, changes)
-            self._loop = self._gated(advance, now)
-            return self._choose(self._loop.tree, now)
+            self._loop = self._without_outliers(advance, now)
+            return self._choose_inputs(self._loop.tree, now)
         if self._loop is not None:
-            loop = self._follow(self._loop.tree, now, elapsed)
+            loop = self._update_estimate(self._loop.tree, now, elapsed)
         elif now.complete:
-            loop = self._begin(now)
+            loop = self._first_estimate(now)
         else:
             return self._decision(now.resting, Status.HOLD, now)
 
         if self._screen.blind_samples > self._settings.hold_samples:
-            self._loop = pack(loop._replace(plan=np.tile(now.resting, (self._in_force.horizon, 1))))
-            self._failed_plans = self._in_force.horizon
+            self._loop = pack(
+                loop._replace(plan=np.tile(now.resting, (self._current_policy.horizon, 1)))
+            )
+            self._failed_plans = self._current_policy.horizon
             return self._decision(now.resting, Status.HOLD, now)
         if self._learner:
             explore = self._explores and not now.faults
@@ -266,48 +288,59 @@ class Controller:
             self._loop = pack(loop)
         else:
             self._loop = self._advance(pack(loop), now, changes, None)[0]
-        return self._choose(self._loop.tree, now)
+        return self._choose_inputs(self._loop.tree, now)
 
-    def _is_routine(self) -> bool:
-        """Whether nothing can come between the estimate and the decision, so one call does both."""
-        seeing = self._screen.blind_samples_at_worst <= self._settings.hold_samples
-        return seeing and not self._learner and self._failed_samples < _RESTART_AFTER
+    def _can_use_one_call(self) -> bool:
+        """Whether no hold, restart or learning step can come between the estimate and the plan.
+
+        One compiled call then computes both.
+        """
+        has_readings = self._screen.blind_samples_at_worst <= self._settings.hold_samples
+        return has_readings and not self._learner and self._failed_samples < _RESTART_AFTER
 
     def _advance(
         self, loop: Packed[LoopState], now: Screened, changes: dict[str, Any], outputs: Any
     ) -> tuple[Packed[LoopState], Any]:
-        """Take in the `outputs`, unless they are None, and decide."""
+        """Correct the estimate with `outputs`, unless they are None, and then plan."""
         fresh = outputs is not None
         sample = fresh, now.applied, now.last_disturbances, outputs if fresh else now.outputs
         given = pack((sample, now.disturbances, changes, self._bias.total))
         after, correction = self._steps.advance(self._packed_policy, loop, given)
         return after, correction.tree
 
-    def _start(self, u: Any, d: Any) -> LoopState:
-        return self._steps.start(self._in_force, u, d)._replace(input_bounds=self._bounds)
+    def _loop_at_rest(self, u: Any, d: Any) -> LoopState:
+        return self._steps.start(self._current_policy, u, d)._replace(input_bounds=self._bounds)
 
-    def _begin(self, now: Screened) -> LoopState:
-        """Start from the model at rest, as evaluation does. The outputs only prime the gate.
+    def _first_estimate(self, now: Screened) -> LoopState:
+        """Start the estimate at the model's steady state, as `evaluate` does.
 
-        Where a level or an unstable plant stands, only the outputs can tell.
+        The outputs then serve only to initialize the outlier gate. An integrating or unstable plant
+        need not be at that steady state, so there the outputs also correct the estimate.
         """
-        loop = self._start(now.applied, now.disturbances)
+        loop = self._loop_at_rest(now.applied, now.disturbances)
         corrected = self._correct(loop, now, now.disturbances)
         if not find_rest(self._case.model).attracts:
             loop = corrected
-        self._failed_plans = self._in_force.horizon  # There is no plan to fall back on yet.
+        self._failed_plans = self._current_policy.horizon  # There is no plan to fall back on yet.
         return loop
 
-    def _follow(self, before: LoopState, now: Screened, elapsed: int) -> LoopState:
+    def _update_estimate(self, before: LoopState, now: Screened, elapsed: int) -> LoopState:
         """Bring the estimate up to now, and learn from the sample if nothing was wrong with it."""
-        d, unseen = now.last_disturbances, np.full_like(now.outputs, np.nan)
-        for _ in range(min(elapsed - 1, _LONGEST_COAST)):
+        d, no_outputs = now.last_disturbances, np.full_like(now.outputs, np.nan)
+        for _ in range(min(elapsed - 1, _LONGEST_GAP)):
             before, _ = self._steps.observe_and_compare(
-                self._in_force, before, now.applied, d, unseen
+                self._current_policy, before, now.applied, d, no_outputs
             )
         loop = self._correct(before, now, d)
 
-        wait = _QUARANTINE if now.jumped else 2 if now.faults or now.repeated else int(elapsed > 1)
+        # A faulty reading spoils two transitions: the one that it ends and the one that it starts.
+        wait = (
+            _PAUSE_AFTER_JUMP
+            if now.jumped
+            else 2
+            if now.faults or now.repeated
+            else int(elapsed > 1)
+        )
         self._samples_until_learning = max(self._samples_until_learning - 1, wait)
         if self._learner and self._samples_until_learning:
             self._learner.interrupt()
@@ -316,17 +349,19 @@ class Controller:
 
         if self._failed_samples >= _RESTART_AFTER:
             # Bad data can leave the estimate where the model breaks down and cannot correct it.
-            fresh = self._start(now.applied, now.disturbances)
+            fresh = self._loop_at_rest(now.applied, now.disturbances)
             if np.isfinite(fresh.estimate.state).all():
                 loop, self._failed_samples = fresh._replace(plan=loop.plan, target=loop.target), 0
         return loop
 
     def _correct(self, loop: LoopState, now: Screened, d: Any) -> LoopState:
         observe = self._steps.observe_and_compare
-        return self._gated(functools.partial(observe, self._in_force, loop, now.applied, d), now)
+        return self._without_outliers(
+            functools.partial(observe, self._current_policy, loop, now.applied, d), now
+        )
 
-    def _gated(self, observe: Callable[[Any], tuple[Loop, Any]], now: Screened) -> Loop:
-        """What `observe` makes of the outputs, once any outliers are taken out."""
+    def _without_outliers(self, observe: Callable[[Any], tuple[Loop, Any]], now: Screened) -> Loop:
+        """Call `observe` on the outputs, and call it again without any outliers that it reveals."""
         after, correction = observe(now.outputs)
         innovation, variance = map(np.asarray, correction[:2])
         if not np.isfinite(innovation + variance).all():
@@ -338,7 +373,8 @@ class Controller:
             now.faults["estimator"] = Fault.FAILED
         return after
 
-    def _choose(self, loop: LoopState, now: Screened) -> Decision:
+    def _choose_inputs(self, loop: LoopState, now: Screened) -> Decision:
+        """Take the inputs from the new plan, or else from the last good plan, or else hold."""
         inputs, planned = np.asarray(loop.plan)[0], bool(loop.plan_ok)
         if not loop.target_ok:
             now.faults["rto"] = Fault.FAILED
@@ -347,7 +383,7 @@ class Controller:
         self._failed_samples = self._failed_samples + 1 if failed else 0
         if not planned:
             now.faults["enmpc"] = Fault.FAILED
-            if self._failed_plans >= self._in_force.horizon:
+            if self._failed_plans >= self._current_policy.horizon:
                 return self._decision(now.resting, Status.HOLD, now)
             return self._decision(inputs, Status.LAST_PLAN, now)
         if now.faults:
@@ -355,28 +391,29 @@ class Controller:
         return self._decision(np.asarray(loop.action), Status.OK, now)
 
     def _decision(self, inputs: np.ndarray, status: Status, now: Screened) -> Decision:
+        """Bring the inputs within their limits, and add a fault for each limit that is broken."""
         limits = self._case.input_limits
-        origin = now.resting if status is Status.HOLD else self._origin
+        origin = now.resting if status is Status.HOLD else self._move_origin
         self._command = self._within_limits(inputs, status, origin)
-        # An input that is found far outside its limits goes back inside them at once.
+        # An input that is over a move outside its limits returns at once, despite its move limit.
         outside = np.maximum(limits.lower - origin, origin - limits.upper) > limits.max_move
         for index in np.flatnonzero(outside & (abs(self._command - origin) > limits.max_move)):
             now.faults[self._case.inputs[int(index)].name] = Fault.EXCEEDED
-            status = Status.DEGRADED if status is Status.OK else status
+            status = degraded(status)
         excess = (limits.matrix @ self._command - limits.bound).tolist()
         spans = np.abs(limits.matrix) @ limits.width
         for name, over, span in zip(limits.names, excess, spans, strict=True):
-            if over > _EXCESS * span:
+            if over > _EXCESS_TOLERANCE * span:
                 now.faults[name] = Fault.EXCEEDED
-                status = Status.DEGRADED if status is Status.OK else status
+                status = degraded(status)
         if status is not Status.OK:
             self._samples_until_learning = max(self._samples_until_learning, 2)
         state = d = None
         if self._loop is not None:
             estimate, d = self._loop.tree.estimate.state, np.array(now.disturbances)
             state = np.array(estimate[: len(self._case.states)])
-            if hidden := unmeasured(self._case):
-                d[hidden] = estimate[-len(hidden) :]
+            if estimated := unmeasured(self._case):
+                d[estimated] = estimate[-len(estimated) :]
         return Decision(self._command.copy(), status, now.faults, state, d)
 
     def _within_limits(self, inputs: np.ndarray, status: Status, origin: np.ndarray) -> np.ndarray:
@@ -390,9 +427,9 @@ class Controller:
 
     def _compile(self) -> None:
         """Run every compiled function once, on data that is then thrown away."""
-        case, steps, policy = self._case, self._steps, self._in_force
+        case, steps, policy = self._case, self._steps, self._current_policy
         u, d, y = case.start_inputs, case.start_disturbances, np.full(len(case.outputs), np.nan)
-        loop = self._start(u, d)
+        loop = self._loop_at_rest(u, d)
         changes = {"input_bounds": self._bounds, "forecast": loop.forecast, "last_input": u}
         if self._learner:
             decided = pack(self._learner.rehearse(loop, d))
@@ -401,6 +438,6 @@ class Controller:
             decided = self._advance(pack(loop), now, changes, y)[0]
             loop = decided.tree
         if case.soft_limits:
-            self._adapted(decided, y, False, d)
+            self._updated_bias(decided, y, False, d)
         after = steps.observe_and_compare(policy, loop, u, d, y)
         jax.block_until_ready((after, steps.saturate(u), steps.saturate(u, self._bounds)))

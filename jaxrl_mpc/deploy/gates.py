@@ -1,4 +1,4 @@
-"""Checks that judge a reading by those before it."""
+"""Checks that compare a reading with the earlier readings of the same signal."""
 
 import collections
 import math
@@ -16,14 +16,19 @@ Values = Float[np.ndarray, " signals"]
 Counts = Int[np.ndarray, " signals"]
 Mask = Bool[np.ndarray, " signals"]
 
-# A noise-free signal comes to rest by changes this small, in units of the sensor's noise.
+# A signal whose last change was this small, in units of its noise, has settled and is not frozen.
 _SETTLING_CHANGE = 1e-5
 _LEAST_HISTORY, _HISTORY = 20, 200  # readings
-_LATENESS = 1.5  # of the time between lab values: one that is this late has been missed
+
+LATENESS = 1.5
+"""A periodic report counts as missed after this many times its usual interval."""
 
 
 class Scatter:
-    """The deviation of a signal's noise, which steps and trends leave alone. Zero until known."""
+    """Estimates the standard deviation of a signal's noise, robustly against steps and trends.
+
+    The estimate is zero until there are enough readings.
+    """
 
     def __init__(self) -> None:
         self._changes, self._last = collections.deque(maxlen=_HISTORY), math.nan
@@ -40,11 +45,11 @@ class Scatter:
 
 
 class RepeatCounter:
-    """Counts how often each sensor has repeated itself exactly, which a noisy one does not."""
+    """Counts each sensor's exact repeats in a row. A noisy sensor that repeats itself is frozen."""
 
     def __init__(self, outputs: Sequence[Output], exempt: Sequence[str]) -> None:
-        self._watched = np.array([s.name not in exempt and s.noise > 0 for s in outputs])
-        self._tiny = _SETTLING_CHANGE * np.array([signal.noise for signal in outputs])
+        self._checked = np.array([s.name not in exempt and s.noise > 0 for s in outputs])
+        self._settling_change = _SETTLING_CHANGE * np.array([signal.noise for signal in outputs])
         self._last = np.full(len(outputs), np.nan)
         self._settled = np.zeros(len(outputs), bool)
         self.repeats = np.zeros(len(outputs), int)
@@ -52,32 +57,32 @@ class RepeatCounter:
     def take(self, values: Values) -> None:
         present, change = ~np.isnan(values), np.abs(values - self._last)
         changed = present & (change != 0)
-        self._settled = np.where(changed, change < self._tiny, self._settled)
-        counted = present & self._watched & ~self._settled
+        self._settled = np.where(changed, change < self._settling_change, self._settled)
+        counted = present & self._checked & ~self._settled
         self.repeats = np.where(changed, 0, self.repeats + counted)
         self._last = np.where(present, values, self._last)
 
 
 class LabReports:
-    """Takes each value of an output with `every` once, whether it is held afterwards or not."""
+    """Passes on each report of an output with `every` once, even if its tag holds the value."""
 
     def __init__(self, model: Model) -> None:
         self._sampled = sampled_outputs(model)
-        self._patience = np.array(
-            [(_LATENESS * (s.every or 0) + s.delay) / model.sample_time for s in model.outputs]
+        self._overdue_after = np.array(
+            [(LATENESS * (s.every or 0) + s.delay) / model.sample_time for s in model.outputs]
         )
         self._last, self._waited = np.full(len(model.outputs), np.nan), np.zeros(len(model.outputs))
 
     def take(self, values: Values, elapsed: int) -> tuple[Mask, Mask]:
-        """Which outputs bring nothing new, and which of those are overdue."""
+        """Return which outputs have no new report, and which are overdue for one."""
         waiting = self._sampled & (np.isnan(values) | (values == self._last))
         self._last = values
         self._waited = np.where(waiting, self._waited + elapsed, 0)
-        return waiting, waiting & (self._waited > self._patience)
+        return waiting, waiting & (self._waited > self._overdue_after)
 
 
 class _Confirmation:
-    """Believes a jump once enough readings in a row have agreed on it."""
+    """Accepts a jump as real once enough readings in a row have agreed on its size."""
 
     def __init__(self, size: int, samples: int | Counts) -> None:
         self._samples = samples
@@ -85,7 +90,10 @@ class _Confirmation:
         self._streak = np.zeros(size, int)
 
     def confirms(self, jumps: Values, suspect: Mask, informative: Mask) -> Mask:
-        """A reading that is not `informative` neither adds to a streak nor ends it."""
+        """Return the signals whose jump is confirmed at this sample.
+
+        A reading that is not `informative` neither extends a run of agreeing readings nor ends it.
+        """
         if not suspect.any() and not self._streak.any():
             return suspect
         agrees = np.abs(jumps - self._last) <= np.maximum(np.abs(jumps), np.abs(self._last)) / 2
@@ -97,11 +105,12 @@ class _Confirmation:
 
 
 class InnovationGate:
-    """Finds readings that neither noise nor a wrong model explains.
+    """Finds readings that neither noise nor a model error explains.
 
-    A wrong model shows as an innovation that persists. So the gate spans from zero to the last
-    accepted innovation, and widens by as much as the prediction has moved since then. A plant
-    that is shaken scatters more than the filter expects, so the scatter that was seen counts too.
+    A model error shows as an innovation that persists. So the gate spans from zero to the last
+    accepted innovation, and widens by as much as the prediction has moved since then. A plant with
+    much process noise scatters more than the filter expects, so the gate also allows for the
+    observed scatter.
     """
 
     def __init__(self, size: int, deviations: float, confirm_samples: int | Counts) -> None:
@@ -112,38 +121,38 @@ class InnovationGate:
     def judge(
         self, measured: Values, innovation: Values, variance: Values, repeated: Mask
     ) -> tuple[Mask, bool]:
-        """The outliers, and whether a jump has just been confirmed."""
+        """Return which readings are outliers, and whether a jump has just been confirmed."""
         expected = measured - innovation
         moved = np.abs(expected - self._expected)
         margin = self._deviations * np.sqrt(np.abs(variance)) + moved
-        explained = np.clip(
+        allowed = np.clip(
             innovation, np.minimum(self._innovation, 0), np.maximum(self._innovation, 0)
         )
-        judged, suspect = np.isfinite(expected), np.abs(innovation - explained) > margin
-        for index in np.flatnonzero(judged & ~repeated).tolist():
+        present, suspect = np.isfinite(expected), np.abs(innovation - allowed) > margin
+        for index in np.flatnonzero(present & ~repeated).tolist():
             if suspect[index]:
-                seen = self._deviations * self._scatters[index].deviation + moved[index]
-                suspect[index] = abs(innovation[index] - explained[index]) > seen
+                scatter_margin = self._deviations * self._scatters[index].deviation + moved[index]
+                suspect[index] = abs(innovation[index] - allowed[index]) > scatter_margin
             self._scatters[index].add(float(innovation[index]))
-        confirmed = self._confirmation.confirms(innovation - explained, suspect, judged & ~repeated)
+        confirmed = self._confirmation.confirms(innovation - allowed, suspect, present & ~repeated)
         outliers = suspect & ~confirmed
-        self._innovation = np.where(judged & ~outliers, innovation, self._innovation)
-        self._expected = np.where(judged & ~outliers, expected, self._expected)
+        self._innovation = np.where(present & ~outliers, innovation, self._innovation)
+        self._expected = np.where(present & ~outliers, expected, self._expected)
         return outliers, bool(confirmed.any())
 
 
 class JumpGate:
-    """Finds disturbances that leap far beyond both their training range and their last value."""
+    """Finds disturbances that jump far beyond both their training range and their last value."""
 
     def __init__(self, signals: Sequence[Disturbance], confirm_samples: int) -> None:
         self._lower, self._upper = np.reshape([signal.span for signal in signals], (-1, 2)).T
         self._confirmation = _Confirmation(len(signals), confirm_samples)
 
     def judge(self, values: Values, last: Values) -> tuple[Mask, bool]:
-        """The outliers, and whether a jump has just been confirmed."""
+        """Return which readings are outliers, and whether a jump has just been confirmed."""
         margin = np.maximum(self._upper - self._lower, np.abs(last) / 2)
-        explained = np.clip(values, np.minimum(self._lower, last), np.maximum(self._upper, last))
+        allowed = np.clip(values, np.minimum(self._lower, last), np.maximum(self._upper, last))
         # A signal that is zero and has no range gives no scale to judge by.
-        suspect = (np.abs(values - explained) > margin) & (margin > 0)
-        confirmed = self._confirmation.confirms(values - explained, suspect, ~np.isnan(values))
+        suspect = (np.abs(values - allowed) > margin) & (margin > 0)
+        confirmed = self._confirmation.confirms(values - allowed, suspect, ~np.isnan(values))
         return suspect & ~confirmed, bool(confirmed.any())

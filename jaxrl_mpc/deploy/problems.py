@@ -1,4 +1,4 @@
-"""Messages about lasting problems."""
+"""Log messages about problems that last for several samples."""
 
 import logging
 
@@ -6,7 +6,7 @@ _logger = logging.getLogger(__name__)
 
 
 class Problems:
-    """Says when a problem begins and when it ends, not at every sample."""
+    """Logs a problem once when it begins or changes, and once when it ends."""
 
     def __init__(self) -> None:
         self._open: dict[str, str] = {}

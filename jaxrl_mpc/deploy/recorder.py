@@ -15,7 +15,10 @@ from jaxrl_mpc.process.case import Case
 
 
 class Row(NamedTuple):
-    """`values` are by signal name, and the inputs among them are those from this row on."""
+    """One sample of a live run.
+
+    `values` holds the signals by name. Its inputs are those that apply from this sample on.
+    """
 
     sample: int
     moment: datetime.datetime
@@ -24,14 +27,17 @@ class Row(NamedTuple):
 
 
 class Recorder:
-    """Writes a new CSV file that `read_log` reads. In a folder, the time names the file."""
+    """Writes a new CSV file that `read_log` reads.
+
+    If `path` is a folder, the file is made in that folder and named after the current time.
+    """
 
     def __init__(self, path: Path, case: Case) -> None:
         if path.is_dir():
             path = path / f"{datetime.datetime.now(datetime.UTC):%Y%m%dT%H%M%SZ}.csv"
         self.path, self._case, self.rows = path, case, 0
         self._names = [s.name for s in (*case.inputs, *case.disturbances, *case.outputs)]
-        self._waiting: Row | None = None
+        self._pending: Row | None = None
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             self._file = path.open("xb", buffering=0)
@@ -43,11 +49,11 @@ class Recorder:
         notes = ["controller.status", "controller.faults", "controller.utc"]
         header = ["time", *map(as_text, self._names), *advice, *notes]
         # Excel needs the byte-order mark to read anything beyond ASCII.
-        self._write(header, "" if "".join(header).isascii() else "\ufeff")
+        self._write(header, "utf-8" if "".join(header).isascii() else "utf-8-sig")
 
     def add(self, row: Row, applied: dict[str, float]) -> None:
-        """Write the row before this one, now that the inputs `applied` since it are known."""
-        last, self._waiting = self._waiting, row
+        """Keep `row` for later, and write the previous row with the inputs `applied` since then."""
+        last, self._pending = self._pending, row
         if last is not None:
             known = {name: x for name, x in applied.items() if row.sample == last.sample + 1}
             self._write_row(last._replace(values=last.values | known))
@@ -55,8 +61,8 @@ class Recorder:
     def close(self) -> None:
         """Write the last row. A file without rows is removed, so that its name is free again."""
         try:
-            if self._waiting is not None:
-                self._write_row(self._waiting)
+            if self._pending is not None:
+                self._write_row(self._pending)
         finally:
             self._file.close()
             if not self.rows:
@@ -76,11 +82,11 @@ class Recorder:
         )
         self.rows += 1
 
-    def _write(self, cells: list[str], prefix: str = "") -> None:
-        """A whole line or nothing, even on a full disk."""
+    def _write(self, cells: list[str], encoding: str = "utf-8") -> None:
+        """Write a whole line, or nothing if the disk is full."""
         line = io.StringIO()
         csv.writer(line, lineterminator="\n").writerow(cells)
-        data, start = (prefix + line.getvalue()).encode(), self._file.tell()
+        data, start = line.getvalue().encode(encoding), self._file.tell()
         if self._file.write(data) != len(data):
             self._file.truncate(start)
             self._file.seek(start)

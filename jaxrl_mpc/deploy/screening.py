@@ -1,4 +1,4 @@
-"""Telling faulty readings from good ones, and what stands in for the faulty."""
+"""Detection of faulty readings, and the substitutes that are used for them."""
 
 import enum
 import math
@@ -21,11 +21,13 @@ from jaxrl_mpc.process.sensors import sampled_outputs
 from jaxrl_mpc.process.signals import Signal
 from jaxrl_mpc.process.unmeasured import unmeasured
 
-FOLLOWING = 0.02  # of an input's range: an actuator this close to its command obeys it
-_HUGE = 1e30  # marks a fault even in a signal that has no range
+_HUGE = 1e30  # A larger reading is implausible, even for a signal that has no range.
+
+FOLLOWING_TOLERANCE = 0.02
+"""An actuator follows its command while it is within this share of the input's range."""
 
 NOT_DUE = object()
-"""In a list of outputs, stands for one that is between two reports, which is no fault."""
+"""In a list of outputs, this marks an analyser that is between two reports, which is no fault."""
 
 
 class Fault(enum.StrEnum):
@@ -49,25 +51,28 @@ class Fault(enum.StrEnum):
 
 @dataclass
 class Screened:
-    """One sample. A faulty output is NaN; a faulty input or disturbance has a stand-in."""
+    """One sample after screening.
+
+    A faulty output is NaN. A faulty input or disturbance has been replaced by a substitute.
+    """
 
     outputs: Values
     disturbances: Any
     last_disturbances: Any
     applied: Values
     resting: Values
-    """The inputs that change nothing. Holding a biased readback would make them creep."""
+    """The inputs for a hold. These prefer the command, since a held readback with a bias drifts."""
     faults: dict[str, Fault]
     complete: bool
-    """Whether the inputs and disturbances have all been known at some time."""
+    """Whether every input and disturbance has had a good value at some time."""
     repeated: bool
-    """Whether a sensor may be freezing."""
+    """Whether a sensor has repeated its last value exactly, and so may be frozen."""
     jumped: bool
     """Whether a jump has just been confirmed."""
 
 
 class Screen:
-    """Checks one sample after another."""
+    """Checks the readings of each sample, and remembers what it needs of the earlier ones."""
 
     def __init__(self, case: Case, settings: FaultSettings) -> None:
         self._case, self._settings = case, settings
@@ -78,13 +83,13 @@ class Screen:
         self._repeats = RepeatCounter(case.outputs, settings.may_repeat)
         self._exact = np.array([signal.noise == 0 for signal in case.outputs])
         self._reports = LabReports(case)
-        # Lab values are too rare to wait for more than a second one.
+        # Lab values are rare, so one further report is enough to confirm a jump.
         confirm = np.where(sampled_outputs(case), 1, np.inf).clip(max=settings.confirm_samples)
         self._gate = InnovationGate(len(case.outputs), settings.gate, confirm.astype(int))
         self._jumps = JumpGate(case.disturbances, settings.confirm_samples)
         self._disturbances = np.full(len(case.disturbances), np.nan)
         self._applied = np.full(len(case.inputs), np.nan)
-        self._following = np.zeros(len(case.inputs), bool)
+        self._follows_commands = np.zeros(len(case.inputs), bool)
         self._without_outputs = self._blind_before = 0
         self._without_disturbance = np.zeros(len(case.disturbances), int)
         self._started = self._awaiting_report = False
@@ -96,7 +101,7 @@ class Screen:
 
     @property
     def blind_samples_at_worst(self) -> int:
-        """Should `gate_outputs` reject all that is left of this sample."""
+        """A bound on `blind_samples` that holds even if `gate_outputs` rejects every output."""
         return max(self.blind_samples, self._blind_before + 1)
 
     def take(
@@ -108,7 +113,10 @@ class Screen:
         age: float | Mapping[str, float],
         elapsed: int = 1,
     ) -> Screened:
-        """All checks but `gate_outputs`. A malformed argument raises before anything changes."""
+        """Run every check except `gate_outputs`, which needs the estimator's prediction.
+
+        A malformed argument raises `ValueError` before anything changes.
+        """
         case, faults = self._case, {}
         y = as_vector(outputs, case.outputs, "outputs")
         d = _disturbances(case, disturbances)
@@ -140,14 +148,17 @@ class Screen:
         u = self._fill_applied(self._check(case.inputs, u, stale, faults), command)
         self._started = complete = not (np.isnan(d).any() or np.isnan(u).any())
         u = np.where(np.isnan(u), case.start_inputs, u)
-        resting, repeated = np.where(self._following, command, u), bool(self._repeats.repeats.any())
+        resting, repeated = (
+            np.where(self._follows_commands, command, u),
+            bool(self._repeats.repeats.any()),
+        )
         return Screened(y, d, last, u, resting, faults, complete, repeated, jumped)
 
     def gate_outputs(self, sample: Screened, innovation: Values, variance: Values) -> bool:
-        """Take the outliers out of the sample, and say whether there were any."""
+        """Set the sample's outliers to NaN, and return whether there were any."""
         repeated = self._repeats.repeats > 0
-        doubted = np.where(self._exact, np.nan, sample.outputs)
-        outliers, jumped = self._gate.judge(doubted, innovation, variance, repeated)
+        noisy_outputs = np.where(self._exact, np.nan, sample.outputs)
+        outliers, jumped = self._gate.judge(noisy_outputs, innovation, variance, repeated)
         sample.jumped |= jumped
         sample.outputs = _reject(
             self._case.outputs, sample.outputs, outliers, Fault.OUTLIER, sample.faults
@@ -160,6 +171,7 @@ class Screen:
         self._without_outputs = blind if np.isnan(outputs).all() else 0
 
     def _stale(self, age: float | Mapping[str, float]) -> set[str]:
+        """The names of the signals whose readings are too old."""
         case = self._case
         if isinstance(age, float) and age == 0:
             return set()
@@ -167,15 +179,16 @@ class Screen:
             age = {signal.name: age for signal in (*case.disturbances, *case.outputs)}
         _check_names("age", age, self._signals)
         oldest = self._settings.oldest(case.sample_time)
-        # A reading is as old as its dead time, and nobody reads an unmeasured disturbance.
-        grace = {signal.name: signal.delay for signal in case.outputs}
-        ages = {name: _number(seconds) - grace.get(name, 0) for name, seconds in age.items()}
-        unread = {case.disturbances[index].name for index in unmeasured(case)}
-        return {name for name, seconds in ages.items() if not seconds <= oldest} - unread
+        # A sensor's dead time does not count as age. An unmeasured disturbance is never stale.
+        dead_times = {signal.name: signal.delay for signal in case.outputs}
+        ages = {name: _number(seconds) - dead_times.get(name, 0) for name, seconds in age.items()}
+        unmeasured_names = {case.disturbances[index].name for index in unmeasured(case)}
+        return {name for name, seconds in ages.items() if not seconds <= oldest} - unmeasured_names
 
     def _check(
         self, signals: Sequence[Signal], values: Values, stale: set[str], faults: dict[str, Fault]
     ) -> Values:
+        """Record the missing, stale and implausible values in `faults`, and make them NaN."""
         checked = values.copy()
         for index, (signal, value) in enumerate(zip(signals, values.tolist(), strict=True)):
             low, high = self._ranges[signal.name]
@@ -191,28 +204,37 @@ class Screen:
         return checked
 
     def _fill_applied(self, applied: Values, command: Values) -> Values:
-        """An unknown input is taken to go on obeying its commands, or else to stay where it was."""
+        """Substitute for the inputs whose real value is unknown.
+
+        An input that was following its commands is assumed to go on doing so. Any other is assumed
+        to stay where it was.
+        """
         known = ~np.isnan(applied)
-        close = np.abs(applied - command) <= FOLLOWING * self._case.input_limits.width
-        self._following = np.where(known, close, self._following)
-        self._applied = np.where(known, applied, np.where(self._following, command, self._applied))
+        close = np.abs(applied - command) <= FOLLOWING_TOLERANCE * self._case.input_limits.width
+        self._follows_commands = np.where(known, close, self._follows_commands)
+        self._applied = np.where(
+            known, applied, np.where(self._follows_commands, command, self._applied)
+        )
         return self._applied
 
 
 def forecast_key(name: str) -> str:
-    """Under which a forecast's fault is reported."""
+    """The key under which a fault of this disturbance's forecast is reported."""
     return f"{name}.forecast"
 
 
-class Outlook:
-    """Where no good forecast comes, the last one goes on. After its end the disturbance holds."""
+class ForecastScreen:
+    """Checks the forecasts, and substitutes the last good one for a faulty one.
+
+    Beyond the end of a forecast, the disturbance is assumed to stay constant.
+    """
 
     def __init__(self, case: Case, horizon: int, settings: FaultSettings) -> None:
         self._case, self._horizon, self._settings = case, horizon, settings
-        self._kept = {column: np.zeros(0) for column in forecast_columns(case)}
+        self._last_good = {column: np.zeros(0) for column in forecast_columns(case)}
 
     def checked(self, given: Any) -> dict[str, Series]:
-        """Raises `ValueError` for a wrong name, a wrong length or a gap."""
+        """The forecasts as arrays. A wrong name, a wrong length or a gap raises `ValueError`."""
         return {
             name: checked_series(name, values, self._horizon)
             for name, values in by_name(self._case, {} if given is None else given).items()
@@ -222,22 +244,26 @@ class Outlook:
     def take(
         self, series: Mapping[str, Series], d: np.ndarray, elapsed: int, faults: dict[str, Fault]
     ) -> Float[np.ndarray, "horizon-1 forecasts"] | None:
+        """Return the forecasts to plan with, and record the faulty ones in `faults`."""
         columns, needed = [], self._horizon - 1
-        for column, kept in self._kept.items():
+        for column, last_good in self._last_good.items():
             signal = self._case.disturbances[column]
             (low, high), values = input_range(signal, self._settings), series.get(signal.name)
             if values is None or not np.all((low <= values[:needed]) & (values[:needed] <= high)):
                 fault = Fault.MISSING if values is None else Fault.IMPLAUSIBLE
-                faults[forecast_key(signal.name)], values = fault, kept[elapsed:]
-            believable = np.logical_and.accumulate((low <= values) & (values <= high))
-            self._kept[column] = values = values[believable]
+                faults[forecast_key(signal.name)], values = fault, last_good[elapsed:]
+            plausible = np.logical_and.accumulate((low <= values) & (values <= high))
+            self._last_good[column] = values = values[plausible]
             known = np.append(d[column], values)
             columns.append(known[np.minimum(1 + np.arange(needed), len(values))])
         return np.column_stack(columns) if columns else None
 
 
 def bounds_in_force(case: Case, given: Mapping[str, Any] | None) -> tuple[Values, Values]:
-    """The inputs' limits, narrowed by name. Where the two do not overlap, the given ones hold."""
+    """The inputs' lower and upper limits, narrowed by the bounds that are `given` by name.
+
+    If a given bound lies outside an input's limits, the given bound wins.
+    """
     limits = case.input_limits
     if given is None:
         return limits.lower, limits.upper
@@ -259,6 +285,7 @@ def bounds_in_force(case: Case, given: Mapping[str, Any] | None) -> tuple[Values
 def _reject(
     signals: Sequence[Signal], values: Values, faulty: Mask, fault: Fault, faults: dict[str, Fault]
 ) -> Values:
+    """Make the `faulty` values NaN, and record `fault` for each that has no fault yet."""
     if not faulty.any():
         return values
     for index in np.flatnonzero(faulty).tolist():
@@ -267,13 +294,13 @@ def _reject(
 
 
 def input_range(signal: Signal, settings: FaultSettings) -> tuple[float, float]:
-    """The values of an input or a disturbance that can be believed."""
+    """The lowest and highest plausible values of an input or a disturbance."""
     low, high = settings.plausible.get(signal.name) or plausible_range(signal, np.empty(0))
     return max(low, -_HUGE), min(high, _HUGE)
 
 
 def _plausible_ranges(case: Case) -> dict[str, tuple[float, float]]:
-    """The ranges by which logs are judged, with the model's outputs as the usual values."""
+    """The plausible range of each signal, as for a log whose outputs are typical of the model."""
     start = (case.start_state, case.start_inputs, case.start_disturbances)
     x, u, d, model = jax.tree.map(jnp.asarray, (*start, case.model_parameters.start))
     outputs = np.abs(jax.jit(case.predict_outputs)(x, u, d, model))
@@ -289,7 +316,10 @@ def _check_names(what: str, names: Iterable[str], signals: Sequence[Signal]) -> 
 
 
 def _disturbances(case: Case, given: Any) -> Values:
-    """Unmeasured ones may be left out. Their start stands in, and the loop ignores it."""
+    """All disturbances as a vector. The unmeasured ones may be left out of `given`.
+
+    An unmeasured disturbance gets its start value as a placeholder, which the controller ignores.
+    """
     measured = np.array([signal.measured for signal in case.disturbances], bool)
     is_named = hasattr(given, "keys")
     if measured.all() or is_named or np.size(np.asarray(given, object)) == measured.size:
@@ -302,7 +332,7 @@ def _disturbances(case: Case, given: Any) -> Values:
 
 
 def as_vector(given: Any, signals: Sequence[Signal], what: str) -> Values:
-    """Values in the signals' order, from a vector or a mapping. What is no number becomes NaN."""
+    """The values of a vector or a mapping in the signals' order, with NaN for any non-number."""
     names = [signal.name for signal in signals]
     if given is None:
         return np.full(len(names), np.nan)

@@ -1,4 +1,4 @@
-"""The live controller's settings: the `[serve]` table."""
+"""The live controller's settings, which are the `[serve]` table of a settings file."""
 
 import ipaddress
 from pathlib import Path
@@ -18,12 +18,15 @@ Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 
 def rehearsal_node(name: str) -> str:
-    """The node of a signal on the rehearsal server, which is also its default tag."""
+    """The node id of a signal on the rehearsal server, which is also the signal's default tag."""
     return f"ns=2;s={name}"
 
 
 def check_url(url: str) -> str:
-    """Raise `ValueError`, without quoting it, unless this is the bare address of a server."""
+    """Return `url` if it is a server's address without a login, or else raise `ValueError`.
+
+    The message does not quote the URL, which may contain a password.
+    """
     if "@" in url:
         raise ValueError(
             f"a login does not belong in the URL: set serve.user, and {PASSWORD_VARIABLE}"
@@ -38,7 +41,10 @@ def check_url(url: str) -> str:
 
 
 def _is_loopback(host: str) -> bool:
-    """No other name counts, since it may resolve otherwise at the next connection."""
+    """Whether `host` is a loopback address or `localhost`.
+
+    No other host name counts, since it may resolve to another address at the next connection.
+    """
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
@@ -51,11 +57,11 @@ class FaultSettings(BaseModel):
     Attributes:
         max_age: Seconds after which a reading is stale; by default two sample times.
         frozen_samples: How many exact repeats in a row make an output frozen.
-        may_repeat: Names of the outputs that never count as frozen: slow or coarse sensors.
+        may_repeat: The outputs that never count as frozen, such as slow or coarse sensors.
         plausible: (lowest, highest) by signal name, in the case's units. By default a signal has
-            the range by which logs are judged.
+            the same range as in the checks of a log.
         gate: How many standard deviations from its prediction make an output an outlier.
-        confirm_samples: For how many samples a jump is an outlier before it is believed.
+        confirm_samples: For how many samples a jump is an outlier before it is accepted as real.
         hold_samples: For how many samples control goes on without any output, or without one of
             the disturbances, before the inputs are held.
     """
@@ -78,26 +84,34 @@ class FaultSettings(BaseModel):
         return self
 
     def oldest(self, sample_time: float) -> float:
-        """`max_age`, or its default for a case with this `sample_time`."""
+        """The age in seconds at which a reading goes stale: `max_age`, or two sample times."""
         return self.max_age or 2 * sample_time
 
 
 class LiveTag(Tag):
-    """A signal on an OPC UA server. `name` is a node id; for an input, that of its setpoint."""
+    """Where a signal is on an OPC UA server.
 
-    readback: str | None = Field(default=None, description="Where an input's true value is read.")
-    forecast: str | None = Field(default=None, description="An array of the coming values.")
+    `name` is the signal's node id. For an input, it is the node id of the setpoint.
+    """
+
+    readback: str | None = Field(default=None, description="The node of an input's real value.")
+    forecast: str | None = Field(default=None, description="The node of the forecast's array.")
     check_age: bool = True
     every: Positive | None = Field(
         default=None, description="Seconds between an analyser's reports."
     )
     enable: str | None = Field(default=None, description="True while this input may be written.")
-    mode: str | None = Field(default=None, description="Where the mode of an input's loop is read.")
+    mode: str | None = Field(default=None, description="The node of the loop's mode.")
     remote: tuple[bool | int | str, ...] = Field(
-        default=(), description="The modes in which the loop takes our setpoint."
+        default=(), description="The modes in which the loop uses the controller's setpoint."
     )
-    track: bool = Field(default=False, description="Write the readback while the loop is not ours.")
-    tolerance: Positive | None = Field(default=None, description="Between readback and setpoint.")
+    track: bool = Field(
+        default=False,
+        description="Make the setpoint track the readback while in manual or disabled.",
+    )
+    tolerance: Positive | None = Field(
+        default=None, description="How far the readback may be from the setpoint."
+    )
 
     @field_validator("remote", mode="before")
     @classmethod
@@ -107,14 +121,14 @@ class LiveTag(Tag):
     @model_validator(mode="after")
     def _check_loop(self) -> Self:
         if self.remote and not self.mode:
-            raise ValueError("remote needs a mode tag")
+            raise ValueError("`remote` needs a `mode` tag")
         if self.track and not self.readback:
-            raise ValueError("track needs a readback")
+            raise ValueError("`track` needs a `readback` tag")
         return self
 
 
 class ServeSettings(BaseModel):
-    """How to reach the plant. The defaults suit the rehearsal server."""
+    """How to connect to the plant. The defaults suit the rehearsal server."""
 
     # An error must not repeat a password that was typed in the wrong place.
     model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
@@ -123,7 +137,9 @@ class ServeSettings(BaseModel):
     tags: dict[str, LiveTag] = Field(default={}, description="By signal name.")
     heartbeat: str = Field(default=rehearsal_node("heartbeat"), description='"" for none.')
     enable: str | None = Field(default=None, description="True while inputs may be written.")
-    follow_samples: Samples = Field(default=5, description="How long a readback may stand still.")
+    follow_samples: Samples = Field(
+        default=5, description="Samples for which a readback may not respond to its setpoint."
+    )
     timeout: float = Field(default=4.0, gt=0, lt=3600, description="Seconds for each request.")
     start_timeout: float = Field(default=60.0, ge=0, description="Seconds to find the server.")
     certificate: Path | None = None
@@ -163,22 +179,22 @@ class ServeSettings(BaseModel):
         return self
 
     def check_writing(self) -> None:
-        """Raise `ValueError` if setpoints would cross a network in the clear, unasked."""
+        """Raise `ValueError` if setpoints would cross a network unencrypted without permission."""
         host = urlsplit(self.url).hostname or ""
         if not (self.certificate or self.allow_unencrypted_write or _is_loopback(host)):
             raise ValueError(
-                f"without encryption, anyone on the way to {host} could forge readings and "
-                "setpoints: give certificate, private_key and server_certificate under [serve], "
-                "or set allow_unencrypted_write"
+                f"without encryption, anyone on the network path to {host} could forge readings "
+                "and setpoints: give certificate, private_key and server_certificate under "
+                "[serve], or set allow_unencrypted_write"
             )
 
     @property
     def fault_settings(self) -> FaultSettings:
-        """`faults`, with the plausible ranges that the tags give."""
+        """The settings in `faults`, together with the plausible ranges that the tags give."""
         ranges = {name: tag.plausible for name, tag in self.tags.items() if tag.plausible}
         return self.faults.model_copy(update={"plausible": self.faults.plausible | ranges})
 
     def relative_to(self, folder: Path) -> Self:
-        """These settings with their files looked for in `folder`."""
+        """A copy of these settings in which relative paths start from `folder`."""
         files = {name: folder / file.expanduser() for name, file in self if isinstance(file, Path)}
         return self.model_copy(update=files)

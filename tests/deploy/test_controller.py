@@ -9,7 +9,7 @@ from jaxrl_mpc.learning.online import OnlineLearner
 
 
 class Loop:
-    """A controller on the simulated reactor. `step` can replace what the controller is told."""
+    """A controller on the simulated reactor. `step` can replace the controller's arguments."""
 
     def __init__(self, live, reactor, controller):
         self.controller, self.generator = controller, np.random.default_rng(0)
@@ -18,9 +18,11 @@ class Loop:
         self.state = settle(reactor.start_inputs, self.feed)
         self.run(20)
 
-    def step(self, offset=0.0, override=None, **told):
+    def step(self, offset=0.0, override=None, **arguments):
         outputs = None if self.measured is None else self.measured + offset
-        decision = self.controller.step(**{"outputs": outputs, "disturbances": self.feed} | told)
+        decision = self.controller.step(
+            **{"outputs": outputs, "disturbances": self.feed} | arguments
+        )
         assert 20 <= decision.inputs[0] <= 200
         inputs = decision.inputs if override is None else np.array([override])
         sample = self.advance(self.state, inputs, self.feed, self.generator.standard_normal(3))
@@ -28,8 +30,8 @@ class Loop:
         self.last = decision
         return decision
 
-    def run(self, steps, **told):
-        return [self.step(**told).status for _ in range(steps)]
+    def run(self, steps, **arguments):
+        return [self.step(**arguments).status for _ in range(steps)]
 
 
 @pytest.fixture
@@ -77,7 +79,7 @@ def test_rejoins_an_undisturbed_twin_after_every_kind_of_fault(live, reactor, po
 
 
 @pytest.mark.parametrize(
-    ("told", "fault"),
+    ("arguments", "fault"),
     [
         ({"offset": np.array([np.nan, 0])}, "missing"),
         ({"offset": np.array([np.inf, 0])}, "implausible"),
@@ -86,9 +88,9 @@ def test_rejoins_an_undisturbed_twin_after_every_kind_of_fault(live, reactor, po
         ({"age": {"a_out": 61}}, "stale"),
     ],
 )
-def test_a_faulty_output_is_named_and_has_no_influence(make_loop, told, fault):
+def test_a_faulty_output_is_named_and_has_no_influence(make_loop, arguments, fault):
     loop, twin = make_loop(), make_loop()
-    decision = loop.step(**told)
+    decision = loop.step(**arguments)
     assert (decision.status, decision.faults) == ("degraded", {"a_out": fault})
     expected = twin.step(outputs={"b_out": twin.measured[1], "a_out": "Bad"})
     np.testing.assert_array_equal(decision.inputs, expected.inputs)
@@ -181,16 +183,16 @@ def test_missed_samples_are_like_samples_without_measurements(make_loop):
 
 
 def test_learns_from_clean_samples_only(make_loop, live, reactor, monkeypatch, compilations):
-    record, taught = OnlineLearner.record, []
+    record, recorded = OnlineLearner.record, []
 
     def spy(learner, *transition):
-        taught.append(transition)
+        recorded.append(transition)
         return record(learner, *transition)
 
     loop = make_loop(learn=TrainingSettings(steps=100), explore=True)
     monkeypatch.setattr(OnlineLearner, "record", spy)
     compilations.clear()
-    for told in (
+    for arguments in (
         {"offset": np.array([np.nan, 0])},
         {"offset": np.array([0.5, 0])},
         {"disturbances": [np.nan]},
@@ -198,15 +200,15 @@ def test_learns_from_clean_samples_only(make_loop, live, reactor, monkeypatch, c
         {"age": 1000},
         {"elapsed": 2},
     ):
-        loop.run(12, **told)
-        assert not taught, told
+        loop.run(12, **arguments)
+        assert not recorded, arguments
         loop.run(40)
-        assert taught
-        taught.clear()
+        assert recorded
+        recorded.clear()
     stuck = loop.measured[0]
     for _ in range(12):
         loop.step(outputs=[stuck, loop.measured[1]])
-    assert len(taught) == 1  # The first of those readings was still true.
+    assert len(recorded) == 1  # The first of those readings was still true.
     loop.run(300)
     assert not compilations
     model = loop.controller.policy.parameters.model

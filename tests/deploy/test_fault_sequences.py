@@ -1,4 +1,4 @@
-"""`serve` through random sequences of faults, judged by what the plant itself got."""
+"""Runs `serve` through random sequences of faults, and checks what the plant received."""
 
 import asyncio
 import contextlib
@@ -46,8 +46,8 @@ def case(pair):
     return dataclasses.replace(pair, inputs=inputs, shared_limits=[])
 
 
-class Restless:
-    """In place of a controller. It screens its readings, and asks for any input at all."""
+class RandomController:
+    """Stands in for a controller. It screens its readings, and asks for random inputs."""
 
     def __init__(self, case, generator):
         self.policy = dataclasses.make_dataclass("Policy", ["horizon"])(1)
@@ -55,12 +55,12 @@ class Restless:
 
     def step(self, outputs, disturbances, *, applied, age, elapsed, input_bounds, **_):
         faults = self._screen.take(outputs, [], applied, np.full(2, 3.0), age, elapsed).faults
-        wish = np.clip(self._generator.uniform(1, 6, 2), *np.transpose([*input_bounds.values()]))
-        return Decision(wish, Status.DEGRADED if faults else Status.OK, faults)
+        inputs = np.clip(self._generator.uniform(1, 6, 2), *np.transpose([*input_bounds.values()]))
+        return Decision(inputs, Status.DEGRADED if faults else Status.OK, faults)
 
 
 class Site:
-    """Two loops behind a gateway. It checks every write, and every claim that all is well."""
+    """Two loops behind a gateway. It checks every write, and every status of `ok`."""
 
     def __init__(self, generator, faults):
         self._generator, self._script, self.now = generator, {}, 0
@@ -116,10 +116,7 @@ class Site:
         name = str(random.choice(["a", "b"]))
         if kind and not (kind == "freeze" and self._has("freeze")):
             self._until[kind] = self.now + int(random.integers(2, 12))
-            if kind in (
-                "restart",
-                "reset",
-            ):  # The latter is the PLC's, behind a session that lasts.
+            if kind in ("restart", "reset"):  # In a reset, the PLC restarts and the session lasts.
                 self.setpoint = {n: round(random.uniform(1, 6), 2) for n in "ab"}
                 self._until["freeze"] = 0
             elif kind == "freeze":
@@ -155,7 +152,7 @@ class Site:
 
 
 class PythonServer(AttributeService):
-    """asyncua's, on which both timestamps of a frozen tag stand still."""
+    """A server on asyncua. Both timestamps of a frozen tag stand still."""
 
     async def start(self, site):
         self._server = server = Server()
@@ -211,7 +208,7 @@ class PythonServer(AttributeService):
 
 
 class NodeServer:
-    """node-opcua's, which stamps every read: only a frozen tag's source timestamp stands still."""
+    """A server on node-opcua. It stamps every read, so only a frozen source timestamp stops."""
 
     def __init__(self, process, site):
         self._process = process
@@ -240,7 +237,7 @@ async def serve(case, server, site, generator, tags=TAGS):
 
     settings = ServeSettings(url=server.url, tags=tags, heartbeat=node("beat"))
     running = Service(case, settings, write=True).run(
-        Restless(case, generator), stop, on_sample=on_sample
+        RandomController(case, generator), stop, on_sample=on_sample
     )
     await asyncio.wait_for(running, SAFETY_SECONDS)
 
@@ -252,7 +249,7 @@ def check(site, caplog):
 
 
 @pytest.fixture(autouse=True)
-def hurried(monkeypatch):
+def no_waiting(monkeypatch):
     async def no_pause(_, seconds):
         assert seconds < 60
 

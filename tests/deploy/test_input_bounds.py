@@ -10,11 +10,11 @@ from jaxrl_mpc.exploration import GaussianInputs
 from jaxrl_mpc.process.limits import InputLimits
 
 
-def settle(controller, samples=25, **told):
+def settle(controller, samples=25, **arguments):
     """The decisions on a plant that reaches its inputs within a sample."""
     generator, inputs, decisions = np.random.default_rng(0), np.array([4.5, 3.0]), []
     for _ in range(samples):
-        decisions.append(controller.step(generator.normal(inputs, 0.01), **told))
+        decisions.append(controller.step(generator.normal(inputs, 0.01), **arguments))
         inputs = decisions[-1].inputs
     return decisions
 

@@ -155,8 +155,8 @@ def system(runner):
 
 
 @pytest.fixture
-def hurried(monkeypatch):
-    """Samples follow each other at once, not every 30 seconds."""
+def no_waiting(monkeypatch):
+    """Makes the samples follow each other at once, not every 30 seconds."""
 
     async def no_pause(*_):
         pass
@@ -165,7 +165,7 @@ def hurried(monkeypatch):
 
 
 def test_advice_writes_nothing_and_logs_what_the_plant_did(
-    case, policy, runner, system, hurried, tmp_path
+    case, policy, runner, system, no_waiting, tmp_path
 ):
     before = system["FIC.SP"], system["WD"]
     with contextlib.closing(Recorder(tmp_path, case)) as recorder:
@@ -181,7 +181,7 @@ def test_advice_writes_nothing_and_logs_what_the_plant_did(
 
 
 def test_writes_in_the_tags_unit_and_stops_beating_while_it_holds(
-    case, policy, runner, system, hurried, tmp_path
+    case, policy, runner, system, no_waiting, tmp_path
 ):
     beats, codes = [], ua.StatusCodes
     script = {2: (codes.BadSensorFailure, 0), 6: (codes.UncertainLastUsableValue, 0)}
@@ -211,7 +211,7 @@ def test_writes_in_the_tags_unit_and_stops_beating_while_it_holds(
     ("tags", "message"),
     [
         ({"b_out": "ns=2;s=AI3"}, r"no variable ns=2;s=AI3 \(serve.tags.b_out\)"),
-        ({"b_out": "AI2"}, "'AI2' is no node id"),
+        ({"b_out": "AI2"}, "'AI2' is not a node id"),
         ({"b_out": "nsu=urn:other;s=AI2"}, "no namespace 'urn:other'"),
         ({"b_out": {"unit": "bar"}}, "serve.tags.b_out: 'bar' does not convert"),
         ({"b_ot": "ns=2;s=AI2"}, "did you mean 'b_out'"),
@@ -220,10 +220,13 @@ def test_writes_in_the_tags_unit_and_stops_beating_while_it_holds(
         ({"flow": "ns=2;s=AI2"}, "name the same node"),
         ({"flow": {"constant": 1}}, "only a disturbance"),
         ({"flow": "nsu=urn:plant;s=AI2"}, "name the same node"),
-        ({"b_out": "svr=1;ns=2;s=AI2"}, "is no node id"),
+        ({"b_out": "svr=1;ns=2;s=AI2"}, "is not a node id"),
         ({"b_out": {"mode": "ns=2;s=V1"}}, "only an input has `mode`"),
-        ({"flow": {"name": "ns=2;s=FIC.SP", "mode": "ns=2;s=V1"}}, "say with `remote`"),
-        ({"flow": {"name": "ns=2;s=FIC.SP", "mode": "ns=2;s=NOTE", "remote": 4}}, "is never"),
+        ({"flow": {"name": "ns=2;s=FIC.SP", "mode": "ns=2;s=V1"}}, "remote modes in `remote`"),
+        (
+            {"flow": {"name": "ns=2;s=FIC.SP", "mode": "ns=2;s=NOTE", "remote": 4}},
+            "can never equal",
+        ),
         ({"flow": {"name": "ns=2;s=FIC.SP", "enable": "ns=2;s=NOTE"}}, "not a Boolean"),
         ({"flow": {"name": "ns=2;s=FIC.SP", "enable": "ns=2;s=ON"}}, "no variable ns=2;s=ON"),
     ],
@@ -245,7 +248,7 @@ def test_tags_that_do_not_fit_stop_the_start(case, policy, runner, system, tags,
     ],
 )
 def test_writes_to_nodes_of_an_abstract_type_in_a_namespace_named_by_uri(
-    case, policy, runner, system, hurried, identifier, declared, held, whole
+    case, policy, runner, system, no_waiting, identifier, declared, held, whole
 ):
     async def add():
         index = await system.server.register_namespace("http://plant/a;b?c=100%")
@@ -301,12 +304,12 @@ def test_certificates_and_login(case, reactor, policy, runner, tmp_path, monkeyp
             (good | {"user": None, "password_file": None}, "refused the login"),
             (good | other, "refused the login"),
             (good | {"private_key": other["private_key"]}, "is not the RSA key of"),
-            (good | {"certificate": tmp_path / "wrong.txt"}, "is no certificate"),
+            (good | {"certificate": tmp_path / "wrong.txt"}, "is not a certificate"),
             (
                 good | {"server_certificate": other["certificate"], "timeout": 1},
                 "server_certificate",
             ),
-            ({"url": good["url"]}, "asks for other security"),
+            ({"url": good["url"]}, "requires other security"),
         ]
         try:
             for settings, message in mistakes:

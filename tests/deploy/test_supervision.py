@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxrl_mpc import Input, SharedLimit
-from jaxrl_mpc.deploy.loops import Loop, Strain
+from jaxrl_mpc.deploy.loops import Loop, SharedLimitState
 from jaxrl_mpc.deploy.opcua.freshness import Freshness
 from jaxrl_mpc.deploy.settings import ServeSettings
 from jaxrl_mpc.deploy.staging import next_moves
@@ -19,7 +19,7 @@ def moment(seconds):
     return None if seconds is None else start + datetime.timedelta(seconds=seconds)
 
 
-def verdicts(reading, every=None, noisy=True, period=10):
+def reading_ages(reading, every=None, noisy=True, period=10):
     """`reading(t)` is the value, its source and server timestamps, and the server's clock."""
     freshness = Freshness(2 * period, every, noisy)
     times = [k * period for k in range(200)]
@@ -27,8 +27,8 @@ def verdicts(reading, every=None, noisy=True, period=10):
 
 
 def stale(reading, period=10, **options):
-    found = verdicts(reading, period=period, **options)
-    return [k for k, verdict in enumerate(found) if verdict.overdue > 2 * period]
+    found = reading_ages(reading, period=period, **options)
+    return [k for k, reading_age in enumerate(found) if reading_age.overdue > 2 * period]
 
 
 @pytest.mark.parametrize(
@@ -60,8 +60,10 @@ def test_an_analyser_has_news_only_when_it_reports(confirms, every, known_from):
         reported = min(t // 180 * 180, 900)
         return reported, reported, t if confirms else reported, t
 
-    news = [k for k, verdict in enumerate(verdicts(reading, every)) if verdict.news]
-    assert [k for k in news if k >= known_from] == [*range(max(18, known_from), 91, 18)]
+    reports = [
+        k for k, reading_age in enumerate(reading_ages(reading, every)) if reading_age.is_new
+    ]
+    assert [k for k in reports if k >= known_from] == [*range(max(18, known_from), 91, 18)]
     assert [k for k in stale(reading, every=every) if k >= known_from] == [*range(120, 200)]
 
 
@@ -72,7 +74,7 @@ def test_a_slow_noisy_or_biased_loop_counts_as_following(pair, share, delay, bia
     for command in generator.uniform(1, 6, 10).repeat(30):
         value += share * (commands[-1 - delay] - value)
         loop.read(value + bias + generator.normal(0, 0.005), commands[-1])
-        loop.judge(None, Strain())
+        loop.judge(None, SharedLimitState())
         assert loop.fault is None
         loop.wrote(command, None)
         commands.append(command)
@@ -82,7 +84,7 @@ def test_the_probe_does_not_chase_a_readback_with_a_large_bias(pair):
     loop, setpoint = Loop(pair, 0, ServeSettings(tags={"a": {"readback": "ns=2;s=PV"}})), 3.0
     for _ in range(200):
         loop.read(setpoint + 0.35, setpoint)
-        loop.judge(None, Strain())
+        loop.judge(None, SharedLimitState())
         setpoint = loop.goal(np.clip(3.0, *loop.bounds))
         loop.wrote(setpoint, None)
         assert abs(setpoint - 3) < 0.35

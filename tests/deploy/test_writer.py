@@ -9,30 +9,31 @@ from asyncua import ua
 
 from jaxrl_mpc import Controller, SharedLimit
 from jaxrl_mpc.deploy import Decision, Status
-from jaxrl_mpc.deploy.opcua.link import Consent, Sample
+from jaxrl_mpc.deploy.opcua.link import Permissives, Sample
 from jaxrl_mpc.deploy.opcua.writer import Writer
 from jaxrl_mpc.deploy.problems import Problems
 from jaxrl_mpc.deploy.settings import ServeSettings
 
-CONSENT = Consent(True, [None, None])
+PERMISSIVES = Permissives(True, [None, None])
 
 
-class StandIn:
-    """In place of a link. It refuses values of `a` below `lowest`."""
+class FakeLink:
+    """Stands in for a link. It refuses values of `a` below `lowest`."""
 
     def __init__(self, step=0.0, lowest=0.0):
-        self.setpoints, self.steps, self._lowest = np.array([4.5, 3.0]), [step, step], lowest
+        self.setpoints, self.count_sizes, self._lowest = np.array([4.5, 3.0]), [step, step], lowest
 
     def rounded(self, inputs):
-        return np.round(inputs / self.steps) * self.steps if self.steps[0] else inputs
+        count = self.count_sizes[0]
+        return np.round(inputs / count) * count if count else inputs
 
-    async def read_consent(self):
-        return CONSENT
+    async def read_permissives(self):
+        return PERMISSIVES
 
     async def read_setpoints(self):
         return self.setpoints.tolist()
 
-    async def beat(self, _):
+    async def write_heartbeat(self, _):
         return ua.StatusCode()
 
     async def write(self, inputs):
@@ -50,7 +51,7 @@ def run(case, decide, link, actuate, readbacks, samples=70):
     async def main():
         for k in range(samples):
             values = dict(zip("ab", history[-1], strict=True))
-            writer.take(Sample(values, {}, set(), set(), link.setpoints.tolist(), CONSENT))
+            writer.take(Sample(values, {}, set(), set(), link.setpoints.tolist(), PERMISSIVES))
             decision = await writer.apply(link, decide(history[-1], writer.input_bounds), 0.0)
             history.append(np.array(actuate(k, history[-1], link.setpoints)))
         return decision
@@ -93,7 +94,7 @@ def end_stop(k, inputs, setpoints):
 def test_the_limit_holds_throughout_and_the_best_left_is_found(
     pair, decide, link, actuate, readbacks, best, fault
 ):
-    inputs, last = run(pair, decide, StandIn(**link), actuate, readbacks)
+    inputs, last = run(pair, decide, FakeLink(**link), actuate, readbacks)
     assert inputs.sum(axis=1).max() <= 7.5 + 1e-12 and last.faults == {"a": fault}
     np.testing.assert_allclose(inputs[-1], best, atol=0.02)
 
@@ -102,7 +103,7 @@ def test_a_move_by_hand_within_the_tolerance_is_made_up_for(pair, decide):
     def actuate(k, inputs, setpoints):
         return setpoints if k < 40 else [3.05, setpoints[1]]
 
-    inputs, last = run(pair, decide, StandIn(), actuate, True)
+    inputs, last = run(pair, decide, FakeLink(), actuate, True)
     assert inputs[40].sum() > 7.54 and inputs[46:].sum(axis=1).max() <= 7.5 + 1e-12
     assert last.faults == {"a": "not_following"}
 
@@ -110,6 +111,6 @@ def test_a_move_by_hand_within_the_tolerance_is_made_up_for(pair, decide):
 def test_inputs_in_a_narrow_band_move_in_turns(pair):
     floor = SharedLimit("floor", weights={"a": -1, "b": -1}, upper=-7.45)
     case = dataclasses.replace(pair, shared_limits=[*pair.shared_limits, floor])
-    wish = Decision(np.array([4.2, 3.3]), Status.OK, {})
-    inputs, _ = run(case, lambda *_: wish, StandIn(), obey, False, samples=1)
-    np.testing.assert_allclose(inputs[0], wish.inputs)
+    decision = Decision(np.array([4.2, 3.3]), Status.OK, {})
+    inputs, _ = run(case, lambda *_: decision, FakeLink(), obey, False, samples=1)
+    np.testing.assert_allclose(inputs[0], decision.inputs)

@@ -6,5 +6,5 @@ import logging
 if importlib.util.find_spec("asyncua") is None:
     raise ValueError('OPC UA needs the extra `opcua`: pip install "jaxrl-mpc[opcua]"')
 
-# Its debug messages quote whole requests, password included. We report its errors ourselves.
+# asyncua's debug messages quote whole requests, passwords included. `Service` reports its errors.
 logging.getLogger("asyncua").setLevel(logging.CRITICAL)

@@ -1,4 +1,4 @@
-"""The switches of the rehearsal plant: what its operators can do, and what can go wrong."""
+"""The rehearsal plant's controls, which stage an operator's actions and faults."""
 
 import difflib
 import math
@@ -12,11 +12,16 @@ CONTROLS_NAMESPACE = "urn:jaxrl-mpc:rehearsal:controls"
 REMOTE, MANUAL = "RCAS", "MAN"
 
 _LARGEST = {"clock_offset": 1e9, "source_clock_offset": 1e9, "max_nodes": 1e9}
-_WANTED = {bool: "true or false", str: f"{REMOTE} or {MANUAL}", int: "a count", float: "a number"}
+_TYPE_NAMES = {
+    bool: "true or false",
+    str: f"{REMOTE} or {MANUAL}",
+    int: "a count",
+    float: "a number",
+}
 
 
 class Event(NamedTuple):
-    """A control gets a value at a sample."""
+    """Sets the control `name` to `value` at a sample."""
 
     name: str
     value: Any
@@ -36,7 +41,7 @@ def default_controls(case: Case) -> dict[str, Any]:
 
 
 def is_valid(name: str, value: Any) -> bool:
-    """For a value of the control's own type."""
+    """Whether the control accepts `value`, which must already have the control's type."""
     if isinstance(value, str):
         return value in (REMOTE, MANUAL)
     if name == "max_nodes" and value < 0:
@@ -45,7 +50,7 @@ def is_valid(name: str, value: Any) -> bool:
 
 
 def parse_event(text: str, case: Case) -> Event:
-    """From `NAME=VALUE` or `NAME=VALUE@SAMPLE`."""
+    """Read an event that is written as `NAME=VALUE` or `NAME=VALUE@SAMPLE`."""
     controls = default_controls(case)
     name, _, rest = text.rpartition("=")
     word, _, sample = rest.partition("@")
@@ -61,5 +66,5 @@ def parse_event(text: str, case: Case) -> Event:
             return Event(name, value, int(sample or 0))
     except (KeyError, ValueError):
         pass
-    wanted = _WANTED[kind]
+    wanted = _TYPE_NAMES[kind]
     raise ValueError(f"--set {text}: the value must be {wanted}, and the sample a whole number")

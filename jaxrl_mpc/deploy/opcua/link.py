@@ -27,44 +27,50 @@ from jaxrl_mpc.process.signals import Disturbance, Output
 REHEARSAL_NAMESPACE = "urn:jaxrl-mpc:rehearsal:clock"
 
 _SESSION_MILLISECONDS = 60_000  # Servers allow few sessions, so a lost one should end soon.
-_SECOND_LOOK = 1.0  # seconds
-_ARRIVING = -2  # as an answer, makes a rehearsal plant wait from the first sample on
+_TIMESTAMP_WAIT = 1.0  # seconds
+_ARRIVING = -2  # Acknowledging this number makes a rehearsal plant wait from the first sample on.
 _LOGIN_ERRORS = ("BadUserAccessDenied", "BadIdentityTokenRejected", "BadIdentityTokenInvalid")
 _Type = ua.VariantType
 
 
 class LoginRefused(ValueError):
-    """The server did not let a session begin."""
+    """The server refused the user, the password or the client's certificate."""
 
 
-class Consent(NamedTuple):
-    """Whether the operator has enabled the controller, and why each loop is withheld, if it is.
+class Permissives(NamedTuple):
+    """What the enable and mode tags allow. A tag that is stale or of bad quality allows nothing.
 
-    A switch that is `stale` or of `bad_quality` withholds too. `doubt` says so of the controller's.
+    Attributes:
+        enabled: Whether the operator has enabled the controller.
+        withheld: For each input, why it may not be written, or None if it may.
+        enable_fault: The fault of the controller's enable tag, if that is stale or of bad quality.
     """
 
     enabled: bool
     withheld: list[Fault | None]
-    doubt: Fault | None = None
+    enable_fault: Fault | None = None
 
 
 class Sample(NamedTuple):
-    """By signal name, in the case's units. A value whose quality is not good is NaN."""
+    """One sample's readings, by signal name and in the case's units.
+
+    A value whose quality is not good is NaN.
+    """
 
     values: dict[str, float]
     ages: dict[str, float]
     bad_quality: set[str]
     not_due: set[str]
-    """Outputs that are between two reports."""
+    """The outputs that are between two reports."""
     setpoints: list[float]
-    """NaN if stale, too."""
-    consent: Consent
+    """The value in each setpoint's node. It is NaN if that is stale or not of good quality."""
+    permissives: Permissives
     forecasts: Mapping[str, list[float] | float | Fault] = MappingProxyType({})
-    """What each forecast's node holds, or why that cannot be used. A constant has a number."""
+    """Each forecast's values or its fault. A disturbance that is a constant has one number."""
 
 
 class Link:
-    """Good for one session. Raises `ValueError` if the tags do not fit the server."""
+    """Reads and writes the case's signals during one session. A reconnection needs a new link."""
 
     def __init__(self, case: Case, settings: ServeSettings, tags: TagMap, loops: LoopTags) -> None:
         client = Client(settings.url, settings.timeout, watchdog_intervall=settings.timeout)
@@ -94,6 +100,7 @@ class Link:
 
     @contextlib.asynccontextmanager
     async def connected(self, credentials: Credentials, write: bool) -> AsyncIterator[None]:
+        """Open the session. This raises `ValueError` if the tags do not fit the server."""
         await credentials.apply(self._session.client)
         async with contextlib.AsyncExitStack() as cleanup:
             try:
@@ -104,11 +111,11 @@ class Link:
                 advice = "check the user, password and certificate"
                 raise LoginRefused(f"the server refused the login ({name}); {advice}") from None
             await self._find_nodes(write)
-            # A timestamp that looks old may come from a clock that is off. Give it time to move.
+            # An old timestamp may only mean that a clock is off, so give it time to advance.
             if max((await self.read(0)).ages.values(), default=0.0) > self._max_age:
-                await asyncio.sleep(min(self._case.sample_time / self.speed, _SECOND_LOOK))
+                await asyncio.sleep(min(self._case.sample_time / self.speed, _TIMESTAMP_WAIT))
             if write:
-                await self.answer()
+                await self.acknowledge()
             yield
 
     async def _find_nodes(self, write: bool) -> None:
@@ -134,10 +141,10 @@ class Link:
         for channel, setpoint in self._setpoints:
             assert channel.source is not None
             for variable in (setpoint, await self._session.variable(channel.source)):
-                if problem := channel.misfit(variable.type, written=variable is setpoint):
+                if problem := channel.type_problem(variable.type, written=variable is setpoint):
                     raise ValueError(f"{variable.node} {problem}; change its type or its scale")
-            if channel.misfit(setpoint.held_type, written=True):
-                setpoint.held_type = setpoint.type  # It is no type to fall back on.
+            if channel.type_problem(setpoint.held_type, written=True):
+                setpoint.held_type = setpoint.type  # Never fall back on a type that does not fit.
         round_inside(self._case.input_limits, self._case.start_inputs, self.rounded)
 
     def _clock(self, name: str) -> Any:
@@ -148,8 +155,8 @@ class Link:
         self._sample_number = await self._clock("sample").read_value()
         return self._sample_number
 
-    async def answer(self) -> None:
-        """Tell a rehearsal plant that its latest sample has been dealt with."""
+    async def acknowledge(self) -> None:
+        """Tell a rehearsal plant that the controller has finished with its latest sample."""
         if self.rehearsal:
             await self._clock("answered").write_value(self._sample_number)
 
@@ -158,14 +165,16 @@ class Link:
         return dict(zip(ids, await self._session.read(ids), strict=True))
 
     async def read(self, elapsed: int) -> Sample:
-        """All signals, `elapsed` samples after the last time."""
+        """Read all signals. `elapsed` samples have passed since the last read."""
         tags, self._time = self._tags, self._time + elapsed * self._case.sample_time
         setpoints = [variable.node for _, variable in self._setpoints]
         switches = [switch.node for switch in tags.switches]
         found = await self._read([*tags.sources, *setpoints, *switches], SERVER_TIME)
         clock = content(found[SERVER_TIME]) or datetime.datetime.now(datetime.UTC)
         self._loop_tags.take(tags, found, elapsed)
-        sample = Sample({}, {}, set(), set(), self._held(found), self._consent(found))
+        sample = Sample(
+            {}, {}, set(), set(), self._setpoint_values(found), self._permissives(found)
+        )
         for channel in tags.channels:
             name, data = channel.signal.name, channel.source and found[channel.source.id]
             value = _number(channel, channel.tag.constant if data is None else content(data))
@@ -176,9 +185,13 @@ class Link:
                 sample.bad_quality.add(name)
             if data is not None and name in self._freshness and not math.isnan(value):
                 stamps = data.SourceTimestamp, data.ServerTimestamp
-                verdict = self._freshness[name].judge(value, *stamps, clock, self._time)
-                sample.ages[name] = age = verdict.overdue if channel.tag.check_age else 0.0
-                if isinstance(channel.signal, Output) and not verdict.news and age <= self._max_age:
+                reading_age = self._freshness[name].judge(value, *stamps, clock, self._time)
+                sample.ages[name] = age = reading_age.overdue if channel.tag.check_age else 0.0
+                if (
+                    isinstance(channel.signal, Output)
+                    and not reading_age.is_new
+                    and age <= self._max_age
+                ):
                     sample.not_due.add(name)
         forecasts = {
             c.signal.name: self._forecast(c, found, clock)
@@ -202,21 +215,21 @@ class Link:
         age = freshness.judge(repr(values), *stamps, clock, self._time).overdue
         return Fault.STALE if channel.tag.check_age and age > self._max_age else values
 
-    async def read_consent(self) -> Consent:
-        return self._consent(await self._read([switch.node for switch in self._tags.switches]))
+    async def read_permissives(self) -> Permissives:
+        return self._permissives(await self._read([switch.node for switch in self._tags.switches]))
 
     async def read_setpoints(self) -> list[float]:
-        return self._held(await self._read(self._tags.setpoints))
+        return self._setpoint_values(await self._read(self._tags.setpoints))
 
-    def _held(self, found: Mapping[ua.NodeId, ua.DataValue]) -> list[float]:
+    def _setpoint_values(self, found: Mapping[ua.NodeId, ua.DataValue]) -> list[float]:
         stale = self._loop_tags.stale
         return [
             _number(c, None if v.node in stale else content(found[v.node.id]))
             for c, v in self._setpoints
         ]
 
-    def _consent(self, found: Mapping[ua.NodeId, ua.DataValue]) -> Consent:
-        def against(switch: Switch | None) -> Fault | None:
+    def _permissives(self, found: Mapping[ua.NodeId, ua.DataValue]) -> Permissives:
+        def fault_of(switch: Switch | None) -> Fault | None:
             if switch is None:
                 return None
             if (value := content(found[switch.node.id])) is None:
@@ -227,13 +240,13 @@ class Link:
                 return None
             return Fault.MANUAL if switch.is_mode else Fault.DISABLED
 
-        off, inputs = against(self._tags.enable), self._tags.channels[: len(self._case.inputs)]
-        withheld = [off or against(channel.enable) or against(channel.mode) for channel in inputs]
-        return Consent(not off, withheld, None if off is Fault.DISABLED else off)
+        off, inputs = fault_of(self._tags.enable), self._tags.channels[: len(self._case.inputs)]
+        withheld = [off or fault_of(channel.enable) or fault_of(channel.mode) for channel in inputs]
+        return Permissives(not off, withheld, None if off is Fault.DISABLED else off)
 
     @property
-    def steps(self) -> list[float]:
-        """What one count of each setpoint's node is worth; zero in floating point."""
+    def count_sizes(self) -> list[float]:
+        """One count of each setpoint's node in the input's unit, or zero for floating point."""
         return [abs(c.conversion.scale) * isinstance(v.nearest(0), int) for c, v in self._setpoints]
 
     def rounded(self, inputs: Inputs) -> Inputs:
@@ -250,12 +263,12 @@ class Link:
         codes = await self._session.write(values)
         for (variable, value), code in zip(values, codes, strict=True):
             if code.is_good():
-                # What a clamp has stored is not known.
+                # After GoodClamped, the value that the server stored is unknown.
                 stored = variable.nearest(value) if code.name == "Good" else None
                 self._loop_tags.wrote(variable.node, stored)
         return dict(zip(inputs, codes, strict=True))
 
-    async def beat(self, count: int) -> ua.StatusCode:
+    async def write_heartbeat(self, count: int) -> ua.StatusCode:
         """Write the heartbeat: a count that fits a 16-bit or an 8-bit register, or a toggle."""
         if (variable := self._heartbeat) is None:
             return ua.StatusCode()

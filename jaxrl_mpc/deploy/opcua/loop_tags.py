@@ -1,7 +1,8 @@
 """The age of the tags that show the loops' state: modes, enables, readbacks and setpoints.
 
-These may rest for weeks. Some servers then move no timestamp, and others stamp every read, even of
-a tag whose source is lost. So a tag is judged by the signs of life that it has been seen to give.
+These tags may stay constant for weeks. Some servers then update no timestamp. Others stamp every
+read, even of a tag whose source is lost. So a tag is stale only when a sign of life that it has
+shown before stops: a regular timestamp, noise, or the response to a write.
 """
 
 import math
@@ -10,80 +11,93 @@ from typing import Any
 
 from asyncua import ua
 
+from jaxrl_mpc.deploy.gates import LATENESS
 from jaxrl_mpc.deploy.opcua.session import Node, content
 from jaxrl_mpc.deploy.opcua.tags import TagMap
 
-_SAME = 1e-6  # relative, which allows for single precision
-_PROOFS = 3  # in a row, which make a sign of life a habit
-_NOISY_RUN = 8  # changes in a row
-_LATENESS = 1.5  # of the usual time between two signs
+_TOLERANCE = 1e-6  # relative, which allows for single precision
+_EVIDENCE = 3  # A tag that has shown a sign of life this often is expected to keep showing it.
+_NOISY_RUN = 8  # A value must change this many times in a row to count as noisy.
 
 
-class _Sign:
-    """A timestamp. It is a habit once it has moved on several times with nothing to report."""
+class _Timestamp:
+    """Tracks one timestamp of a tag.
+
+    Once the timestamp has advanced regularly while the value stayed constant, it is expected to go
+    on advancing.
+    """
 
     def __init__(self) -> None:
-        self._seen, self._proofs, self._usual = None, 0, 0.0
+        self._last, self._regular_updates, self._interval = None, 0, 0.0
         self.moved_at = math.nan
 
-    def take(self, stamp: Any, has_cause: bool, now: float) -> None:
-        seen, self._seen = self._seen, stamp or self._seen
-        if seen is None or seen == self._seen:
+    def take(self, stamp: Any, is_explained: bool, now: float) -> None:
+        last, self._last = self._last, stamp or self._last
+        if last is None or last == self._last:
             return
         gap, self.moved_at = now - self.moved_at, now
-        if self._proofs < _PROOFS and not has_cause and gap:
-            regular = abs(gap - self._usual) <= gap / 2
-            self._proofs, self._usual = self._proofs + 1 if regular else 1, gap
+        if self._regular_updates < _EVIDENCE and not is_explained and gap:
+            regular = abs(gap - self._interval) <= gap / 2
+            self._regular_updates, self._interval = self._regular_updates + 1 if regular else 1, gap
 
     def overdue(self, now: float, period: float) -> float:
-        slack = _LATENESS * self._usual * (self._usual > period)
-        return now - self.moved_at - slack if self._proofs >= _PROOFS else 0.0
+        slack = LATENESS * self._interval * (self._interval > period)
+        return now - self.moved_at - slack if self._regular_updates >= _EVIDENCE else 0.0
 
 
 class _Tag:
     def __init__(self, is_setpoint: bool) -> None:
-        self._signs, self._value = (_Sign(), _Sign()), None
-        self._changes = self._strays = self._repeats = 0
+        self._timestamps, self._value = (_Timestamp(), _Timestamp()), None
+        self._changes = self._noisy_changes = self._repeats = 0
         self._changed_at = math.nan
         self._is_setpoint = is_setpoint
         self.unanswered: float | None = None
-        """What a setpoint has been given since its last sign of life."""
+        """The value that was written to a setpoint since its last sign of life, if any."""
 
     def age(self, data: ua.DataValue, expected: Any, now: float, period: float) -> float:
-        """`expected` is what the tag should come to show, if that is known."""
+        """Return for how many seconds a sign of life has been overdue.
+
+        `expected` is the value that the tag should come to show, if that is known.
+        """
         last: Any = self._value
         value = content(data)
         changed, self._value = last is not None and value != last, value
         stamps = data.SourceTimestamp, data.ServerTimestamp
-        for sign, stamp in zip(self._signs, stamps, strict=True):
-            sign.take(stamp, changed or self._is_setpoint, now)
-        if self._is_setpoint:  # Our own writes move its timestamps, so it has no habits.
-            if changed or any(sign.moved_at == now for sign in self._signs):
+        for timestamp, stamp in zip(self._timestamps, stamps, strict=True):
+            timestamp.take(stamp, changed or self._is_setpoint, now)
+        if self._is_setpoint:  # Its timestamps follow the controller's writes, not a regular poll.
+            if changed or any(timestamp.moved_at == now for timestamp in self._timestamps):
                 self.unanswered = None
             expected = self.unanswered
-        ages = [sign.overdue(now, period) for sign in self._signs]
+        ages = [timestamp.overdue(now, period) for timestamp in self._timestamps]
         if changed:
             self._changed_at = now
         if not all(isinstance(x, int | float) for x in (last, value, expected)):
             return 0.0 if changed else max(ages)
         if changed:
             if self._repeats:
-                self._changes = self._strays = self._repeats = 0
+                self._changes = self._noisy_changes = self._repeats = 0
             self._changes += 1
             toward = min(last, expected) <= value <= max(last, expected)
-            self._strays += not (toward or math.isclose(value, expected, rel_tol=_SAME))
+            self._noisy_changes += not (toward or math.isclose(value, expected, rel_tol=_TOLERANCE))
             return 0.0
         self._repeats += 1
-        if self._changes >= _NOISY_RUN and self._strays >= _PROOFS:  # Noise does not stop.
+        if self._changes >= _NOISY_RUN and self._noisy_changes >= _EVIDENCE:
+            # A noisy value that stops changing is frozen.
             ages.append(now - self._changed_at)
-        moves = [sign.moved_at for sign in self._signs if not math.isnan(sign.moved_at)]
-        if moves and not math.isclose(value, expected, rel_tol=_SAME):  # It owes an answer.
+        moves = [
+            timestamp.moved_at
+            for timestamp in self._timestamps
+            if not math.isnan(timestamp.moved_at)
+        ]
+        if moves and not math.isclose(value, expected, rel_tol=_TOLERANCE):
+            # The tag should be moving toward the expected value, so it ages from its last update.
             ages.append(now - max(moves))
         return max(ages)
 
 
 class LoopTags:
-    """It outlasts a session, so that a frozen tag stays stale through a reconnection.
+    """Finds the stale loop tags. It outlives a session, so they stay stale after a reconnection.
 
     Attributes:
         stale: The ages of the nodes that were too old at the last sample, in seconds.
@@ -110,6 +124,7 @@ class LoopTags:
     def _watched(
         self, tags: TagMap, found: Mapping[ua.NodeId, ua.DataValue]
     ) -> Iterator[tuple[Node, Any]]:
+        """Yield each node whose age is checked, with the value that it should show if known."""
         if tags.enable:
             yield tags.enable.node, None
         for channel in tags.channels:

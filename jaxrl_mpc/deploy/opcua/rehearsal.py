@@ -50,7 +50,7 @@ from jaxrl_mpc.process.sensors import sampled_outputs
 
 _logger = logging.getLogger(__name__)
 
-_PATIENCE = 2.0  # seconds that the plant waits for a controller that has been answering
+_LONGEST_WAIT = 2.0  # seconds that the plant waits for a controller to acknowledge a sample
 _FORECAST_LENGTH = 1000  # samples
 _UNENCRYPTED = [ua.SecurityPolicyType.NoSecurity]
 _ENCRYPTED = [
@@ -74,8 +74,8 @@ def _guard_control(name: str, value: Any) -> tuple[Any, int]:
     return value, StatusCodes.Good if is_valid(name, value) else StatusCodes.BadOutOfRange
 
 
-class _Doorkeeper(UserManager):
-    """Admits the one known client certificate and the one login, as far as they are set."""
+class _LoginCheck(UserManager):
+    """Admits only the given client certificate and the given user. Either may be left open."""
 
     def __init__(self, certificate: bytes | None, user: str | None) -> None:
         self._certificate, self._user = certificate, user
@@ -90,17 +90,22 @@ class _Doorkeeper(UserManager):
     ) -> User | None:
         if self._certificate and certificate != self._certificate:
             return None
-        right = hmac.compare_digest(
+        password_matches = hmac.compare_digest(
             (password or "").encode(), self._password.get_secret_value().encode()
         )
-        return User(UserRole.User) if not self._user or (username == self._user and right) else None
+        return (
+            User(UserRole.User)
+            if not self._user or (username == self._user and password_matches)
+            else None
+        )
 
 
 class RehearsalPlant:
-    """Runs the scenario forward and backward without end, `speed` times faster than real time.
+    """Serves a case's simulated plant, `speed` times faster than real time.
 
-    With a folder of `certificates` it accepts only encrypted sessions with `client.der`. Its
-    controls are set by `events`, to which more may be added as it runs, or by any client.
+    The scenario is played forward and backward without end. With a folder of `certificates`, the
+    server accepts only encrypted sessions from the client `client.der`. Any client may set the
+    plant's controls. So do the `events`, to which more may be added while the plant runs.
     """
 
     def __init__(
@@ -119,17 +124,17 @@ class RehearsalPlant:
         if not 0 < speed < math.inf:
             raise ValueError(f"the speed must be a positive number, not {speed}")
         if "heartbeat" in [s.name for s in (*case.inputs, *case.disturbances, *case.outputs)]:
-            raise ValueError(f"{case.name}: the server keeps the name 'heartbeat' for itself")
-        _ = case.truth
+            raise ValueError(f"{case.name}: no signal may be named 'heartbeat' on this server")
+        _ = case.truth  # This raises if the case has no simulated plant.
         self._case, self._speed, self._user = case, speed, user
         scenario = evaluation_scenario(case, scenario)
-        self._course, self._seed = np.vstack([scenario, scenario[::-1]]), seed
+        self._scenario, self._seed = np.vstack([scenario, scenario[::-1]]), seed
         self._address = f"[{host}]" if ":" in host else host, port
         self._identity = certificates and rehearsal_identity(certificates, "server")
         client = certificates and rehearsal_identity(certificates, "client").certificate
-        self._server = Server(user_manager=_Doorkeeper(client and der_from_x509(client), user))
+        self._server = Server(user_manager=_LoginCheck(client and der_from_x509(client), user))
         self._attributes = StrictAttributes(self._server.iserver.aspace)
-        self._counter = self._answered = ua.NodeId()
+        self._counter = self._acknowledged = ua.NodeId()
         self._controls: dict[str, ua.NodeId] = {}
         self.events = list(events)
         self.inputs = case.start_inputs
@@ -202,7 +207,7 @@ class RehearsalPlant:
             self._controls[name] = await add(f"ns={controls};s={name}", value, guard=guard)
         await add(f"ns={clock};s=speed", float(self._speed))
         self._counter = await add(f"ns={clock};s=sample", 0)
-        self._answered = await add(
+        self._acknowledged = await add(
             f"ns={clock};s=answered", -1, guard=lambda n: (n, StatusCodes.Good)
         )
         server.iserver.attribute_service = self._attributes
@@ -214,6 +219,7 @@ class RehearsalPlant:
         return self._attributes.value(self._controls[name])
 
     def _guard(self, name: str, value: Any) -> tuple[Any, int]:
+        """Refuse or clamp a write to a setpoint or to the heartbeat, as the controls say."""
         if self._control(f"{name}.refuse"):
             return value, StatusCodes.BadNotWritable
         if not math.isfinite(value):
@@ -225,17 +231,17 @@ class RehearsalPlant:
         return min(max(value, self._control(f"{name}.low")), self._control(f"{name}.high"))
 
     async def _advance(self, number: int, samples: Iterator[np.ndarray]) -> None:
-        """Run the sample that ends at `number`, then let that moment's events happen."""
+        """Simulate the sample that ends at `number`, apply the events that are due, and publish."""
         attributes, limits = self._attributes, self._case.input_limits
         wanted = []
         for name in (signal.name for signal in self._case.inputs):
             setpoint = self._clamped(name, self._value(name))
             await attributes.store(_signal_node(name), setpoint)
             if self._control("enable") and self._control(f"{name}.mode") == REMOTE:
-                # The operator takes over from where the loop is.
+                # The manual value tracks the setpoint, so that a switch to manual is bumpless.
                 await attributes.store(self._controls[f"{name}.manual"], setpoint)
             wanted.append(self._control(f"{name}.manual"))
-        # Like real actuators, these stop at their ends.
+        # The simulated actuators saturate at the inputs' limits.
         self.inputs = np.clip(wanted, limits.lower, limits.upper)
         values = next(samples)
 
@@ -251,13 +257,13 @@ class RehearsalPlant:
         await self._publish(number, values)
 
     def _simulate(self) -> Iterator[np.ndarray]:
-        """The disturbances from now on and the outputs just before, sample after sample."""
+        """For each sample, yield the disturbances from now on and the outputs just measured."""
         case = self._case
         (settle, advance, outputs), generator = _compiled(case), np.random.default_rng(self._seed)
-        rows = itertools.cycle(self._course)
-        d = self._course[0]
+        rows = itertools.cycle(self._scenario)
+        d = self._scenario[0]
         state = settle(case.start_inputs, d)
-        # A lab's tag shows an earlier value until the first one comes in.
+        # An analyser's tag shows the steady-state value until its first report.
         held = outputs(state, case.start_inputs, d) if sampled_outputs(case).any() else np.nan
         for next_d in rows:
             u = self.inputs
@@ -276,7 +282,7 @@ class RehearsalPlant:
         for signal, value in zip((*case.disturbances, *case.outputs), values.tolist(), strict=True):
             period = max(round(self._control(f"{signal.name}.every") / case.sample_time), 1)
             await self._report(signal.name, value, due=number % period == 0)
-        rows = self._course[(number + 1 + np.arange(_FORECAST_LENGTH)) % len(self._course)]
+        rows = self._scenario[(number + 1 + np.arange(_FORECAST_LENGTH)) % len(self._scenario)]
         for signal, ahead in zip(case.disturbances, rows.T, strict=True):
             if signal.forecast:
                 await self._report(forecast_key(signal.name), ahead.tolist(), due=True)
@@ -289,25 +295,33 @@ class RehearsalPlant:
             await self._attributes.store(_signal_node(name), value)
 
     async def _keep_time(self, samples: Iterator[np.ndarray], stop: asyncio.Event) -> None:
+        """Advance the plant once per period, and log when the heartbeat starts or stops."""
         period, due = self._case.sample_time / self._speed, time.monotonic()
         beat, beating = self._value("heartbeat"), False
-        answered, answering = self._attributes.value(self._answered), False
+        acknowledged, acknowledging = self._attributes.value(self._acknowledged), False
         for number in itertools.count():
             due = max(due + period, time.monotonic())
             await pause(stop, due - time.monotonic())
             # At a high speed the plant would otherwise outrun its controller.
-            answering = answering or self._attributes.value(self._answered) != answered
+            acknowledging = (
+                acknowledging or self._attributes.value(self._acknowledged) != acknowledged
+            )
             while (
-                answering and self._attributes.value(self._answered) != number and not stop.is_set()
+                acknowledging
+                and self._attributes.value(self._acknowledged) != number
+                and not stop.is_set()
             ):
-                if time.monotonic() > due + _PATIENCE:
+                if time.monotonic() > due + _LONGEST_WAIT:
                     break
                 await asyncio.sleep(0.002)
             if stop.is_set():
                 return
-            answering = self._attributes.value(self._answered) != answered
+            acknowledging = self._attributes.value(self._acknowledged) != acknowledged
             if beating != (self._value("heartbeat") != beat):
                 beating = not beating
                 _logger.info("the heartbeat has %s", "started" if beating else "stopped")
-            beat, answered = self._value("heartbeat"), self._attributes.value(self._answered)
+            beat, acknowledged = (
+                self._value("heartbeat"),
+                self._attributes.value(self._acknowledged),
+            )
             await self._advance(number + 1, samples)

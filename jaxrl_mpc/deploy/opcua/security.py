@@ -26,7 +26,7 @@ class Identity(NamedTuple):
 
     @property
     def uri(self) -> str:
-        """The application's name, which servers compare with the one in its certificate."""
+        """The application URI in the certificate, which a server checks against the client's."""
         for extension in self.certificate.extensions:
             if isinstance(names := extension.value, x509.SubjectAlternativeName):
                 for uri in names.get_values_for_type(x509.UniformResourceIdentifier):
@@ -43,13 +43,13 @@ class Identity(NamedTuple):
 
 
 def read_certificate(path: Path) -> x509.Certificate:
-    """A valid certificate in PEM or DER form, whatever its file is called."""
+    """Read a certificate in PEM or DER form, whatever its suffix. Refuse one that has expired."""
     data = path.read_bytes()
     load = x509.load_pem_x509_certificate if _PEM_MARK in data else x509.load_der_x509_certificate
     try:
         certificate = load(data)
     except ValueError:
-        raise ValueError(f"{path} is no certificate in PEM or DER form") from None
+        raise ValueError(f"{path} is not a certificate in PEM or DER form") from None
     if (end := certificate.not_valid_after_utc) < datetime.datetime.now(datetime.UTC):
         raise ValueError(f"the certificate {path} expired on {end:%Y-%m-%d}")
     return certificate
@@ -65,11 +65,11 @@ def read_identity(certificate_file: Path, key_file: Path) -> Identity:
     try:
         try:
             key = load(data, None)
-        except TypeError:  # It is encrypted.
+        except TypeError:  # The key is encrypted.
             key = load(data, os.environ.get(KEY_PASSWORD_VARIABLE, "").encode())
     except (TypeError, ValueError):
         raise ValueError(
-            f"{key_file} is no private key in PEM or DER form, or its password is not in "
+            f"{key_file} is not a private key in PEM or DER form, or its password is not in "
             f"{KEY_PASSWORD_VARIABLE}"
         ) from None
     if not isinstance(key, RSAPrivateKey) or key.public_key() != certificate.public_key():
@@ -78,7 +78,10 @@ def read_identity(certificate_file: Path, key_file: Path) -> Identity:
 
 
 def rehearsal_identity(folder: Path, role: str) -> Identity:
-    """`ROLE.der` and `ROLE-key.pem` in the folder, self-signed now unless they are there."""
+    """Read `ROLE.der` and `ROLE-key.pem` in the folder. If both are missing, first make them.
+
+    A new certificate is self-signed.
+    """
     certificate_file, key_file = folder / f"{role}.der", folder / f"{role}-key.pem"
     if not certificate_file.exists() and not key_file.exists():
         folder.mkdir(parents=True, exist_ok=True)
@@ -97,7 +100,7 @@ def rehearsal_identity(folder: Path, role: str) -> Identity:
 
 
 def read_password(file: Path | None = None) -> SecretStr:
-    """The first line of the file, or else the environment's password."""
+    """The password on the first line of `file`, or in the environment if no file is given."""
     if file is None:
         if password := os.environ.get(PASSWORD_VARIABLE):
             return SecretStr(password)
@@ -106,7 +109,7 @@ def read_password(file: Path | None = None) -> SecretStr:
         data = file.read_bytes()
         text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except OSError as error:
-        # Without its name, in case that is the password itself.
+        # The message omits the file's name, in case the user typed the password there.
         raise ValueError(f"the password_file cannot be read: {error.strerror}") from None
     except UnicodeError:
         raise ValueError(f"{file} must be saved as UTF-8") from None
@@ -116,7 +119,10 @@ def read_password(file: Path | None = None) -> SecretStr:
 
 
 class Credentials:
-    """What a client shows and whom it trusts, read once so that a faulty file fails at once."""
+    """The client's certificate and login, and the server certificate that it trusts.
+
+    The files are read once, at the start, so that a faulty file is reported at once.
+    """
 
     def __init__(self, settings: ServeSettings) -> None:
         self._settings = settings
@@ -128,12 +134,12 @@ class Credentials:
 
     async def apply(self, client: Client) -> None:
         if self._certificates:
-            own, server = self._certificates
-            client.application_uri = own.uri
+            identity, server = self._certificates
+            client.application_uri = identity.uri
             await client.set_security(
                 getattr(security_policies, f"SecurityPolicy{self._settings.security_policy}"),
-                der_from_x509(own.certificate),
-                own.key_bytes,
+                der_from_x509(identity.certificate),
+                identity.key_bytes,
                 server_certificate=der_from_x509(server),
             )
         if self._settings.user and self._password:

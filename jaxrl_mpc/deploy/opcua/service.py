@@ -27,11 +27,15 @@ from jaxrl_mpc.process.forecasts import checked_series
 _logger = logging.getLogger(__name__)
 
 _SHORTEST_RETRY, _LONGEST_RETRY = 0.25, 5.0  # seconds
-_LOGIN_RETRY = 60.0  # Trying a refused password more often can lock the account.
+_LOGIN_RETRY = 60.0  # seconds; retrying a refused password more often can lock the account
 
 
 class Service:
-    """Checks the tags and credentials when it is made, before anything slow is compiled."""
+    """Runs a controller against an OPC UA server, one sample after another.
+
+    The constructor checks the tags' settings and the credentials, so a mistake shows before the
+    controller is compiled.
+    """
 
     def __init__(self, case: Case, settings: ServeSettings, *, write: bool = False) -> None:
         if write:
@@ -60,7 +64,7 @@ class Service:
     ) -> None:
         """Serve until `stop` is set. Only a failure to connect for the first time raises."""
         settings, clock, retry = self._settings, SampleClock(stop), _SHORTEST_RETRY
-        give_up = time.monotonic() + settings.start_timeout
+        deadline = time.monotonic() + settings.start_timeout
         while not stop.is_set():
             try:
                 link = Link(self._case, settings, self._tags, self._loop_tags)
@@ -78,12 +82,12 @@ class Service:
                         row = await self._serve_sample(link, controller, number, passed, recorder)
                         on_sample(row)
                         if self._writer:
-                            await link.answer()
+                            await link.acknowledge()
                         retry = _SHORTEST_RETRY
-            except Exception as error:  # asyncua raises plain ones too.
+            except Exception as error:  # asyncua also raises bare `Exception`s.
                 problem = f"{settings.url}: {self._explain(error)}"
-                may_appear = isinstance(error, OSError) and time.monotonic() < give_up
-                if not self._has_connected and not may_appear:
+                may_still_start = isinstance(error, OSError) and time.monotonic() < deadline
+                if not self._has_connected and not may_still_start:
                     raise ValueError(problem) from None
                 self._problems.report("connection", f"{problem}; trying again")
                 await pause(stop, _LOGIN_RETRY if isinstance(error, LoginRefused) else retry)
@@ -108,12 +112,12 @@ class Service:
         moment, started = datetime.datetime.now(datetime.UTC), time.monotonic()
         sample = await link.read(passed)
         if stale := ", ".join(map(str, self._loop_tags.stale)):
-            self._problems.report("tags", f"no sign of life from {stale}")
+            self._problems.report("tags", f"these tags have stopped updating: {stale}")
         else:
-            self._problems.clear("tags", "the loops' tags are fresh again")
+            self._problems.clear("tags", "the loops' tags are updating again")
         if self._writer:
             self._writer.take(sample)
-        # In a thread, so that the session stays alive through a slow solve.
+        # The solve runs in a thread, so that the session stays alive however long it takes.
         decision = await asyncio.to_thread(self._decide, controller, sample, number)
         unused = {name for name, fault in decision.faults.items() if fault is not Fault.EXCEEDED}
         unused |= sample.not_due
@@ -158,7 +162,7 @@ class Service:
         return replace(decision, faults=decision.faults | bad | unusable)
 
     def _forecasts(self, sample: Sample, horizon: int) -> tuple[dict[str, Any], dict[str, Fault]]:
-        """Those that can be used, and the faults of the others."""
+        """Return the forecasts that can be used, and the faults of those that could not be read."""
         usable, faults = {}, {}
         for name, held in sample.forecasts.items():
             if isinstance(held, Fault):
@@ -167,9 +171,13 @@ class Service:
             try:
                 values = held if isinstance(held, list) else [held] * horizon
                 usable[name] = checked_series(name, values, horizon)
-                self._problems.clear(forecast_key(name), f"the forecast of {name} is whole again")
+                self._problems.clear(
+                    forecast_key(name), f"the forecast of {name} is complete again"
+                )
             except ValueError as error:
-                self._problems.report(forecast_key(name), f"{error}; the last whole one goes on")
+                self._problems.report(
+                    forecast_key(name), f"{error}; the last complete forecast stays in use"
+                )
         return usable, faults
 
     def _record(self, recorder: Recorder, row: Row, applied: dict[str, float]) -> None:
@@ -177,17 +185,19 @@ class Service:
             recorder.add(row, applied)
             self._problems.clear("log", "the log is being written again")
         except OSError as error:
-            message = f"{recorder.path}: {error.strerror or error}; control goes on"
+            message = f"{recorder.path}: {error.strerror or error}; control continues"
             self._problems.report("log", message)
 
     def _explain(self, error: Exception) -> str:
         if isinstance(error, ConnectionRefusedError):
             return "no server is listening"
         if "No matching endpoints" in str(error):
-            return "the server asks for other security; set the certificates and security_policy"
+            return "the server requires other security; check the certificates and security_policy"
         reason = str(error) or type(error).__name__
-        reason = "no answer in time" if isinstance(error, TimeoutError) else reason
+        reason = "the server did not answer in time" if isinstance(error, TimeoutError) else reason
         if isinstance(error, ValueError) or self._has_connected or not self._settings.certificate:
             return reason
-        advice = "check server_certificate and security_policy, and that the server trusts ours"
-        return f"{reason}; {advice}"
+        return (
+            f"{reason}; check server_certificate and security_policy, and that the server trusts "
+            "the client's certificate"
+        )

@@ -1,4 +1,4 @@
-"""The Read and Write services, within the server's limits and in its nodes' types."""
+"""The Read and Write services, within the server's operation limits and in its data types."""
 
 import contextlib
 from collections.abc import Awaitable, Callable, Sequence
@@ -28,7 +28,8 @@ _UNSIGNED = {
     _Type.UInt64: np.uint64,
 }
 NUMBERS = {_Type.Double: np.float64, _Type.Float: np.float32} | SIGNED | _UNSIGNED
-# What stands for each abstract type, and which types may take its place if the node holds one.
+# For each abstract data type: the concrete type that is written by default, and the types that are
+# written instead if the node already holds one of them.
 _ABSTRACT = {
     ObjectIds.Integer: (_Type.Int64, [*SIGNED]),
     ObjectIds.UInteger: (_Type.UInt64, [*_UNSIGNED]),
@@ -76,12 +77,15 @@ class Node:
         except ua.UaError:
             pass
         raise ValueError(
-            f'{setting}: {text!r} is no node id; write it like "ns=2;s=FIC101.PV" '
+            f'{setting}: {text!r} is not a node id; write it like "ns=2;s=FIC101.PV" '
             'or "nsu=urn:plant;s=FIC101.PV"'
         )
 
     def resolved(self, namespaces: list[str]) -> "Node":
-        """With an index in place of a namespace's URI. A server's restart may change the index."""
+        """This node with its namespace's index in place of the URI.
+
+        Resolve it in each session, since the index may change when the server restarts.
+        """
         if (uri := self.namespace_uri) is None:
             return self
         # In a node id, a URI has its ";" and "%" escaped.
@@ -99,7 +103,7 @@ class Node:
 
 @dataclass
 class Variable:
-    """A node with the type to write it in. `held_type` is that of the value it had at first."""
+    """A node with the data type to write it in. `held_type` is the type of its first value."""
 
     node: Node
     type: ua.VariantType
@@ -117,14 +121,14 @@ class Variable:
 
 
 class Session:
-    """Splits a request that has more nodes than the server takes."""
+    """Reads and writes nodes, and splits a request that has more nodes than the server accepts."""
 
     def __init__(self, client: Client) -> None:
         self.client = client
         self._most_nodes = dict.fromkeys(OPERATION_LIMITS, 0)
 
     async def read_limits(self) -> None:
-        """A server need not state them, and zero means none."""
+        """Read the most nodes per request. A limit that is zero or not stated means no limit."""
         for service, number in OPERATION_LIMITS.items():
             with contextlib.suppress(ua.UaStatusCodeError):
                 (data,) = await self.read([standard_node(number)])
@@ -134,7 +138,7 @@ class Session:
         self, nodes: Sequence[ua.NodeId], attribute: AttributeIds = AttributeIds.Value
     ) -> list[ua.DataValue]:
         def request(items: list[ua.ReadValueId]) -> Awaitable[list[ua.DataValue]]:
-            # A server returns only the timestamps asked for. An age of zero forbids its cache.
+            # A server returns only the timestamps asked for. A MaxAge of zero bypasses its cache.
             both = ua.TimestampsToReturn.Both
             return self.client.uaclient.read(ua.ReadParameters(ua.Double(0), both, items))
 
@@ -142,10 +146,10 @@ class Session:
         return await self._in_batches("read", request, items)
 
     async def write(self, values: Sequence[tuple[Variable, float]]) -> list[ua.StatusCode]:
-        """A request that is refused as a whole counts as refused for each of its nodes."""
+        """Write values. If the server refuses a whole request, each node gets that status code."""
 
         async def request(items: list[tuple[Variable, float]]) -> list[ua.StatusCode]:
-            # Without timestamps, which many servers refuse.
+            # The values carry no timestamps, since many servers refuse to write those.
             data = [ua.DataValue(ua.Variant(v.nearest(x), v.type)) for v, x in items]
             nodes = [variable.node.id for variable, _ in items]
             try:
@@ -158,7 +162,7 @@ class Session:
 
         codes = await self._in_batches("write", request, list(values))
         for (variable, _), code in zip(values, codes, strict=True):
-            # Some servers hold a node of an abstract type to the type of its first value.
+            # For a node of an abstract type, some servers accept only the type of its first value.
             if code.value == StatusCodes.BadTypeMismatch and variable.held_type in NUMBERS:
                 variable.type = variable.held_type
         return codes
@@ -182,7 +186,7 @@ class Session:
         return results
 
     async def attribute(self, nodes: Sequence[Node], attribute: AttributeIds) -> list[Any]:
-        """Raises `ValueError` for a node that is no variable."""
+        """Read one attribute of each node. Raise `ValueError` if a node is not a variable."""
         found = await self.read([node.id for node in nodes], attribute)
         for node, data in zip(nodes, found, strict=True):
             if not is_good(data):
@@ -200,7 +204,10 @@ class Session:
         return Variable(node, held if held in others else usual, held)
 
     async def writable(self, node: Node, *others: ua.VariantType) -> Variable:
-        """Raises `ValueError` unless we may write it, and it holds a number or one of `others`."""
+        """The node as a variable to write to.
+
+        Raises `ValueError` unless this user may write it, and its type is numeric or in `others`.
+        """
         (access,) = await self.attribute([node], AttributeIds.UserAccessLevel)
         if not access >> ua.AccessLevel.CurrentWrite & 1:
             raise ValueError(f"the server does not let this user write {node}")

@@ -21,19 +21,19 @@ from jaxrl_mpc.deploy.opcua.session import (
 )
 
 Guard = Callable[[Any], tuple[Any, int]]
-"""From a written value to the one that is stored, and the status code to answer with."""
+"""Maps a written value to the value that is stored and the status code that is returned."""
 
 _Stamps = ua.TimestampsToReturn
 
 
 class StrictAttributes(AttributeService):
-    """Takes the place of a server's `attribute_service`.
+    """Replaces a server's `attribute_service` with one that follows the specification.
 
     Attributes:
         clock_offset: Seconds by which the server's clock is ahead.
-        source_clock_offset: The same for the clock that gives the source timestamps.
-        unconfirmed: Nodes whose source is lost, so that their server timestamp stands still.
-        guards: By node, what the control system does with a written value.
+        source_clock_offset: Seconds by which the clock of the source timestamps is ahead.
+        unconfirmed: The nodes whose source is lost, so that their server timestamp stands still.
+        guards: For each node, what the control system does with a written value.
     """
 
     def __init__(self, space: AddressSpace) -> None:
@@ -46,7 +46,7 @@ class StrictAttributes(AttributeService):
         return content(self._aspace.read_attribute_value(node, attribute))
 
     async def store(self, node: ua.NodeId, value: Any) -> None:
-        """Set a value from inside. Its source timestamp moves only if it changes."""
+        """Set a value on the server's side. The source timestamp advances only with a change."""
         old: Any = self._aspace.read_attribute_value(node, AttributeIds.Value)
         same = old.Value.Value == value and old.SourceTimestamp is not None
         data = ua.DataValue(
@@ -66,20 +66,22 @@ class StrictAttributes(AttributeService):
         self._check_count("read", len(params.NodesToRead))
         if params.MaxAge < 0:
             raise ServiceError(StatusCodes.BadMaxAgeInvalid)
-        if (asked := params.TimestampsToReturn) == _Stamps.Invalid:
+        if (requested := params.TimestampsToReturn) == _Stamps.Invalid:
             raise ServiceError(StatusCodes.BadTimestampsToReturnInvalid)
         now, results = _now(self.clock_offset), []
         for item, data in zip(params.NodesToRead, super().read(params, *args, **kw), strict=True):
             is_value = item.AttributeId == AttributeIds.Value
             if is_value and item.NodeId == SERVER_TIME:
                 data = ua.DataValue(ua.Variant(now), SourceTimestamp=now)
-            source = is_value and asked in (_Stamps.Source, _Stamps.Both)
+            source = is_value and requested in (_Stamps.Source, _Stamps.Both)
             confirmed = data.ServerTimestamp if item.NodeId in self.unconfirmed else now
             results.append(
                 dataclasses.replace(
                     data,
                     SourceTimestamp=data.SourceTimestamp if source else None,
-                    ServerTimestamp=confirmed if asked in (_Stamps.Server, _Stamps.Both) else None,
+                    ServerTimestamp=confirmed
+                    if requested in (_Stamps.Server, _Stamps.Both)
+                    else None,
                 )
             )
         return results

@@ -17,7 +17,10 @@ from jaxrl_mpc.process.signals import Disturbance, Input, Output, Signal
 
 @dataclass(frozen=True)
 class Switch:
-    """An enable or mode tag. It is on at the given `values`, or else if true or not zero."""
+    """An enable or mode tag.
+
+    It is on at any of the `values`. If none are given, it is on when true or nonzero.
+    """
 
     node: Node
     values: tuple[bool | int | str, ...] = ()
@@ -33,9 +36,9 @@ class Switch:
         is_text = kind in (ua.VariantType.String, ua.VariantType.LocalizedText)
         problem = f"{self.node} holds a {kind.name}"
         if self.is_mode and not self.values and kind != ua.VariantType.Boolean:
-            raise ValueError(f"{problem}: say with `remote` in which modes the loop is ours")
+            raise ValueError(f"{problem}: list the loop's remote modes in `remote`")
         if any(isinstance(value, str) != is_text for value in self.values):
-            raise ValueError(f"{problem}, which is never {list(self.values)}")
+            raise ValueError(f"{problem}, which can never equal one of {list(self.values)}")
         if not (self.values or kind in (*NUMBERS, ua.VariantType.Boolean)):
             raise ValueError(f"{problem}, not a Boolean or a number")
 
@@ -46,7 +49,10 @@ def _folded(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Channel:
-    """A signal is read from `source`, unless it is constant. An input is written to `setpoint`."""
+    """The nodes of one signal, and the conversion of its unit.
+
+    The signal is read from `source`, unless it is a constant. An input is written to `setpoint`.
+    """
 
     signal: Signal
     tag: LiveTag
@@ -57,21 +63,21 @@ class Channel:
     mode: Switch | None = None
     forecast: Node | None = None
 
-    def misfit(self, kind: ua.VariantType, written: bool) -> str | None:
-        """Why a node of this `kind` cannot hold this input, if it is a kind of number."""
+    def type_problem(self, kind: ua.VariantType, written: bool) -> str | None:
+        """Why a numeric node of this `kind` cannot hold this input, or None if it can."""
         if (number := NUMBERS.get(kind)) is None:
             return None
         signal, scale = self.signal, abs(self.conversion.scale)
         assert isinstance(signal, Input)
         low, high = sorted(map(self.conversion.to_tag, (signal.lower, signal.upper)))
-        if whole := issubclass(number, np.integer):
+        if is_integer := issubclass(number, np.integer):
             span = np.iinfo(number)
             if round(low) < span.min or round(high) > span.max:
                 return (
                     f"holds {kind.name} values, from {span.min} to {span.max}, and the range of "
                     f"{signal.name} needs {low:g} to {high:g}"
                 )
-        count = scale * (1.0 if whole else float(np.spacing(number(max(-low, high)))))
+        count = scale * (1.0 if is_integer else float(np.spacing(number(max(-low, high)))))
         most = min(signal.max_move or np.inf, signal.upper - signal.lower)
         if written and count > most * (1 + 1e-9):
             what = "max_move" if most == signal.max_move else "range"
@@ -84,14 +90,14 @@ class Channel:
 
 @dataclass(frozen=True)
 class TagMap:
-    """The channels are the inputs, the disturbances and then the outputs."""
+    """All nodes in use. `channels` lists the inputs, the disturbances and then the outputs."""
 
     channels: list[Channel]
     heartbeat: Node | None
     enable: Switch | None
 
     def __post_init__(self) -> None:
-        # Writing to a node that means something else would upset the plant.
+        # A written node must have no other role, or each write would upset the plant.
         written = [*self.setpoints, *([self.heartbeat] if self.heartbeat else [])]
         for node in written:
             for other in (*written, *self.sources, *(switch.node for switch in self.switches)):
@@ -123,7 +129,7 @@ class TagMap:
         return [switch for switch in (self.enable, *of_loops) if switch]
 
     def resolved(self, namespaces: list[str]) -> "TagMap":
-        """With every node's namespace as an index."""
+        """A copy in which every node has its namespace's index in place of the URI."""
 
         def resolve(part: Any) -> Any:
             if isinstance(part, list):
@@ -145,8 +151,8 @@ def _channel(signal: Signal, tag: LiveTag) -> Channel:
         raise ValueError(f"{setting}: only an output or a disturbance has `every`")
     if tag.constant is not None and not isinstance(signal, Disturbance):
         raise ValueError(f"{setting}: only a disturbance can be a constant")
-    foreseen = isinstance(signal, Disturbance) and signal.forecast
-    if tag.forecast and not foreseen:
+    has_forecast = isinstance(signal, Disturbance) and signal.forecast
+    if tag.forecast and not has_forecast:
         raise ValueError(f"{setting}: only a Disturbance(..., forecast=True) has `forecast`")
     if tag.forecast and tag.constant is not None:
         raise ValueError(f"{setting}: a constant has no `forecast`")
@@ -172,5 +178,5 @@ def _channel(signal: Signal, tag: LiveTag) -> Channel:
         node if is_input else None,
         Switch(Node.parse(tag.enable, f"{setting}.enable")) if tag.enable else None,
         Switch(Node.parse(tag.mode, f"{setting}.mode"), tag.remote, True) if tag.mode else None,
-        Node.parse(array, f"{setting}.forecast") if foreseen else None,
+        Node.parse(array, f"{setting}.forecast") if has_forecast else None,
     )

@@ -1,4 +1,4 @@
-"""When samples are due, and when to stop."""
+"""The sample clock, and stopping on a signal."""
 
 import asyncio
 import contextlib
@@ -13,13 +13,13 @@ _SHORTEST_POLL, _LONGEST_POLL = 0.002, 0.25  # seconds
 
 
 async def pause(stop: asyncio.Event, seconds: float) -> None:
-    """Sleep, unless or until told to stop."""
+    """Sleep for `seconds`, or until `stop` is set."""
     with contextlib.suppress(TimeoutError):
         await asyncio.wait_for(stop.wait(), max(seconds, 1e-6))
 
 
 def run_until_signal(main: Callable[[asyncio.Event], Coroutine[Any, Any, None]]) -> None:
-    """Run `main(stop)`. Ctrl-C or SIGTERM sets `stop`, and a second one interrupts."""
+    """Run `main(stop)`. Ctrl-C or SIGTERM sets `stop`, and a second signal interrupts at once."""
 
     async def supervised() -> None:
         stop, loop = asyncio.Event(), asyncio.get_running_loop()
@@ -40,7 +40,7 @@ def run_until_signal(main: Callable[[asyncio.Event], Coroutine[Any, Any, None]])
 
 
 class SampleClock:
-    """Numbers the samples from zero. Those that are missed keep their numbers."""
+    """Numbers the samples from zero. A missed sample leaves a gap in the numbers."""
 
     def __init__(self, stop: asyncio.Event) -> None:
         self._stop, self.sample = stop, -1
@@ -48,7 +48,7 @@ class SampleClock:
         self._counted: int | None = None
 
     async def wait(self, period: float) -> None:
-        """Until the next sample on a fixed grid. One that is half a period late is left out."""
+        """Wait for the next sample on a fixed grid. Skip any that is over half a period late."""
         now = time.monotonic()
         if self._due is None:
             self._due, self.sample = now, 0
@@ -59,11 +59,11 @@ class SampleClock:
         await pause(self._stop, self._due - now)
 
     async def follow(
-        self, counter: Callable[[], Awaitable[int]], period: float, patience: float
+        self, counter: Callable[[], Awaitable[int]], period: float, timeout: float
     ) -> None:
-        """Until a simulated plant's counter moves on, or has stood still for too long."""
+        """Wait until a rehearsal plant's sample counter advances, or is `timeout` seconds late."""
         poll = min(max(period / _POLLS_PER_SAMPLE, _SHORTEST_POLL), _LONGEST_POLL)
-        deadline, last = time.monotonic() + period + patience, self._counted
+        deadline, last = time.monotonic() + period + timeout, self._counted
         count = await counter()
         while count == last and time.monotonic() < deadline and not self._stop.is_set():
             await asyncio.sleep(poll)
@@ -74,5 +74,5 @@ class SampleClock:
         self._due, self._counted = now, count
 
     def forget_counter(self) -> None:
-        """A server that has restarted counts from zero again."""
+        """Forget the last count, since a server that has restarted counts from zero again."""
         self._counted = None
