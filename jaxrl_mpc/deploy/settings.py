@@ -84,7 +84,7 @@ class FaultSettings(BaseModel):
         return self
 
     def oldest(self, sample_time: float) -> float:
-        """The age in seconds at which a reading goes stale: `max_age`, or two sample times."""
+        """The age in seconds at which a reading goes stale: `max_age`, or twice `sample_time`."""
         return self.max_age or 2 * sample_time
 
 
