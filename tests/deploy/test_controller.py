@@ -6,17 +6,18 @@ from jaxrl_mpc import Controller, TrainingSettings, evaluate, load_case, save_po
 from jaxrl_mpc.deploy import FaultSettings
 from jaxrl_mpc.deploy.screening import NOT_DUE
 from jaxrl_mpc.learning.online import OnlineLearner
+from jaxrl_mpc.rules import Rule
 
 
 class Loop:
     """A controller on the simulated reactor. `step` can replace the controller's arguments."""
 
-    def __init__(self, live, reactor, controller):
+    def __init__(self, live, reactor, controller, samples):
         self.controller, self.generator = controller, np.random.default_rng(0)
         settle, self.advance = live.simulator(reactor)
         self.feed, self.measured = np.ones(1), None
         self.state = settle(reactor.start_inputs, self.feed)
-        self.run(20)
+        self.run(samples)
 
     def step(self, offset=0.0, override=None, **arguments):
         outputs = None if self.measured is None else self.measured + offset
@@ -36,7 +37,10 @@ class Loop:
 
 @pytest.fixture
 def make_loop(live, reactor, case, policy):
-    return lambda **options: Loop(live, reactor, Controller(case, policy, **options))
+    def make(samples=20, policy=policy, **options):
+        return Loop(live, reactor, Controller(case, policy, **options), samples)
+
+    return make
 
 
 @pytest.fixture
@@ -226,12 +230,17 @@ def test_learns_beside_an_analyser_that_seldom_reports(make_loop):
 
 def test_explores_only_when_asked(make_loop, case, policy):
     settings = TrainingSettings(steps=100)
-    quiet, exploring = make_loop(learn=settings), make_loop(learn=settings, explore=True)
-    learning = Controller(case, policy, learn=settings)
-    plain = Controller(case, learning.policy)
-    assert plain.step(None, [1.0]).inputs == pytest.approx(learning.step(None, [1.0]).inputs)
-    # The least probe is 1 % of the range, and the noise is the same for both.
-    assert abs(quiet.last.inputs[0] - exploring.last.inputs[0]) > 1
+    # The policy first changes after a batch of samples. Until then, only a probe can make these
+    # controllers differ, since they all get the same noise.
+    quiet = make_loop(Rule.batch, learn=settings)
+    exploring = make_loop(Rule.batch, learn=settings, explore=True)
+    plain = Controller(case, quiet.controller.policy)
+    assert plain.step(None, [1.0]).inputs == pytest.approx(
+        Controller(case, policy, learn=settings).step(None, [1.0]).inputs
+    )
+    not_learning = make_loop(Rule.batch, quiet.controller.policy)
+    assert quiet.last.inputs == pytest.approx(not_learning.last.inputs)
+    assert abs(quiet.last.inputs[0] - exploring.last.inputs[0]) > 5
     with pytest.raises(ValueError, match="learn=True"):
         Controller(case, policy, explore=True)
 
