@@ -1,4 +1,4 @@
-"""What a user describes, and how it is simulated."""
+"""The description of a process that a user writes, and its simulation."""
 
 from jaxrl_mpc.process.case import Case, Plant
 from jaxrl_mpc.process.signals import Disturbance, Input, Output, Parameter, SharedLimit, State

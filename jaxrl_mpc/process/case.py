@@ -1,4 +1,4 @@
-"""What a user describes: a model and, optionally, a simulated plant."""
+"""The description that a user writes: a model and, optionally, a simulated plant."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -20,26 +20,29 @@ from jaxrl_mpc.process.signals import Parameter, State
 
 Values = Mapping[str, PyTree]
 
-_DRAWS = 4096  # for the mean of a random plant
+_DRAWS = 4096  # used to estimate the mean parameters of a random plant
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plant:
-    """The simulated truth, as it differs from the model. Learners see only its measurements.
+    """The simulated true plant. It states only what differs from the model.
+
+    A learner sees nothing of the plant but its measurements.
 
     Attributes:
-        parameters: True values by name, on top of the model's starting ones. For a random plant,
-            a function `parameters(key)` that draws them with `jax.random`, anew for each episode of
-            training. Validation, evaluation and the oracle then take their means.
-        dynamics: In place of the model's.
-        step: In place of the model's `dynamics` or `step`, for a plant in discrete time.
-        measure: In place of the model's.
-        states: In place of the model's.
+        parameters: The true values by name. A parameter that is left out keeps the model's starting
+            value. For a random plant, give a function `parameters(key)` that draws the values with
+            `jax.random`. They are then drawn anew for each episode of training, while validation,
+            evaluation and the oracle use their means.
+        dynamics: Replaces the model's `dynamics`.
+        step: Replaces the model's `dynamics` or `step`, for a plant in discrete time.
+        measure: Replaces the model's `measure`.
+        states: Replaces the model's `states`.
         oracle_dynamics: A simpler version of `dynamics` on the same states, for the `oracle`
             controller to optimize.
-        oracle_measure: The outputs that go with it.
+        oracle_measure: The output function that goes with `oracle_dynamics`.
         process_noise: `process_noise(key)` is added to the plant's state after each sample, before
-            it is measured. It gets a new JAX random key each time.
+            the state is measured. It gets a new JAX random key each time.
     """
 
     parameters: Values | Callable[[PRNGKeyArray], Values] = field(default_factory=dict)
@@ -53,7 +56,7 @@ class Plant:
 
     @cached_property
     def mean_parameters(self) -> Values:
-        """`parameters`, or their means if they are random."""
+        """The true parameters, or their means if they are random."""
         if not callable(draw := self.parameters):
             return draw
 
@@ -69,7 +72,7 @@ class Plant:
                     "a Plant's parameters(key) must return a dict of values drawn with jax.random: "
                     + str(error).partition("\n")[0]
                 ) from error
-            # About the first draw, so that a constant stays exactly what it is.
+            # Average the differences from the first draw, so that a constant stays exact.
             arrays, others = eqx.partition(found, eqx.is_array)
             means = jax.tree.map(lambda x: (x[0] + jnp.mean(x - x[:1], 0)).astype(x.dtype), arrays)
         return eqx.combine(means, others)
@@ -77,33 +80,38 @@ class Plant:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Case(Model):
-    """A process.
+    """A process: its signals, its model, its economics and, optionally, a simulated plant.
 
-    In its functions, `x`, `u`, `d` and `y` are vectors in the order of `states`, `inputs`,
+    In the functions below, `x`, `u`, `d` and `y` are vectors in the order of `states`, `inputs`,
     `disturbances` and `outputs`, and `p` maps each parameter's name to its value.
 
     Attributes:
-        name: Policies and run folders record it.
-        sample_time: Seconds from one decision to the next.
-        states: Each a `State`.
-        inputs: Each an `Input`.
-        outputs: Each an `Output`.
-        dynamics: `dynamics(x, u, d, p)` is dx/dt, per second.
-        step: `step(x, u, d, p)` is the state one sample later, in place of `dynamics`.
-        measure: `measure(x, u, d, p)` gives the outputs.
-        profit: `profit(y, u, d)` is the profit of one sample, in any unit.
-        disturbances: Each a `Disturbance`.
-        parameters: By name, a `Parameter` or an Equinox module.
-        shared_limits: Each a `SharedLimit`.
-        terminal_cost: `terminal_cost(x, d, p)` is added at the end of the horizon.
-        stage_cost: `stage_cost(x, u, d, p)` is a cost of the sample that ends in `x`, which RTO and
-            ENMPC add to the negative profit. The plant does not charge it.
-        substeps: Integration steps per sample. By default they follow from the model.
-        solver: The Diffrax solver that takes them. By default RK4, unless the model is stiff.
-        before_calibration: Set by `Calibration.apply`: the noise levels that it has replaced.
-        plant: The simulated truth.
-        scenario: The disturbances for evaluation, one row per sample.
-        log_readers: By file suffix, a function that returns a log's columns by signal name.
+        name: The name that policies and run folders record.
+        sample_time: The seconds from one decision to the next.
+        states: A list of `State`.
+        inputs: A list of `Input`.
+        outputs: A list of `Output`.
+        dynamics: `dynamics(x, u, d, p)` returns dx/dt, per second.
+        step: `step(x, u, d, p)` returns the state one sample later. Give it in place of `dynamics`
+            for a model in discrete time.
+        measure: `measure(x, u, d, p)` returns the outputs.
+        profit: `profit(y, u, d)` returns the profit of one sample, in any unit.
+        disturbances: A list of `Disturbance`.
+        parameters: The learnable parts by name. Each is a `Parameter` or an Equinox module.
+        shared_limits: A list of `SharedLimit`.
+        terminal_cost: `terminal_cost(x, d, p)` returns a cost that the ENMPC adds at the end of its
+            horizon.
+        stage_cost: `stage_cost(x, u, d, p)` returns a cost of the sample that ends in `x`. The RTO
+            and the ENMPC add it to the negative profit, but the plant does not charge it.
+        substeps: The number of integration steps per sample. The default follows from the model.
+        solver: The Diffrax solver that takes those steps. The default is RK4, unless the model is
+            stiff.
+        before_calibration: The noise levels that a calibration has replaced. `Calibration.apply`
+            sets this field.
+        plant: The simulated true plant.
+        scenario: The disturbances for evaluation, with one row per sample.
+        log_readers: Readers for custom log formats, by file suffix. Each takes a path and returns
+            the log's columns by signal name.
     """
 
     plant: Plant | None = None
@@ -116,23 +124,28 @@ class Case(Model):
 
     @cached_property
     def undelayed(self) -> Model:
-        """The model on the user's own states, with inputs that act at once."""
+        """The model without the inputs' dead times, which has only the declared states."""
         return IntegratedModel.of(self, partial(getattr, self, "integrator"))
 
     @cached_property
     def model(self) -> Model:  # pyright: ignore[reportIncompatibleMethodOverride]
-        """The part that a controller may know. The inputs' past follows the user's states."""
+        """The part of the case that a controller may know.
+
+        Its states are the declared states, followed by the past values of any delayed inputs.
+        """
         return with_input_delays(self.undelayed)
 
     @cached_property
     def integrator(self) -> Explicit | Implicit:  # pyright: ignore[reportIncompatibleMethodOverride]
-        """How the model is taken through a sample."""
+        """The integrator that advances the model by one sample."""
         if self.step is not None:
             return Explicit(1)
         versions = [self.undelayed]
         if self.plant and not (self._is_oracle or self.given_steps) and self._has_true_structure:
-            versions.append(self.oracle.undelayed)  # Learning leads the model there.
-        # The user's substeps were meant for the model, and the plant may be stiffer.
+            # Learning moves the parameters to the true ones, where the steps must be stable too.
+            versions.append(self.oracle.undelayed)
+        # The oracle keeps the user's substeps only if they are stable, since they were meant for
+        # the model and the plant may be stiffer.
         return choose_integrator(versions, self.given_steps, only_if_stable=self._is_oracle)
 
     @cached_property
@@ -164,12 +177,12 @@ class Case(Model):
 
     @cached_property
     def without_truth(self) -> "Case":
-        """With its model for a plant, where the real one lives outside JAX."""
+        """This case with its model as the simulated plant, for a real plant that is outside JAX."""
         return replace(self, plant=Plant())
 
     @cached_property
     def oracle(self) -> "Case":
-        """The truth as the `oracle` controller optimizes it."""
+        """The true plant in the form that the `oracle` controller optimizes."""
         truth = self.truth
         assert self.plant is not None
         oracle = replace(
@@ -183,22 +196,20 @@ class Case(Model):
 
     @property
     def process_noise(self) -> Callable[[PRNGKeyArray], PyTree[ArrayLike]] | None:
-        """The plant's, if it has any."""
+        """The plant's process noise, or None if it has none."""
         return self.plant and self.plant.process_noise
 
     @property
     def model_can_be_exact(self) -> bool:
-        """Whether the oracle differs from the model in the values of its parameters alone."""
+        """Whether the oracle differs from the model only in the values of its parameters."""
         return self._has_true_structure and (
             not self.given_steps or self.integrator == self.oracle.integrator
         )
 
     @property
     def _has_true_structure(self) -> bool:
-        oracle, shared = (
-            self.oracle,
-            ("dynamics", "step", "measure", "states", "terminal_cost", "stage_cost"),
-        )
+        oracle = self.oracle
+        shared = "dynamics", "step", "measure", "states", "terminal_cost", "stage_cost"
         of_model, true = self.model_parameters, oracle.model_parameters
         return (
             all(getattr(self, name) == getattr(oracle, name) for name in shared)

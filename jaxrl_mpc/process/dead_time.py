@@ -1,4 +1,4 @@
-"""Dead time. Past values of a delayed signal become states, so the model stays a plain one."""
+"""Dead time. The past values of a delayed signal become states of an ordinary state-space model."""
 
 import itertools
 import math
@@ -18,16 +18,19 @@ from jaxrl_mpc.process.signals import Input, Output, State
 Past = Float[Array, " past"]
 Values = Float[Array, " signals"]
 
-_CERTAIN = 1e-6  # of an input's range: the noise of a value that is only remembered
+_PAST_INPUT_NOISE = 1e-6  # of an input's range; a stored past input is almost exact
 
 
 class DelayLines:
-    """Of each delayed signal, the newest value and one more for each whole sample of its delay.
+    """Shift registers that hold the past values of delayed signals.
+
+    The line of a delayed signal holds its newest value, and one more for each whole sample of
+    delay.
 
     Attributes:
-        wholes: The whole samples in each signal's delay.
-        fractions: The share of a sample that is left.
-        owners: For each remembered value, the index of its signal.
+        wholes: The number of whole samples in each signal's delay.
+        fractions: The rest of each signal's delay, as a share of a sample.
+        owners: For each stored value, the index of the signal that it belongs to.
     """
 
     def __init__(self, signals: Sequence[Input | Output], sample_time: float) -> None:
@@ -45,11 +48,12 @@ class DelayLines:
         return [past[start:end] for start, end in itertools.pairwise(self._ends)]
 
     def at_rest(self, values: Float[ArrayLike, " signals"]) -> Past:
+        """Returns the lines of signals that have been constant at `values`."""
         values, lengths = jnp.asarray(values), np.diff(self._ends)
         return jnp.concatenate([jnp.full(n, values[i]) for i, n in enumerate(lengths)])
 
     def shifted(self, past: Past, newest: Values, share: float = 1.0) -> Past:
-        """After this share of a sample. A line moves on once its fraction has passed."""
+        """Returns the lines after a `share` of a sample. Each shifts once its fraction is past."""
         lines = enumerate(zip(self._lines(past), self.fractions, strict=True))
         return jnp.concatenate(
             [
@@ -59,14 +63,14 @@ class DelayLines:
         )
 
     def oldest(self, past: Past, undelayed: Values) -> Values:
-        """What comes out of each line."""
+        """Returns each signal's delayed value, or its `undelayed` value if it has no delay."""
         lines = enumerate(self._lines(past))
         return jnp.stack([line[-1] if line.size else undelayed[i] for i, line in lines])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DelayedModel(Model):
-    """`undelayed`, with its inputs' past values after its own states."""
+    """A model whose states are those of `undelayed`, followed by the past values of its inputs."""
 
     undelayed: Model
 
@@ -138,7 +142,7 @@ class DelayedModel(Model):
 
 
 def with_input_delays(model: Model) -> Model:
-    """The same model if no input has a dead time."""
+    """Adds states for the inputs' dead times. A model without any is returned unchanged."""
     owners = DelayLines(model.inputs, model.sample_time).owners
     if not owners.size:
         return model
@@ -147,7 +151,7 @@ def with_input_delays(model: Model) -> Model:
             f"{signal.name} {place - np.searchsorted(owners, owner) + 1} samples ago",
             signal.unit,
             start=signal.start,
-            noise=_CERTAIN * (signal.upper - signal.lower),
+            noise=_PAST_INPUT_NOISE * (signal.upper - signal.lower),
             block=signal.block,
         )
         for place, owner in enumerate(owners.tolist())

@@ -1,7 +1,7 @@
-"""The known future of disturbances.
+"""The known future values of disturbances.
 
 A forecast has a row for each sample after the present one, and a column for each disturbance that
-is marked `forecast`. A horizon of N samples takes N − 1 rows.
+is marked `forecast`. A horizon of N samples needs N − 1 rows.
 """
 
 from collections.abc import Mapping
@@ -18,8 +18,8 @@ from jaxrl_mpc.xla.eager import traced
 Forecast = Float[Array, "horizon-1 forecasts"]
 Series = Float[np.ndarray, " steps"]
 
-_LONGEST_RECORD = 4000  # samples in which a cycle is looked for
-_LEAST_LIKENESS = 0.5  # the autocorrelation from which a signal counts as repeating itself
+_LONGEST_RECORD = 4000  # samples that are searched for a cycle
+_LEAST_CORRELATION = 0.5  # the autocorrelation above which a signal counts as periodic
 
 
 def forecast_columns(model: Model) -> list[int]:
@@ -31,7 +31,7 @@ def forecast_names(model: Model) -> list[str]:
 
 
 def held_forecast(model: Model, d: Disturbances, horizon: int) -> Forecast | None:
-    """The forecast that nothing changes. It is None for a model without any."""
+    """Returns a forecast that holds `d` constant, or None if the model has no forecasts."""
     columns = forecast_columns(model)
     return jnp.tile(jnp.stack([d[i] for i in columns]), (horizon - 1, 1)) if columns else None
 
@@ -39,14 +39,14 @@ def held_forecast(model: Model, d: Disturbances, horizon: int) -> Forecast | Non
 def over_horizon(
     model: Model, d: Disturbances, forecast: Forecast
 ) -> Float[Array, "horizon disturbances"]:
-    """All disturbances from the present sample on. Those without a forecast hold."""
+    """Returns all disturbances from the present sample on. Those without a forecast stay at `d`."""
     known = dict(zip(forecast_columns(model), forecast.T, strict=True))
     later = [known.get(i, jnp.full(len(forecast), d[i])) for i in range(len(d))]
     return jnp.concatenate([d[None], jnp.stack(later, axis=1)])
 
 
 def mean_ahead(model: Model, d: Disturbances, forecast: Forecast | None) -> Disturbances:
-    """The disturbances for which the RTO sets the target of a plan."""
+    """Returns the mean disturbances over the horizon, for which the RTO computes its target."""
     if forecast is None:
         return d
     d = jnp.asarray(d, float)
@@ -54,7 +54,7 @@ def mean_ahead(model: Model, d: Disturbances, forecast: Forecast | None) -> Dist
 
 
 def read_ahead(model: Model, scenario: Any, step: Any, horizon: int) -> Any:
-    """The forecast at this step of a scenario, or at each of these. Its last row holds."""
+    """Returns the forecast at one or several steps of a scenario, whose last row is repeated."""
     if not (columns := forecast_columns(model)):
         return None
     rows = step[..., None] + np.arange(1, horizon).reshape((1,) * np.ndim(step) + (-1,))
@@ -64,7 +64,7 @@ def read_ahead(model: Model, scenario: Any, step: Any, horizon: int) -> Any:
 def forecasts_along(
     model: Model, scenario: Float[np.ndarray, "steps disturbances"], horizon: int
 ) -> Float[np.ndarray, "steps horizon-1 forecasts"] | None:
-    """The forecast at each step. Past the end a signal repeats its cycle, or else holds."""
+    """Returns the forecast at each step of a scenario, which is extended by `continued`."""
     if not forecast_columns(model):
         return None
     return read_ahead(model, continued(model, scenario, horizon), np.arange(len(scenario)), horizon)
@@ -73,7 +73,10 @@ def forecasts_along(
 def continued(
     model: Model, scenario: Float[np.ndarray, "steps disturbances"], samples: int
 ) -> Float[np.ndarray, "steps+samples disturbances"]:
-    """A store that saw its prices end would sell off its contents, and seem to earn more."""
+    """Extends a scenario. A periodic forecast repeats its cycle, and other signals stay constant.
+
+    If the price cycle simply ended, the controller would empty its storage and seem to earn more.
+    """
     longer = np.pad(scenario, ((0, samples), (0, 0)), mode="edge")
     for column in forecast_columns(model):
         if period := cycle_of(scenario[:, column]):
@@ -82,7 +85,10 @@ def continued(
 
 
 def autocorrelation(values: Series) -> Series:
-    """At lags up to half the record, from the mean squared change over each. Empty if constant."""
+    """Returns the autocorrelation at lags up to half the record, or nothing for a constant signal.
+
+    It is computed from the mean squared change over each lag.
+    """
     values = values[-_LONGEST_RECORD:]
     if not np.ptp(values):
         return np.zeros(0)
@@ -92,19 +98,19 @@ def autocorrelation(values: Series) -> Series:
 
 
 def cycle_of(values: Series) -> int | None:
-    """The samples after which a signal repeats itself, as far as it does."""
-    likeness = autocorrelation(values)
-    # Before it has first fallen, the likeness shows only that the signal is smooth.
-    lowest = np.minimum.accumulate(likeness)
-    returns = np.where(likeness - lowest > _LEAST_LIKENESS, likeness, -1.0)
-    if returns.max(initial=-1.0) < _LEAST_LIKENESS:
+    """Returns the period of a signal in samples, or None if the signal does not repeat itself."""
+    correlation = autocorrelation(values)
+    # Until the autocorrelation has fallen once, a high value shows only that the signal is smooth.
+    lowest = np.minimum.accumulate(correlation)
+    returns = np.where(correlation - lowest > _LEAST_CORRELATION, correlation, -1.0)
+    if returns.max(initial=-1.0) < _LEAST_CORRELATION:
         return None
     peaks = returns >= np.append(returns[1:], -1.0)
     return int(np.argmax(peaks & (returns >= 0.8 * returns.max())))
 
 
 def checked_series(name: str, given: Any, horizon: int) -> Series:
-    """A signal's values after this sample, up to the first gap beyond the horizon."""
+    """Checks one signal's forecast, and returns it up to the first gap beyond the horizon."""
     try:
         values = np.array(given, float)
     except (TypeError, ValueError):
@@ -132,7 +138,7 @@ def _check_length(name: str, shape: tuple[int, ...], horizon: int) -> None:
 
 
 def by_name(model: Model, given: Any) -> dict[str, Any]:
-    """A user's forecasts, all of which must belong to a disturbance that is marked so."""
+    """Returns a user's forecasts as a dict, after checking that each name is marked `forecast`."""
     names = forecast_names(model)
     if not hasattr(given, "keys"):
         raise ValueError(
@@ -151,7 +157,7 @@ def by_name(model: Model, given: Any) -> dict[str, Any]:
 def as_forecast(
     model: Model, given: ArrayLike | Mapping[str, ArrayLike], horizon: int
 ) -> Forecast | None:
-    """From an array or from series by name, which may be traced and longer than needed."""
+    """Converts an array, or series by name, to a forecast. They may be traced or too long."""
     names = forecast_names(model)
     if isinstance(given, jax.Array | np.ndarray) and given.shape[1:] == (len(names),):
         given = dict(zip(names, given.T, strict=True))

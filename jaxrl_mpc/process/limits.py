@@ -16,9 +16,9 @@ from jaxrl_mpc.xla.eager import as_floats
 from jaxrl_mpc.xla.linear_algebra import take_in_runs
 
 InputBounds = tuple[Float[ArrayLike, " inputs"], Float[ArrayLike, " inputs"]]
-"""Lower and upper bounds that replace the inputs' own for a time. Equal ones pin an input."""
+"""Bounds (lower, upper) that temporarily replace the inputs' limits. Equal bounds pin an input."""
 
-# Both are shares of what a shared limit's sum spans.
+# Both tolerances are relative to the range of a shared limit's weighted sum.
 _ROUNDING = 1e-13
 _INTERIOR = ByPrecision(1e-7, 1e-5)
 _MOST_PROJECTIONS = 500
@@ -38,11 +38,11 @@ class InputLimits:
     matrix: Float[np.ndarray, "shared inputs"]
     bound: Float[np.ndarray, " shared"]
     interior_point: Float[np.ndarray, " inputs"]
-    """A point with room to every shared limit, toward which `saturate` rescales."""
+    """A point strictly inside every shared limit, toward which `saturate` scales the inputs."""
     max_move: Float[np.ndarray, " inputs"]
     """Infinite for an input that has no move limit."""
     names: tuple[str, ...] = ()
-    """The shared limit of each row. One with two sides has two rows."""
+    """The name of each row's shared limit. A limit with both sides has two rows."""
 
     @staticmethod
     def of(inputs: Sequence[Input], shared: Sequence[SharedLimit]) -> "InputLimits":
@@ -61,16 +61,16 @@ class InputLimits:
         interior_point = lower
         if np.any(matrix @ lower >= bound):
             room = np.append(np.zeros(len(inputs)), -1.0)
-            widest = linprog(
+            centre = linprog(
                 room,
                 np.column_stack([matrix, np.abs(matrix) @ (upper - lower)]),
                 bound,
                 bounds=[*zip(lower, upper, strict=True), (0, 1)],
             )
-            if not widest.success or widest.x[-1] <= 0:
+            if not centre.success or centre.x[-1] <= 0:
                 named = ", ".join(limit.name for limit in shared)
                 raise ValueError(f"the shared limits ({named}) leave the inputs no room to move")
-            interior_point = widest.x[:-1]
+            interior_point = centre.x[:-1]
         max_move = np.array([signal.max_move or np.inf for signal in inputs], float)
         return InputLimits(lower, upper, matrix, bound, interior_point, max_move, names)
 
@@ -80,18 +80,22 @@ class InputLimits:
 
     @property
     def move_limited(self) -> list[int]:
+        """The indices of the inputs that have a move limit."""
         return np.flatnonzero(np.isfinite(self.max_move)).tolist()
 
     @property
     def travel_time(self) -> float:
-        """The samples that the slowest input takes to cross its range; zero without move limits."""
+        """The samples that the slowest input needs to cross its range, or 0 without move limits."""
         return float(np.max(self.width / self.max_move))
 
     def reach(self, last: Any, input_bounds: InputBounds | None = None) -> InputBounds | None:
-        """The bounds of the sample after `last`. Where no move gets inside them, their edge."""
+        """Returns the bounds that the move limits leave for the sample after the inputs `last`.
+
+        If an input cannot get within its bounds in one move, it is pinned to the nearest bound.
+        """
         if not self.move_limited:
             return input_bounds
-        # Short of the limit by the rounding of the sum, so that the difference meets it too.
+        # Subtract the rounding error of the sum, so that the computed move also meets the limit.
         move = self.max_move * (1 - _ULPS) - _ULPS * abs(last)
         lower, upper = (self.lower, self.upper) if input_bounds is None else input_bounds
         return (last - move).clip(lower, upper), (last + move).clip(lower, upper)
@@ -104,10 +108,11 @@ class InputLimits:
         input_bounds: InputBounds | None,
         horizon: int,
     ) -> tuple[Float[Array, "horizon inputs"], Float[Array, "horizon shared"]]:
-        """Each stage's largest moves and its `allowance`, which leave a solver room from any start.
+        """Returns the largest moves and the shared limits' `allowance` for each stage of a plan.
 
-        Where `fixed`, the plan starts with the inputs `first`. A shared limit that the start breaks
-        gives way for as long as the fastest way back takes.
+        Both are relaxed just enough to leave the solver a feasible interior from any start. If
+        `fixed` is true, the plan starts with the inputs `first`. A shared limit that the start
+        violates is relaxed for as long as the fastest return to it takes.
         """
         last, first, (lower, upper) = jax.lax.stop_gradient((last, first, self.box(input_bounds)))
         stages = np.arange(horizon)[:, None]
@@ -119,14 +124,16 @@ class InputLimits:
             return moves, jnp.zeros((horizon, 0))
 
         def retreat(u: Array, k: Array) -> tuple[Array, Array]:
-            u = jnp.where(fixed & (k == 0), first, self._safest(*self.box(self.reach(u, box))))
+            u = jnp.where(
+                fixed & (k == 0), first, self._most_feasible(*self.box(self.reach(u, box)))
+            )
             return u, jnp.maximum(self.shared_rows(u) + _INTERIOR() * self._spans, 0.0)
 
         box = lower, upper
         return moves, jax.lax.scan(retreat, last, jnp.arange(horizon))[1]
 
     def shared_rows(self, inputs: Float[Array, " inputs"]) -> Float[Array, " shared"]:
-        """Positive where a shared limit is broken."""
+        """Returns the shared limits' constraint values, which are positive where violated."""
         return jnp.sum(self.matrix * inputs[None], axis=1) - self.bound
 
     def allows(self, inputs: Float[Array, " inputs"]) -> Bool[Array, ""]:
@@ -135,14 +142,14 @@ class InputLimits:
     def violation(
         self, inputs: Float[Array, " inputs"], last: Float[Array, " inputs"] | None = None
     ) -> Float[Array, ""]:
-        """Given the `last` inputs, of the move limits too."""
+        """Returns the largest violation of a hard limit. Move limits count if `last` is given."""
         rows = [self.lower - inputs, inputs - self.upper, self.shared_rows(inputs)]
         if last is not None and self.move_limited:
             rows.append(jnp.abs(inputs - last) - self.max_move)
         return jnp.max(jnp.concatenate(rows), initial=0.0)
 
     def box(self, input_bounds: InputBounds | None) -> tuple[Array, Array]:
-        """The bounds in force, as arrays."""
+        """Returns `input_bounds` as arrays, or the inputs' own limits if it is None."""
         given = (self.lower, self.upper) if input_bounds is None else input_bounds
         box = [jnp.asarray(side, float) for side in given]
         if [side.shape for side in box] != 2 * [self.lower.shape]:
@@ -150,19 +157,20 @@ class InputLimits:
         return box[0], box[1]
 
     def allowance(self, input_bounds: InputBounds | None) -> Float[Array, " shared"]:
-        """How far each shared limit must give way for a solver to have room within the bounds."""
+        """Returns how far to relax each shared limit to keep an interior within `input_bounds`."""
         if input_bounds is None or not self.bound.size:
             return jnp.zeros(self.bound.size)
-        rows = self.shared_rows(self._safest(*self.box(input_bounds)))
+        rows = self.shared_rows(self._most_feasible(*self.box(input_bounds)))
         return jnp.maximum(rows + _INTERIOR() * self._spans, 0.0)
 
     def saturate(
         self, inputs: Float[Array, " inputs"], input_bounds: InputBounds | None = None
     ) -> Float[Array, " inputs"]:
-        """Clip to the box, then rescale the part above the lower limits onto the shared ones.
+        """Returns the inputs moved within their bounds and shared limits.
 
-        With `input_bounds`, project instead. Where they put a shared limit out of reach, the
-        result comes as close to it as they allow.
+        The inputs are clipped to their bounds, and then scaled toward `interior_point` until they
+        meet the shared limits. With `input_bounds` they are projected instead. If those bounds put
+        a shared limit out of reach, the result comes as close to it as they allow.
         """
         if input_bounds is not None:
             return self._saturate_within(inputs, *self.box(input_bounds))
@@ -182,24 +190,24 @@ class InputLimits:
     def _saturate_within(self, inputs: Array, lower: Array, upper: Array) -> Array:
         if not self.bound.size:
             return jnp.clip(inputs, lower, upper)
-        safest = self._safest(lower, upper)
-        excess = jnp.maximum(self.shared_rows(safest), 0.0)
+        most_feasible = self._most_feasible(lower, upper)
+        excess = jnp.maximum(self.shared_rows(most_feasible), 0.0)
         found = self._project(inputs, lower, upper, excess)
         arrived = jnp.all(self.shared_rows(found) <= excess + _INTERIOR() * self._spans)
-        return jnp.where(arrived, found, safest)
+        return jnp.where(arrived, found, most_feasible)
 
-    def _safest(self, lower: Array, upper: Array) -> Array:
-        """A point of this box that meets the shared limits, or else breaks them little."""
+    def _most_feasible(self, lower: Array, upper: Array) -> Array:
+        """Returns a point of the box that meets the shared limits, or else violates them little."""
         lower, upper = jax.lax.stop_gradient((lower, upper))
         return self._project(jnp.asarray(self.interior_point), lower, upper, 0.0)
 
     def _project(self, inputs: Array, lower: Array, upper: Array, excess: ArrayLike) -> Array:
-        """Steepest descent on the squared excess of the shared limits, within a box."""
+        """Minimizes the squared violation of the shared limits in a box, by steepest descent."""
         slopes = self.matrix * self.width[None] / self._spans[:, None]
 
         def descend(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             u, _, count = carry
-            # Aiming a little inside keeps rounding from breaking a limit.
+            # Aim slightly inside the limits, so that rounding cannot violate one.
             rows = (self.shared_rows(u) - excess) / self._spans + 2 * _ROUNDING
             broken = rows > _ROUNDING
             gradient = jnp.sum(slopes * jnp.where(broken, rows, 0.0)[:, None], axis=0)
@@ -246,13 +254,13 @@ class SoftLimits:
     def rows(
         self, state: Float[Array, " states"], outputs: Float[Array, " outputs"]
     ) -> Float[Array, " limits"]:
-        """Positive where a limit is broken."""
+        """Returns the soft limits' constraint values, which are positive where violated."""
         if not self.signals:
             return jnp.zeros(0)
         # An estimate or a plant may have further states, which have no limits.
         if state.size > (states := self.selection.shape[1] - outputs.size):
             state = state[:states]
         columns = np.abs(self.selection).argmax(axis=1)
-        # Leaving out outputs that nothing limits spares their derivatives.
+        # If no output is limited, leave the outputs out so that they are not differentiated.
         values = state if columns.max() < state.size else jnp.concatenate([state, outputs])
         return take_in_runs(values, columns) * self.selection.sum(axis=1) - self.offset

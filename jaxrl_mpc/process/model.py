@@ -1,4 +1,4 @@
-"""What a controller may know of a process: its equations, economics and limits."""
+"""The part of a process that a controller may know: its equations, economics and limits."""
 
 import numbers
 from collections import Counter
@@ -25,19 +25,19 @@ Disturbances = Float[Array, " disturbances"]
 Outputs = Float[Array, " outputs"]
 Equations = Callable[[States, Inputs, Disturbances, dict[str, PyTree]], PyTree[ArrayLike]]
 
-PLAIN_STEPS = 4  # of RK4 per sample, wherever they are stable
-_LONGEST_DELAY = 500  # samples, each of which is a state
+PLAIN_STEPS = 4  # RK4 steps per sample, used wherever they are stable
+_LONGEST_DELAY = 500  # samples; each sample of delay adds a state
 
 
 class _NotGiven(int):
-    """The default of `substeps`, which is a number so that a program can compute with it."""
+    """Marks the default of `substeps`. It is an int, so `2 * case.substeps` works on any case."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
-    """A `Case` without its simulated plant, with the same fields otherwise.
+    """A `Case` without its simulated plant. The other fields are the same as those of `Case`.
 
-    Rules, estimators and exploration schemes get one, so none of them can see the truth.
+    Rules, estimators and exploration schemes receive a `Model`, so they cannot see the true plant.
     """
 
     name: str
@@ -78,7 +78,7 @@ class Model:
         for name in ("profit", "terminal_cost", "stage_cost"):
             if callable(function := getattr(self, name)):
                 object.__setattr__(self, name, FiniteRoots(as_written(function)))
-        # Built now so that a faulty description fails where it is written.
+        # Build these now, so that a faulty description raises its error where it is written.
         _ = self.model_parameters, self.input_limits
 
     def _problems(self) -> list[str]:
@@ -187,22 +187,23 @@ class Model:
 
     @property
     def disturbance_ranges(self) -> Float[np.ndarray, "2 disturbances"]:
-        """The lower and the upper ends of what training covers."""
+        """The lower ends and the upper ends of the disturbances' ranges in training."""
         return np.reshape([signal.span for signal in self.disturbances], (-1, 2)).T
 
     @property
     def declared_states(self) -> int:
-        """How many of the states are the user's. They come first."""
+        """The number of states that the user declared. They precede any that hold past inputs."""
         return len(self.states)
 
     @property
     def dynamic(self) -> Bool[np.ndarray, " states"]:
-        """Which states have a balance of their own, which the model may have wrong."""
+        """A mask of the states that have a balance equation, which the model may have wrong."""
         is_declared = np.arange(len(self.states)) < self.declared_states
         return is_declared & np.array([not signal.algebraic for signal in self.states])
 
     @property
     def given_steps(self) -> int | None:
+        """The user's `substeps`, or None if the integrator is free to choose."""
         return None if isinstance(self.substeps, _NotGiven) else self.substeps
 
     @property
@@ -211,29 +212,34 @@ class Model:
         return kind(self.substeps or PLAIN_STEPS, self.solver or RK4())
 
     def with_past(self, x: States, u: Inputs) -> States:
-        """The user's own states, followed by any others as they are after a long time at `u`."""
+        """Returns the declared states of `x`, then any past inputs, all of which are set to `u`."""
         return x
 
     def inputs_before(self, x: States, u: Inputs) -> Inputs:
-        """What acted on the process just before it reached `x`, if `u` was commanded last."""
+        """Returns the inputs that acted just before state `x`, if the last command was `u`."""
         return u
 
     def inputs_after(self, x: States, u: Inputs) -> Inputs:
-        """What acts on the process, on average, if `u` is commanded for the sample after `x`."""
+        """Returns the mean inputs that act in the sample after state `x`, if `u` is commanded."""
         return u
 
     def equations(self, x: States, u: Inputs, d: Disturbances, model: ModelValues) -> States:
-        """The user's `dynamics` or `step`."""
+        """Evaluates the user's `dynamics` or `step`."""
         written = self.dynamics or self.step
         assert written is not None
         equations = FiniteRoots(written, integrated=True)
         return jnp.asarray(equations(x, u, d, self.model_parameters.build(model)))
 
     def _consistent(self, x: States, u: Inputs, d: Disturbances, model: ModelValues) -> States:
+        """Returns `x` with its algebraic states solved for."""
         return consistent(self.states, lambda x: self.equations(x, u, d, model), x)
 
     def derivative(self, x: States, u: Inputs, d: Disturbances, model: ModelValues) -> States:
-        """The model's dx/dt. What has none moves to its next value at that pace per sample."""
+        """Returns dx/dt.
+
+        For a discrete-time or algebraic state, this is the distance to its next or consistent
+        value, divided by the sample time.
+        """
         solved = self._consistent(x, u, d, model)
         rate = self.equations(solved, u, d, model)
         if self.step is not None:
@@ -247,12 +253,12 @@ class Model:
         return jnp.asarray(FiniteRoots(self.measure)(x, u, d, p))
 
     def drift(self, x: States, u: Inputs, d: Disturbances, model: ModelValues) -> States:
-        """The state's rate of change per sample, which is zero at rest."""
+        """Returns the state's rate of change per sample, which is zero in a steady state."""
         return self.sample_time * self.derivative(x, u, d, model)
 
     @property
     def costate_lag(self) -> Float[np.ndarray, " states"]:
-        """In samples: how long after the moment that `drift` stands for a sample ends."""
+        """The time from the instant that `drift` represents to the end of the sample, in samples."""
         return np.where(self.dynamic & (self.step is None), 0.5, 1.0)
 
     def predict_state(
@@ -264,7 +270,7 @@ class Model:
         bias: States | None = None,
         share: float = 1.0,
     ) -> States:
-        """The model's state after this share of a sample. `bias` is added to its drift."""
+        """Returns the state after a `share` of one sample, with `bias` added to the drift."""
 
         added = None if bias is None else bias / self.sample_time
 

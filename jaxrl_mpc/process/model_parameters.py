@@ -17,7 +17,7 @@ ModelValues = dict[str, Array]
 
 
 class ModelParameters:
-    """Starting values, bounds and sizes by name. A module's weights are one flat vector."""
+    """The starting values, bounds and scales by name. A module's weights form one flat vector."""
 
     def __init__(self, parameters: Mapping[str, Parameter | eqx.Module]) -> None:
         self.start: dict[str, np.ndarray] = {}
@@ -52,11 +52,12 @@ class ModelParameters:
 
     @property
     def modules(self) -> tuple[str, ...]:
+        """The names of the parameters that are Equinox modules."""
         return tuple(self._builders)
 
     @property
     def scale(self) -> dict[str, np.ndarray]:
-        """How far each value may plausibly be from its start."""
+        """The distance by which each true value may plausibly differ from its starting value."""
         scales = {}
         for name, start in self.start.items():
             width = self.upper[name] - self.lower[name]
@@ -65,19 +66,19 @@ class ModelParameters:
         return scales
 
     def build(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """The `p` that a case's functions receive."""
+        """Returns the `p` that a case's functions receive."""
         return {
             name: self._builders[name](value) if name in self._builders else value
             for name, value in flat_values(values).items()
         }
 
     def for_users(self, values: Mapping[str, Any]) -> Mapping[str, Any]:
-        """The same values, among which a module reads as a module."""
+        """Returns `values` as a mapping that gives each module as a module, not as flat weights."""
         return WithModules(flat_values(values), self._builders) if self._builders else values
 
 
 class _Builder:
-    """Makes a module of its weights. Those of the same structure are equal."""
+    """Rebuilds a module from its flat weights. Builders of the same structure compare equal."""
 
     def __init__(self, module: eqx.Module) -> None:
         weights, self._rest = eqx.partition(module, eqx.is_inexact_array)
@@ -101,7 +102,10 @@ class _Builder:
 
 @jax.tree_util.register_pytree_with_keys_class
 class WithModules(Mapping[str, Any]):
-    """Values that read as modules. Their leaves are the flat weights, so `jit` can take them."""
+    """Parameter values in which looking up a module's name returns the module.
+
+    The leaves of this pytree are the flat weights, so it can be passed through `jit`.
+    """
 
     def __init__(self, flat: Mapping[str, Any], builders: Mapping[str, _Builder]) -> None:
         self.flat, self._builders = dict(sorted(flat.items())), dict(sorted(builders.items()))
@@ -131,13 +135,13 @@ class WithModules(Mapping[str, Any]):
 
 
 def as_values(given: Mapping[str, Any]) -> Mapping[str, Any]:
-    """A pytree of arrays alone, although `given` may hold modules."""
+    """Converts `given`, which may hold modules, to a pytree whose leaves are all arrays."""
     builders = {n: _Builder(v) for n, v in given.items() if isinstance(v, eqx.Module)}
     return WithModules(flat_values(given), builders) if builders else given
 
 
 def flat_values(given: Mapping[str, Any]) -> ModelValues:
-    """With each module's weights as one vector."""
+    """Returns the values with each module replaced by the vector of its weights."""
     if isinstance(given, WithModules):
         return dict(given.flat)
     return {n: _weights(v) if isinstance(v, eqx.Module) else v for n, v in given.items()}

@@ -1,4 +1,4 @@
-"""Disturbances over time."""
+"""Scenarios: the disturbances over time, for training and evaluation."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,69 +14,74 @@ from jaxrl_mpc.process.case import Case
 _SHORTEST_SEGMENT, _LONGEST_SEGMENT = 20, 60
 _EVALUATION_STEPS = 120
 _TRAINING_STREAM = 1
-_QUICK = 15.0  # samples: the time constant up to which those lengths serve
+_FAST_TIME_CONSTANT = 15.0  # samples; a slower plant gets longer segments
 
 
-def _stretch(case: Case) -> float:
-    """A slow plant gets slow disturbances, or it would never show its response to them."""
-    return float(np.clip(measure_scales(case).time_constant / _QUICK, 1, 60))
+def _time_scale(case: Case) -> float:
+    """Returns the factor on the segments' lengths. A slow plant needs more time to respond."""
+    return float(np.clip(measure_scales(case).time_constant / _FAST_TIME_CONSTANT, 1, 60))
 
 
 def random_scenario(
     case: Case, steps: int, seed: int | Sequence[int]
 ) -> Float[np.ndarray, "steps disturbances"]:
-    """Holds and ramps in turn, to random levels within each disturbance's range."""
+    """Returns alternating holds and ramps to random levels within each disturbance's range."""
     return _ramps(case, steps, np.random.default_rng(seed).uniform, np)
 
 
 def _ramps(case: Case, steps: int, uniform: Callable[..., Any], xp: Any) -> Any:
     holds, columns = steps // (2 * _SHORTEST_SEGMENT) + 2, []
     for signal in case.disturbances:
-        lengths = uniform(_SHORTEST_SEGMENT, _LONGEST_SEGMENT, 2 * holds) * _stretch(case)
+        lengths = uniform(_SHORTEST_SEGMENT, _LONGEST_SEGMENT, 2 * holds) * _time_scale(case)
         levels = uniform(*signal.span, holds).repeat(2)
         columns.append(xp.interp(xp.arange(steps), lengths.cumsum() - lengths[0], levels))
     return xp.column_stack([xp.zeros((steps, 0)), *columns])
 
 
-def _way_from(case: Case, last: Any, scenario: Any) -> Any:
-    """What to add to a scenario, so that it starts at the `last` disturbances."""
+def _transition_from(case: Case, last: Any, scenario: Any) -> Any:
+    """Returns a fading offset that makes a scenario start at the `last` disturbances."""
     steps = len(scenario) - 1
-    share = np.maximum(1 - np.arange(steps + 1) / min(_SHORTEST_SEGMENT * _stretch(case), steps), 0)
+    share = np.maximum(
+        1 - np.arange(steps + 1) / min(_SHORTEST_SEGMENT * _time_scale(case), steps), 0
+    )
     return share[:, None] * (last[None] - scenario)
 
 
 def drawn_scenario(
     case: Case, steps: int, key: PRNGKeyArray, last: Array, continues: Bool[Array, ""]
 ) -> Float[Array, "steps+1 disturbances"]:
-    """As `training_scenario`, from a key that may be traced."""
+    """Returns a scenario like `training_scenario`, from a JAX key that may be traced."""
     keys = iter(jax.random.split(key, 2 * len(case.disturbances)))
 
     def uniform(low: float, high: float, count: int) -> Array:
         return jax.random.uniform(next(keys), (count,), float, low, high)
 
     scenario = _ramps(case, steps + 1, uniform, jnp)
-    return scenario + jnp.where(continues, _way_from(case, last, scenario), 0.0)
+    return scenario + jnp.where(continues, _transition_from(case, last, scenario), 0.0)
 
 
 def training_scenario(
     case: Case, steps: int, label: tuple[int, int, int], continues: bool = False
 ) -> Float[np.ndarray, "steps+1 disturbances"]:
-    """For a seed, episode and parallel index. If it `continues`, from where the last one ended."""
+    """Returns the scenario for a `label` of (seed, episode, parallel index).
+
+    If `continues` is true, the scenario starts where that of the previous episode ended.
+    """
     (seed, episode, parallel), stream = label, _TRAINING_STREAM
     scenario = random_scenario(case, steps + 1, [*label, stream])
     if continues and episode:
         last = random_scenario(case, steps + 1, [seed, episode - 1, parallel, stream])[-1]
-        scenario += _way_from(case, last, scenario)
+        scenario += _transition_from(case, last, scenario)
     return scenario
 
 
 def evaluation_scenario(
     case: Case, scenario: Float[ArrayLike, "steps disturbances"] | None = None
 ) -> Float[np.ndarray, "steps disturbances"]:
-    """The given scenario, else the case's own, else fixed random ramps."""
+    """Returns the given scenario, or else the case's scenario, or else fixed random ramps."""
     scenario = case.scenario if scenario is None else scenario
     if scenario is None:
-        return random_scenario(case, round(_EVALUATION_STEPS * _stretch(case)), 0)
+        return random_scenario(case, round(_EVALUATION_STEPS * _time_scale(case)), 0)
     scenario = np.asarray(scenario, float)
     columns = len(case.disturbances)
     if scenario.ndim != 2 or scenario.shape[1] != columns or not len(scenario):

@@ -1,4 +1,4 @@
-"""Readings that come late or rarely."""
+"""Readings that are delayed or infrequent."""
 
 import functools
 import math
@@ -14,14 +14,14 @@ from jaxrl_mpc.process.model import Model, Outputs
 
 @functools.lru_cache(maxsize=32)
 def output_lines(model: Model) -> DelayLines:
-    """They hold the readings that are on their way."""
+    """Returns the delay lines of the readings that have been taken but not yet reported."""
     return DelayLines(model.outputs, model.sample_time)
 
 
 def shift_delayed_readings(
     model: Model, past: Past, outputs_at: Callable[[float], Outputs]
 ) -> Past:
-    """`past` one sample later. `outputs_at` gives the outputs after a share of that sample."""
+    """Returns `past` one sample later. `outputs_at(share)` gives the outputs within the sample."""
     lines = output_lines(model)
     if not len(lines):
         return past
@@ -30,22 +30,22 @@ def shift_delayed_readings(
 
 
 def sampled_outputs(model: Model) -> Bool[np.ndarray, " outputs"]:
-    """Which outputs are read less often than at every sample."""
+    """Returns a mask of the outputs that are not read at every sample."""
     return np.array([(signal.every or 0) > model.sample_time for signal in model.outputs])
 
 
 def late_outputs(model: Model) -> Bool[np.ndarray, " outputs"]:
-    """Which outputs do not show the present at every sample."""
+    """Returns a mask of the outputs that are delayed, or not read at every sample."""
     return sampled_outputs(model) | np.array([signal.delay > 0 for signal in model.outputs])
 
 
 def input_lag(model: Model) -> int:
-    """The longest dead time of an input, in whole samples."""
+    """Returns the longest dead time of an input, rounded up to whole samples."""
     return math.ceil(max(signal.delay for signal in model.inputs) / model.sample_time - 1e-9)
 
 
 def reading_lag(model: Model) -> int:
-    """The most samples that can pass before the readings begin to show a move."""
+    """Returns the most samples that can pass before the readings respond to an input's move."""
     seconds = max(signal.delay + (signal.every or 0) for signal in model.outputs)
     return input_lag(model) + math.ceil(seconds / model.sample_time - 1e-9)
 
@@ -53,7 +53,7 @@ def reading_lag(model: Model) -> int:
 def first_reports(
     model: Model, outputs: Float[np.ndarray, "rows outputs"]
 ) -> Float[np.ndarray, "rows outputs"]:
-    """With NaN wherever a lab value only repeats the row before, as a held one does."""
+    """Returns the outputs with NaN for each lab value that only repeats the previous row."""
     repeated = np.zeros(outputs.shape, bool)
     repeated[1:] = outputs[1:] == outputs[:-1]
     return np.where(repeated & sampled_outputs(model)[None], np.nan, outputs)

@@ -12,9 +12,10 @@ class Signal:
     """A named quantity.
 
     Attributes:
-        name: As it appears in logs, reports and settings.
-        unit: That of all its values, such as "L/min".
-        plausible: (low, high). A logged or live value outside is taken for a fault or a wrong unit.
+        name: The name under which it appears in logs, reports and settings.
+        unit: The unit of all its values, such as "L/min".
+        plausible: A range (low, high). A logged or live value outside this range is treated as a
+            fault or a wrong unit.
     """
 
     name: str
@@ -28,10 +29,10 @@ class Limited(Signal):
     """A signal with soft limits.
 
     Attributes:
-        lower: A soft limit, in the signal's unit.
-        upper: Likewise.
-        penalty: The profit lost per sample and unit of violation. Learner and verdict charge
-            exactly that. By default it is more than breaking the limit can earn.
+        lower: The lower soft limit, in the signal's unit.
+        upper: The upper soft limit.
+        penalty: The profit lost per sample and per unit of violation. Learning and evaluation
+            charge exactly this amount. The default is more than a violation can earn.
     """
 
     _: KW_ONLY
@@ -45,12 +46,13 @@ class State(Limited):
     """A state of the model.
 
     Attributes:
-        start: A guess from which the first steady state is found.
-        noise: The standard deviation of the change per sample that the estimator allows for
-            beyond the model, in the state's unit; by default from the model.
-        block: States and inputs with different labels do not affect each other, which makes
-            derivatives cheaper.
-        algebraic: Whether its entry of `dynamics` is a residual, which is zero at all times.
+        start: The initial guess from which the first steady state is found.
+        noise: The process noise that the estimator assumes: the standard deviation of the model's
+            error over one sample, in the state's unit. The default is derived from the model.
+        block: A label for an independent part of the process. States and inputs in different blocks
+            do not affect each other, which makes derivatives cheaper.
+        algebraic: If true, this state's entry of `dynamics` is the residual of an algebraic
+            equation, which is kept at zero.
     """
 
     _: KW_ONLY
@@ -65,9 +67,11 @@ class Output(Limited):
     """A measurement.
 
     Attributes:
-        noise: The standard deviation of a reading, in the output's unit; 0 for an exact sensor.
-        delay: A reading shows the process as it was so many seconds earlier.
-        every: Seconds between readings, for a lab sample or an analyser.
+        noise: The standard deviation of a reading, in the output's unit. Give 0 for an exact
+            sensor.
+        delay: The sensor's dead time in seconds. A reading shows the process as it was that long
+            ago.
+        every: The seconds between readings, for a lab sample or an analyser.
     """
 
     _: KW_ONLY
@@ -81,16 +85,16 @@ class Input(Signal):
     """A manipulated variable.
 
     Attributes:
-        lower: A hard limit, in the input's unit.
-        upper: Likewise.
-        start: Its value before the controller takes over.
-        noise: The standard deviation of what the simulated actuator delivers.
-        move_weight: Starts its diagonal entry of `R`, in profit per unit squared. By default it
-            follows from how much the profit varies over the input's range.
-        target_weight: The same for `Q_u`.
-        block: As for a `State`.
-        delay: The dead time after which it acts, in seconds.
-        max_move: The most that it moves from one sample to the next, in its unit.
+        lower: The lower hard limit, in the input's unit.
+        upper: The upper hard limit.
+        start: The input's value before the controller takes over.
+        noise: The standard deviation of the simulated actuator's error.
+        move_weight: The initial value of this input's diagonal entry in `R`, in profit per unit
+            squared. The default follows from how much the profit varies over the input's range.
+        target_weight: The initial value of its diagonal entry in `Q_u`, in the same unit.
+        block: The independent part of the process that it belongs to. See `State`.
+        delay: The dead time before the input acts, in seconds.
+        max_move: The largest change from one sample to the next, in the input's unit.
     """
 
     _: KW_ONLY
@@ -110,14 +114,14 @@ class Disturbance(Signal):
     """A quantity that acts on the process, and that the controller cannot set.
 
     Attributes:
-        start: Its usual value, in its unit.
-        lower: With `upper`, the range within which training varies it; by default `start`.
-        upper: The other end of that range.
-        measured: If not, it is estimated from the outputs.
-        forecast: Whether its coming values are known, as a price's are. The ENMPC plans with
-            them, and takes any other disturbance as constant.
-        drift: If it is not measured, the standard deviation of its change per sample that the
-            estimator allows for; by default from its range and the model.
+        start: The disturbance's usual value.
+        lower: The lower end of the range over which training varies it. The default is `start`.
+        upper: The upper end of that range. The default is `start`.
+        measured: Whether it is measured. If not, it is estimated from the outputs.
+        forecast: Whether its future values are known, as with a day-ahead price. The ENMPC plans
+            with those values, and assumes that all other disturbances stay constant.
+        drift: For an unmeasured disturbance, the standard deviation of its change per sample that
+            the estimator assumes. The default follows from its range and the model.
     """
 
     _: KW_ONLY
@@ -130,7 +134,7 @@ class Disturbance(Signal):
 
     @property
     def span(self) -> tuple[float, float]:
-        """The training range, which is the single value `start` unless one is given."""
+        """The range that training covers. It is the single value `start` if no range is given."""
         lower = self.start if self.lower is None else self.lower
         upper = self.start if self.upper is None else self.upper
         return lower, upper
@@ -141,9 +145,9 @@ class SharedLimit(Signal):
     """A hard limit on a weighted sum of inputs: `lower ≤ Σ weights[name] · input ≤ upper`.
 
     Attributes:
-        weights: By the input's name. One that is left out counts as zero.
-        lower: In the limit's unit.
-        upper: Likewise. Give one of the two, or both.
+        weights: The weight of each input, by name. An input that is left out has weight zero.
+        lower: The lower limit on the sum.
+        upper: The upper limit on the sum. Give `lower`, `upper` or both.
     """
 
     _: KW_ONLY
@@ -152,7 +156,7 @@ class SharedLimit(Signal):
     upper: float = math.inf
 
     def coefficients(self, inputs: Sequence[Input]) -> list[float]:
-        """The weights in the order of the `inputs`."""
+        """Returns the weights in the order of `inputs`."""
         return [self.weights.get(signal.name, 0.0) for signal in inputs]
 
 
@@ -161,10 +165,10 @@ class Parameter:
     """A learnable number or array of the model, with its bounds.
 
     Attributes:
-        start: A number or an array, in the unit that the equations expect.
-        lower: A number, or an array shaped like `start`.
-        upper: Likewise. Learning takes half the distance between the bounds for a plausible
-            error, or the size of `start` if there are none.
+        start: The initial value: a number or an array, in the unit that the equations expect.
+        lower: The lower bound: a number, or an array shaped like `start`.
+        upper: The upper bound. Learning assumes that `start` may be off by half the distance
+            between the bounds, or by its own magnitude if there are no bounds.
     """
 
     start: npt.ArrayLike

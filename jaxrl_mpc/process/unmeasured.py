@@ -1,4 +1,4 @@
-"""Disturbances that nobody measures, and how quickly their estimates may move."""
+"""Unmeasured disturbances, and the random walk by which an estimator models them."""
 
 import functools
 from typing import Any, NamedTuple
@@ -11,17 +11,18 @@ from jaxrl_mpc.process.analysis.response import find_rest, response_of
 from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.model import Disturbances, Model
 
-_QUICK = 5.0  # samples: no estimate needs to settle sooner
-_DRIFT = 0.03  # of a disturbance's size, per sample, in a quick plant
+_FAST_TIME_CONSTANT = 5.0  # samples; no estimate needs to settle faster
+_DRIFT = 0.03  # of a disturbance's size, per sample, in a fast plant
 _SHARE_OF_SPREAD = 0.3
 
 
 def unmeasured(model: Model) -> list[int]:
+    """Returns the indices of the unmeasured disturbances."""
     return [index for index, signal in enumerate(model.disturbances) if not signal.measured]
 
 
 def with_estimates(model: Model, d: Any, values: Float[ArrayLike, " _"]) -> Disturbances:
-    """`d`, with the last entries of `values` in place of the unmeasured disturbances."""
+    """Returns `d` with the last entries of `values` in place of the unmeasured disturbances."""
     if not (hidden := unmeasured(model)):
         return d
     by_place = dict(zip(hidden, jnp.asarray(values)[-len(hidden) :], strict=True))
@@ -31,7 +32,7 @@ def with_estimates(model: Model, d: Any, values: Float[ArrayLike, " _"]) -> Dist
 
 
 def with_starts(model: Model, d: Float[ArrayLike, "... _"]) -> Float[np.ndarray, "... _"]:
-    """All disturbances. Unmeasured ones that are NaN or left out are at their start."""
+    """Returns all disturbances, with `start` for each unmeasured one that is NaN or left out."""
     d, hidden = np.asarray(d, float), unmeasured(model)
     if hidden and d.shape[-1] == len(model.disturbances) - len(hidden):
         d = np.insert(d, np.subtract(hidden, range(len(hidden))), np.nan, axis=-1)
@@ -42,7 +43,12 @@ def with_starts(model: Model, d: Float[ArrayLike, "... _"]) -> Float[np.ndarray,
 
 
 class DisturbancePrior(NamedTuple):
-    """For each unmeasured disturbance: how far off it may be, and its change per sample."""
+    """The standard deviations that an estimator assumes for each unmeasured disturbance.
+
+    Attributes:
+        size: The error of its initial estimate.
+        drift: Its change per sample.
+    """
 
     size: Float[np.ndarray, " unmeasured"]
     drift: Float[np.ndarray, " unmeasured"]
@@ -50,7 +56,7 @@ class DisturbancePrior(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def disturbance_prior(model: Model) -> DisturbancePrior:
-    """Raises `ValueError` for a disturbance that no output shows."""
+    """Returns the prior. Raises `ValueError` for a disturbance to which no output responds."""
     sizes, drifts = [], []
     for index in unmeasured(model):
         signal, scales = model.disturbances[index], measure_scales(model)
@@ -62,18 +68,19 @@ def disturbance_prior(model: Model) -> DisturbancePrior:
             )
         size = np.ptp(signal.span) or _SHARE_OF_SPREAD / np.max(gains / scales.outputs)
         sizes.append(size)
-        drifts.append(signal.drift or _DRIFT * size * min(_QUICK / scales.time_constant, 1) ** 0.5)
+        speed = min(_FAST_TIME_CONSTANT / scales.time_constant, 1)
+        drifts.append(signal.drift or _DRIFT * size * speed**0.5)
     return DisturbancePrior(np.array(sizes), np.array(drifts))
 
 
 def _gains(model: Model, index: int) -> Float[np.ndarray, " outputs"]:
-    """How far a unit of the disturbance moves each output within a few time constants."""
+    """Returns each output's response to a unit of the disturbance, over a few time constants."""
     response, n, signal = response_of(model), len(model.states), model.disturbances[index]
     rest, u, d = find_rest(model).state, model.start_inputs, model.start_disturbances
     change = 1e-4 * (np.ptp(signal.span) or abs(signal.start) or 1.0)
     moved, scales = d + change * (np.arange(d.size) == index), measure_scales(model)
     gains = np.zeros(len(model.outputs))
-    # Also off the start, where a flow that carries the disturbance may happen to be zero.
+    # Try a second point too, since a flow that carries the disturbance may be zero at the start.
     for x, inputs in (
         (rest, u),
         (rest + 0.01 * scales.states, u + 0.01 * model.input_limits.width),

@@ -1,1 +1,1 @@
-"""What a model says of itself: rest points, scales, sparsity, stiffness and faults."""
+"""Analysis of a model: its steady states, scales, sparsity and stiffness, and checks for faults."""

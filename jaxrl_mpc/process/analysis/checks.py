@@ -1,4 +1,4 @@
-"""Faults in a case that would otherwise surface as failed solves in the middle of training."""
+"""Checks for faults in a case that would otherwise appear as failed solves during training."""
 
 import contextlib
 import functools
@@ -29,20 +29,20 @@ _BALANCED = 1e-5
 @functools.lru_cache(maxsize=32)
 @on_cpu
 def check_case(case: Case) -> None:
-    """Raise a `ValueError` that says what to change if the case cannot be trained or run."""
+    """Raises a `ValueError` that says what to change if the case cannot be trained or run."""
     require_float64()
     _check_shapes(case, "")
     if case.plant is not None:
         _check_shapes(case.truth, "the plant's ")
         _check_shapes(case.oracle, "the plant's oracle_")
         _check_process_noise(case)
-    _Equations(case.undelayed, "the model").check()
+    _NumericChecks(case.undelayed, "the model").check()
     disturbance_prior(case.model)
     if case.scenario is not None:
         evaluation_scenario(case)
     if case.plant is not None:
         _check_plant_parameters(case)
-        _Equations(case.oracle.undelayed, "the plant").check()
+        _NumericChecks(case.oracle.undelayed, "the plant").check()
 
 
 def _check_shapes(case: Case, owner: str) -> None:
@@ -105,7 +105,7 @@ def _check_process_noise(case: Case) -> None:
 
 
 def _check_plant_parameters(case: Case) -> None:
-    """A misspelt true value would silently leave the plant with the model's."""
+    """Refuses a true value that nothing reads, since a misspelt name would otherwise be ignored."""
     truth = case.truth
     point = (truth.start_state, truth.start_inputs, truth.start_disturbances)
     for name in truth.parameters.keys() - case.parameters.keys():
@@ -122,13 +122,13 @@ def _check_plant_parameters(case: Case) -> None:
 
 
 def _check_indices(function: Callable[..., Any], *arguments: Any) -> None:
-    """JAX clamps an index that is out of range; NumPy arrays raise."""
+    """Calls `function` on NumPy arrays, which raise on an index out of range where JAX clamps it."""
     # Code that needs JAX arrays, such as `x.at[0]`, cannot be checked this way.
     with contextlib.suppress(AttributeError, TypeError), np.errstate(all="ignore"):
         jax.eval_shape(lambda: jnp.asarray(function(*arguments)))
 
 
-class _Equations:
+class _NumericChecks:
     """The checks that evaluate a model."""
 
     def __init__(self, case: Model, label: str) -> None:
@@ -152,12 +152,13 @@ class _Equations:
     def check_finite(self, x: np.ndarray, u: np.ndarray, d: np.ndarray, remedy: str) -> None:
         case, (values, jacobian) = self.case, self.at(x, u, d)
         if np.array_equal(x, case.start_state):
-            # No integration step has overshot yet, so a negative number under a root is a fault.
+            # At the start no integration step has overshot yet, so a negative number under a root
+            # is a real fault. Evaluate the equations without their guards.
             values = np.asarray(self._as_written(x, u, d))
         change = "next value" if case.step else "slope"
         names = [f"the {'solution' if s.algebraic else change} of {s.name}" for s in case.states]
         names += [*(f"the output {s.name}" for s in case.outputs), "the profit"]
-        # A state that cannot be solved for spoils all others.
+        # Name an algebraic state first, since a failed solve makes all other values NaN.
         solved = [row for row, signal in enumerate(case.states) if signal.algebraic]
         for kind, finite in (
             ("", np.isfinite(values)),
@@ -185,7 +186,7 @@ class _Equations:
         self.check_range(rest.state)
 
     def check_balance(self, x: np.ndarray, u: np.ndarray, d: np.ndarray) -> None:
-        """An integrating or unstable model needs inputs that can hold it."""
+        """Checks that some inputs within their limits hold an integrating or unstable model steady."""
         n, limits = self.states, self.case.input_limits
         unit = np.append(np.where(x == 0, 1.0, np.abs(x)), limits.width)
         drift, jacobian = (part[:n] for part in self.at(x, u, d))
@@ -238,7 +239,8 @@ class _Equations:
         jacobian = self.at(x, u, d)[1]
         coupled = np.zeros_like(apart)
         coupled[:n] = jacobian[:n] != 0
-        # The profit is separable if its gradient in one block ignores moves in another.
+        # The profit is separable if a move in one block leaves its gradient in the others
+        # unchanged.
         for block in set(blocks):
             moved = np.append(x, u) * np.where(blocks == block, 1 + 1e-3, 1)
             gradient = self.at(moved[:n], moved[n:], d)[1][-1]

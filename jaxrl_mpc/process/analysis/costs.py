@@ -1,4 +1,4 @@
-"""Which parameters only a case's own costs read. No prediction error shows those."""
+"""The parameters that only a case's own costs read, which prediction errors cannot identify."""
 
 import functools
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from jaxrl_mpc.process.model import Model
 
 
 class CostParameters(NamedTuple):
-    """By name. One that both costs read counts for the stage's."""
+    """The names of those parameters. One that both costs read is listed under `stage`."""
 
     stage: tuple[str, ...] = ()
     terminal: tuple[str, ...] = ()
@@ -17,13 +17,11 @@ class CostParameters(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def cost_parameters(model: Model) -> CostParameters:
-    known, (x, u, d) = (
-        model.model_parameters,
-        (model.start_state, model.start_inputs, model.start_disturbances),
-    )
+    known = model.model_parameters
+    x, u, d = model.start_state, model.start_inputs, model.start_disturbances
 
     def read_by(function: Any, *point: Any) -> set[str]:
-        """Those without which it fails."""
+        """Returns the parameters that `function` reads, by leaving out one at a time."""
         found = set()
         for name in known.start if function else ():
             others = {other: value for other, value in known.start.items() if other != name}

@@ -18,9 +18,9 @@ from jaxrl_mpc.solver.precision import ROUNDING, ByPrecision, in_float32
 Vector = Float[np.ndarray, " _"]
 
 _LONGEST_RUN = 1e6  # samples
-_MOST_STEPS = 1500  # of the integrator, which an oscillation would never stop taking
-_AT_REST = 1e-3  # of each state's size: the Newton step that is left
-_NEAR = 0.25  # of the way that simulation takes a state from its start
+_MOST_STEPS = 1500  # integration steps; a sustained oscillation would need them without end
+_AT_REST = 1e-3  # the remaining change that counts as settled, relative to each state's size
+_NEAR = 0.25  # of the distance that a state travels from its start in simulation
 _NEWTON_STEPS = 12
 _NEWTON_TOLERANCE = ByPrecision(1e-9, 1e-3)
 _PATH_TOLERANCE = ByPrecision(1e-5, 1e-4)
@@ -28,7 +28,7 @@ _NEUTRAL = ByPrecision(1e-7, 1e-5)  # per sample: a slower mode counts as an int
 
 
 class Path(NamedTuple):
-    """Times are in samples. If the model `settles`, the last state is its steady state."""
+    """A simulated trajectory, with times in samples. If it `settles`, it ends in a steady state."""
 
     times: Float[np.ndarray, " points"]
     states: Float[np.ndarray, "points states"]
@@ -40,7 +40,7 @@ class Path(NamedTuple):
 
 
 class Response:
-    """The equations at the parameters' starting values."""
+    """A model's compiled equations and their Jacobian, at the parameters' starting values."""
 
     def __init__(self, model: Model) -> None:
         self.model, self.size = model, len(model.states)
@@ -65,20 +65,20 @@ class Response:
         self._signals, self._jacobian = compiled(signals), compiled(jax.jacfwd(signals))
 
     def signals(self, x: Vector, u: Vector, d: Vector) -> Float[np.ndarray, " states+outputs+1"]:
-        """The states' drift per sample, the outputs and the profit."""
+        """Returns the states' drift per sample, the outputs and the profit, as one vector."""
         return np.asarray(self._signals(np.append(x, u), np.asarray(d, float)), float)
 
     def jacobian(self, x: Vector, u: Vector, d: Vector) -> Float[np.ndarray, "_ states+inputs"]:
-        """Of `signals`."""
+        """Returns the Jacobian of `signals` with respect to the states and inputs."""
         return np.asarray(self._jacobian(np.append(x, u), np.asarray(d, float)), float)
 
     def state_matrix(self, x: Vector, u: Vector, d: Vector) -> Float[np.ndarray, "states states"]:
         return np.nan_to_num(self.jacobian(x, u, d)[: self.size, : self.size])
 
     def follow(self, x: Vector, u: Vector, d: Vector, moving: Vector | float = 1.0) -> Path:
-        """From `x` until the model is at rest, or shows that it never will be.
+        """Simulates from `x` until the model settles, or until it is clear that it will not.
 
-        States for which `moving` is zero are held.
+        States for which `moving` is zero are held constant.
         """
 
         def drift(_: float, x: Vector) -> Vector:
@@ -114,11 +114,12 @@ def response_of(model: Model) -> Response:
 
 
 class Rest(NamedTuple):
-    """Where a model is under its starting inputs and disturbances.
+    """The steady state of a model under its starting inputs and disturbances.
 
-    If it never settles, `state` is the states' start. `attracts` says that simulating from
-    there leads to rest under other disturbances too, which an integrating or unstable state
-    prevents.
+    Attributes:
+        state: The steady state, or the states' `start` if the model never settles.
+        attracts: Whether a simulation from `state` also settles under other disturbances. This is
+            false for a model with an integrating or unstable mode.
     """
 
     state: Float[np.ndarray, " states"]
@@ -129,8 +130,8 @@ class Rest(NamedTuple):
 def find_rest(model: Model) -> Rest:
     response, u, d = response_of(model), model.start_inputs, model.start_disturbances
     path = response.follow(model.start_state, u, d)
-    if (poised := _unstable_rest_near(response, path)) is not None:
-        return Rest(poised, False)
+    if (unstable := _unstable_rest_near(response, path)) is not None:
+        return Rest(unstable, False)
     if not path.settles:
         return Rest(model.start_state, False)
     rates = np.linalg.eigvals(response.state_matrix(path.states[-1], u, d))
@@ -140,14 +141,14 @@ def find_rest(model: Model) -> Rest:
 
 
 def is_unstable(model: Model, rates: np.ndarray) -> bool:
-    """Whether these eigenvalues of its drift make a model unstable."""
+    """Returns whether a model is unstable, given the eigenvalues of its drift's Jacobian."""
     return bool(
         np.any((np.real(rates) if model.step is None else np.abs(1 + rates) - 1) > _NEUTRAL())
     )
 
 
 def _unstable_rest_near(response: Response, path: Path) -> Vector | None:
-    """The unstable steady state that the states' start stands for, if simulation leaves it."""
+    """Returns an unstable steady state near the states' `start`, or None if there is none."""
     model, x = response.model, response.model.start_state
     u, d, travel = model.start_inputs, model.start_disturbances, np.ptp(path.states, axis=0)
     if not np.isfinite(travel).all():
@@ -167,9 +168,9 @@ def _unstable_rest_near(response: Response, path: Path) -> Vector | None:
 
 
 def time_constant(state_matrix: Float[np.ndarray, "states states"]) -> float:
-    """In samples: that of the slowest mode that is no integrator, stable or not."""
+    """Returns the time constant of the slowest non-integrating mode, stable or not, in samples."""
     rates = np.linalg.eigvals(state_matrix)
-    # A barely damped oscillation is the controller's to damp, within a few periods.
+    # Count a barely damped oscillation as lasting a few periods, since the controller damps it.
     speeds = np.maximum(np.abs(np.real(rates)), 0.2 * np.abs(rates))
     return float(1 / np.min(speeds[speeds > _NEUTRAL()], initial=1.0))
 
@@ -177,7 +178,7 @@ def time_constant(state_matrix: Float[np.ndarray, "states states"]) -> float:
 def integrating_modes(
     state_matrix: Float[np.ndarray, "states states"],
 ) -> Float[np.ndarray, "modes states"]:
-    """Orthonormal directions in which every point is as much at rest as any other."""
+    """Returns an orthonormal basis of the directions along which the steady state is not unique."""
     rates, vectors = np.linalg.eig(state_matrix)
     neutral = np.real(vectors[:, np.abs(rates) <= _NEUTRAL()])
     basis, sizes, _ = np.linalg.svd(neutral, full_matrices=False)

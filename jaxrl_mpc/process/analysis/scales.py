@@ -1,4 +1,4 @@
-"""How much a process's signals vary, so that no default depends on the user's units."""
+"""The typical sizes of a process's signals, which keep all defaults independent of units."""
 
 import functools
 from typing import Any, NamedTuple
@@ -22,9 +22,10 @@ _EXACT = 1e-5  # of an output's spread: far below any process noise, and far abo
 
 
 class Scales(NamedTuple):
-    """The spread of the model's steady states as each input crosses its range.
+    """The spread of each signal: how much its steady value varies as each input crosses its range.
 
-    `time_constant` is in samples, at the start. `integrators` are in units of `states`.
+    `time_constant` is the slowest one at the starting point, in samples. `integrators` holds the
+    directions of the integrating modes, in units of the states' spreads.
     """
 
     states: Float[np.ndarray, " states"]
@@ -35,11 +36,11 @@ class Scales(NamedTuple):
 
 
 def measure_scales(model: Model) -> Scales:
-    return _measured(model.model)
+    return _scales_of(model.model)
 
 
 @functools.lru_cache(maxsize=32)
-def _measured(model: Model) -> Scales:
+def _scales_of(model: Model) -> Scales:
     response, rest, size = response_of(model), find_rest(model).state, len(model.states)
     limits, start, d = model.input_limits, model.start_inputs, model.start_disturbances
     state_matrix = response.state_matrix(rest, start, d)
@@ -54,19 +55,22 @@ def _measured(model: Model) -> Scales:
             f"{model.name}: the model is not finite when simulated at the starting inputs; "
             "check the equations and the states' starts"
         )
-    steady, passing, alone = [at_start], [at_start], np.eye(len(start), dtype=bool)
-    for u in np.vstack([np.where(alone, end, start) for end in (limits.lower, limits.upper)]):
+    steady, transient, one_at_a_time = [at_start], [at_start], np.eye(len(start), dtype=bool)
+    for u in np.vstack(
+        [np.where(one_at_a_time, end, start) for end in (limits.lower, limits.upper)]
+    ):
         path = response.follow(rest, u, d)
-        # What never settles is watched for a while.
-        seen = np.linspace(0, 1, 12)[1:] ** 2 * max(_LEAST_WINDOW, 3 * slowest)
-        states = np.transpose([np.interp(seen, path.times, column) for column in path.states.T])
-        passing += [signals(x, u) for x in states]
-        steady.append(signals(path.states[-1], u) if path.settles else passing[-1])
+        # Sample the transient, whose end stands in for the steady state if there is none.
+        times = np.linspace(0, 1, 12)[1:] ** 2 * max(_LEAST_WINDOW, 3 * slowest)
+        states = np.transpose([np.interp(times, path.times, column) for column in path.states.T])
+        transient += [signals(x, u) for x in states]
+        steady.append(signals(path.states[-1], u) if path.settles else transient[-1])
     spread, excursion = (
         np.ptp([row for row in rows if np.isfinite(row).all()], axis=0)
-        for rows in (steady, passing)
+        for rows in (steady, transient)
     )
-    # A level under integral control only moves in passing. What no input moves has its own size.
+    # A level under integral control moves only during transients, so use its excursion. A signal
+    # that no input moves gets a spread from its magnitude.
     spread = np.where(spread < _TRANSIENT_SHARE * excursion, excursion, spread)
     spread = np.maximum(spread, 1e-3 * np.abs(at_start))
     spread = np.where(spread > 0, spread, 1.0)
@@ -76,7 +80,7 @@ def _measured(model: Model) -> Scales:
 
 
 def limit_spreads(model: Model) -> Float[np.ndarray, " limits"]:
-    """The spread of the signal behind each soft limit."""
+    """Returns the spread of each soft limit's signal."""
     scales = measure_scales(model)
     return np.abs(model.model.soft_limits.selection) @ np.concatenate(
         [scales.states, scales.outputs]
@@ -84,7 +88,7 @@ def limit_spreads(model: Model) -> Float[np.ndarray, " limits"]:
 
 
 def sensor_noise(model: Model) -> Float[np.ndarray, " outputs"]:
-    """As estimators assume it. They divide by it, so an exact sensor gets a trace of noise."""
+    """Returns the noise that estimators assume. They divide by it, so zero is made a tiny value."""
     stated = np.array([signal.noise for signal in model.outputs], float)
     return (
         stated if stated.all() else np.where(stated, stated, _EXACT * measure_scales(model).outputs)
@@ -92,19 +96,19 @@ def sensor_noise(model: Model) -> Float[np.ndarray, " outputs"]:
 
 
 def limit_noise(model: Model) -> Float[np.ndarray, " limits"]:
-    """The sensor's noise for each soft limit. Without one, a thousandth of the spread stands in."""
+    """Returns the sensor noise of each soft limit, or a thousandth of its spread if it has none."""
     scales, stated = measure_scales(model), [signal.noise for signal in model.outputs]
     noise = np.append(1e-3 * scales.states, np.where(stated, stated, 1e-3 * scales.outputs))
     return np.abs(model.model.soft_limits.selection) @ noise
 
 
 def exceeds_noise(model: Model, violations: Any) -> Any:
-    """Which `violations` of the soft limits, along a last axis, are more than their noise hides."""
+    """Returns a mask of the `violations` that noise cannot explain. The last axis is the limits."""
     return violations > _TOLERATED * limit_noise(model).reshape(*[1] * (violations.ndim - 1), -1)
 
 
 class Units(NamedTuple):
-    """What the solver counts as one. They are powers of two, and 1 for what is of ordinary size."""
+    """The units in which the solver works: powers of two, and 1 for quantities of ordinary size."""
 
     states: Float[np.ndarray, " states"]
     inputs: Float[np.ndarray, " inputs"]

@@ -1,4 +1,4 @@
-"""Cases that differ only in their plants' true parameters, which compiled code takes as data."""
+"""Sharing compiled programs between cases that differ only in their plants' true parameters."""
 
 import collections
 import dataclasses
@@ -16,21 +16,21 @@ _recent: collections.deque[tuple[Case, str]] = collections.deque(maxlen=32)
 
 
 def equivalent_case(case: Case) -> Case:
-    """An earlier case whose compiled programs also serve this one, or else this one."""
+    """Returns an earlier case whose compiled programs also work for `case`, or else `case`."""
     known = list(_recent)
     if any(other is case for other, _ in known):
         return case
     for other, digest in known:
-        # Data that its functions read may have changed since it was traced.
-        if _alike(other, case) and digest == values_digest(other):
+        # The other case's functions may read data that has changed since they were traced.
+        if _share_programs(other, case) and digest == values_digest(other):
             return other
     _recent.append((case, values_digest(case)))
     return case
 
 
-def _alike(one: Case, other: Case) -> bool:
+def _share_programs(one: Case, other: Case) -> bool:
     (first, structure), (second, other_structure) = (
-        jax.tree.flatten(_parts(case)) for case in (one, other)
+        jax.tree.flatten(_description(case)) for case in (one, other)
     )
     if structure != other_structure or not all(map(_same, first, second)):
         return False
@@ -39,8 +39,8 @@ def _alike(one: Case, other: Case) -> bool:
     return one.integrator == other.integrator and np.array_equal(first, second)
 
 
-def _parts(case: Case) -> Any:
-    """All that the user wrote, with only the shapes of the plant's numbers."""
+def _description(case: Case) -> Any:
+    """Returns all that the user wrote, with the plant's parameters reduced to their shapes."""
     plant, true = case.plant or Plant(), case.truth.model_parameters
     written = {field.name: getattr(case, field.name) for field in dataclasses.fields(case)}
     written["plant"] = {

@@ -1,4 +1,4 @@
-"""Choosing the integrator from the rates that a model shows on its way between steady states."""
+"""Choosing an integrator from the eigenvalues that a model has between its steady states."""
 
 import functools
 import math
@@ -18,20 +18,21 @@ _RK4_STABLE = 2.78  # largest |eigenvalue| · step on the negative real axis
 _RK4_ADVISED = 1.5
 
 _RANDOM_CORNERS = 4
-_POINTS = 40  # of each path, at which the rates are taken
-_AT_A_PEAK = 2.2  # |eigenvalue| · step where only a runaway comes
+_POINTS = 40  # per path, at which the eigenvalues are computed
+_AT_A_PEAK = 2.2  # the |eigenvalue| · step allowed at a peak that only a runaway reaches
 _INWARD = 0.05
-LARGE = 16  # states, beyond which a derivative of each RK4 stage is dear
+LARGE = 16  # states, beyond which differentiating each RK4 stage is expensive
 _MOST_STEPS, _MOST_STEPS_IF_LARGE = 32, 16
-# An implicit step across an ignition has several solutions, and it damps a fast oscillation.
+# Prefer many explicit steps if a fast mode grows or oscillates. An implicit step across an ignition
+# has several solutions, and it would damp a fast oscillation.
 _MOST_STEPS_IF_GROWING = 256
 _GROWING = 2.0  # per sample
-_RUNAWAY = 0.05  # per sample: with a mode that grows so, the peak depends on where it began
+_RUNAWAY = 0.05  # growth rate per sample, above which the peak depends on the initial state
 _IMPLICIT_STEPS, _IMPLICIT_STEPS_IF_LARGE = 4, 1
 
 
 class Excursion(NamedTuple):
-    """The way from rest under inputs and disturbances at a corner of their ranges."""
+    """The response to a step of the inputs and disturbances to a corner of their ranges."""
 
     inputs: Vector
     disturbances: Vector
@@ -40,7 +41,7 @@ class Excursion(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def excursions(model: Model) -> list[Excursion]:
-    """To the start, to the lower and the upper ends, and to a few mixes of those."""
+    """Returns the responses at the starting point, at both extremes and at a few random corners."""
     limits, spans = model.input_limits, model.disturbance_ranges
     lower, upper = np.append(limits.lower, spans[0]), np.append(limits.upper, spans[1])
     mixed = np.random.default_rng(0).random((_RANDOM_CORNERS, lower.size)) < 0.5
@@ -55,13 +56,16 @@ def _excursion(model: Model, x: Vector, corner: Vector) -> Excursion:
     room = limits.bound - limits.matrix @ limits.interior_point
     used = np.max((limits.matrix @ u - limits.bound) / room + 1, initial=1.0)
     u = u if used == 1 else limits.interior_point + (u - limits.interior_point) / used
-    # A level with no loop is held, so that the other states show where they go.
+    # Hold any level without feedback constant, so that the other states can settle.
     moving = 1.0 * response.state_matrix(x, model.start_inputs, model.start_disturbances).any(1)
     return Excursion(u, d, response.follow(x, u, d, moving))
 
 
 def _crossings(model: Model) -> list[Excursion]:
-    """From the steady state at each corner to the opposite one, as from cold to full heat."""
+    """Returns the responses from each corner's steady state to the opposite corner.
+
+    An example is the step from no heating to full heating.
+    """
     limits = model.input_limits
     ends = np.append(limits.lower + limits.upper, model.disturbance_ranges.sum(axis=0))
     return [
@@ -72,47 +76,49 @@ def _crossings(model: Model) -> list[Excursion]:
 
 
 def rates_at(model: Model, x: Vector, u: Vector, d: Vector, centre: Vector) -> np.ndarray:
-    """The eigenvalues per sample. `centre` is a state well within the usual ones."""
+    """Returns the eigenvalues per sample at a point. `centre` is a typical state."""
     integrated, nearby = (
         np.linalg.eigvals(response_of(model).state_matrix(point, u, d))
         for point in (x, x + _INWARD * (centre - x))
     )
-    # A rate that falls so quickly is a root's near zero, where RK4 only chatters a little.
+    # A rate that halves over so short a distance comes from a square root near zero. RK4 only
+    # chatters a little there, so the point is ignored.
     return integrated if np.abs(integrated).max() < 2 * np.abs(nearby).max() else integrated[:0]
 
 
 def steady_points(model: Model) -> tuple[list[tuple[Vector, Vector, Vector]], Vector]:
-    """The start and the excursions' steady states, as (x, u, d), and their mean state."""
+    """Returns the start and the excursions' steady states as (x, u, d), and their mean state."""
     points = [(model.start_state, model.start_inputs, model.start_disturbances)]
     points += [(path.states[-1], u, d) for u, d, path in excursions(model) if path.settles]
     return points, np.mean([x for x, _, _ in points], axis=0)
 
 
-def _rates_met(model: Model, ways: list[Excursion]) -> Float[np.ndarray, " rates"]:
+def _rates_along(model: Model, paths: list[Excursion]) -> Float[np.ndarray, " rates"]:
     points, centre = steady_points(model)
-    for u, d, path in ways:
+    for u, d, path in paths:
         points.append((path.states[0], u, d))
-        # What runs empty or without end soon leaves the states that a plant can have.
+        # Skip a path that drains or diverges, since it soon leaves the states that a plant can
+        # have.
         if path.settles or path.oscillates:
-            # The steps crowd where the model is fast.
+            # The integrator's steps are densest where the model is fast, so sample evenly by step.
             points += [(x, u, d) for x in path.states[:: math.ceil(len(path.states) / _POINTS)]]
     return np.concatenate([rates_at(model, *point, centre) for point in points])
 
 
 def advised_steps(fastest: float, solver: Solver) -> int:
-    """An explicit solver's steps per sample, well within its stability at this rate per sample."""
+    """Returns the steps per sample that keep an explicit solver well stable at this rate."""
     return math.ceil(fastest / (_RK4_ADVISED * (stability_limit(solver) / _RK4_STABLE)))
 
 
 def choose_integrator(
     versions: Sequence[Model], given: int | None = None, *, only_if_stable: bool = False
 ) -> Explicit | Implicit:
-    """The user's solver, or else RK4 wherever it serves.
+    """Returns an integrator with the user's solver, or else with RK4 unless the model is too stiff.
 
     Args:
-        versions: The same equations, with each set of parameters that they must work for.
-        given: The steps that the user asked for.
-        only_if_stable: Whether to choose afresh if those are too few.
+        versions: The same equations with each set of parameters that the integrator must handle.
+        given: The number of steps that the user asked for.
+        only_if_stable: Whether to override `given` if that many steps are unstable.
     """
     large, solver = len(versions[0].states) > LARGE, versions[0].solver
     if is_implicit(solver):
@@ -122,10 +128,10 @@ def choose_integrator(
     most = _MOST_STEPS_IF_LARGE if large else _MOST_STEPS
     if given and not only_if_stable and (not large or given <= most):
         return Explicit(given)
-    rates = np.concatenate([_rates_met(model, excursions(model)) for model in versions])
+    rates = np.concatenate([_rates_along(model, excursions(model)) for model in versions])
     if np.any(np.real(rates) > _RUNAWAY):
         rates = np.concatenate(
-            [rates, *(_rates_met(version, _crossings(version)) for version in versions)]
+            [rates, *(_rates_along(version, _crossings(version)) for version in versions)]
         )
     fastest, steps = np.abs(rates).max(initial=0.0), given or PLAIN_STEPS
     if solver is not None:
@@ -144,7 +150,7 @@ def choose_integrator(
         most = _MOST_STEPS_IF_GROWING
     implicit = Implicit(_IMPLICIT_STEPS_IF_LARGE if large else _IMPLICIT_STEPS)
     if large and most < steps < 2 * fastest / _RK4_STABLE:
-        return implicit  # So many steps were given for stability, and not for accuracy.
+        return implicit  # The user gave this many steps for stability, not for accuracy.
     if fastest <= _RK4_STABLE * steps or (given and not only_if_stable):
         return Explicit(steps)
     if fastest > _RK4_STABLE * most:
