@@ -1,4 +1,4 @@
-"""Noise at a limit: the linear example of Gros and Zanon (2020), with mpcrl's constants."""
+"""An MPC learns to back off from a limit under noise: Gros and Zanon (2020), as in mpcrl."""
 
 # fmt: off
 import jax

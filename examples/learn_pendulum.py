@@ -1,4 +1,4 @@
-"""An MPC that takes Gymnasium's pendulum for 0.3 kg learns from the reward to swing it up."""
+"""An MPC learns from the reward to swing up Gymnasium's pendulum, from a wrong mass of 0.3 kg."""
 
 import gymnasium
 import jax
@@ -21,7 +21,7 @@ def cost(x, u, k, theta):
 
 
 def energy_cost(x, theta):
-    """Without it, holding still against the torque's limit is a local optimum."""
+    """Without this terminal cost, holding still at the torque's limit is a local optimum."""
     return DISCOUNT**HORIZON * 0.1 * (x[1] ** 2 / 2 + 15 * jnp.cos(x[0]) - 15) ** 2
 
 

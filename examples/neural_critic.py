@@ -31,17 +31,17 @@ def mpc(theta, x, **given):
 
 class ActorCritic(rl.MPCAgent):
     def init(self, theta):
-        states = {n: own.init(eqx.filter(theta[n], eqx.is_array)) for n, own in OPTIMIZERS.items()}
+        states = {n: opt.init(eqx.filter(theta[n], eqx.is_array)) for n, opt in OPTIMIZERS.items()}
         return rl.Learner(theta, states)
 
     def experience(self, learner, transition, trace):
-        """The gradient of each network's loss."""
-        theta, state, after = learner.theta, transition.state, transition.next_state
-        to_come = theta["critic"](jnp.append(after, transition.next_action))
+        """Returns the gradient of each network's loss."""
+        theta, state, next_state = learner.theta, transition.state, transition.next_state
+        next_value = theta["critic"](jnp.append(next_state, transition.next_action))
 
         def critic_loss(critic):
             q = critic(jnp.append(state, transition.action))
-            return (transition.cost + transition.discount * to_come - q) ** 2
+            return (transition.cost + transition.discount * next_value - q) ** 2
 
         def actor_loss(actor):
             return theta["critic"](jnp.append(state, self.policy({"actor": actor}, transition)))

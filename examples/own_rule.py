@@ -1,4 +1,4 @@
-"""An update rule of one's own: Q-learning of the model, with an instrumental variable."""
+"""A custom update rule: Q-learning of the model, with an instrumental variable."""
 
 from pathlib import Path
 
@@ -18,7 +18,7 @@ def flat(tree):
 
 class InstrumentedQLearning(Rule):
     forgetting: float = 0.99  # per batch
-    damping: float = 1e5  # the squared TD error that a step of one scale has to remove
+    damping: float = 1e5  # the drop in squared TD error that justifies a step of one scale
 
     def start(self, model, learner):
         size = flat(learner.policy.parameters.model).size
@@ -29,8 +29,8 @@ class InstrumentedQLearning(Rule):
         theta, unflatten = ravel_pytree(learner.policy.parameters.model)
         # One row per sample, in relative units. Rows that are not valid are zero.
         rows = jax.vmap(flat)(experience.td_gradient.model) * flat(known.scale)[None]
-        # A row shares its noise with its own TD error, which biases least squares. The one
-        # before it does not.
+        # A row shares noise with its own TD error, which would bias least squares. The previous row
+        # does not, so it serves as the instrument.
         instruments = rows[:-1].T
         hessian = self.forgetting * learner.memory + instruments @ rows[1:]
         damped = hessian + self.damping * jnp.eye(theta.size)

@@ -1,4 +1,4 @@
-"""A structured sensitivity of one's own, through which a policy gradient gets its ∂u/∂θ."""
+"""A custom sensitivity method that uses the stages, and gives a policy gradient its ∂u/∂θ."""
 
 import dataclasses
 from pathlib import Path
@@ -16,7 +16,7 @@ jax.config.update("jax_enable_x64", True)
 
 @dataclasses.dataclass(frozen=True)
 class Riccati(Lagrangian):
-    """The textbook recursion: the cost to come is ½ sᵀP s + p·s, and the input is K s + k."""
+    """The textbook recursion: the cost-to-go is ½ sᵀP s + p·s, and the input is K s + k."""
 
     def solve(self, system, point, target):
         if not system.has_stages:  # a problem of solve_nlp, such as the RTO's
@@ -52,7 +52,7 @@ class Riccati(Lagrangian):
 
 
 def inverted(matrix):
-    """By Gauss–Jordan elimination. At this size a call to LAPACK costs more than a stage."""
+    """Inverts by Gauss–Jordan elimination. At this size a LAPACK call costs more than a stage."""
     for i, is_pivot in enumerate(np.eye(len(matrix), dtype=bool)):
         row = jnp.where(is_pivot, 1.0, matrix[i]) / matrix[i, i]
         others = jnp.where(is_pivot, 0.0, matrix) - jnp.outer(matrix[:, i], row)

@@ -1,4 +1,4 @@
-"""The built-in cases, and users' own."""
+"""The built-in cases, and the loading of a user's case from a file."""
 
 from jaxrl_mpc.cases.loading import CASE_NAMES, load_case
 

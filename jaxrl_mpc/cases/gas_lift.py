@@ -1,7 +1,7 @@
 """Gas-lifted wells that share a supply of gas, after the laboratory rig at NTNU.
 
-States are the gas holdups in units of 0.1 g, then the liquid holdups in kg. Disturbances are the
-valve openings, then the pump pressure. docs/cases.md has the equations.
+The states are the gas holdups in units of 0.1 g, then the liquid holdups in kg. The disturbances
+are the valve openings, then the pump pressure. docs/cases.md describes the model and the plants.
 """
 
 import functools
@@ -56,7 +56,7 @@ def rig_valve(opening: Wells, p: Values) -> Wells:
 
 @functools.cache
 def settled_pressure(valve: Resistance) -> Flows:
-    """The well with its fast pressure mode at rest: RK4 can take seconds per step."""
+    """Returns the well with its fast pressure mode at steady state, so RK4 steps can be seconds."""
 
     def flows(x: Vector, u: Vector, d: Vector, p: Values) -> tuple[Vector, Vector]:
         gas, liquid = x[: u.size], x[u.size :]
@@ -70,9 +70,9 @@ def settled_pressure(valve: Resistance) -> Flows:
         turnover = (inflow + lift) * (1 / VOLUME)
         bottom_pressure = pump - reservoir * inflow**2
         gas_in = lift * bottom_pressure * (GAS_DENSITY_PER_PA / GAS_UNIT)
-        slope = [gas_in - gas * turnover, LIQUID_DENSITY * inflow - liquid * turnover]
+        rates = [gas_in - gas * turnover, LIQUID_DENSITY * inflow - liquid * turnover]
         outputs = [PER_MINUTE * inflow, (ATMOSPHERE + top * (inflow + lift) ** 2) * (1 / BAR)]
-        return jnp.concatenate(slope), jnp.concatenate(outputs)
+        return jnp.concatenate(rates), jnp.concatenate(outputs)
 
     return flows
 
@@ -83,7 +83,7 @@ def _signed_root(value: Wells) -> Wells:
 
 
 def compressible(valve: Resistance) -> Flows:
-    """The full well, whose pressure mode is up to 5000 times faster than its holdups."""
+    """Returns the full well, whose pressure mode is up to 5000 times faster than its holdups."""
 
     def flows(x: Vector, u: Vector, d: Vector, p: Values) -> tuple[Vector, Vector]:
         gas, liquid = x[: u.size] * GAS_UNIT, x[u.size :]
@@ -95,9 +95,9 @@ def compressible(valve: Resistance) -> Flows:
         outflow = _signed_root(mixture * (top_pressure - ATMOSPHERE) / (1e8 * p["theta_top"]))
         turnover = outflow / (gas + liquid)
         gas_in = u / PER_MINUTE * gas_density
-        slope = [(gas_in - gas * turnover) / GAS_UNIT, inflow - liquid * turnover]
+        rates = [(gas_in - gas * turnover) / GAS_UNIT, inflow - liquid * turnover]
         outputs = [PER_MINUTE * inflow / LIQUID_DENSITY, top_pressure / BAR]
-        return jnp.concatenate(slope), jnp.concatenate(outputs)
+        return jnp.concatenate(rates), jnp.concatenate(outputs)
 
     return flows
 

@@ -29,9 +29,10 @@ CASE_NAMES = tuple(_BUILT_IN)
 
 
 def load_case(name: str) -> Case:
-    """The case of a `name` such as `gas-lift`, `gas-lift:30` for 30 wells or `my_plant.py:case`.
+    """Returns the case for a `name` such as `gas-lift`, `gas-lift:30` or `my_plant.py:case`.
 
-    The last form runs the file. Its `case` is a `Case`, or a function that returns one.
+    `gas-lift:30` has 30 wells. `my_plant.py:case` runs that file and takes its attribute `case`,
+    which is a `Case` or a function that returns one.
     """
     source, colon, detail = name.rpartition(":")
     if name.endswith(".py"):
@@ -77,7 +78,7 @@ def run_file(path: Path, kind: str) -> ModuleType:
 
 @contextlib.contextmanager
 def inside_file(path: Path) -> Iterator[None]:
-    """The file can import its neighbours, as a script can. An error names its line."""
+    """Lets a user's file import its neighbours as a script can, and adds its line to any error."""
     whole = path.resolve()
     sys.path.insert(0, str(whole.parent))
     try:

@@ -1,4 +1,4 @@
-"""Plants shaken at an active limit, where the best-fitting model is not the best controller."""
+"""Plants with noise at an active limit, where the best-fitting model is not the best controller."""
 
 from dataclasses import replace
 from typing import Any
@@ -14,8 +14,8 @@ from jaxrl_mpc.process import Case, Input, Output, Parameter, Plant, State
 Vector = Float[Array, " _"]
 Values = dict[str, Any]
 
-_STEPS = 2000  # of an evaluation: rare violations need many to average out
-# X₁, F₁, T₁ and T₂₀₀.
+_STEPS = 2000  # samples of an evaluation; rare violations need many to average out
+# The feed's solids X₁, flow F₁ and temperature T₁, and the cooling water's temperature T₂₀₀.
 SUPPLY_MEANS = np.array(
     [5.0, evaporator.FEED, evaporator.FEED_TEMPERATURE, evaporator.WATER_TEMPERATURE]
 )
@@ -24,7 +24,7 @@ PURITY_MULTIPLIER = 60.3  # per % of solids, at the plant's steady optimum
 
 
 def lti() -> Case:
-    """After Gros and Zanon (2020), with the constants of mpcrl's example."""
+    """The linear example of Gros and Zanon (2020), with the constants of mpcrl's version."""
     return Case(
         name="lti",
         sample_time=1.0,
@@ -50,15 +50,16 @@ def lti() -> Case:
 
 
 def evaporator_noisy() -> Case:
-    """Feed and cooling water are drawn anew at each sample, after Zanon, Gros and Bemporad (2019).
+    """The evaporator with a random feed and cooling water, after Zanon, Gros and Bemporad (2019).
 
-    The plant's last four states hold the draws. The model knows only their means.
+    Both are drawn anew at each sample, and the plant's last four states hold the draws. The model
+    knows only their means.
     """
-    calm = evaporator.evaporator()
-    solids, pressure, *flows = calm.outputs
+    noiseless = evaporator.evaporator()
+    solids, pressure, *flows = noiseless.outputs
 
     def step(x: Vector, u: Vector, d: Vector, p: Values) -> Vector:
-        return jnp.append(calm.predict_state(x[:2], u, x[2:] + SUPPLY_MEANS, p), np.zeros(4))
+        return jnp.append(noiseless.predict_state(x[:2], u, x[2:] + SUPPLY_MEANS, p), np.zeros(4))
 
     def draw(key: PRNGKeyArray) -> Vector:
         return jnp.append(np.zeros(2), SUPPLY_SWINGS * jax.random.uniform(key, (4,), float, -1, 1))
@@ -69,9 +70,9 @@ def evaporator_noisy() -> Case:
     def measure(x: Vector, u: Vector, d: Vector, p: Values) -> Vector:
         return evaporator.measure(x[:2], u, jnp.asarray(SUPPLY_MEANS), p)
 
-    assert calm.plant is not None
+    assert noiseless.plant is not None
     return replace(
-        calm,
+        noiseless,
         name="evaporator-noisy",
         disturbances=(),
         outputs=[
@@ -82,8 +83,8 @@ def evaporator_noisy() -> Case:
         dynamics=dynamics,
         measure=measure,
         plant=replace(
-            calm.plant,
-            states=[*calm.states, *(State(n, start=0.0) for n in ("X1", "F1", "T1", "T200"))],
+            noiseless.plant,
+            states=[*noiseless.states, *(State(n, start=0.0) for n in ("X1", "F1", "T1", "T200"))],
             step=step,
             measure=lambda x, u, d, p: evaporator.measure(x[:2], u, SUPPLY_MEANS + x[2:], p),
             process_noise=draw,

@@ -27,8 +27,8 @@ def _stirred_tank(x: Vector, u: Vector, d: Vector, reactions: list[Array]) -> Ve
 
 def model_dynamics(x: Vector, u: Vector, d: Vector, p: Values) -> Vector:
     a, b, _, _, product = x
-    coldness = 1 / (u[1] + KELVIN) - 1 / REFERENCE_TEMPERATURE
-    k1, k2 = jnp.exp(p["log_rate"] - p["activation"] * coldness)
+    inverse_temperature = 1 / (u[1] + KELVIN) - 1 / REFERENCE_TEMPERATURE
+    k1, k2 = jnp.exp(p["log_rate"] - p["activation"] * inverse_temperature)
     r1, r2 = k1 * a * b**2, k2 * a * b * product
     return _stirred_tank(x, u, d, [-r1 - r2, -2 * r1 - r2, 2 * r1, 3 * r2, r1 - r2])
 
@@ -71,7 +71,7 @@ def _reactor(name: str, prices: tuple[float, ...], upper: dict[str, float]) -> C
         dynamics=model_dynamics,
         measure=lambda x, u, d, p: x[:5],
         profit=profit,
-        substeps=5,  # The oracle integrates the plant's fast third reaction.
+        substeps=5,  # The oracle needs them for the plant's fast third reaction.
         plant=Plant(dynamics=plant_dynamics, states=[*states, State("X_C", start=0.02)]),
     )
 

@@ -1,19 +1,20 @@
-"""A policy for the case that it is used on, which may have been edited since it was made.
+"""Adapting a policy to a case that has been edited since the policy was made.
 
-What the policy has learned about the plant stays. What it took from the case follows the edit. If
-what it has learned holds only for the case as it was, the policy is refused.
+What the policy has learned about the plant is kept. What it took from the case is updated. If what
+it has learned is valid only for the former case, the policy is refused.
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxrl_mpc.control.design import design_of
-from jaxrl_mpc.control.edits import Edits, alike, edits_since, numbers, with_former_values
+from jaxrl_mpc.control.edits import Edits, as_numbers, edits_since, nearly_equal, with_former_values
 from jaxrl_mpc.control.horizon import horizon_for
 from jaxrl_mpc.control.origin import KINDS, TUNED, WEIGHTS, Origin, explicit_steps, undelayed_model
 from jaxrl_mpc.control.policy import Policy, completed, flattened, modifying_states, plain_policy
@@ -22,15 +23,15 @@ from jaxrl_mpc.process.analysis.stiffness import choose_integrator
 from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.xla.eager import traced
 
-if TYPE_CHECKING:
-    from jaxtyping import Array
-
-_NEGLIGIBLE = 3e-3  # of a signal's spread: the effect of a modifier that learning has switched off
+_NEGLIGIBLE = 3e-3  # of a signal's spread; a modifier with less effect counts as switched off
 _TRAIN_AGAIN = "train again, or use it on the case as it was"
 
 
 def adapted(case: Model, policy: Policy) -> Policy:
-    """The same policy unless the case was edited. Its leaves may be traced."""
+    """Returns the policy for this case, which is unchanged unless the case was edited.
+
+    The policy's leaves may be traced.
+    """
     if (policy := flattened(policy)).origin is None:
         return policy
     try:
@@ -42,7 +43,7 @@ def adapted(case: Model, policy: Policy) -> Policy:
 
 
 def checked(case: Model, policy: Policy) -> Policy:
-    """`adapted`, and known to be whole. Both files and objects come through here."""
+    """Returns the adapted policy, after checking its shapes and values."""
     if not isinstance(policy, Policy):
         raise ValueError(f"expected a policy, as from load_policy, not {policy!r}")
     policy = adapted(case, policy)
@@ -84,17 +85,20 @@ def _with_edits(case: Model, edits: Edits, policy: Policy) -> Policy:
     return jax.tree.map(jnp.asarray, replace(policy, origin=origin))
 
 
-def _matters(values: Any, size: Any) -> bool:
+def _is_significant(values: Any, size: Any) -> bool:
     return values is not None and (
         traced(values) or bool(np.any(np.abs(values) > _NEGLIGIBLE * size))
     )
 
 
 def _require_transferable(model: Model, edits: Edits, policy: Policy) -> None:
+    """Raises `ValueError` if what the policy has learned is not valid for the edited case."""
     theta, old = policy.parameters, edits.old
-    sizes = {name: numbers(entry) for name, entry in old["basis"].items()}
+    sizes = {name: as_numbers(entry) for name, entry in old["basis"].items()}
     corrects_profit = any(
-        _matters(gradient, np.broadcast_to(sizes["profit"] / sizes["widths"], gradient.shape))
+        _is_significant(
+            gradient, np.broadcast_to(sizes["profit"] / sizes["widths"], gradient.shape)
+        )
         for gradient in (theta.profit_gradient, theta.gradient_schedule)
     )
     changes, outputs = (
@@ -104,15 +108,15 @@ def _require_transferable(model: Model, edits: Edits, policy: Policy) -> None:
     spreads = sizes["states"][None, : modifying_states(model)]
     corrects_model = corrects_profit or any(
         (
-            _matters(theta.state_modifier, changes),
-            _matters(theta.output_modifier, outputs),
-            _matters(theta.state_gain, changes / spreads),
-            _matters(theta.output_gain, outputs / np.hstack([spreads, spreads**2])),
-            _matters(theta.limit_offset, sizes["limits"]),
+            _is_significant(theta.state_modifier, changes),
+            _is_significant(theta.output_modifier, outputs),
+            _is_significant(theta.state_gain, changes / spreads),
+            _is_significant(theta.output_gain, outputs / np.hstack([spreads, spreads**2])),
+            _is_significant(theta.limit_offset, sizes["limits"]),
         )
     )
     learned = corrects_model or any(
-        traced(value) or not alike(old["parameters"][name]["start"], value)
+        traced(value) or not nearly_equal(old["parameters"][name]["start"], value)
         for name, value in theta.model.items()
     )
     if edits.equations and learned:
@@ -140,7 +144,7 @@ def _require_transferable(model: Model, edits: Edits, policy: Policy) -> None:
             f"not of the outputs: {_TRAIN_AGAIN}"
         )
     steps = explicit_steps(model)
-    if steps < numbers(old["explicit_steps"], np.inf) and not traced(theta.model):
+    if steps < as_numbers(old["explicit_steps"], np.inf) and not traced(theta.model):
         with jax.core.eval_context():
             fitted = undelayed_model(with_former_values(model, theta.model, {}))
             needed = choose_integrator([fitted], int(steps), only_if_stable=True)
@@ -152,9 +156,9 @@ def _require_transferable(model: Model, edits: Edits, policy: Policy) -> None:
 
 
 def _recentred(model: Model, edits: Edits, policy: Policy, xp: Any) -> Policy:
-    """The same modifiers as functions, written about the new starts and in the new ranges."""
+    """Rewrites the modifiers about the new starting point and ranges, as the same functions."""
     old, new = (
-        {k: numbers(v) for k, v in record["basis"].items()} for record in (edits.old, edits.new)
+        {k: as_numbers(v) for k, v in record["basis"].items()} for record in (edits.old, edits.new)
     )
     theta, end, sparsity = policy.parameters, 1 + len(model.inputs), find_sparsity(model)
     inputs = (new["inputs"] - old["inputs"]) / old["widths"]
@@ -185,19 +189,25 @@ def _within_bounds(model: Model, edits: Edits, policy: Policy, xp: Any) -> Polic
 
 
 def _repriced(model: Model, edits: Edits, policy: Policy, xp: Any) -> Policy:
-    """What is in the profit's unit. If prices changed unevenly, little was learned of it."""
+    """Rescales the groups in the profit's unit, or clears them if the prices changed unevenly.
+
+    In that case the profit's modifiers are negligible, or the policy has been refused.
+    """
     theta, factor = policy.parameters, edits.price_factor or 0.0
     names = "profit_gradient", "gradient_schedule", "value_bias", "value_schedule"
     return policy.with_parameters(**{name: factor * getattr(theta, name) for name in names})
 
 
 def _with_defaults(model: Model, edits: Edits, policy: Policy, xp: Any) -> Policy:
-    """Weights and penalties keep their ratio to their default, and other entries their own value.
+    """Updates the entries that a policy takes from its case.
 
-    An entry that had its default gets the new one, and so does one that the edit itself states.
+    Weights and penalties keep their ratio to their default. Any other entry gets the new default if
+    it had the old one, and otherwise keeps its value. An entry that the edit itself specifies gets
+    the specified value.
     """
     old, new = (
-        {k: numbers(v) for k, v in record["defaults"].items()} for record in (edits.old, edits.new)
+        {k: as_numbers(v) for k, v in record["defaults"].items()}
+        for record in (edits.old, edits.new)
     )
     described, theta, tuning = undelayed_model(model), policy.parameters, policy.tuning
     names = edits.old["signature"]["soft_limits"]
@@ -205,8 +215,8 @@ def _with_defaults(model: Model, edits: Edits, policy: Policy, xp: Any) -> Polic
         [names.index(n) if n in names else len(names) for n in model.soft_limits.names], int
     )
 
-    def per_limit(values: "Array | np.ndarray") -> Any:
-        """A limit that is new has zeros."""
+    def per_limit(values: Array | np.ndarray) -> Any:
+        """Reorders rows to the new soft limits, with zeros for a limit that was added."""
         return xp.concatenate([values, np.zeros((1, *values.shape[1:]))])[rows]
 
     def stated(signals: Any, setting: str) -> np.ndarray:
@@ -214,7 +224,7 @@ def _with_defaults(model: Model, edits: Edits, policy: Policy, xp: Any) -> Polic
         keys = (f"{kind}.{s.name}.{setting}" for (kind,), s in zip(kinds, signals, strict=True))
         return np.array([key in edits.settings for key in keys], bool)
 
-    def followed(name: str, value: Any, forced: Any = False) -> Any:
+    def updated(name: str, value: Any, forced: Any = False) -> Any:
         return xp.where(forced | xp.isclose(value, old[name], 1e-9, 0), new[name], value)
 
     def factor(name: str) -> np.ndarray:
@@ -230,7 +240,7 @@ def _with_defaults(model: Model, edits: Edits, policy: Policy, xp: Any) -> Polic
         name: per_limit(getattr(theta, name))
         for name in ("limit_shift", "limit_gradient", "limit_offset")
     }
-    # A limit was widened for the noise and the price of its time.
+    # A limit was widened to suit the former noise and penalty, so undo that if they changed.
     noisier = any(key.endswith(".noise") for key in edits.settings)
     groups["limit_shift"] = xp.minimum(
         groups["limit_shift"], np.where(priced | noisier, 0.0, np.inf)
@@ -238,24 +248,22 @@ def _with_defaults(model: Model, edits: Edits, policy: Policy, xp: Any) -> Polic
     for name in WEIGHTS:
         weight = getattr(theta, name)
         diagonal = xp.diagonal(weight)
-        anew = new[name] / xp.where(diagonal > 0, diagonal, np.inf)
-        root = xp.sqrt(xp.where(stated(described.inputs, name), anew, factor(name)))
-        # Of a weight that was zero by its default, there is no ratio.
+        to_new = new[name] / xp.where(diagonal > 0, diagonal, np.inf)
+        root = xp.sqrt(xp.where(stated(described.inputs, name), to_new, factor(name)))
+        # A weight whose default was zero has no ratio to keep, so it gets the new default.
         missing = xp.where((old[name] == 0) & (diagonal == 0), new[name], 0.0)
         groups[name] = root[:, None] * weight * root[None] + xp.diag(missing)
     if tuning is not None:
         tuning = replace(
             tuning, back_off=per_limit(tuning.back_off), model_margin=per_limit(tuning.model_margin)
         )
-        entries = {name: followed(name, getattr(tuning, name)) for name in TUNED if name in old}
+        entries = {name: updated(name, getattr(tuning, name)) for name in TUNED if name in old}
         tuning = replace(tuning, **entries)
     return replace(
         policy.with_parameters(**groups),
         limit_penalty=penalty,
-        process_noise=followed(
-            "process_noise", policy.process_noise, stated(model.states, "noise")
-        ),
-        measurement_noise=followed(
+        process_noise=updated("process_noise", policy.process_noise, stated(model.states, "noise")),
+        measurement_noise=updated(
             "measurement_noise", policy.measurement_noise, stated(described.outputs, "noise")
         ),
         tuning=tuning,

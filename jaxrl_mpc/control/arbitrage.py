@@ -1,4 +1,4 @@
-"""What a soft limit is worth where a forecast makes it pay to shift the inputs in time."""
+"""The value of a soft limit when a forecast makes it pay to shift the inputs in time."""
 
 import numpy as np
 from jaxtyping import Float
@@ -9,26 +9,26 @@ from jaxrl_mpc.process.analysis.scales import limit_spreads
 from jaxrl_mpc.process.forecasts import forecast_columns
 from jaxrl_mpc.process.model import Model
 
-_LEAST_REACH = 0.01  # of a limited signal's spread: inputs that move it less are not held by it
+_LEAST_REACH = 0.01  # of a signal's spread; its limit does not restrain inputs that move it less
 
 
 def arbitrage_multiplier(
     model: Model, optimum: Optimum, samples: int
 ) -> Float[np.ndarray, " limits"]:
-    """About the most that breaking each limit by a unit for one sample can earn.
+    """Estimates the most that violating each limit by one unit for one sample can earn.
 
-    A store that is filled just before a price leaps and emptied just after is over its limit only
-    briefly. The steady multiplier says nothing of that, and is often zero.
+    A tank that is overfilled just before a price jumps, and emptied just after, violates its limit
+    only briefly. The steady-state multiplier does not show this gain, and is often zero.
     """
     if not (columns := forecast_columns(model)):
         return np.zeros(len(model.soft_limits))
     n, width = len(model.states), model.input_limits.width
-    # How the states and inputs answer a pulse of each input across its range.
+    # The response of the states and inputs to a pulse of each input across its range.
     pulses = [np.vstack([optimum.step[:, n:], np.eye(len(width))]) * width[None]]
     for _ in range(samples):
         pulses.append(np.pad(optimum.step[:, :n] @ pulses[-1][:n], ((0, len(width)), (0, 0))))
-    # A mode that grows is held by feedback, so it is counted without its growth.
-    growth = max(np.abs(np.linalg.eigvals(np.nan_to_num(optimum.step[:, :n]))).max(), 1.0)
+    # Feedback stabilizes an unstable mode, so its growth is divided out.
+    growth = max(optimum.spectral_radius, 1.0)
     response = np.array(pulses) / growth ** np.arange(samples + 1)[:, None, None]
 
     rest, swing = find_rest(model).state, 0.0

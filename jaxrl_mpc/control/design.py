@@ -1,4 +1,4 @@
-"""Defaults from the model's own time constants, multipliers and noise."""
+"""The controller's defaults, derived from the model's time constants, multipliers and noise."""
 
 import functools
 import math
@@ -33,7 +33,8 @@ Vector = Float[np.ndarray, " _"]
 
 PAYBACK = 50_000.0  # samples, within which probing has to pay for itself
 LARGEST_PROBE = 0.1  # of an input's range
-# Profit as a parabola that falls by half its spread from the middle of an input's range to an end.
+# The profit is assumed to be a parabola that falls by half its spread between the middle of an
+# input's range and either end.
 TYPICAL_CURVATURE = 4.0
 PROBE_STIFFNESS = 10.0
 
@@ -49,25 +50,31 @@ _STRUCTURAL_ERROR, _LARGEST_ERROR = 0.01, 0.02  # of each state's spread
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """What follows from a model at its optimum: `design_of(model)`. Times are in samples.
+    """The defaults that follow from a model at its steady optimum. Times are in samples.
 
     Attributes:
-        time_constant: The slowest.
-        horizon: N, before move limits and forecasts lengthen it.
-        discount: γ.
-        hold: How long the plant takes to settle after a probe.
+        optimum: The steady optimum, with the model's linear-quadratic approximation there.
+        time_constant: The model's slowest time constant.
+        horizon: The horizon N, before move limits and forecasts lengthen it.
+        discount: The discount γ.
+        hold: The time that the plant takes to settle after a probe.
         steps: The length of an episode.
-        move_weight: The least diagonal that `R` may have.
-        target_weight: The same for `Q_u`.
-        caution: A factor on those two while the default rule gives the model modifiers.
-        comes_to_rest: Whether the model does so by itself under fixed inputs.
-        limit_multiplier: Of each soft limit.
-        limit_penalty: The ENMPC's, per unit of violation.
-        limit_price: What a verdict charges: the user's penalty, or more than a violation earns.
-        validation_price: The same in validation, where the model may not know the active limits.
-        limit_scatter: The deviation by which noise moves each limited signal.
-        process_noise: The estimator's, for each state.
-        profit_noise: The deviation of the measured profit.
+        move_weight: The smallest diagonal that `R` may have.
+        target_weight: The smallest diagonal that `Q_u` may have.
+        weight_factor: The factor by which both were raised, so that steady operation earns more
+            than an oscillation.
+        caution: A further factor on both while the default rule adds modifiers to the model.
+        comes_to_rest: Whether the model settles by itself under constant inputs.
+        limit_multiplier: The multiplier of each soft limit.
+        limit_penalty: The ENMPC's penalty per unit of violation of each soft limit.
+        limit_price: The price per unit of violation in an evaluation. It is the user's `penalty`,
+            or else more than a violation can earn.
+        validation_price: The price in validation, which is higher by default because the model may
+            not know which limits are active.
+        limit_scatter: The standard deviation by which noise moves each limited signal.
+        process_noise: The process noise that the estimator assumes for each state.
+        profit_noise: The standard deviation of the measured profit.
+        tuning: The `Tuning` of an untrained policy.
     """
 
     optimum: Optimum
@@ -93,7 +100,7 @@ class Design:
     def untrained(
         self, model: Model, horizon: int | None = None, discount: float | None = None
     ) -> Policy:
-        """The policy of this design, with any weights that the model's inputs state."""
+        """Returns this design's policy, with any weights that the model's inputs specify."""
         weights = {
             name: np.diag(given_or(model.inputs, name, getattr(self, name)))
             for name in ("move_weight", "target_weight")
@@ -115,9 +122,12 @@ def _starting_design(model: Model) -> Design:
 
 
 @on_cpu
-@jax.core.eval_context()  # It may first be asked for while a program is traced.
+@jax.core.eval_context()  # The first call may come while a program is being traced.
 def design_for(model: Model, values: dict[str, np.ndarray], given_share: float = 1e-2) -> Design:
-    """`given_share` of a weight that an input states is the least that it may fall to."""
+    """Computes the design of a model whose parameters have these `values`.
+
+    If an input specifies a weight, learning may lower it to `given_share` of that value.
+    """
     optimum, scales, limits = find_optimum(model, values), measure_scales(model), model.soft_limits
     n, spreads = len(model.states), limit_spreads(model)
     slowest = max(scales.time_constant, time_constant(np.nan_to_num(optimum.drift[:, :n])))
@@ -134,9 +144,9 @@ def design_for(model: Model, values: dict[str, np.ndarray], given_share: float =
         for name in ("move_weight", "target_weight")
     )
     factor, cautious, terminal_weight = stabilize(model, optimum, move, target, discount)
-    # Heavy weights hold the inputs on a wrong target, which only a stable plant forgives.
-    growth = np.abs(np.linalg.eigvals(np.nan_to_num(optimum.step[:, :n]))).max()
-    comes_to_rest = growth < 1 and not len(scales.integrators)
+    # Heavy weights hold the inputs on a target that may be wrong, which is safe only on a stable
+    # plant.
+    comes_to_rest = optimum.spectral_radius < 1 and not len(scales.integrators)
 
     multiplier, usual = optimum.limit_multipliers.max(axis=0), scales.profit / spreads
     usual = np.maximum(usual, arbitrage_multiplier(model, optimum, hold))
@@ -145,7 +155,7 @@ def design_for(model: Model, values: dict[str, np.ndarray], given_share: float =
     sensors = sensor_noise(model)
     sensor = np.abs(limits.selection[:, n:]) @ sensors
     error = _PARAMETER_ERROR * optimum.step_error + _STRUCTURAL_ERROR * scales.states / slowest
-    # A freer filter would explain wrong outputs by states that the plant never has.
+    # With more process noise, the filter would explain wrong outputs by unrealistic states.
     error = np.minimum(error, _LARGEST_ERROR * scales.states)
     margin = 2 * np.abs(optimum.limits[:, :n]) @ error + _PARAMETER_ERROR * optimum.limit_error
     room = np.minimum(spreads, [signal.upper - signal.lower for signal in limits.signals])
@@ -153,12 +163,13 @@ def design_for(model: Model, values: dict[str, np.ndarray], given_share: float =
         float(np.linalg.norm(optimum.profit_by_outputs * sensors)), 1e-3 * scales.profit
     )
     probe = first_probe(profit_noise, scales.profit, steps, PAYBACK)
-    # A stage of a large model is dear, and the terminal value does nearly as well.
+    # Each stage of a large model is expensive, and the terminal value does nearly as well.
     longest = _HORIZONS[0] if model.declared_states > LARGE else _HORIZONS[1]
     horizon = int(np.clip(math.ceil(_HORIZON_REACH * slowest), _HORIZONS[0], longest))
     tuning: Any = (
         terminal_weight,
-        # Three deviations from the plan, the plant is at most one of the sensor's past the limit.
+        # Choose the back-off so that a plant three standard deviations off its plan violates the
+        # limit by at most one standard deviation of the sensor.
         np.minimum(np.maximum(scatter, 3 * scatter - sensor), 0.2 * room),
         error * model.dynamic,
         np.minimum(margin, 0.1 * room),
@@ -195,41 +206,42 @@ def design_for(model: Model, values: dict[str, np.ndarray], given_share: float =
 
 
 def default_horizon(case: Model) -> Horizon:
-    """The design's, or a longer one for move limits and for the forecasts in a case's scenario."""
+    """Returns the design's horizon, lengthened for move limits and the scenario's forecasts."""
     design = design_of(case)
     return horizon_for(case, design.horizon, design.time_constant)
 
 
 def probing_budget(profit_noise: float, payback: float) -> float:
-    """The profit that is worth spending on the gradient in one direction.
+    """Returns the profit that is worth spending to estimate the gradient in one direction.
 
-    Probing that costs C leaves an error that costs σ²/4C at every later sample, whatever the
-    curvature. Their sum over the payback time is least at C = σ √time / 2.
+    Probing that costs C leaves a gradient error that costs σ²/4C at every later sample, whatever
+    the curvature. The sum of both costs over the payback time is smallest at C = σ √time / 2.
     """
     return profit_noise * math.sqrt(payback) / 2
 
 
 def first_probe(profit_noise: float, profit_spread: float, steps: int, payback: float) -> float:
-    """It spends half the budget in an episode, if the profit has the typical curvature."""
+    """Returns the probe that spends half the budget in one episode, at the typical curvature."""
     cost, curvature = probing_budget(profit_noise, payback) / 2, TYPICAL_CURVATURE * profit_spread
     return probe_for(cost, steps, np.float64(curvature), profit_spread)
 
 
 def probe_for(cost: Any, samples: Any, curvature: Any, profit_spread: float) -> Any:
-    """The probe, as a share of an input's range, that costs so much over so many samples."""
+    """Returns the probe, as a share of an input's range, that loses `cost` over `samples`."""
     stiffness = PROBE_STIFFNESS * profit_spread
     wanted = (2 * cost / (samples * curvature)) ** 0.5 * (1 + curvature / stiffness)
     return LARGEST_PROBE * (wanted / LARGEST_PROBE).clip(0.1, 1.0)
 
 
 def probe_weight(model: Model) -> Vector:
+    """Returns the weight of the quadratic cost that pulls the RTO's target toward a probe."""
     return PROBE_STIFFNESS * measure_scales(model).profit / model.input_limits.width**2
 
 
 def policy_from(
     model: Model, design: Design, horizon: int | None = None, discount: float | None = None
 ) -> Policy:
-    """With the least weights."""
+    """Returns the policy of a design, with the smallest weights that the design allows."""
     policy = plain_policy(
         model,
         horizon=design.horizon if horizon is None else horizon,

@@ -20,18 +20,21 @@ from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.process.signals import Parameter
 from jaxrl_mpc.solver.precision import ByPrecision
 
-_ROUNDING = ByPrecision(1e-7, 1e-4)  # on another machine, or in the solve of an algebraic state
+_ROUNDING = ByPrecision(1e-7, 1e-4)  # allows for another machine, or an algebraic state's solve
 
 
 @dataclass(frozen=True, eq=False)
 class Edits:
-    """`old` is the policy's record, and `new` the one that it gets for the edited case.
+    """The differences between a policy's record and the case that it is used on.
 
     Attributes:
+        old: The policy's record.
+        new: The record that the policy gets for the edited case.
         settings: The keys of the signals' settings that were edited.
-        equations: The edit that makes the model predict otherwise, if there is one.
-        bounds: By parameter, the bounds that were edited. The others are infinite here.
-        price_factor: On the profit's slopes in the outputs; None if they changed unevenly.
+        equations: A description of an edit that changes the model's predictions, or None.
+        bounds: The edited bounds, by parameter. A side that was not edited is infinite here.
+        price_factor: The factor by which the profit's gradient in the outputs changed, or None if
+            its entries changed by different factors.
     """
 
     old: Record
@@ -42,15 +45,15 @@ class Edits:
     price_factor: float | None
 
 
-def numbers(values: Any, missing: float = np.nan) -> np.ndarray:
-    """Of a record, in which None stands for a number that is not finite."""
+def as_numbers(values: Any, missing: float = np.nan) -> np.ndarray:
+    """Converts a record's entry to an array. In a record, None stands for a non-finite number."""
     found = np.array(values, float)
     return np.where(np.isnan(found), missing, found)
 
 
-def alike(old: Any, new: Any) -> bool:
-    """To rounding, which in a table is relative to each column's largest entry."""
-    old, new = numbers(old), numbers(new)
+def nearly_equal(old: Any, new: Any) -> bool:
+    """Returns whether two entries agree to rounding, relative to each column's largest value."""
+    old, new = as_numbers(old), as_numbers(new)
     if old.shape != new.shape:
         return False
     old, new = (np.where(np.isfinite(values), values, np.nan) for values in (old, new))
@@ -59,7 +62,7 @@ def alike(old: Any, new: Any) -> bool:
 
 
 def mismatches(old: Record, new: Record) -> Iterator[str]:
-    """Between two signatures."""
+    """Yields a message for each difference between two signatures."""
     if old["name"] != new["name"]:
         yield f"it was made for another case, and belongs to the case {old['name']}"
     if old["sample_time"] != new["sample_time"]:
@@ -72,7 +75,7 @@ def mismatches(old: Record, new: Record) -> Iterator[str]:
 
 @functools.lru_cache(maxsize=64)
 def edits_since(origin: Origin, model: Model) -> Edits | None:
-    """None if nothing differs. Raises `ValueError` for an edit that changes the policy's shape."""
+    """Returns the edits, or None. Raises `ValueError` for one that changes the policy's shape."""
     with jax.core.eval_context():
         return _edits(origin.record, model)
 
@@ -89,8 +92,8 @@ def _edits(old: Record, model: Model) -> Edits | None:
         raise ValueError(problem)
     edited = _edited_settings(old, now)
     starts = {name: entry["start"] for name, entry in old["parameters"].items()}
-    probes = records.probed(model, old["points"], starts, numbers(old["probes"]["measure"]))
-    changed = [name for name in probes if not alike(old["probes"][name], probes[name])]
+    probes = records.probed(model, old["points"], starts, as_numbers(old["probes"]["measure"]))
+    changed = [name for name in probes if not nearly_equal(old["probes"][name], probes[name])]
     equations = [f"`{name}` was edited" for name in changed if name in ("dynamics", "measure")]
     equations += [f"{key} was edited" for key in edited if key.endswith((".block", ".algebraic"))]
     bounds = dict(_edited_bounds(old["parameters"], now["parameters"]))
@@ -109,7 +112,10 @@ def _edits(old: Record, model: Model) -> Edits | None:
         for name, entry in now["parameters"].items()
     }
     new["basis"] = records.basis(model)
-    if all(alike(old["basis"][name], new["basis"][name]) for name in ("inputs", "widths", "rest")):
+    if all(
+        nearly_equal(old["basis"][name], new["basis"][name])
+        for name in ("inputs", "widths", "rest")
+    ):
         new["basis"] |= {name: old["basis"][name] for name in ("inputs", "widths", "rest")}
     if pinned := [name for name in moved if not np.array_equal(moved[name], starts[name])]:
         new["probes"] = records.probed(model, old["points"], starts | moved)
@@ -121,15 +127,17 @@ def _edits(old: Record, model: Model) -> Edits | None:
         new["defaults"] = defaults(reference, untrained)
 
     new = Origin.of(new).record
-    same_basis = all(alike(entry, new["basis"][name]) for name, entry in old["basis"].items())
+    same_basis = all(
+        nearly_equal(entry, new["basis"][name]) for name, entry in old["basis"].items()
+    )
     if same_basis and new | {"basis": old["basis"]} == old:
         return None
-    factor = _common_factor(numbers(old["probes"]["prices"]), probes["prices"])
+    factor = _common_factor(as_numbers(old["probes"]["prices"]), probes["prices"])
     return Edits(old, new, frozenset(edited), next(iter(equations), None), bounds, factor)
 
 
 def _changes_of_shape(old: Record, now: Record) -> Iterator[str]:
-    """Soft limits may come and go."""
+    """Yields the edits that no policy can follow. Soft limits may be added or removed."""
     yield from mismatches(old["signature"], now["signature"] | {"soft_limits": None})
     for key, value in now["settings"].items():
         delays_an_input = key.startswith("inputs.") and key.endswith(".delay")
@@ -144,7 +152,11 @@ def _changes_of_shape(old: Record, now: Record) -> Iterator[str]:
 
 
 def _edited_settings(old: Record, now: Record) -> list[str]:
-    """A setting that a calibration had replaced is no edit, as long as the case still states it."""
+    """Returns the keys of the edited settings.
+
+    A setting that a calibration had replaced counts as unchanged if the case has its value from
+    before the calibration.
+    """
     versions = old["settings"], old["settings"] | old["before_calibration"]
     keys = sorted(old["settings"].keys() | now["settings"].keys())
     return [
@@ -158,14 +170,18 @@ def _edited_bounds(old: Record, now: Record) -> Iterator[tuple[str, tuple[np.nda
     for name, entry in now.items():
         box = []
         for side, free in (("lower", -np.inf), ("upper", np.inf)):
-            was, bound = numbers(old[name][side], free), numbers(entry[side], free)
+            was, bound = as_numbers(old[name][side], free), as_numbers(entry[side], free)
             box.append(np.where(was == bound, free, bound))
         if np.isfinite(box).any():
             yield name, (box[0], box[1])
 
 
 def _moves_the_design(old: Record, edited: list[str], reference: Model) -> bool:
-    """A start does not, and nor does an input's bound that binds neither before nor after."""
+    """Returns whether the edited settings change the design.
+
+    The `start` of a state or input does not. Nor does an input's bound that is active neither
+    before nor after the edit.
+    """
     ranges = [
         key for key in edited if key.startswith("inputs.") and key.endswith(("lower", "upper"))
     ]
@@ -174,19 +190,21 @@ def _moves_the_design(old: Record, edited: list[str], reference: Model) -> bool:
         return True
     if not ranges or "multipliers" not in old["defaults"]:
         return False
-    was, now = numbers(old["defaults"]["multipliers"]), multipliers(reference)
+    was, now = as_numbers(old["defaults"]["multipliers"]), multipliers(reference)
     return not np.allclose(was, now, 1e-4, _ROUNDING() * old["basis"]["profit"])
 
 
 def _common_factor(old: np.ndarray, new: np.ndarray) -> float | None:
-    if alike(old, new):
+    if nearly_equal(old, new):
         return 1.0
     sizes = float(np.nansum(abs(old))), float(np.nansum(abs(new)))
-    return sizes[1] / sizes[0] if all(sizes) and alike(old / sizes[0], new / sizes[1]) else None
+    return (
+        sizes[1] / sizes[0] if all(sizes) and nearly_equal(old / sizes[0], new / sizes[1]) else None
+    )
 
 
 def with_former_values(model: Model, starts: Record, settings: Record) -> Model:
-    """The model with other starts of its parameters, and with these of its signals' settings."""
+    """Returns the model with these starting values of its parameters and these noise settings."""
     described, known, stated = (
         records.undelayed_model(model),
         model.model_parameters,

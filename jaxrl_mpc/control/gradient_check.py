@@ -1,4 +1,4 @@
-"""dQ/dθ and du*/dθ of a case against central differences."""
+"""A check of a case's dQ/dθ and du*/dθ against central differences."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -33,14 +33,14 @@ from jaxrl_mpc.solver.derivatives.sensitivity import Sensitivity
 from jaxrl_mpc.xla.devices import on_cpu
 from jaxrl_mpc.xla.programs import CompiledProgram
 
-# Differences divide the solver's error by a small step.
+# Finite differences divide the solver's error by a small step, so the tolerance is tight.
 _TIGHT = SolverOptions(tolerance=1e-11, check_regularity=False)
 _DIRECTIONS = 3
 
 
 @dataclass(frozen=True)
 class CaseGradientReport:
-    """Passes only if every group agrees and none is `untested`."""
+    """The checks of Q and the target. It passes if every group agrees and none is `untested`."""
 
     action_value: GradientReport
     target: GradientReport
@@ -51,10 +51,11 @@ class CaseGradientReport:
 
     @property
     def untested(self) -> list[str]:
-        """The groups that are zero against zero wherever they occur.
+        """The groups whose derivatives and differences are zero in both tables.
 
-        One table may show zeros, as where a level's balance fixes the target. So may the outputs'
-        modifiers, since profit and limits need not depend on any output.
+        Zeros in one table are normal, for example where a level's balance fixes the target. The
+        outputs' modifiers may be zero in both, since profit and limits need not depend on any
+        output.
         """
         groups = (*self.action_value.groups, *self.target.groups)
         seen = {group.name for group in groups if group.verdict != "zero"}
@@ -69,8 +70,9 @@ class CaseGradientReport:
 
 
 def _generic_policy(case: Case) -> Policy:
-    """No parameter is zero, and moves are cheap enough to reach a limit within the horizon."""
-    # With a discount nearer to 1, the value's tail would drown the differences in rounding.
+    """Returns a policy with nonzero parameters, whose moves are cheap enough to reach a limit."""
+    # With a discount nearer to 1, the terminal value would be so large that rounding hid the
+    # differences.
     policy = design_of(case).untrained(case.model, plain_policy(case).horizon, DISCOUNT)
     theta, width, generator = policy.parameters, case.input_limits.width, np.random.default_rng(0)
     scales, spreads, known = measure_scales(case), limit_spreads(case), case.model_parameters
@@ -90,7 +92,7 @@ def _generic_policy(case: Case) -> Policy:
         "state_modifier": 0.1 * scales.states[:, None] / max(scales.time_constant, 1),
         "output_modifier": 0.1 * scales.outputs[:, None],
     }
-    # Small, so that they leave an unstable plant or an integrator as it is.
+    # The gains are small, so that they hardly change an unstable or integrating plant.
     by_states = 0.1 / scales.states[None, : modifying_states(case.model)]
     sizes["state_gain"] = sizes["state_modifier"] * by_states
     sizes["output_gain"] = sizes["output_modifier"] * np.hstack([by_states, by_states**2])
@@ -99,7 +101,7 @@ def _generic_policy(case: Case) -> Policy:
         return 0.02 * size * generator.uniform(0.5, 1, np.shape(like))
 
     groups: dict[str, Any] = {name: drawn(sizes[name], getattr(theta, name)) for name in sizes}
-    # A schedule stops at its parameter's bounds, so it has to stay well inside them.
+    # A schedule is clipped to its parameter's bounds, so it has to stay well inside them.
     room = {
         name: np.minimum(start - known.lower[name], known.upper[name] - start)
         for name, start in known.start.items()
@@ -118,18 +120,19 @@ def _generic_policy(case: Case) -> Policy:
 def check_case_gradients(
     case: Case, *, full: bool = False, sensitivity: Sensitivity = _TIGHT.sensitivity
 ) -> CaseGradientReport:
-    """Check `dQ/dθ` and `du*/dθ` against central differences, group by group.
+    """Checks `dQ/dθ` and `du*/dθ` against central differences, group by group.
 
-    It checks a tuned policy at three points: an optimum clear of all limits, and a binding limit
-    with the layers coupled and uncoupled.
+    A tuned policy is checked at three points: an optimum where no limit is active, and an active
+    limit with the layers coupled and uncoupled.
 
     Args:
         case: The process. It needs no plant.
-        full: Whether to check every entry, and not three random directions in each group.
+        full: Whether to check every entry. By default, three random directions are checked in each
+            group.
         sensitivity: The method whose derivatives are checked.
 
     Returns:
-        A report that prints as tables, and has `.passed`.
+        A report that prints as tables, and has the attribute `passed`.
     """
     options = replace(_TIGHT, sensitivity=sensitivity)
     policy, limits = _generic_policy(case), case.soft_limits
@@ -142,7 +145,7 @@ def check_case_gradients(
     x = jax.jit(settle)(u)
     loose = -3 * limit_spreads(case)
 
-    # These have many columns, so each row is varied as a whole.
+    # These groups have many columns, so each row is varied as a whole, by one factor.
     rows_of = {name: getattr(policy.parameters, name) for name in MODEL_MODIFIERS}
     factors = jax.tree.map(
         lambda leaf: np.ones((*leaf.shape[:-1], min(leaf.shape[-1], 1))), rows_of
@@ -169,7 +172,7 @@ def check_case_gradients(
 
     once = CompiledProgram(rows_at_rest_and_optimum, None, little_work=True)
     rest, optimum, best_inputs = jax.device_get(once(x))
-    # Move the limit that the optimum approaches most to halfway there.
+    # Take the limit that the optimum approaches most, and make it active halfway to the optimum.
     binding = loose.copy()
     if len(limits):
         row = np.argmax((optimum - rest) / limit_spreads(case))
@@ -178,7 +181,7 @@ def check_case_gradients(
     def steady_profit(u: Array) -> Array:
         return Predictor(case, policy, d).profit(settle(u), u)
 
-    # Tilt the profit until it peaks inside the input limits, where the target is free to move.
+    # Add a linear term so that the profit peaks inside the input limits, where the target can move.
     inside = (case.input_limits.interior_point + case.start_inputs + best_inputs) / 3
     tilt = -np.asarray(jax.jit(jax.jacfwd(steady_profit))(inside))
     no_shift = np.zeros(len(limits))

@@ -1,4 +1,4 @@
-"""The model as an estimator sees it: with the readings on their way, and what nobody measures."""
+"""The model that an estimator uses, extended by delayed readings and unmeasured disturbances."""
 
 from typing import NamedTuple
 
@@ -16,14 +16,14 @@ from jaxrl_mpc.process.sensors import late_outputs, output_lines, shift_delayed_
 from jaxrl_mpc.process.unmeasured import disturbance_prior, unmeasured, with_estimates
 from jaxrl_mpc.xla.inverse import inverse
 
-_CERTAIN = 1e-3  # of a sensor's noise: that of a value that is only remembered
+_PAST_READING_NOISE = 1e-3  # of a sensor's noise; a stored past reading is almost exact
 
 
 class Observer(Predictor):
-    """Its state is the model's, then the delayed readings, then the unmeasured disturbances.
+    """A predictor whose state is the model's, the delayed readings and the unmeasured disturbances.
 
-    No plan depends on a reading, and a plan takes the disturbances as given. So RTO and ENMPC do
-    without these states, however long a lab takes.
+    A plan does not depend on the readings, and it takes the disturbances as given. The RTO and the
+    ENMPC therefore need none of the extra states, however long a lab result takes.
     """
 
     def __init__(self, model: Model, policy: Policy, disturbance: Disturbances) -> None:
@@ -46,13 +46,14 @@ class Observer(Predictor):
         model, lines, hidden = self.model, output_lines(self.model), unmeasured(self.model)
         state = [x, lines.at_rest(self.plain.readings(x, u))]
         state += [self.disturbance[index][None] for index in hidden]
-        # Nothing is known of what the plant did before, so those readings must move nothing.
-        doubts = [
+        # The plant's past is unknown, so the first delayed readings get a wide prior. They then do
+        # not move the estimate.
+        deviations = [
             deviation,
             measure_scales(model).outputs[lines.owners],
             disturbance_prior(model).size,
         ]
-        return jnp.concatenate(state), jnp.concatenate(doubts)
+        return jnp.concatenate(state), jnp.concatenate(deviations)
 
     def at(self, disturbance: Disturbances) -> "Observer":
         return Observer(self.model, self.policy, disturbance)
@@ -87,14 +88,14 @@ class Observer(Predictor):
 
     @property
     def process_noise(self) -> Float[Array, " states"]:
-        remembered = _CERTAIN * sensor_noise(self.model)[output_lines(self.model).owners]
+        of_past = _PAST_READING_NOISE * sensor_noise(self.model)[output_lines(self.model).owners]
         return jnp.concatenate(
-            [self.plain.process_noise, remembered, disturbance_prior(self.model).drift]
+            [self.plain.process_noise, of_past, disturbance_prior(self.model).drift]
         )
 
 
 def observer_of(model: Model, policy: Policy, d: Disturbances) -> Predictor:
-    """What an estimator gets: the plain predictor, unless the model needs more."""
+    """Returns the predictor for an estimator: an `Observer` if the model needs extra states."""
     needed = unmeasured(model) or len(output_lines(model))
     return (Observer if needed else Predictor)(model, policy, d)
 
@@ -102,10 +103,11 @@ def observer_of(model: Model, policy: Policy, d: Disturbances) -> Predictor:
 def realigned(
     model: Model, old: Policy, new: Policy, z: States, u: Inputs, d: Disturbances
 ) -> States:
-    """The estimate `z`, moved so that the `new` policy expects the readings that the `old` did.
+    """Shifts the estimate `z` so that the `new` policy predicts the same readings as the `old`.
 
-    A state and an output's modifier can stand in for each other. When a step of learning lowers
-    the modifier, an estimate that stayed would show room to a limit that the plant does not have.
+    A state and an output's modifier can explain the same reading. If a learning step lowered the
+    modifier and the estimate stayed, the controller would see room to a limit that the plant does
+    not have.
     """
     states, d = len(model.states), with_estimates(model, d, z)
     x, readings = z[:states], Predictor(model, new, d).readings
@@ -118,13 +120,13 @@ def realigned(
 
 
 class Present(NamedTuple):
-    """The outputs as they are now, where readings come late or rarely.
+    """An estimate of the outputs' present values, for readings that are delayed or infrequent.
 
     Attributes:
-        outputs: The reading, or else the prediction plus `bias`.
-        bias: By how much the last reading exceeded what the estimate says of it.
-        held: The last reading, or the prediction if there has been none.
-        read: Whether there has been one.
+        outputs: For such an output, the prediction plus `bias`. For any other, the reading.
+        bias: The amount by which the last reading exceeded its estimate.
+        held: The last reading, or the prediction if there has been no reading.
+        read: Whether there has been a reading.
     """
 
     outputs: Outputs
@@ -134,11 +136,12 @@ class Present(NamedTuple):
 
     @staticmethod
     def unknown(model: Model) -> "Present | None":
+        """Returns the value before any reading, or None if the model has no late outputs."""
         zeros = jnp.zeros(len(model.outputs))
         return Present(zeros, zeros, zeros, zeros > 0) if late_outputs(model).any() else None
 
     def updated(self, observer: Predictor, x: States, u: Inputs, measured: Outputs) -> "Present":
-        """With the estimate `x`, and the readings, at the end of a sample."""
+        """Returns the value at the end of a sample, given the estimate `x` and the readings."""
         model, error = observer.model, measured - observer.readings(x, u)
         bias = jnp.where(jnp.isfinite(error), error, self.bias)
         plain = observer.at(with_estimates(model, observer.disturbance, x)).plain

@@ -21,14 +21,31 @@ _FIRM_PENALTY = 100.0  # spreads of the profit per spread of a limited signal
 
 
 class Optimum(NamedTuple):
-    """At the disturbances' start. Derivatives are by z = (states, inputs), in the case's units.
+    """The steady optimum at the starting disturbances, and the model's derivatives there.
 
-    If the RTO finds no optimum, this is the starting point, with no multipliers.
+    Derivatives are with respect to z = (states, inputs), in the case's units. If the RTO finds no
+    optimum, they are taken at the starting point, and the multipliers are zero.
+
+    Attributes:
+        found: Whether the RTO found an optimum.
+        limit_multipliers: The soft limits' multipliers at the starting disturbances, and with all
+            disturbances at the lower and at the upper ends of their ranges.
+        shared_multipliers: The shared limits' multipliers.
+        bound_multipliers: The multipliers of the inputs' bounds.
+        step: The Jacobian of the state one sample later.
+        drift: The Jacobian of the state's rate of change.
+        outputs: The Jacobian of the outputs.
+        limits: The Jacobian of the soft limits.
+        cost_hessian: The Hessian of the stage cost plus the limits times their multipliers, with
+            respect to the state at the end of a sample and the inputs.
+        step_hessian: The Hessian of the step times its multipliers.
+        profit_by_outputs: The gradient of the profit with respect to the outputs.
+        step_error: The standard deviation of a step if each parameter is off by its scale.
+        limit_error: The standard deviation of each soft limit under the same errors.
     """
 
     found: Bool[np.ndarray, ""]
     limit_multipliers: Float[np.ndarray, "3 limits"]
-    """Also with every disturbance at the lower and at the upper end of its range."""
     shared_multipliers: Float[np.ndarray, " shared"]
     bound_multipliers: Float[np.ndarray, " inputs"]
     step: Float[np.ndarray, "states z"]
@@ -36,13 +53,15 @@ class Optimum(NamedTuple):
     outputs: Float[np.ndarray, "outputs z"]
     limits: Float[np.ndarray, "limits z"]
     cost_hessian: Float[np.ndarray, "z z"]
-    """Of the stage cost and the priced limits, at the state that ends a sample."""
     step_hessian: Float[np.ndarray, "z z"]
-    """Of the step, priced by its multipliers."""
     profit_by_outputs: Float[np.ndarray, " outputs"]
     step_error: Float[np.ndarray, " states"]
-    """The standard deviation of a step, were each parameter off by its scale."""
     limit_error: Float[np.ndarray, " limits"]
+
+    @property
+    def spectral_radius(self) -> float:
+        """The largest magnitude of an eigenvalue of the linearized step."""
+        return np.abs(np.linalg.eigvals(np.nan_to_num(self.step[:, : len(self.step)]))).max()
 
 
 def find_optimum(model: Model, values: ModelValues | dict[str, np.ndarray]) -> Optimum:
@@ -69,12 +88,12 @@ def _optimum(model: Model, policy: Policy) -> Any:
 
     n, soft, d = len(model.states), len(model.soft_limits), jnp.asarray(model.start_disturbances)
     disturbances = jnp.vstack([d, model.disturbance_ranges])
-    # With zeros for the parts that it lacks, the policy has the RTO of the one that is trained.
+    # Filling in the optional groups lets this solve share its compiled RTO with training.
     whole, cold, options = completed(model, policy), cold_rto_start(model), occasional(None)
     solved = jax.lax.map(
         lambda d: solve_rto(model, whole, d, warm_start=cold, options=options)[1], disturbances
     )
-    # The multipliers of limits that cannot be met only repeat their penalty.
+    # If the limits cannot be met, their multipliers only equal their penalty, so drop them.
     met = solved.success & (jnp.sum(solved.ineq_multipliers[:, :soft], axis=1) < 0.99)
     prices = solved.ineq_multipliers[:, :soft] * (LIMIT_STIFFNESS * policy.limit_penalty)[None]
     prices = jnp.where(met[:, None], prices, 0.0)
@@ -99,7 +118,7 @@ def _optimum(model: Model, policy: Policy) -> Any:
 
     methods = Predictor.step, Predictor.drift, Predictor.outputs, Predictor.limits
     step, drift, outputs, limits = (jax.jacfwd(of(method))(z) for method in methods)
-    # The step's multipliers balance the same gradient as the drift's.
+    # Convert the drift's multipliers to the step's, which must balance the same gradient.
     scale, change = measure_scales(model).states[:, None], step[:, :n] - np.eye(n)
     missing = (scale * (drift[:, :n] - change).T) @ costate
     costate += jnp.linalg.lstsq(scale * change.T / scale.T, missing, 1e-9)[0] / scale[:, 0]

@@ -1,6 +1,7 @@
-"""What a policy was made for: all that gives its numbers their meaning, as plain data.
+"""A record of the case that a policy was made for, in plain data.
 
-`adaptation` compares this record with the case that a policy is used on.
+The record holds everything that gives the policy's numbers their meaning. `edits` compares it with
+the case that the policy is used on.
 """
 
 import functools
@@ -28,14 +29,18 @@ KINDS = ("states", "inputs", "disturbances", "outputs")
 WEIGHTS = ("move_weight", "target_weight")
 TUNED = ("terminal_weight", "back_off", "model_error", "model_margin")
 _PROBES = 6
-_PROBE_REACH = 0.3  # of each state's spread, upward from its rest, where roots are defined
+_PROBE_REACH = 0.3  # of each state's spread, above its steady value so that roots are defined
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Origin(ComparedByFields):
-    """It is a static field of a policy, so the record is kept as JSON text, which can be hashed.
+    """The case and the estimator that a policy was made for.
 
-    `estimator` is None for the EKF, and only a name for a user's class that a file has mentioned.
+    Attributes:
+        text: The record as JSON text. An origin is a static field of a policy, so it must be
+            hashable.
+        estimator: None for the EKF. For a user's own class that was read from a file, only its
+            name.
     """
 
     text: str
@@ -44,7 +49,8 @@ class Origin(ComparedByFields):
     @staticmethod
     def of(record: Record, estimator: "Estimator | str | None" = None) -> "Origin":
         text = json.dumps(record, default=lambda array: np.asarray(array).tolist())
-        # A file has to give the same text: it has no infinity, and may write 1.0 as 1.
+        # The text must be the same after a round trip through a file, which cannot hold infinity
+        # and may write 1.0 as 1.
         uniform = json.loads(text, parse_constant=lambda _: None, parse_int=float)
         return Origin(json.dumps(uniform, sort_keys=True), estimator)
 
@@ -57,12 +63,12 @@ class Origin(ComparedByFields):
 
 
 def undelayed_model(model: Model) -> Model:
-    """Without the states that stand for its inputs' past."""
+    """Returns the model without the states that hold its past inputs."""
     return getattr(model.model, "undelayed", model.model)
 
 
 def signature(model: Model) -> Record:
-    """The names and units of the signals, and what else no policy can be carried over from."""
+    """Returns what identifies a case: its name, sample time, signals, soft limits and ranges."""
     model = undelayed_model(model)
     signals = {
         kind: [f"{s.name} [{s.unit}]" if s.unit else s.name for s in getattr(model, kind)]
@@ -79,7 +85,7 @@ def signature(model: Model) -> Record:
 
 
 def settings(model: Model) -> Record:
-    """Each signal's settings, under keys such as `inputs.flow.upper`."""
+    """Returns each signal's settings, under keys such as `inputs.flow.upper`."""
     return {
         f"{kind}.{signal.name}.{field.name}": getattr(signal, field.name)
         for kind in (*KINDS, "shared_limits")
@@ -100,7 +106,7 @@ def parameters(model: Model) -> Record:
 
 
 def basis(model: Model) -> Record:
-    """The point about which the model's modifiers are written, and the sizes of its signals."""
+    """Returns the point about which the model's modifiers are defined, and the signals' sizes."""
     scales = measure_scales(model)
     return {
         "inputs": model.start_inputs,
@@ -115,11 +121,13 @@ def basis(model: Model) -> Record:
 
 
 def explicit_steps(model: Model) -> float:
-    """How stiff a model its integrator can take."""
+    """Returns the integrator's steps per sample, or infinity if the integrator is implicit."""
     return model.integrator.steps if isinstance(model.integrator, Explicit) else np.inf
 
 
 def probe_points(model: Model) -> Record:
+    """Returns a fixed Latin hypercube of points, at which two models are compared."""
+
     def between(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         shares = generator.random((_PROBES, len(lower))).argsort(axis=0) + 0.5
         return lower[None] + shares / _PROBES * (upper - lower)[None]
@@ -133,7 +141,7 @@ def probe_points(model: Model) -> Record:
 
 
 def probed(model: Model, points: Record, values: Record, outputs: Any = None) -> Record:
-    """The model's functions at some points. The profit is taken at `outputs`, if they are given."""
+    """Evaluates the model's functions at `points`. The profit uses `outputs` if they are given."""
     given = [np.array(points[name], float) for name in ("states", "inputs", "disturbances")]
     given.append(np.full((_PROBES, len(model.outputs)), np.nan) if outputs is None else outputs)
     values = {name: np.array(value, float) for name, value in values.items()}

@@ -1,4 +1,4 @@
-"""What the linear-quadratic approximation at the optimum says about weights and noise."""
+"""Weights and noise levels from the linear-quadratic approximation at the optimum."""
 
 import contextlib
 import warnings
@@ -15,29 +15,37 @@ from jaxrl_mpc.process.model import Model
 Vector = Float[np.ndarray, " _"]
 Matrix = Float[np.ndarray, "_ _"]
 
-# A limit that binds acts as a spring, which matches its price over this share of the spread.
+# An active limit is modelled as a spring, whose force equals the limit's multiplier at this share
+# of the signal's spread.
 _SPRING_REACH = 0.1
-_STATE_WEIGHT = 1e-3  # of the profit's spread, so that no mode goes unnoticed
+_STATE_WEIGHT = 1e-3  # of the profit's spread, so that every mode is detectable
 _FACTORS = 2.0 ** np.arange(15)
 _SAFETY = 2.0
 
 
-class Stabilizing(NamedTuple):
-    """`factor` is 1 unless the weights must grow for steady operation to beat an oscillation."""
+class StabilizingWeights(NamedTuple):
+    """The result of `stabilize`.
+
+    Attributes:
+        factor: The factor on the weights at which steady operation earns more than an oscillation.
+            It is 1 if the weights already suffice.
+        cautious_factor: The factor that is needed without the help of the active limits, which
+            learning may move.
+        terminal_weight: The Hessian of the cost-to-go.
+    """
 
     factor: float
     cautious_factor: float
-    """The same without the help of the limits that bind, which learning may move."""
     terminal_weight: Float[np.ndarray, "states states"]
 
 
 def stabilize(
     model: Model, optimum: Optimum, move_weight: Vector, target_weight: Vector, discount: float
-) -> Stabilizing:
-    """The least factor on the weights for which the cost to come exists, and its curvature.
+) -> StabilizingWeights:
+    """Finds the smallest factor on the weights for which the cost-to-go exists, and its Hessian.
 
-    It exists if the economic problem is locally dissipative. See Zanon, Gros and Diehl, "A
-    tracking MPC formulation that is locally equivalent to economic MPC", 2016.
+    The cost-to-go exists if the economic problem is locally dissipative. See Zanon, Gros and Diehl,
+    "A tracking MPC formulation that is locally equivalent to economic MPC", 2016.
     """
     scales, limits, n = measure_scales(model), model.input_limits, len(model.states)
     unit = np.append(scales.states, limits.width)
@@ -63,21 +71,21 @@ def stabilize(
     weights = move.T @ (per_width * move_weight[:, None] * move)
     weights += before[n:].T @ (per_width * target_weight[:, None] * before[n:])
 
-    def least_factor(cost: Matrix) -> float:
+    def smallest_factor(cost: Matrix) -> float:
         for factor in _FACTORS:
             tried = (cost + trial * weights for trial in (factor / _SAFETY, factor))
             if all(_cost_to_go(after, trial, discount) is not None for trial in tried):
                 return float(factor)
         return float(_FACTORS[len(_FACTORS) // 3])
 
-    factor = least_factor(economic)
+    factor = smallest_factor(economic)
     if (found := _cost_to_go(after, economic + factor * weights, discount)) is None:
         # No weights make this point a minimum. The convex part of the cost still stabilizes it.
         found = _cost_to_go(after, _convex(economic) + factor * weights, discount)
     # Far from the target, negative curvature would reward running away.
     terminal = np.zeros((n, n)) if found is None else _convex(found[:n, :n])
     terminal = scales.profit * terminal / np.outer(unit[:n], unit[:n])
-    return Stabilizing(factor, max(factor, least_factor(unlimited)), terminal)
+    return StabilizingWeights(factor, max(factor, smallest_factor(unlimited)), terminal)
 
 
 def _convex(matrix: Matrix) -> Matrix:
@@ -86,7 +94,7 @@ def _convex(matrix: Matrix) -> Matrix:
 
 
 def _cost_to_go(dynamics: Matrix, cost: Matrix, discount: float) -> Matrix | None:
-    """The stabilizing solution of the Riccati equation, if it is a minimum."""
+    """Returns the Riccati equation's stabilizing solution, or None if that is no minimum."""
     n, cost = len(dynamics), (cost + cost.T) / 2
     a, b = np.hsplit(np.sqrt(discount) * dynamics, [n])
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
@@ -101,24 +109,25 @@ def _cost_to_go(dynamics: Matrix, cost: Matrix, discount: float) -> Matrix | Non
 
 
 def limit_scatter(model: Model, optimum: Optimum, process_noise: Vector) -> Vector:
-    """The standard deviation of each limited signal about its prediction one sample ahead.
+    """Returns the standard deviation of each limited signal about its one-step prediction.
 
-    A controller that rides a limit cannot do better. The causes are the actuators' noise, the
-    states' own where the case states one, and the sensors' as the Kalman filter passes it on.
+    A controller that operates at a limit cannot hold it more tightly than this. The causes are the
+    actuators' noise, any process noise that the case specifies, and the sensors' noise as the
+    Kalman filter passes it on.
     """
     n, unit = len(model.states), measure_scales(model).states
     sensors = sensor_noise(model)
     actuators = np.array([signal.noise for signal in model.inputs])
     stated = np.array([signal.noise or 0.0 for signal in model.states]) / unit
-    # Slightly damped, for an integrator that nothing measures.
+    # The slight damping keeps the error of an unmeasured integrator finite.
     a = (1 - 1e-6) * optimum.step[:, :n] * unit[None] / unit[:, None]
     b = optimum.step[:, n:] * actuators[None] / unit[:, None]
     c = optimum.outputs[:, :n] * unit[None] / sensors[:, None]
     variance, error = (optimum.limits[:, n:] ** 2) @ actuators**2, np.zeros((n, n))
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
         assumed = np.diag((process_noise / unit) ** 2)
-        belief = linalg.solve_discrete_are(a.T, c.T, assumed, np.eye(len(c)))
-        gain = a @ belief @ c.T @ np.linalg.inv(c @ belief @ c.T + np.eye(len(c)))
+        covariance = linalg.solve_discrete_are(a.T, c.T, assumed, np.eye(len(c)))
+        gain = a @ covariance @ c.T @ np.linalg.inv(c @ covariance @ c.T + np.eye(len(c)))
         noise = gain @ gain.T + b @ b.T + np.diag(stated**2)
         error = linalg.solve_discrete_lyapunov(a - gain @ c, noise)
     rows = optimum.limits[:, :n] * unit[None]

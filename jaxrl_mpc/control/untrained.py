@@ -1,4 +1,4 @@
-"""The two policies that learning starts from, and the record of the case they were made for."""
+"""The two policies that learning starts from, each with the record of its case."""
 
 import functools
 from collections.abc import Mapping
@@ -17,12 +17,13 @@ from jaxrl_mpc.xla.devices import on_cpu
 def initial_policy(
     case: Model, *, horizon: int | None = None, discount: float = DISCOUNT, coupled: bool = False
 ) -> Policy:
-    """The plain policy before any learning: the model's starting values and no modifiers.
+    """Returns the plain policy before any learning: the model's starting values and no modifiers.
 
     Args:
         case: The process.
-        horizon: N, in samples; by default 10 more than the longest dead time of an input.
-        discount: γ, between 0 and 1.
+        horizon: The horizon N, in samples. The default is 10 more than the longest dead time of an
+            input.
+        discount: The discount γ, between 0 and 1.
         coupled: Whether the ENMPC takes its terminal value from the RTO.
     """
     policy = plain_policy(case, horizon=horizon, discount=discount, coupled=coupled)
@@ -37,15 +38,15 @@ def tuned_policy(
     discount: float | None = None,
     back_off: Mapping[str, float] | None = None,
 ) -> Policy:
-    """The policy that training starts from: coupled, and tuned by what the model says of itself.
+    """Returns the policy that training starts from. It is coupled, and tuned from the model.
 
     Args:
         case: The process.
-        horizon: N, in samples; by default from the model's slowest time constant, its move
-            limits and its forecasts.
-        discount: γ; by default so near 1 that it does not move the steady state.
-        back_off: By a limited signal's name, how far to stay inside its limits, in its unit. By
-            default it follows from the noise.
+        horizon: The horizon N, in samples. The default follows from the model's slowest time
+            constant, its move limits and its forecasts.
+        discount: The discount γ. The default is so near 1 that it does not move the steady state.
+        back_off: How far to stay inside a signal's soft limits, by the signal's name and in its
+            unit. The default follows from the noise.
     """
     model, design = case.model, design_of(case)
     horizon = default_horizon(case).samples if horizon is None else horizon
@@ -70,13 +71,13 @@ def with_back_off(model: Model, policy: Policy, given: Mapping[str, float]) -> P
 
 @functools.lru_cache(maxsize=64)
 def untrained_origin(model: Model, tuned: bool) -> Origin:
-    """That of `tuned_policy`, or else of `initial_policy`."""
+    """Returns the origin of `tuned_policy` if `tuned` is true, and else of `initial_policy`."""
     with jax.core.eval_context():
         return origin_of(model, design_of(model).untrained(model) if tuned else plain_policy(model))
 
 
 def defaults(model: Model, untrained: Policy) -> Record:
-    """What a policy takes from its case before any learning."""
+    """Returns the values that an untrained policy takes from its case."""
     found = {name: np.diag(getattr(untrained.parameters, name)) for name in WEIGHTS}
     for name in ("limit_penalty", "process_noise", "measurement_noise"):
         found[name] = getattr(untrained, name)
@@ -87,7 +88,7 @@ def defaults(model: Model, untrained: Policy) -> Record:
 
 
 def multipliers(model: Model) -> np.ndarray:
-    """Of all limits at the model's optimum. An edit that leaves them alone has not moved it."""
+    """Returns all limits' multipliers at the optimum. They show whether an edit has moved it."""
     optimum = design_of(model).optimum
     all_multipliers = (
         optimum.limit_multipliers,

@@ -258,7 +258,7 @@ class Model:
 
     @property
     def costate_lag(self) -> Float[np.ndarray, " states"]:
-        """The time from the instant that `drift` represents to the end of the sample, in samples."""
+        """The time from the instant that `drift` represents to the sample's end, in samples."""
         return np.where(self.dynamic & (self.step is None), 0.5, 1.0)
 
     def predict_state(

@@ -1,4 +1,4 @@
-"""Plants from the literature, of kinds that the defaults were not made for."""
+"""Plants from the literature, which test the defaults on very different kinds of process."""
 
 from jaxrl_mpc.cases.textbook import (
     column_a,

@@ -1,6 +1,6 @@
 """Column A of Skogestad and Morari (1988): 41 stages with constant holdups. The prices are ours.
 
-Both purity limits bind at the optimum. The model underrates the volatility.
+Both purity limits bind at the optimum. The model underestimates the volatility.
 """
 
 from typing import Any

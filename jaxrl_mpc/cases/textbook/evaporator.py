@@ -23,7 +23,7 @@ SETPOINT, GAIN, RESET_TIME = 1.0, 5.0, 20.0  # m, kg/min per m, min
 
 
 def _supplies(d: Vector) -> tuple[Any, ...]:
-    """F₁, T₁ and T₂₀₀. They follow X₁ in `d` where they vary."""
+    """Returns the feed F₁ and the temperatures T₁ and T₂₀₀, from `d[1:]` in the noisy case."""
     return tuple(d[1:]) or (FEED, FEED_TEMPERATURE, WATER_TEMPERATURE)
 
 
@@ -58,7 +58,7 @@ def _parameters(heater: float, condenser: float) -> dict[str, Parameter]:
 
 
 def evaporator() -> Case:
-    """The level is held perfectly. The model overrates heat transfer, and so breaks the limit."""
+    """The level is constant. The model overestimates heat transfer, and so violates the limit."""
     return Case(
         name="evaporator",
         sample_time=60.0,
@@ -84,7 +84,7 @@ def evaporator() -> Case:
 
 
 def evaporator_level() -> Case:
-    """The separator's level is under a PI loop. The model underrates heat transfer."""
+    """The separator's level is under a PI loop. The model underestimates heat transfer."""
     case = evaporator()
     return replace(
         case,

@@ -1,7 +1,7 @@
 """A continuous fermenter that can wash out, after Henson and Seborg (1992). The prices are ours.
 
-The plant's growth is inhibited by its substrate. The model lacks that and overrates the growth, so
-its optimum would wash the culture out.
+The plant's growth is inhibited by its substrate. The model lacks this inhibition and overestimates
+the growth, so its optimum would wash the culture out.
 """
 
 from typing import Any

@@ -1,7 +1,7 @@
 """Isothermal polymerization of methyl methacrylate, after Doyle, Ogunnaike and Pearson (1995).
 
-The prices are ours. The signals span seven orders of magnitude, and the best operation rides the
-least molecular weight that can be sold. The model has three rates wrong.
+The prices are ours. The signals span seven orders of magnitude, and the optimum lies at the lowest
+molecular weight that can be sold. The model has three rates wrong.
 """
 
 from typing import Any

@@ -1,6 +1,7 @@
 """A pumped tank with a steady demand and a daily power price. The constants are ours.
 
-The level is an integrator, and the best operation is never steady. The model underrates friction.
+The level is an integrator, and the best operation is never steady. The model underestimates
+the friction.
 """
 
 from typing import Any

@@ -1,4 +1,4 @@
-"""Which estimator a policy runs with."""
+"""The choice of the estimator that a policy runs with."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from jaxrl_mpc.control.policy import Policy
 
 
 def estimator_for(policy: Policy | None, given: Estimator | None = None) -> Estimator:
-    """The `given` one, or else the one that the policy was learned with."""
+    """Returns the `given` estimator, or else the one that the policy was learned with."""
     recorded = policy and policy.origin and policy.origin.estimator
     if given is None and isinstance(recorded, str):
         raise ValueError(
@@ -20,6 +20,6 @@ def estimator_for(policy: Policy | None, given: Estimator | None = None) -> Esti
 
 
 def learned_with(policy: Policy, origin: Origin, estimator: Estimator) -> Policy:
-    """The result of learning, as users get it."""
+    """Returns the policy with this origin, in which the estimator is recorded."""
     recorded = None if type(estimator) is EKF else estimator
     return replace(policy, origin=replace(origin, estimator=recorded))

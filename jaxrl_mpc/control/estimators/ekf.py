@@ -33,7 +33,7 @@ class Correction(NamedTuple):
 def kalman_step(
     predictor: Predictor, estimate: Estimate, u: Inputs, measured: Outputs
 ) -> tuple[Estimate, Correction]:
-    """Predict over a sample, and correct by what was measured after it."""
+    """Predicts over one sample, and corrects the prediction by the readings at its end."""
 
     def predict(x: States) -> tuple[States, States]:
         x_next = predictor.step(x, u)
@@ -48,16 +48,16 @@ def kalman_step(
     covariance = transposed_dot(transition.T, transposed_dot(estimate.covariance, transition.T))
     covariance += variances(predictor.process_noise)
 
-    # In units of their noise, outputs of any size are inverted alike.
+    # Scale the outputs by their noise, so that the inverse's accuracy does not depend on units.
     present, noise = jnp.isfinite(measured), predictor.measurement_noise
     innovation = jnp.where(present, measured - expected, 0.0)
     observation = jnp.where(present[:, None], observation / noise[:, None], 0.0)
     cross = transposed_dot(observation.T, covariance)
-    scatter = transposed_dot(observation.T, cross.T) + jnp.eye(len(noise))
-    gain = transposed_dot(cross, inverse(scatter))
+    innovation_covariance = transposed_dot(observation.T, cross.T) + jnp.eye(len(noise))
+    gain = transposed_dot(cross, inverse(innovation_covariance))
     covariance -= transposed_dot(gain.T, cross)
     gain /= noise[None]
-    variance = jnp.sum(scatter * jnp.eye(len(noise)), axis=1) * noise**2
+    variance = jnp.sum(innovation_covariance * jnp.eye(len(noise)), axis=1) * noise**2
     return (
         estimate._replace(
             state=state + gain @ innovation, covariance=(covariance + covariance.T) / 2

@@ -1,4 +1,4 @@
-"""What every state estimator is."""
+"""The base class of all state estimators."""
 
 import abc
 from typing import NamedTuple
@@ -19,13 +19,14 @@ _UNSETTLED = 0.3  # of each state's spread
 
 
 class Estimate(NamedTuple):
-    """A belief about the state.
+    """An estimate of the state.
 
     Attributes:
-        state: In the order and units of the case's states. Dead times and unmeasured
-            disturbances add more after those.
-        covariance: Of its error. The live controller judges new readings by it.
-        memory: Any pytree of arrays that the estimator wants to carry along.
+        state: The states, in the case's order and units. Dead times and unmeasured disturbances add
+            more entries after those.
+        covariance: The covariance of the estimate's error. The live controller uses it to detect
+            outliers among new readings.
+        memory: Any pytree of arrays that the estimator carries from one sample to the next.
     """
 
     state: States
@@ -34,7 +35,7 @@ class Estimate(NamedTuple):
 
 
 class Solve(NamedTuple):
-    """How an estimator's own optimization ended. A solver's solution has the same attributes."""
+    """The outcome of an estimator's optimization. A solver's solution has the same attributes."""
 
     success: Bool[Array, ""]
     retried: Bool[Array, ""]
@@ -42,10 +43,10 @@ class Solve(NamedTuple):
 
 
 class Estimator(eqx.Module):
-    """Turns readings into a state. Subclass it and write `update`, as a pure JAX function."""
+    """Estimates the state from readings. Subclass it and write `update` as a pure JAX function."""
 
     def start(self, predictor: Predictor, inputs: Inputs) -> Estimate:
-        """The belief before any reading: by default the `predictor` at rest under `inputs`."""
+        """Returns the first estimate: by default the `predictor`'s steady state under `inputs`."""
         model, policy = predictor.model, predictor.policy
         samples, deviation = _LEAST_SAMPLES_TO_REST, _START_UNCERTAINTY * policy.process_noise
         if policy.tuning is not None:
@@ -58,7 +59,7 @@ class Estimator(eqx.Module):
             step = predictor.plain.step
             state = jax.lax.fori_loop(0, samples, lambda _, x: step(x, inputs), state)
         else:
-            # The inputs do not tell where a level stands.
+            # The inputs do not determine an integrating or unstable state, so widen the prior.
             state = model.with_past(state, inputs)
             deviation += _UNSETTLED * measure_scales(model).states * model.dynamic
         state, deviation = predictor.extended(state, deviation, inputs)
@@ -68,22 +69,22 @@ class Estimator(eqx.Module):
     def update(
         self, predictor: Predictor, estimate: Estimate, inputs: Inputs, measured: Outputs
     ) -> Estimate:
-        """The belief one sample later.
+        """Returns the estimate one sample later.
 
         Args:
             predictor: The model, at the disturbance that held during the sample.
-            estimate: The belief at the sample's start.
-            inputs: What was applied during the sample.
-            measured: The outputs at its end. NaN marks one that is missing.
+            estimate: The estimate at the start of the sample.
+            inputs: The inputs that were applied during the sample.
+            measured: The outputs at the end of the sample. NaN marks a missing reading.
         """
 
     def last_solve(self, estimate: Estimate) -> Solve | None:
-        """How the optimization behind `estimate` ended, if any, so that a failure is reported."""
+        """Returns the outcome of the solve behind `estimate`, if any, so that failures count."""
         return None
 
 
 class NoEstimator(Estimator):
-    """For a controller that is told the state, or needs none."""
+    """Leaves the estimate unchanged, for a controller that is given the state or needs none."""
 
     def update(
         self, predictor: Predictor, estimate: Estimate, inputs: Inputs, measured: Outputs
@@ -92,5 +93,5 @@ class NoEstimator(Estimator):
 
 
 def variances(deviations: Float[Array, " n"]) -> Float[Array, "n n"]:
-    """The covariance of independent errors."""
+    """Returns the covariance of independent errors with these standard deviations."""
     return jnp.eye(len(deviations)) * deviations[None] ** 2

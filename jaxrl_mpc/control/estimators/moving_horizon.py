@@ -25,13 +25,18 @@ from jaxrl_mpc.xla.eager import quick_filter_jit
 Bounds = tuple[tuple[str, tuple[float, float]], ...]
 
 _LEAST_UNIT = 1e-3  # of a state's spread
-# Per standard deviation beyond a bound. The penalty is exact, and yet no data make it infeasible.
+# The bounds are soft, with this cost per standard deviation. The penalty is exact, and no data can
+# make the problem infeasible.
 _PENALTY = 1e4
 _OPTIONS = SolverOptions(max_iterations=100)
 
 
 class _Window(NamedTuple):
-    """A row per sample, the oldest first. `states` and `covariances` are from its start."""
+    """The past samples, one to a row and the oldest first.
+
+    `states` and `covariances` are the estimates at each sample's start. `present` marks the
+    readings that arrived, and `happened` is false for the rows before the first sample.
+    """
 
     states: Float[Array, "window states"]
     covariances: Float[Array, "window states states"]
@@ -47,8 +52,8 @@ class _Memory(NamedTuple):
     solve: Solve
 
 
-class _Given(NamedTuple):
-    """The window has one more row in front, for the stage that chooses its first state."""
+class _ProblemData(NamedTuple):
+    """The data of one solve. The window has an extra first row, whose stage chooses x_0."""
 
     predictor: Predictor
     window: _Window
@@ -71,22 +76,22 @@ def _as_pairs(bounds: Any) -> Bounds:
 
 
 class MovingHorizon(Estimator):
-    """The most likely path of the states over the last samples, within bounds.
+    """Estimates the most likely trajectory of the states over the last samples, within bounds.
 
         minimize    ‖x_0 − x̂_0‖²_{P⁻¹} + Σ ‖w_k‖²_{Q⁻¹} + Σ ‖y_k − readings(x_k)‖²_{R⁻¹}
         subject to  x_{k+1} = step(x_k, u_k) + w_k,  lower ≤ x_k ≤ upper
 
-    x̂_0 is its own estimate of that time, and P follows the EKF's recursion, so on a linear plant
-    with no active bound it is the Kalman filter. If a solve fails, the EKF's step is taken and
-    clipped to the bounds, and the failure is counted.
+    The prior x̂_0 is this estimator's earlier estimate for that sample, and P follows the EKF's
+    recursion. On a linear plant with no active bound it therefore equals the Kalman filter. If a
+    solve fails, the EKF's estimate is clipped to the bounds and used, and the failure is counted.
 
     Attributes:
-        window: How many samples it looks back.
-        bounds: (lower, upper) by a state's name, in its unit; a side may be infinite. By default a
-            state stays in its `plausible` range, or else above zero if that is its lower limit.
-            Other soft limits are no bounds: the controller must see it when the plant breaks one.
-            An unmeasured disturbance counts as a state.
-        solver_options: For its solves.
+        window: The number of past samples that are fitted.
+        bounds: A pair (lower, upper) for each state by name, in the state's unit. Either side may
+            be infinite. By default a state stays in its `plausible` range, or else above zero if it
+            has `lower=0`. Other soft limits are not used as bounds, because the controller must see
+            when the plant violates one. An unmeasured disturbance counts as a state.
+        solver_options: The options of its solves.
     """
 
     window: int = 10
@@ -108,7 +113,7 @@ class MovingHorizon(Estimator):
             for s in model.states
         ]
         free = -math.inf, math.inf
-        box += (predictor.process_noise.size - len(names)) * [free]  # readings on their way
+        box += (predictor.process_noise.size - len(names)) * [free]  # the delayed readings
         box += [given.get(s.name) or s.plausible or free for s in hidden]
         return np.array(box, float).T
 
@@ -116,25 +121,27 @@ class MovingHorizon(Estimator):
         rest, no = super().start(predictor, inputs), jnp.asarray(False)
         rest = rest._replace(state=jnp.clip(rest.state, *self._box(predictor)))
         solve = Solve(~no, no, jnp.zeros((), int))
-        return rest._replace(memory=_Memory(self._before(rest, inputs, predictor), solve))
+        return rest._replace(memory=_Memory(self._empty_window(rest, inputs, predictor), solve))
 
-    def _before(self, first: Estimate, inputs: Inputs, predictor: Predictor) -> _Window:
-        """A window in which nothing has happened yet."""
+    def _empty_window(self, first: Estimate, inputs: Inputs, predictor: Predictor) -> _Window:
+        """Returns a window in which no sample has happened yet."""
         outputs, no = len(predictor.model.outputs), jnp.asarray(False)
         inputs = jnp.asarray(inputs, float)
-        unseen = jnp.zeros(outputs), jnp.zeros(outputs, bool)
-        row = _Window(first.state, first.covariance, inputs, predictor.disturbance, *unseen, no)
+        no_readings = jnp.zeros(outputs), jnp.zeros(outputs, bool)
+        row = _Window(
+            first.state, first.covariance, inputs, predictor.disturbance, *no_readings, no
+        )
         return jax.tree.map(lambda leaf: jnp.repeat(leaf[None], self.window, axis=0), row)
 
     def update(
         self, predictor: Predictor, estimate: Estimate, inputs: Inputs, measured: Outputs
     ) -> Estimate:
         box, present = self._box(predictor), jnp.isfinite(measured)
-        seen = jnp.where(present, measured, 0.0), present, jnp.asarray(True)
-        row = _Window(estimate.state, estimate.covariance, inputs, predictor.disturbance, *seen)
-        # The first estimate may have been replaced by a caller who knows better.
+        readings = jnp.where(present, measured, 0.0), present, jnp.asarray(True)
+        row = _Window(estimate.state, estimate.covariance, inputs, predictor.disturbance, *readings)
+        # Rebuild an empty window, since the caller may have replaced the first estimate.
         past = estimate.memory.window
-        past = select(past.happened[-1], past, self._before(estimate, inputs, predictor))
+        past = select(past.happened[-1], past, self._empty_window(estimate, inputs, predictor))
         window = jax.tree.map(lambda old, new: jnp.concatenate([old[1:], new[None]]), past, row)
         filtered = kalman_step(predictor, estimate, inputs, measured)[0]
         guess = jnp.clip(filtered.state, *box)
@@ -151,7 +158,7 @@ class MovingHorizon(Estimator):
         model_state, spreads = guess[: len(model.states)], jnp.asarray(measure_scales(model).states)
         spreads = predictor.extended(model_state, spreads, window.inputs[-1])[1]
         unit = jnp.maximum(jnp.sqrt(jnp.abs(variance)), _LEAST_UNIT * spreads)
-        # Square roots in place of inverses allow for states without noise.
+        # Using square roots of the covariances, and not inverses, allows states without noise.
         values, vectors = jnp.linalg.eigh(window.covariances[0] / jnp.outer(unit, unit))
         arrival = vectors * jnp.sqrt(jnp.maximum(values, 0))[None]
         noise = window.happened[:, None, None] * jnp.diag(predictor.process_noise / unit)[None]
@@ -160,7 +167,7 @@ class MovingHorizon(Estimator):
             present=rows.present.at[0].set(False), happened=rows.happened.at[0].set(False)
         )
         path = (jnp.concatenate([window.states, guess[None]]) - guess[None]) / unit[None]
-        given = _Given(predictor, rows, jnp.concatenate([arrival[None], noise]), guess, unit)
+        given = _ProblemData(predictor, rows, jnp.concatenate([arrival[None], noise]), guess, unit)
         lower, upper = map(tuple, self._box(predictor).tolist())
         solution = _solve(given, path, lower, upper, self.solver_options.in_closed_loop())
         solve = Solve(solution.success, solution.retried, solution.iterations.astype(int))
@@ -170,15 +177,16 @@ class MovingHorizon(Estimator):
 @with_kernels
 @quick_filter_jit
 def _solve(
-    given: _Given,
+    given: _ProblemData,
     path: Float[Array, "stages states"],
     lower: tuple[float, ...],
     upper: tuple[float, ...],
     options: SolverOptions,
 ) -> ControlSolution:
-    """Its states are z = (x − origin) / unit, and its inputs the standard normal noise w.
+    """Solves the estimation problem as an optimal control problem.
 
-    It starts from the `path` of the earlier estimates, the first of which is the prior.
+    Its states are z = (x − origin) / unit, and its inputs are the standard normal noise w. The
+    initial guess is the `path` of the earlier estimates, the first of which is the prior.
     """
 
     def step(z: States, w: States, k: Array) -> States:

@@ -122,7 +122,7 @@ def _check_plant_parameters(case: Case) -> None:
 
 
 def _check_indices(function: Callable[..., Any], *arguments: Any) -> None:
-    """Calls `function` on NumPy arrays, which raise on an index out of range where JAX clamps it."""
+    """Calls `function` on NumPy arrays, which refuse an index out of range. JAX would clamp it."""
     # Code that needs JAX arrays, such as `x.at[0]`, cannot be checked this way.
     with contextlib.suppress(AttributeError, TypeError), np.errstate(all="ignore"):
         jax.eval_shape(lambda: jnp.asarray(function(*arguments)))
@@ -186,7 +186,7 @@ class _NumericChecks:
         self.check_range(rest.state)
 
     def check_balance(self, x: np.ndarray, u: np.ndarray, d: np.ndarray) -> None:
-        """Checks that some inputs within their limits hold an integrating or unstable model steady."""
+        """Checks that some allowed inputs hold an integrating or unstable model steady."""
         n, limits = self.states, self.case.input_limits
         unit = np.append(np.where(x == 0, 1.0, np.abs(x)), limits.width)
         drift, jacobian = (part[:n] for part in self.at(x, u, d))
