@@ -1,4 +1,4 @@
-"""The commands, and how their errors reach the user."""
+"""The list of commands, and how their errors reach the user."""
 
 import contextlib
 import os
@@ -32,7 +32,7 @@ app.command()(serve.serve_plant)
 
 
 @app.callback(invoke_without_command=True)
-def _top(
+def _without_command(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", help="Show the version and exit.")] = False,
 ) -> None:
@@ -48,7 +48,7 @@ def _top(
 
 
 def execute(arguments: Sequence[str]) -> int:
-    """Run a command in this process, as it is set up, and return the exit code."""
+    """Run a command in this process, without changing its set-up, and return the exit code."""
     try:
         return app(list(arguments), prog_name="jaxrl-mpc", standalone_mode=False) or 0
     except typer.TyperException as error:
@@ -62,11 +62,12 @@ def execute(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
+    """Set up the console and JAX, run the command in `sys.argv`, and exit."""
     console.prepare()
     runtime.prepare()
     code = execute(sys.argv[1:])
     if code == INTERRUPTED or runtime.must_skip_shutdown():
-        # All is saved. An orderly exit would wait for a computation that cannot be cancelled.
+        # Everything is saved. A normal exit would wait for a computation that cannot be cancelled.
         for stream in (sys.stdout, sys.stderr):
             with contextlib.suppress(OSError):
                 stream.flush()

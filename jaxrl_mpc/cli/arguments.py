@@ -1,4 +1,4 @@
-"""Arguments that several commands take, and opening what they name."""
+"""Arguments that several commands share, and functions that open the files they name."""
 
 import os
 from collections.abc import Collection, Iterable
@@ -24,13 +24,13 @@ Config = Annotated[
     Path | None, typer.Option(metavar="FILE.toml", help="A settings file. Flags override it.")
 ]
 Scenario = Annotated[
-    Path | None, typer.Option(metavar="LOG", help="Compare under this log's disturbances.")
+    Path | None, typer.Option(metavar="LOG", help="Take the disturbances from this log.")
 ]
 CalibrationFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Start from a result of `calibrate`.")
 ]
 Preset = Annotated[
-    str | None, typer.Option(metavar="default|paper", help="Our learner, or the published one.")
+    str | None, typer.Option(metavar="default|paper", help="The default method, or the paper's.")
 ]
 RuleName = Annotated[
     str | None,
@@ -42,7 +42,7 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier
 
 
 def _choose_kernels(context: typer.Context, kernels: str | None) -> None:
-    """For every thread and every program of this command."""
+    """Apply `--kernels` through the environment, so that every thread of the command sees it."""
     if kernels is not None:
         from jaxrl_mpc.xla.kernels import VARIABLE, check_kernels
 
@@ -56,7 +56,7 @@ Kernels = Annotated[
     typer.Option(
         metavar="auto|cpu|portable",
         callback=_choose_kernels,
-        help="With portable, a CPU runs the program that a GPU runs.",
+        help="With portable, a CPU runs the same program as a GPU.",
     ),
 ]
 
@@ -103,7 +103,7 @@ def open_log(
 
 
 def open_scenario(path: Path | None, case: "Case", settings: "LogSettings") -> "np.ndarray":
-    """The disturbances of the log at `path`, or without one the case's own."""
+    """Return the disturbances of the log at `path`, or the case's scenario if there is no log."""
     from jaxrl_mpc.process.analysis.checks import check_case
     from jaxrl_mpc.process.scenarios import evaluation_scenario
 
@@ -117,12 +117,12 @@ def open_scenario(path: Path | None, case: "Case", settings: "LogSettings") -> "
 
 
 def case_file(name: str) -> Path | None:
-    """The user's file that a CASE argument names."""
+    """Return the user's file that a CASE argument names, or None for a built-in case."""
     return next((Path(x) for x in (name, name.rpartition(":")[0]) if x.endswith(".py")), None)
 
 
-def check_output_file(out: Path, inputs: Iterable[Path | None]) -> None:
-    """Raise `ValueError` before the work if its result could not or must not go to `out`."""
+def check_output_file(out: Path, inputs: Iterable[Path | None], *, overwrite: bool) -> None:
+    """Raise `ValueError` if `out` cannot be written, is an input, or must not be replaced."""
     if out.is_dir():
         raise ValueError(f"{out} is a folder: give --out the name of a file")
     if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
@@ -130,3 +130,5 @@ def check_output_file(out: Path, inputs: Iterable[Path | None]) -> None:
     nearest = next(path for path in (out, *out.absolute().parents) if path.exists())
     if not os.access(nearest, os.W_OK) or (nearest != out and not nearest.is_dir()):
         raise ValueError(f"{out} cannot be written: choose another --out")
+    if out.is_file() and not overwrite:
+        raise ValueError(f"{out} exists: give --overwrite to replace it, or another --out")

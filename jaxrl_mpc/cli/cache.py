@@ -1,4 +1,4 @@
-"""The compilation cache: where it is, whether it can be trusted, and mending it."""
+"""The compilation cache: choosing its folder, checking its permissions, and repairing it."""
 
 import contextlib
 import os
@@ -14,18 +14,21 @@ import platformdirs
 
 from jaxrl_mpc.cli import console
 
-_BYTES = 2_000_000_000
+_MAX_BYTES = 2_000_000_000
 _FAILURE = "Error (reading|writing) persistent compilation cache"
 # JAX names the program and the error's class, which is `error` for zlib.
 _DAMAGED_ENTRY = re.compile(r"reading .* for '([\w.-]+)': (error|ZstdError):")
 
 
 def choose(environment: MutableMapping[str, str]) -> None:
-    """Our own folder unless another is chosen, and none if others can put machine code there."""
+    """Set the cache folders in `environment`, unless the user has chosen them.
+
+    The cache holds machine code, so it is turned off if another user can write to it.
+    """
     if "JAX_COMPILATION_CACHE_DIR" not in environment:
         with contextlib.suppress(OSError, RuntimeError):
             environment["JAX_COMPILATION_CACHE_DIR"] = str(_default_folder())
-            environment.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_BYTES))
+            environment.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_MAX_BYTES))
     if (cache := environment.get("JAX_COMPILATION_CACHE_DIR")) and "://" not in cache:
         environment.setdefault("JAXRL_MPC_TRACE_CACHE", str(Path(cache, "traces")))
     if environment.get("JAX_ENABLE_COMPILATION_CACHE", "").lower() in ("0", "false"):
@@ -43,8 +46,8 @@ def choose(environment: MutableMapping[str, str]) -> None:
 def _default_folder() -> Path:
     folder = platformdirs.user_cache_path("jaxrl-mpc", appauthor=False, opinion=False)
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    # JAX writes an entry and then its time stamp. Killed in between, it would never mend the
-    # entry, and would fail to add any other.
+    # JAX writes an entry and then its time stamp. If a process is killed in between, the missing
+    # time stamp makes every later write fail, so such entries are deleted.
     for entry in folder.glob("*-cache"):
         stamp = entry.with_name(entry.name.removesuffix("-cache") + "-atime")
         if not stamp.exists():
@@ -58,11 +61,11 @@ def _others_can_write(folder: Path) -> bool:
     import grp
     import pwd
 
-    found, shared_group = folder.stat(), True
+    status, shared_group = folder.stat(), True
     with contextlib.suppress(KeyError):  # Many systems give each user a group of the same name.
-        shared_group = grp.getgrgid(found.st_gid).gr_name != pwd.getpwuid(os.getuid()).pw_name
-    open_to = stat.S_IWOTH | (stat.S_IWGRP if shared_group else 0)
-    return found.st_uid not in (os.getuid(), 0) or bool(found.st_mode & open_to)
+        shared_group = grp.getgrgid(status.st_gid).gr_name != pwd.getpwuid(os.getuid()).pw_name
+    write_bits = stat.S_IWOTH | (stat.S_IWGRP if shared_group else 0)
+    return status.st_uid not in (os.getuid(), 0) or bool(status.st_mode & write_bits)
 
 
 def repair_on_warning(folder: str | None) -> None:

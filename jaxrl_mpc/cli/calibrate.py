@@ -1,4 +1,4 @@
-"""`calibrate`."""
+"""The `calibrate` command."""
 
 from pathlib import Path
 from typing import Annotated
@@ -17,13 +17,15 @@ def calibrate(
         Path | None, typer.Option(metavar="DIR", help="Write the result and a report here.")
     ] = None,
     held_out: Annotated[
-        list[Path] | None, typer.Option(metavar="LOG", help="Only predict this log. Repeatable.")
+        list[Path] | None,
+        typer.Option(metavar="LOG", help="Predict this log without fitting to it. Repeatable."),
     ] = None,
     fit: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Fit only this parameter. Repeatable.")
     ] = None,
     mean_over: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="Give errors on means over this time.")
+        float | None,
+        typer.Option(metavar="SECONDS", help="Average over this time before computing errors."),
     ] = None,
     config: arguments.Config = None,
     overwrite: arguments.Overwrite = False,
@@ -41,17 +43,17 @@ def calibrate(
     folder = out and OutputFolder(out, "calibrate")
     if folder:
         folder.check(_FILES, overwrite=overwrite)
-    fitted, unseen = (
+    fitted_logs, held_out_logs = (
         [arguments.open_log(path, case, settings.log) for path in paths]
         for paths in (log_files, held_out or ())
     )
     check_case(case)
-    console.say(f"fitting {case.name} to {sum(map(len, fitted))} rows")
+    console.say(f"fitting {case.name} to {sum(map(len, fitted_logs))} rows")
     result = interruptibly(
         calibration.calibrate,
         case,
-        fitted,
-        held_out=unseen,
+        fitted_logs,
+        held_out=held_out_logs,
         parameters=fit or None,
         mean_over=mean_over,
     )
@@ -71,4 +73,4 @@ def calibrate(
         console.say(f"the report is in {out / 'report.html'}")
         console.say(f"to use the fit, give --calibration {out / 'calibration.json'}")
     else:
-        console.say("nothing was saved; --out DIR keeps the fit, with a report")
+        console.say("nothing was saved; give --out DIR to keep the fit and a report")

@@ -1,4 +1,4 @@
-"""`check-gradients`."""
+"""The `check-gradients` command."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -28,7 +28,7 @@ def check_gradients(
     kernels: arguments.Kernels = None,
     device: arguments.Device = "auto",
 ) -> None:
-    """Check the derivatives for learning against central differences."""
+    """Check the derivatives that learning uses against central differences."""
     from jaxrl_mpc.cli.interrupts import interruptibly
     from jaxrl_mpc.control.gradient_check import check_case_gradients
     from jaxrl_mpc.process.analysis.checks import check_case
@@ -48,19 +48,20 @@ def check_gradients(
 
 
 def _open_method(name: str) -> "Sensitivity":
+    """Return the built-in method of this name, or the user's method in FILE.py:NAME."""
     from jaxrl_mpc.cases.loading import inside_file, run_file
     from jaxrl_mpc.sensitivities import Sensitivity
     from jaxrl_mpc.solver.derivatives.methods import METHODS
 
-    for known, kind in METHODS.items():
-        if name in (known, kind.__name__):
+    for builtin_name, kind in METHODS.items():
+        if name in (builtin_name, kind.__name__):
             return kind()
     file, _, attribute = name.rpartition(":")
     if not file.endswith(".py"):
         raise ValueError(f"unknown method {name!r}: use {', '.join(METHODS)} or FILE.py:NAME")
-    found = getattr(run_file(Path(file), "sensitivity"), attribute, None)
+    method = getattr(run_file(Path(file), "sensitivity"), attribute, None)
     with inside_file(Path(file)):
-        found = found() if isinstance(found, type) else found
-    if not isinstance(found, Sensitivity):
+        method = method() if isinstance(method, type) else method
+    if not isinstance(method, Sensitivity):
         raise ValueError(f"{file} has no Sensitivity called {attribute!r}")
-    return found
+    return method

@@ -1,4 +1,4 @@
-"""What `run` and `evaluate` end with: the table, the report and the summary."""
+"""The results of `run` and `evaluate`: the table, the report and the summary."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -26,7 +26,10 @@ SAVED_CONTROLLER = "rto-rlmpc"
 
 
 class TrainingResult(NamedTuple):
-    """`verdicts` name the learners that have not beaten their start."""
+    """What the report shows of a training.
+
+    `verdicts` has a sentence for each learner that has not beaten its untrained policy.
+    """
 
     settings: TrainingSettings
     history: History
@@ -35,16 +38,18 @@ class TrainingResult(NamedTuple):
     verdicts: list[str]
     warnings: list[str]
     saved_episode: int
-    """After which the saved policy was taken."""
+    """The episode after which the saved policy was taken."""
     unfinished: bool = False
-    """Whether its learner was still improving when the episodes ran out."""
+    """Whether the saved policy was still improving when the episodes ran out."""
 
     def origin(self) -> str:
+        """Return a sentence that says which episode the saved policy comes from."""
         table = self.history.table()
         is_saved = (table["controller"] == SAVED_CONTROLLER) & (table["seed"] == self.settings.seed)
         if not self.saved_episode:
             return (
-                f"This is the untrained policy, which none of {is_saved.sum()} episodes improved."
+                "This is the untrained policy, since "
+                f"none of {is_saved.sum()} episodes improved on it."
             )
         return f"This is the policy after episode {self.saved_episode} of {is_saved.sum()}."
 
@@ -53,9 +58,9 @@ class TrainingResult(NamedTuple):
             name: curve.summary() | self.history.totals(name) for name, curve in self.curves.items()
         }
         saved = self.history.totals(SAVED_CONTROLLER)
-        of_saved = {key: saved[key] for key in ("episodes", "max_limit_violation", "limits")}
+        saved_figures = {key: saved[key] for key in ("episodes", "max_limit_violation", "limits")}
         return {
-            "training": self.history.totals() | of_saved,
+            "training": self.history.totals() | saved_figures,
             "learning": learning,
             "settings": self.settings.model_dump(mode="json"),
             "choices": self.choices,
@@ -81,7 +86,10 @@ def report_comparison(
     scenario_log: str | None,
     training: TrainingResult | None = None,
 ) -> None:
-    """After training, the console hears only of the saved policy."""
+    """Write the report and the summary, and print the table and the warnings.
+
+    After a training, only the warnings about the saved policy are printed. The report has all.
+    """
     warnings = [*(training.warnings if training else []), *comparison_warnings(case, comparison)]
     steps = len(comparison.evaluations["nominal"][0].trajectory.profit)
     summary: dict[str, Any] = {
@@ -104,7 +112,7 @@ def report_comparison(
             text.removeprefix(prefix) for text in summary["warnings"] if text.startswith(prefix)
         ]
     summary = plain(summary)
-    # The files come first: they must not depend on anyone still reading the table.
+    # The files are written first, because printing fails if the reader has closed the pipe.
     if out is not None:
         trained = training and (training.history.table(), training.curves)
         page = comparison_report(case, comparison, summary, trained)

@@ -15,14 +15,15 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn
 from rich.table import Table
 
 USER_ERRORS = (ValueError, OSError, ModuleNotFoundError, MemoryError)
-"""Errors that get one line. Any other is a bug, and keeps its traceback."""
+"""Errors that are shown as one line. Any other error is a bug, and keeps its traceback."""
 
 _SECONDS_BETWEEN_LINES = 15
-_PATIENCE = 8  # seconds
+_PATIENCE = 8  # seconds before a slow step is announced
 _COLUMNS = 80  # of a table that does not go to a terminal
 
 
 def prepare() -> None:
+    """Print warnings as single lines, and escape characters that the terminal cannot show."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -30,13 +31,17 @@ def prepare() -> None:
 
 
 def explain(error: BaseException) -> str:
+    """Return an error's message, without the number of an operating system's error."""
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return str(error) or type(error).__name__
 
 
 def say(message: str) -> None:
-    """One line. A closed terminal or a full log file is no reason to stop working."""
+    """Print a message as one line on standard error.
+
+    A failure is ignored, because a closed terminal or a full log file should not stop the work.
+    """
     with contextlib.suppress(OSError):
         print(" ".join(map(str.strip, message.splitlines())), file=sys.stderr, flush=True)
 
@@ -91,7 +96,7 @@ def _duration(seconds: float) -> str:
 
 @contextlib.contextmanager
 def if_slow(doing: str) -> Iterator[None]:
-    """Say what is going on, should it take long."""
+    """Print the message `doing` if the block takes more than a few seconds."""
     timer = threading.Timer(_PATIENCE, say, [doing])
     timer.daemon = True
     timer.start()
@@ -143,7 +148,7 @@ def progress(
 
 @contextlib.contextmanager
 def _showing_slow_programs(show: Callable[[str], object], every: float) -> Iterator[None]:
-    """At these intervals, show which programs are slow to compile, and for how long so far."""
+    """Every so many seconds, show which programs are still compiling, and for how long."""
     from jaxrl_mpc.xla.compiling import programs_at_work
 
     def watch() -> None:

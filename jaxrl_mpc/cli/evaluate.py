@@ -1,4 +1,4 @@
-"""`evaluate`."""
+"""The `evaluate` command."""
 
 import contextlib
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ def evaluate(
     ],
     scenario: arguments.Scenario = None,
     seed: Annotated[int, typer.Option(metavar="S", min=0, help="The first noise seed.")] = 0,
-    seeds: Annotated[int, typer.Option(metavar="N", min=1, help="Repeats with other noise.")] = 1,
+    seeds: Annotated[int, typer.Option(metavar="N", min=1, help="The number of noise seeds.")] = 1,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write a report here.")] = None,
     config: arguments.Config = None,
     calibration: arguments.CalibrationFile = None,
@@ -35,7 +35,7 @@ def evaluate(
     from jaxrl_mpc.storage import load_policy
     from jaxrl_mpc.storage.folder import OutputFolder
 
-    with_flags(TrainingSettings(), {"seed": seed, "seeds": seeds})  # The same limits hold.
+    with_flags(TrainingSettings(), {"seed": seed, "seeds": seeds})  # Checks their ranges.
     settings, members = read_settings(config), seeds * (1 + len(policy_files))
     case = arguments.open_case(case_name, calibration, device, members)
     folder = out and OutputFolder(out, "evaluate")
@@ -47,20 +47,20 @@ def evaluate(
             f"--seeds × the scenario's samples is {seeds * len(disturbances):,}, and the limit is "
             f"{MOST_SAMPLES:,}"
         )
-    _ = case.truth  # Fails now if there is no plant to run on.
+    _ = case.truth  # This raises early if the case has no simulated plant.
     check_case(case)
     files = [path / "policy.json" if path.is_dir() else path for path in policy_files]
     policies = {name: load_policy(path, case) for name, path in policy_names(files).items()}
     with folder.locked() if folder else contextlib.nullcontext():
         if folder:
             folder.begin(_FILES, {"policies": list(map(str, files))}, overwrite=overwrite)
-        noise, estimator = range(seed, seed + seeds), settings.training.chosen_estimator
-        comparison = compare_policies(case, policies, disturbances, noise, estimator)
+        noise_seeds, estimator = range(seed, seed + seeds), settings.training.chosen_estimator
+        comparison = compare_policies(case, policies, disturbances, noise_seeds, estimator)
         report_comparison(case, comparison, folder, scenario and scenario.name)
 
 
 def policy_names(files: Sequence[Path]) -> dict[str, Path]:
-    """The shortest labels that tell the files apart, and from the reference controllers."""
+    """Give the files the shortest names that differ from each other, `nominal` and `oracle`."""
     files = list({path.resolve(): path for path in files}.values())
     for label in (lambda path: path.stem, lambda path: f"{path.parent.name}/{path.stem}"):
         names = {label(path.resolve()): path for path in files}

@@ -15,21 +15,21 @@ from jaxrl_mpc.cli import console
 
 @dataclass(frozen=True)
 class Hosts:
-    """Process 0 leads: it alone reads and writes the run folder."""
+    """The processes of a run. Process 0 is the leader, and alone uses the run folder."""
 
     count: int = 1
     index: int = 0
 
     @staticmethod
     def join(coordinator: str | None, count: int | None, index: int | None) -> "Hosts":
-        """Wait for the other processes, if there are any. Call it before JAX computes anything."""
+        """Wait for the other processes, if any. Call this before JAX computes anything."""
         if coordinator is None and count is None and index is None:
             return Hosts()
         if coordinator is None or count is None or index is None:
             raise ValueError("give all of --coordinator, --processes and --process-id, or none")
         if not 0 <= index < count:
             raise ValueError(f"--process-id must be from 0 to {count - 1}, not {index}")
-        own_address = _own_address(coordinator, listen=index == 0)
+        local_address = _local_address(coordinator, listen=index == 0)
         bind_collectives = _collectives_binder()
         console.say(f"process {index} of {count}: waiting for the others at {coordinator}")
         # JAX's preemption service would keep SIGTERM from stopping the run.
@@ -42,7 +42,7 @@ class Hosts:
             cluster_detection_method="deactivate",
             coordinator_bind_address=coordinator,  # The default is every address of the machine.
         )
-        bind_collectives(own_address)
+        bind_collectives(local_address)
         return Hosts(count, index)
 
     @property
@@ -54,7 +54,7 @@ class Hosts:
             jax.distributed.shutdown()
 
     def gather(self, content: bytes) -> list[bytes]:
-        """Every process's `content`, in the order of their ids."""
+        """Return every process's `content`, in the order of their ids."""
         if self.count == 1:
             return [content]
         sizes = np.asarray(multihost_utils.process_allgather(np.array(len(content))))
@@ -65,14 +65,16 @@ class Hosts:
         return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]
 
     def from_leader(self, content: bytes) -> bytes:
+        """Return the leader's `content` in every process."""
         return self.gather(content if self.leads else b"")[0]
 
     def any(self, condition: bool) -> bool:
+        """Return whether the condition holds in any process."""
         return any(self.gather(b"1" * condition))
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
-        """Say in plain words that another process has gone."""
+        """Turn the error of a lost connection into a message that says what to do."""
         try:
             yield
         except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -84,7 +86,7 @@ class Hosts:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """An error in one process is raised in all, so that none is left waiting."""
+        """Raise an error from any process in all of them, so that none is left waiting."""
         failure = None
         try:
             yield
@@ -97,14 +99,14 @@ class Hosts:
             raise failure or ValueError(f"process {index}: {messages[index].decode()}")
 
 
-def _own_address(coordinator: str, *, listen: bool) -> str:
-    """This machine's address on the way to the coordinator. Nothing is sent."""
+def _local_address(coordinator: str, *, listen: bool) -> str:
+    """Return this machine's address on the route to the coordinator, without sending anything."""
     host, _, port = coordinator.rpartition(":")
     if not host or not port.isdecimal() or not 0 < int(port) < 65536:
         raise ValueError(f"--coordinator must have the form HOST:PORT, not {coordinator!r}")
     try:
         family, *_, address = socket.getaddrinfo(host.strip("[]"), port)[0]
-        if listen:  # JAX crashes on an address that is taken, or is another machine's.
+        if listen:  # JAX would crash if the address is in use or belongs to another machine.
             socket.create_server(address, family=family).close()
         with socket.socket(family, socket.SOCK_DGRAM) as probe:
             probe.connect(address)
@@ -114,10 +116,11 @@ def _own_address(coordinator: str, *, listen: bool) -> str:
 
 
 def _collectives_binder() -> Callable[[str], None]:
-    """What makes CPU collectives listen on an address, for which JAX has no public setting.
+    """Return a function that makes the CPU's collective operations listen on a given address.
 
-    They would take the address of the machine's name. That is often loopback when the processes
-    are on several machines, and often public when they are all on one.
+    By default they listen on the address of the machine's name. That address is often loopback,
+    which other machines cannot reach, or public, which exposes a run on one machine to the network.
+    JAX has no public setting for it, so the command refuses to start if these imports fail.
     """
     try:
         from jax._src.distributed import global_state

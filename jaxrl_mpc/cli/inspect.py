@@ -1,4 +1,4 @@
-"""`inspect`."""
+"""The `inspect` command."""
 
 import sys
 import textwrap
@@ -32,42 +32,41 @@ def inspect(
 
     settings, case = read_settings(config).log, arguments.open_case(case_name)
     if out:
-        arguments.check_output_file(out, [log_file, config, arguments.case_file(case_name)])
+        inputs = [log_file, config, arguments.case_file(case_name)]
+        arguments.check_output_file(out, inputs, overwrite=overwrite)
         if out.suffix.lower() not in (".html", ".htm"):
             raise ValueError(f"{out}: the plots go into a web page, so give --out FILE.html")
-        if out.is_file() and not overwrite:
-            raise ValueError(f"{out} exists: give --overwrite to replace it, or another --out")
-    found = inspect_log(log_file, case, settings)
-    use = _partial_use(case, found)
+    inspection = inspect_log(log_file, case, settings)
+    partial_use = _partial_use(case, inspection)
     if out:
-        write_file(out, report.inspection_report(case, found, settings))
+        write_file(out, report.inspection_report(case, inspection, settings))
 
-    print(textwrap.fill(f"{found.log.name}: {report.overview(found)}", 80), end="\n\n")
-    console.show_table(report.columns_table(case, found, settings), text=range(5))
-    if found.unused:
-        print(textwrap.fill(f"not used: {listed(found.unused, 40)}", 80))
+    print(textwrap.fill(f"{inspection.log.name}: {report.overview(inspection)}", 80), end="\n\n")
+    console.show_table(report.columns_table(case, inspection, settings), text=range(5))
+    if inspection.unused:
+        print(textwrap.fill(f"not used: {listed(inspection.unused, 40)}", 80))
     print()
-    console.show_table(report.values_table(case, found), text=[6])
+    console.show_table(report.values_table(case, inspection), text=[6])
     print()
     has_blocks = (sys.stdout.encoding or "utf").lower().startswith("utf")
     levels = report.BLOCKS if has_blocks else report.ASCII_LEVELS
-    lines = report.sparklines(case, found, levels)
+    lines = report.sparklines(case, inspection, levels)
     indent = max(len(name) for name, _ in lines)
     print(*(f"{name:{indent}}  {line}".rstrip() for name, line in lines), sep="\n", flush=True)
 
-    console.notes([*found.log.notes, *([use] if use else [])])
+    console.notes([*inspection.log.notes, *([partial_use] if partial_use else [])])
     console.say(f"the plots are in {out}" if out else "--out FILE.html writes full plots")
-    if errors := found.errors[: -1 if use else None]:
+    if errors := inspection.errors[: -1 if partial_use else None]:
         console.notes((f"{log_file}: {error}" for error in errors), "error")
         raise typer.Exit(1)
 
 
-def _partial_use(case: "Case", found: "Inspection") -> str | None:
-    """What a log is good for if it lacks whole kinds of signal, and no more."""
+def _partial_use(case: "Case", inspection: "Inspection") -> str | None:
+    """Say which commands can use a log that lacks all outputs, and perhaps all inputs."""
     inputs, outputs = ({s.name for s in signals} for signals in (case.inputs, case.outputs))
-    remedy = "if it has the others under other names, set log.tags"
-    if set(found.absent) == outputs:
-        return f"it has no outputs, so it serves `simulate` and --scenario alone; {remedy}"
-    if case.disturbances and set(found.absent) == inputs | outputs:
-        return f"it has only the disturbances, so it serves --scenario alone; {remedy}"
+    remedy = "if the missing signals have other names, set log.tags"
+    if set(inspection.absent) == outputs:
+        return f"the log has no outputs, so only `simulate` and --scenario can use it; {remedy}"
+    if case.disturbances and set(inspection.absent) == inputs | outputs:
+        return f"the log has only disturbances, so only --scenario can use it; {remedy}"
     return None

@@ -1,4 +1,4 @@
-"""Ctrl-C during computations that Python cannot interrupt."""
+"""Handling Ctrl-C during computations that Python cannot interrupt."""
 
 import concurrent.futures
 import contextlib
@@ -13,7 +13,7 @@ Result = TypeVar("Result")
 
 
 def interruptibly(function: Callable[..., Result], *arguments: Any, **keywords: Any) -> Result:
-    """Call `function` on a thread that Ctrl-C abandons at once, even while XLA compiles."""
+    """Call `function` in another thread, so that Ctrl-C works at once, even while XLA compiles."""
     future: concurrent.futures.Future[Result] = concurrent.futures.Future()
 
     def work() -> None:
@@ -23,7 +23,7 @@ def interruptibly(function: Callable[..., Result], *arguments: Any, **keywords: 
             future.set_exception(error)
 
     threading.Thread(target=work, daemon=True).start()
-    # A signal that another thread receives is only noticed when this one wakes.
+    # Python handles a signal that another thread received only when the main thread wakes.
     while not concurrent.futures.wait([future], timeout=0.1).done:
         pass
     return future.result()
@@ -31,7 +31,10 @@ def interruptibly(function: Callable[..., Result], *arguments: Any, **keywords: 
 
 @contextlib.contextmanager
 def stop_requests(*, at_once: bool) -> Iterator[threading.Event]:
-    """Ctrl-C or SIGTERM sets the event. It raises `KeyboardInterrupt` if `at_once` or repeated."""
+    """Yield an event that Ctrl-C or SIGTERM sets.
+
+    A second signal raises `KeyboardInterrupt`. With `at_once`, the first one does.
+    """
     requested = threading.Event()
 
     def handle(*_: Any) -> None:

@@ -1,4 +1,4 @@
-"""`learn`."""
+"""The `learn` command."""
 
 from pathlib import Path
 from typing import Annotated
@@ -11,12 +11,12 @@ from jaxrl_mpc.cli import arguments, console
 def learn(
     case_name: arguments.CaseName,
     log_files: arguments.Logs,
-    out: Annotated[Path, typer.Option(metavar="FILE.json", help="Where the policy goes.")],
+    out: Annotated[Path, typer.Option(metavar="FILE.json", help="Write the policy here.")],
     passes: Annotated[int, typer.Option(metavar="K", min=1, help="Passes over the logs.")] = 12,
     preset: arguments.Preset = None,
     rule: arguments.RuleName = None,
     policy: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Go on from this policy.")
+        Path | None, typer.Option(metavar="FILE", help="Continue from this policy.")
     ] = None,
     config: arguments.Config = None,
     calibration: arguments.CalibrationFile = None,
@@ -37,9 +37,7 @@ def learn(
     settings, case = read_settings(config), arguments.open_case(case_name, calibration)
     training = with_flags(settings.training, {"preset": preset, "rule": rule, "episodes": passes})
     inputs = [*log_files, config, calibration, arguments.case_file(case_name)]
-    arguments.check_output_file(out, inputs)
-    if out.is_file() and not overwrite:
-        raise ValueError(f"{out} exists: give --overwrite to replace it, or another --out")
+    arguments.check_output_file(out, inputs, overwrite=overwrite)
     logs = [arguments.open_log(path, case, settings.log) for path in log_files]
     logs = [log.resample(case.sample_time) for log in logs]
     check_case(case)
@@ -60,9 +58,9 @@ def learn(
     before = (start or plain_policy(case)).parameters
     if largest_change(case.model, before, learned.policy.parameters) < 0.01:
         console.say(
-            "warning: the logs taught next to nothing, as no parameter of the model and no "
-            "modifier moved by 1 % of its scale"
+            "warning: next to nothing was learned from the logs: no model parameter or modifier "
+            "moved by 1 % of its scale"
         )
     elif spreads[-1] > 2 * spreads[0]:
-        console.say("warning: the TD error's spread has doubled: try the policy before you use it")
+        console.say("warning: the TD error's spread has doubled: test the policy before you use it")
     console.say(f"the policy is in {out}")

@@ -1,4 +1,4 @@
-"""`run`."""
+"""The `run` command."""
 
 from pathlib import Path
 from typing import Annotated
@@ -14,7 +14,7 @@ def run(
     preset: arguments.Preset = None,
     rule: arguments.RuleName = None,
     episodes: Annotated[
-        int | None, typer.Option(metavar="K", help="The most episodes to train.  [default: 200]")
+        int | None, typer.Option(metavar="K", help="Train at most K episodes.  [default: 200]")
     ] = None,
     steps: Annotated[
         int | None,
@@ -24,14 +24,14 @@ def run(
         int | None, typer.Option(metavar="S", help="The first seed.  [default: 0]")
     ] = None,
     seeds: Annotated[
-        int | None, typer.Option(metavar="N", help="Independent repeats.  [default: 1]")
+        int | None, typer.Option(metavar="N", help="Independent trainings.  [default: 1]")
     ] = None,
     parallel_episodes: Annotated[
-        int | None, typer.Option(metavar="P", help="Episodes that feed a learner at once.")
+        int | None, typer.Option(metavar="P", help="Episodes that each learner runs at once.")
     ] = None,
     plant: Annotated[
         str | None,
-        typer.Option(metavar="FILE.py:NAME", help="Train on the Gymnasium environment of NAME()."),
+        typer.Option(metavar="FILE.py:NAME", help="Train on the Gymnasium environment NAME()."),
     ] = None,
     sweep: Annotated[
         list[str] | None,
@@ -45,19 +45,20 @@ def run(
     scenario: arguments.Scenario = None,
     calibration: arguments.CalibrationFile = None,
     resume: Annotated[
-        bool, typer.Option("--resume", help="Go on from the last checkpoint in DIR.")
+        bool, typer.Option("--resume", help="Continue from the last checkpoint in DIR.")
     ] = False,
     overwrite: arguments.Overwrite = False,
     kernels: arguments.Kernels = None,
     device: arguments.Device = "auto",
     coordinator: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Several hosts: where process 0 is.")
+        str | None, typer.Option(metavar="HOST:PORT", help="On several hosts: process 0's address.")
     ] = None,
     processes: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Several hosts: how many processes.")
+        int | None,
+        typer.Option(metavar="N", min=1, help="On several hosts: the number of processes."),
     ] = None,
     process_id: Annotated[
-        int | None, typer.Option(metavar="I", help="Several hosts: this process, from 0.")
+        int | None, typer.Option(metavar="I", help="On several hosts: this process's id, from 0.")
     ] = None,
 ) -> None:
     """Train, compare the controllers, and write the policy and a report."""
@@ -73,7 +74,7 @@ def run(
     from jaxrl_mpc.cli.hosts import Hosts
     from jaxrl_mpc.cli.interrupts import interruptibly
     from jaxrl_mpc.cli.run_plan import Request
-    from jaxrl_mpc.cli.run_steps import carry_out
+    from jaxrl_mpc.cli.run_steps import execute_run
     from jaxrl_mpc.xla.eager import dispatch_inline
 
     dispatch_inline()
@@ -88,4 +89,4 @@ def run(
     }
     hosts = interruptibly(Hosts.join, coordinator, processes, process_id)
     request = Request(case_name, flags, config, scenario, calibration, plant, sweep or (), device)
-    carry_out(request, out, hosts, resume=resume, overwrite=overwrite)
+    execute_run(request, out, hosts, resume=resume, overwrite=overwrite)

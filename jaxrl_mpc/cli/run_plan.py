@@ -1,4 +1,4 @@
-"""From what `run` was asked to what it will do, which must not change when it resumes."""
+"""Turning the arguments of `run` into a plan, which must stay the same when the run resumes."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -25,12 +25,13 @@ from jaxrl_mpc.storage.fingerprint import code_hash, differences, fingerprint
 
 _RECORDED = ("settings", "case", "calibration", "scenario", "plant", "sweep")
 _DIFFERENCES_SHOWN = 3
-_AS_BEFORE = {"rule": "least-squares", "estimator": "ekf", "payback": 50_000.0}
+# Records of earlier releases lack these settings, and their runs had these values.
+_EARLIER_DEFAULTS = {"rule": "least-squares", "estimator": "ekf", "payback": 50_000.0}
 
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments. None stands for one that was not given."""
+    """The arguments of `run`. An argument that was not given is None."""
 
     case_name: str
     flags: Mapping[str, Any]
@@ -44,7 +45,7 @@ class Request:
 
 @dataclass(frozen=True)
 class OutsidePlant:
-    """The function in a user's file that makes an environment."""
+    """A function in a user's file that makes a Gymnasium environment."""
 
     source: Path
     name: str
@@ -67,7 +68,11 @@ class OutsidePlant:
 
 @dataclass(frozen=True)
 class Plan:
-    """`scenario_log` is the name of the log that the scenario came from, if it did."""
+    """Everything that decides a run's results.
+
+    `scenario_log` names the log that the scenario came from, and `source` is the case's file.
+    Either is None if there is no such file.
+    """
 
     case: Case
     settings: TrainingSettings
@@ -80,12 +85,12 @@ class Plan:
 
     @staticmethod
     def of(request: Request, earlier: dict[str, Any] | None) -> "Plan":
-        """What the request leaves unsaid is as in the `earlier` record, if there is one."""
+        """Make the plan. What the request leaves out comes from the `earlier` run's record."""
         if earlier:
             _check_record(earlier)
         file, saved = read_settings(request.config), earlier or {}
-        stated = with_flags(file.training, request.flags).model_dump(exclude_unset=True)
-        settings = with_flags(TrainingSettings(), saved.get("settings", {}) | stated)
+        given = with_flags(file.training, request.flags).model_dump(exclude_unset=True)
+        settings = with_flags(TrainingSettings(), saved.get("settings", {}) | given)
 
         sweep = parse_sweep(request.sweep or saved.get("sweep") or ())
         variants = math.prod(map(len, sweep.values())) if sweep else len(LEARNED_CONTROLLERS)
@@ -101,9 +106,9 @@ class Plan:
             calibration = Calibration.model_validate(saved["calibration"])
         case = calibration.apply(case) if calibration else case
 
-        # Its file is never taken from the folder, since opening a run must not run code.
+        # The plant's file is never taken from the record, since opening a run must not run code.
         if saved.get("plant") and not request.plant:
-            raise ValueError("cannot resume: this run was on an environment, so give --plant again")
+            raise ValueError("cannot resume: this run used an environment, so give --plant again")
         if plant := OutsidePlant.of(request.plant) if request.plant else None:
             case = case.without_truth
         elif case.plant is None:
@@ -119,13 +124,13 @@ class Plan:
             log = request.scenario and request.scenario.name
         check_case(case)
         if log and forecast_names(case):
-            case = replace(case, scenario=scenario)  # The default horizon follows from it.
+            case = replace(case, scenario=scenario)  # The default horizon depends on the scenario.
         settings = Recipe.of(case, settings).settings
         source = case_file(request.case_name)
         return Plan(case, settings, scenario, log, calibration, source, plant, sweep)
 
     def record(self) -> dict[str, Any]:
-        """What `run.json` keeps."""
+        """Return the plan as `run.json` stores it."""
         calibration = self.calibration and self.calibration.model_dump(mode="json") | {"logs": []}
         record = {
             "settings": self.settings.model_dump(mode="json"),
@@ -148,7 +153,7 @@ class _Named(pydantic.BaseModel):
 
 
 class _Record(pydantic.BaseModel):
-    """What a resumed run relies on."""
+    """The parts of `run.json` that a resumed run relies on."""
 
     settings: TrainingSettings
     case: _Named
@@ -171,11 +176,11 @@ def _check_record(record: dict[str, Any]) -> None:
 def check_same(earlier: dict[str, Any], record: dict[str, Any], refusal: str) -> None:
     """Raise a `ValueError` that names the differences between two runs' records."""
     # An older release did not know every setting.
-    earlier = earlier | {"settings": record["settings"] | _AS_BEFORE | earlier["settings"]}
-    found = [
+    earlier = earlier | {"settings": record["settings"] | _EARLIER_DEFAULTS | earlier["settings"]}
+    changes = [
         text for key in _RECORDED for text in differences(earlier.get(key), record.get(key), key)
     ]
-    if found:
-        named = [text.removeprefix("settings.") for text in found[:_DIFFERENCES_SHOWN]]
-        more = f" (and {len(found) - len(named)} more)" if len(found) > len(named) else ""
-        raise ValueError(f"{refusal}: {'; '.join(named)}{more}")
+    if changes:
+        shown = [text.removeprefix("settings.") for text in changes[:_DIFFERENCES_SHOWN]]
+        more = f" (and {len(changes) - len(shown)} more)" if len(changes) > len(shown) else ""
+        raise ValueError(f"{refusal}: {'; '.join(shown)}{more}")

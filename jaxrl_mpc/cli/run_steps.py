@@ -1,4 +1,4 @@
-"""The course of `run`: check everything, claim the folder, train with checkpoints, report."""
+"""The steps of `run`: check the request, claim the folder, train with checkpoints, and report."""
 
 import contextlib
 import json
@@ -42,22 +42,29 @@ from jaxrl_mpc.storage.trees import named_leaves
 Policies = dict[str, list[Policy]]
 Compare = Callable[[Policies], Comparison]
 
-_COMPILING = "compiling the training episode and the controllers; later runs find them in the cache"
-_REPLAYING = "running the same episodes without learning, to see what it has gained"
+_COMPILING = "compiling the training episode and the controllers; later runs will use the cache"
+_REPLAYING = "running the same episodes without learning, to measure what learning gained"
 _WORK_PER_SAVE = 20  # Checkpoints take at most about a twentieth of the time.
 
 
-def carry_out(request: Request, out: Path, hosts: Hosts, *, resume: bool, overwrite: bool) -> None:
-    """A run that another process has begun in `out` meanwhile is resumed, once that has stopped."""
-    while not _carried_out(request, out, hosts, resume, overwrite):
+def execute_run(
+    request: Request, out: Path, hosts: Hosts, *, resume: bool, overwrite: bool
+) -> None:
+    """Carry out `run`, from the request to the report.
+
+    With `resume`, another process may have begun a run in `out` while this one was checking the
+    case. In that event the checks start again, against the other run's record.
+    """
+    while not _attempt_run(request, out, hosts, resume, overwrite):
         pass
 
 
-def _carried_out(request: Request, out: Path, hosts: Hosts, resume: bool, overwrite: bool) -> bool:
+def _attempt_run(request: Request, out: Path, hosts: Hosts, resume: bool, overwrite: bool) -> bool:
+    """Return True when the run is done, or False if the folder's record changed meanwhile."""
     folder, earlier, plan, record = OutputFolder(out, "run"), None, None, {}
     with hosts.watching(), contextlib.ExitStack() as cleanup:
         with hosts.together():
-            runtime.choose_device(request.device)  # Leaving this block computes on several hosts.
+            runtime.choose_device(request.device)  # Before the hosts first exchange data.
             if hosts.leads:
                 folder.check_unused()
                 earlier = folder.record() if resume else None
@@ -71,11 +78,11 @@ def _carried_out(request: Request, out: Path, hosts: Hosts, resume: bool, overwr
             if earlier:
                 check_same(earlier, record, f"cannot resume {out}")
         assert plan is not None
-        leaders = json.loads(hosts.from_leader(json.dumps(record).encode()))
-        trainer, compare = _trainer_of(plan, cleanup)
+        leader_record = json.loads(hosts.from_leader(json.dumps(record).encode()))
+        trainer, compare = _make_trainer(plan, cleanup)
         start = Checkpoint(trainer.start(), History())
         with hosts.together():
-            check_same(leaders, record, "the run is not the same as in process 0")
+            check_same(leader_record, record, "the run is not the same as in process 0")
         with hosts.together():
             if hosts.leads:
                 cleanup.enter_context(folder.locked())
@@ -87,7 +94,8 @@ def _carried_out(request: Request, out: Path, hosts: Hosts, resume: bool, overwr
                     start = _reopen(folder, earlier, start, plan.settings)
                 else:
                     folder.begin(_files(plan), record, overwrite=overwrite)
-                    console.notes([f"{out} holds no run yet, so one starts"] if resume else [])
+                    if resume:
+                        console.say(f"note: {out} holds no run yet, so a new one starts")
         if hosts.count > 1:
             shared = hosts.from_leader(checkpoints.encode(start))
             start = checkpoints.decode("process 0's checkpoint", shared, start.state)
@@ -102,20 +110,21 @@ def _carried_out(request: Request, out: Path, hosts: Hosts, resume: bool, overwr
             hosts.leave()
             if hosts.leads:
                 with stop_requests(at_once=True):
-                    _conclude(plan, trainer, compare, end, curves, folder)
+                    _write_results(plan, trainer, compare, end, curves, folder)
         except KeyboardInterrupt:
-            console.say(f"stopped; the run is saved in {out}, and --resume goes on from there")
+            console.say(f"stopped; the run is saved in {out}, and --resume continues it")
             raise
         except OSError as error:
-            raise OSError(f"{console.explain(error)}; mend that, then give --resume") from error
+            raise OSError(f"{console.explain(error)}; fix that, then give --resume") from error
         except Exception:
             if hosts.leads and not (folder.work / checkpoints.FILES[0]).exists():
-                folder.abandon()  # --resume then still means the earlier run.
+                folder.abandon()  # A later --resume then continues the earlier run.
             raise
     return True
 
 
 def _check_free(folder: OutputFolder, plan: Plan, resume: bool, overwrite: bool) -> None:
+    """Raise `ValueError` unless the folder is free, or now holds a run that may be resumed."""
     try:
         folder.check(_files(plan), overwrite=overwrite)
     except ValueError:
@@ -124,8 +133,8 @@ def _check_free(folder: OutputFolder, plan: Plan, resume: bool, overwrite: bool)
             raise
 
 
-def _trainer_of(plan: Plan, cleanup: contextlib.ExitStack) -> tuple[Trainer, Compare]:
-    """And how its policies are compared."""
+def _make_trainer(plan: Plan, cleanup: contextlib.ExitStack) -> tuple[Trainer, Compare]:
+    """Return the plan's trainer, and a function that compares its policies."""
     case, settings = plan.case, plan.settings
     if plan.plant is None:
         given = plan.scenario, settings.seed_values
@@ -138,21 +147,21 @@ def _trainer_of(plan: Plan, cleanup: contextlib.ExitStack) -> tuple[Trainer, Com
 
     from jaxrl_mpc.gym.trainer import EnvTrainer, fresh_plant
 
-    outside = EnvTrainer(
+    env_trainer = EnvTrainer(
         case, settings, LEARNED_CONTROLLERS, partial(fresh_plant, case, plan.plant)
     )
-    cleanup.callback(outside.close)
+    cleanup.callback(env_trainer.close)
 
     def compare(policies: Policies) -> Comparison:
         steps = max(settings.steps, len(plan.scenario))  # Measured profits are noisy.
         console.say(f"comparing the controllers over {steps} samples")
-        return interruptibly(outside.compare, policies, steps)
+        return interruptibly(env_trainer.compare, policies, steps)
 
-    return outside, compare
+    return env_trainer, compare
 
 
 def _policy_files(plan: Plan) -> dict[tuple[str, int], str]:
-    """By controller and the seed's place."""
+    """Return each policy's file name, by its controller and the index of its seed."""
     files = {
         (name, place): f"policies/{name}-seed{seed}.json"
         for name in LEARNED_CONTROLLERS
@@ -162,6 +171,7 @@ def _policy_files(plan: Plan) -> dict[tuple[str, int], str]:
 
 
 def _files(plan: Plan) -> list[str]:
+    """Return the names of all files that the run will write, apart from `run.json`."""
     if plan.sweep:
         policies = policy_files(plan.sweep, plan.settings.seed_values)
         return ["sweep.csv", "report.html", "episodes.csv", *policies, *checkpoints.FILES]
@@ -172,6 +182,7 @@ def _files(plan: Plan) -> list[str]:
 def _reopen(
     folder: OutputFolder, earlier: dict[str, Any], start: Checkpoint, settings: TrainingSettings
 ) -> Checkpoint:
+    """Load the earlier run's last checkpoint, and report library versions that have changed."""
     folder.remove_drafts(earlier["files"])
     changes = differences(earlier.get("versions"), library_versions())
     console.notes(f"{change}, so the last digits may differ" for change in changes)
@@ -186,56 +197,59 @@ def _episodes(checkpoint: Checkpoint) -> int:
 
 
 def _train(trainer: Trainer, start: Checkpoint, plan: Plan, out: Path, hosts: Hosts) -> Checkpoint:
-    """Raises `KeyboardInterrupt` when asked to stop, once the last whole episode is saved."""
-    latest, saved, due, total = start, start, 0.0, trainer.settings.episodes
-    simulated_here = hosts.count == 1 and not plan.plant and not plan.sweep
+    """Train to the end, and save checkpoints on the way.
+
+    On a request to stop, this saves the last complete episode and raises `KeyboardInterrupt`.
+    """
+    latest, saved, next_save, total = start, start, 0.0, trainer.settings.episodes
+    single_local_run = hosts.count == 1 and not plan.plant and not plan.sweep
     if trainer.finished(start.state):
         return start
 
     def save() -> None:
-        nonlocal saved, due
+        nonlocal saved, next_save
         if hosts.leads and saved is not latest:
             began = time.monotonic()
             checkpoints.save_checkpoint(out, latest)
-            saved, due = latest, began + _WORK_PER_SAVE * (time.monotonic() - began)
+            saved, next_save = latest, began + _WORK_PER_SAVE * (time.monotonic() - began)
 
     def advance(state: TrainingState) -> tuple[TrainingState, list[EpisodeRecord]]:
-        # Parallel episodes use every device, and wait for each other there.
+        # A spare device replays the episodes without learning. Parallel episodes leave none spare.
         busy = trainer.active(state).sum() >= jax.device_count()
-        if busy or not simulated_here or trainer.settings.parallel_episodes > 1:
+        if busy or not single_local_run or trainer.settings.parallel_episodes > 1:
             return trainer.advance(state)
-        with ThreadPoolExecutor(1) as spare:  # If this fails, the later replay says why.
+        with ThreadPoolExecutor(1) as spare:  # The final replay reports any failure.
             spare.submit(trainer.without_learning, state)
             return trainer.advance(state)
 
-    # One process that stopped in mid-episode would leave the others waiting for it.
+    # One process that stopped within an episode would leave the others waiting for it.
     with (
         stop_requests(at_once=hosts.count == 1) as stop,
         console.progress("episode", total, _episodes(start), _likely_end(trainer)) as update,
     ):
         try:
-            if simulated_here:
+            if single_local_run:
                 given = trainer.first_policy, plan.scenario, trainer.algorithm.agent.estimator
                 with console.if_slow(_COMPILING):
-                    interruptibly(trainer.prepare)  # First, as it takes longest.
+                    interruptibly(trainer.prepare)  # This takes longest, so it starts first.
                     interruptibly(prepare_comparison, plan.case, *given)
             while not trainer.finished(latest.state):
                 state, records = interruptibly(advance, latest.state)
                 latest = Checkpoint(state, latest.history.extended(records))
                 stopping = hosts.any(stop.is_set())
                 with hosts.together():
-                    if stopping or trainer.finished(state) or time.monotonic() >= due:
+                    if stopping or trainer.finished(state) or time.monotonic() >= next_save:
                         save()
                 update(
                     _episodes(latest),
-                    f"{len(records)} trainings" if plan.sweep else _figures(records),
+                    f"{len(records)} trainings" if plan.sweep else _progress_text(records),
                 )
                 console.notes(_shutdowns(records) if plan.plant else [], "shutdown")
                 if stopping:
                     hosts.leave()
                     raise KeyboardInterrupt
         except OSError:
-            raise  # Saving has just failed.
+            raise  # Saving has just failed, so do not try again.
         except BaseException:
             save()
             raise
@@ -243,6 +257,7 @@ def _train(trainer: Trainer, start: Checkpoint, plan: Plan, out: Path, hosts: Ho
 
 
 def _likely_end(trainer: Trainer) -> int | None:
+    """Return the episode by which early stopping has usually ended the training."""
     if not trainer.settings.early_stopping:
         return None
     return trainer.algorithm.rule._usual_episodes or trainer.settings.episodes
@@ -260,25 +275,30 @@ def _shutdowns(records: list[EpisodeRecord]) -> list[str]:
     ]
 
 
-def _figures(records: list[EpisodeRecord]) -> str:
+def _progress_text(records: list[EpisodeRecord]) -> str:
     shown = next((r for r in records if r.controller == SAVED_CONTROLLER), None)
     if shown is None:
-        return f"{SAVED_CONTROLLER} is done; {records[0].controller} goes on, for comparison"
+        return f"{SAVED_CONTROLLER} is done; {records[0].controller} continues, for comparison"
     return f"profit {shown.profit:.6g}, TD spread {shown.td_spread:.3g}"
 
 
-def _holds(file: Path, plan: Plan, policy: Policy) -> bool:
-    """Resuming a finished run leaves its policies in the format that they were written in."""
+def _file_holds(file: Path, plan: Plan, policy: Policy) -> bool:
+    """Return whether the file already holds this policy.
+
+    Such a file is not written again, so a finished run keeps its original format.
+    """
     try:
-        found, wanted = (
+        found, expected = (
             named_leaves(version) for version in (load_policy(file, plan.case), policy)
         )
     except ValueError:
         return False
-    return found.keys() == wanted.keys() and all(np.array_equal(found[k], wanted[k]) for k in found)
+    return found.keys() == expected.keys() and all(
+        np.array_equal(found[k], expected[k]) for k in found
+    )
 
 
-def _conclude(
+def _write_results(
     plan: Plan,
     trainer: Trainer,
     compare: Compare,
@@ -290,13 +310,13 @@ def _conclude(
     if not checkpoints.save_episodes(out, end.history):
         console.say(
             f"warning: {out / 'episodes.csv'} is open in another program, so it may lack the last "
-            "episodes; close it, and --resume writes it whole"
+            "episodes; close it, and give --resume to complete it"
         )
     if isinstance(trainer, SweepTrainer):
         return report_sweep(trainer, plan.sweep, end, folder)
     policies = trainer.policies(end.state)
     for (name, place), file in _policy_files(plan).items():
-        if not _holds(out / file, plan, policies[name][place]):
+        if not _file_holds(out / file, plan, policies[name][place]):
             save_policy(out / file, plan.case, policies[name][place])
     state, settings = end.state, plan.settings
     episodes = state.progress.kept_episode if settings.keep_best else state.learners.episode

@@ -1,4 +1,4 @@
-"""How the command line sets JAX up. The library itself changes none of this."""
+"""How the command line sets up JAX. The library itself changes none of these settings."""
 
 import gc
 import os
@@ -10,17 +10,17 @@ from jaxrl_mpc.xla.flags import choose_quick_emitters, usable_cores
 
 
 def prepare() -> None:
-    """Set the variables that JAX reads on import, which leaves importing it to the command."""
+    """Set the environment variables that JAX reads on import, without importing JAX yet."""
     choose_defaults(os.environ)
     if jax := sys.modules.get("jax"):
         jax.config.update("jax_enable_x64", True)
-    # Tracing makes millions of objects that stay alive, which the collector need not keep visiting.
+    # Tracing makes millions of long-lived objects, so frequent garbage collection wastes time.
     gc.set_threshold(100_000, 20, 20)
     cache.repair_on_warning(os.environ.get("JAX_COMPILATION_CACHE_DIR"))
 
 
 def choose_defaults(environment: MutableMapping[str, str]) -> None:
-    """Float64 always; a device for each core and a compilation cache, unless already chosen."""
+    """Turn on float64, and set the defaults that the user has not set in `environment`."""
     environment["JAX_ENABLE_X64"] = "1"
     if "xla_force_host_platform_device_count" not in environment.get("XLA_FLAGS", ""):
         environment.setdefault("JAX_NUM_CPU_DEVICES", str(usable_cores()))
@@ -65,6 +65,6 @@ def keep_small_batch_on_cpu(batch_size: int) -> None:
 
 
 def must_skip_shutdown() -> bool:
-    """Whether an error left this process joined to others, for which JAX would wait on exit."""
+    """Return whether this process is still joined to others, which JAX would wait for on exit."""
     jax = sys.modules.get("jax")
     return jax is not None and jax.distributed.is_initialized()

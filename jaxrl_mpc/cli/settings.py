@@ -1,4 +1,4 @@
-"""The settings file."""
+"""Reading the settings file."""
 
 import difflib
 import tomllib
@@ -17,7 +17,7 @@ _MAX_CHARACTERS = 10_000_000
 
 
 class Settings(pydantic.BaseModel):
-    """A table that the file leaves out has its defaults."""
+    """The tables of the settings file. A table that the file leaves out takes its defaults."""
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
 
@@ -27,7 +27,11 @@ class Settings(pydantic.BaseModel):
 
 
 def read_settings(path: Path | None) -> Settings:
-    """Raises a `ValueError` that names the key. It never quotes a value of `[serve]`."""
+    """Read a settings file, or return the defaults if `path` is None.
+
+    A bad setting raises a `ValueError` that names its key. The message never quotes a value of
+    `[serve]`, which could be a secret.
+    """
     if path is None:
         return Settings()
     try:
@@ -47,7 +51,7 @@ def read_settings(path: Path | None) -> Settings:
 
 
 def with_flags(training: TrainingSettings, flags: Mapping[str, Any]) -> TrainingSettings:
-    """`training` with the settings in `flags` that are not None."""
+    """Return `training`, overridden by the `flags` that are not None."""
     given = {name: value for name, value in flags.items() if value is not None}
     try:
         return TrainingSettings.model_validate(training.model_dump(exclude_unset=True) | given)
@@ -58,6 +62,7 @@ def with_flags(training: TrainingSettings, flags: Mapping[str, Any]) -> Training
 
 
 def _hint(text: str, error: str) -> str:
+    """Return the likely cause of a TOML error, to be appended to its message."""
     if "\0" in text:
         return "; the file seems to be UTF-16, so save it as UTF-8"
     if "Invalid hex value" in error or "Unescaped '\\'" in error:
@@ -74,6 +79,7 @@ def _hint(text: str, error: str) -> str:
 def _first_problem(
     model: type[pydantic.BaseModel], error: pydantic.ValidationError
 ) -> tuple[str, str]:
+    """Return the dotted key of the first invalid setting, and what is wrong with it."""
     first = error.errors(include_input=False, include_url=False)[0]
     keys = [part for part in first["loc"] if isinstance(part, str) and part != "[key]"]
     if first["type"] == "extra_forbidden":
@@ -88,6 +94,7 @@ def _first_problem(
 
 
 def _suggestion(model: Any, keys: Sequence[str]) -> str:
+    """Suggest what the user meant by an unknown key."""
     *tables, key = keys
     for table in tables:
         is_model = typing.get_origin(model) is None
@@ -98,4 +105,4 @@ def _suggestion(model: Any, keys: Sequence[str]) -> str:
             return f"it belongs under [{table}]"
     if close := difflib.get_close_matches(key.lower(), known, n=1):
         return f"did you mean {close[0]}?"
-    return f"there are {', '.join(known)}"
+    return f"the settings here are {', '.join(known)}"

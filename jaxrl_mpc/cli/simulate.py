@@ -1,4 +1,4 @@
-"""`simulate`."""
+"""The `simulate` command."""
 
 from pathlib import Path
 from typing import Annotated
@@ -13,7 +13,7 @@ def simulate(
     log: Annotated[
         Path, typer.Option("--log", metavar="LOG", help="The inputs and disturbances over time.")
     ],
-    out: Annotated[Path, typer.Option(metavar="FILE.csv", help="Where the outputs go.")],
+    out: Annotated[Path, typer.Option(metavar="FILE.csv", help="Write the outputs here.")],
     with_inputs: Annotated[
         bool, typer.Option("--with-inputs", help="Also write the inputs and disturbances.")
     ] = False,
@@ -25,8 +25,8 @@ def simulate(
     from jaxrl_mpc.process.analysis.checks import check_case
 
     settings, case = read_settings(config), arguments.open_case(case_name)
-    arguments.check_output_file(out, [log, config, arguments.case_file(case_name)])
-    _ = case.truth  # Fails now if there is no plant to drive.
+    arguments.check_output_file(out, [log, config, arguments.case_file(case_name)], overwrite=True)
+    _ = case.truth  # This raises early if the case has no simulated plant.
     check_case(case)
     recorded = arguments.open_log(log, case, settings.log, ("inputs", "disturbances"))
     with console.progress("row", len(recorded)) as update:

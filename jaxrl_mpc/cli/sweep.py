@@ -11,9 +11,11 @@ from jaxrl_mpc.learning.sweep import Sweep, SweepTrainer
 from jaxrl_mpc.report.sweep import sweep_report, sweep_table
 from jaxrl_mpc.storage import checkpoints, save_policy
 from jaxrl_mpc.storage.folder import OutputFolder
+from jaxrl_mpc.storage.history import encode_csv
 
 
 def parse_sweep(arguments: Sequence[str]) -> dict[str, list[float]]:
+    """Turn arguments of the form NAME=V1,V2,… into the values for each name."""
     sweep = {}
     for argument in arguments:
         name, _, listed = (part.strip() for part in argument.partition("="))
@@ -30,7 +32,7 @@ def parse_sweep(arguments: Sequence[str]) -> dict[str, list[float]]:
 
 
 def policy_files(sweep: Sweep, seeds: Sequence[int]) -> list[str]:
-    """In the order of the trainer's members."""
+    """Return the policies' file names, in the order of the trainer's members."""
     count = math.prod(map(len, sweep.values()))
     return [
         f"policies/combination{n}-seed{seed}.json" for n in range(1, count + 1) for seed in seeds
@@ -40,19 +42,19 @@ def policy_files(sweep: Sweep, seeds: Sequence[int]) -> list[str]:
 def report_sweep(
     trainer: SweepTrainer, sweep: Sweep, end: checkpoints.Checkpoint, folder: OutputFolder
 ) -> None:
+    """Write a sweep's policies, table and report, and print the table."""
     out, state, files = folder.work, end.state, policy_files(sweep, trainer.settings.seed_values)
     policies = [policy for group in trainer.policies(state).values() for policy in group]
     for file, policy in zip(files, policies, strict=True):
         save_policy(out / file, trainer.case, policy)
     results = pd.DataFrame(trainer.results(state)).assign(policy=files)
     text = results.to_csv(index=False, lineterminator="\n")
-    write_file(out / "sweep.csv", text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+    write_file(out / "sweep.csv", encode_csv(text))
     warnings = [*trainer.verdicts(state), *trainer.warnings(state)]
     page = sweep_report(trainer.case.name, results, end.history.table(), sweep, warnings)
     write_file(out / "report.html", page)
     folder.finish()
     console.show_table(sweep_table(results, list(sweep)))
-    console.notes(
-        [f"{len(warnings)} on single trainings are in the report"] * bool(warnings), "warnings"
-    )
+    if warnings:
+        console.say(f"warning: the report has {len(warnings)} warning(s) on individual trainings")
     console.say(f"the report is in {folder.path / 'report.html'}")

@@ -1,4 +1,4 @@
-"""A fitted model against its logs: the report of `calibrate`."""
+"""The report of `calibrate`, which compares a fitted model with its logs."""
 
 from jaxrl_mpc.calibration.result import Calibration, LogFit
 from jaxrl_mpc.process.case import Case
@@ -13,12 +13,13 @@ _PENS = {
 
 
 def estimates_table(fit: Calibration) -> page.Rows:
+    """Return a row for each parameter, with its start, fitted value and confidence interval."""
     rows = [["parameter", "start", "fitted", f"{100 * fit.confidence:g} % interval", "remark"]]
     for estimate in fit.estimates:
         interval = estimate.interval and "{:.5g} to {:.5g}".format(*estimate.interval)
         remarks = ["on a bound"] if estimate.at_bound else []
         if estimate.trades_with:
-            remarks.append(f"trades with {', '.join(estimate.trades_with[:3])}")
+            remarks.append(f"confounded with {', '.join(estimate.trades_with[:3])}")
             remarks += ["..."] * (len(estimate.trades_with) > 3)
         numbers = f"{estimate.start:.5g}", f"{estimate.value:.5g}"
         rows.append([estimate.name, *numbers, interval or "not identified", ", ".join(remarks)])
@@ -26,7 +27,7 @@ def estimates_table(fit: Calibration) -> page.Rows:
 
 
 def fit_table(fit: Calibration) -> page.Rows:
-    """Each output's RMSE in each log, before and after the fit."""
+    """Return each output's RMSE in each log, before and after the fit."""
 
     def cell(log: LogFit, output: str) -> str:
         errors = log.rmse_before[output], log.rmse[output]
@@ -50,13 +51,14 @@ def calibration_report(case: Case, fit: Calibration) -> str:
         page.warning_list(fit.notes),
         page.section(
             "Parameters",
-            "A parameter is not identified if the logs cannot tell its values apart.",
+            "A parameter is not identified if the logs fit about equally well for very different "
+            "values of it.",
             page.table(estimates_table(fit)),
         ),
         page.section(
             "Errors",
-            f"RMSE on means over {fit.mean_over:g} s, before and after the fit. A held-out log was "
-            "predicted but not fitted.",
+            f"The root mean square error of the outputs, averaged over {fit.mean_over:g} s, before "
+            "and after the fit. A held-out log was predicted, but not used in the fit.",
             page.table(fit_table(fit)),
         ),
         *(
@@ -65,7 +67,7 @@ def calibration_report(case: Case, fit: Calibration) -> str:
         ),
         page.section(
             "Noise levels for the EKF",
-            "Standard deviations; for process noise, per sample.",
+            "The levels are standard deviations. Process noise is given per sample.",
             page.table([["signal", "noise", "level"], *levels]),
         ),
     )

@@ -17,7 +17,7 @@ PALETTE = (BLUE, ORANGE, "#cc79a7", "#56b4e9", RED, "#7b5ea7", "#8a6d1b")
 WIDTH, HEIGHT = 4.0, 2.35  # inches
 
 _MOST_POINTS = 1200
-_BROAD = 2.0  # Lines from this width go behind the others.
+_BROAD = 2.0  # Lines at least this wide are drawn behind the others.
 _STYLE: Any = {
     "svg.fonttype": "none",
     "svg.hashsalt": "jaxrl-mpc",
@@ -42,7 +42,7 @@ class Pen:
 
 
 def time_axis(seconds: Float[ArrayLike, " points"]) -> tuple[np.ndarray, str]:
-    """Times since the first, in a unit that keeps them short, and the axis's label."""
+    """Return the times since the first one, in a convenient unit, and the axis's label."""
     since = np.asarray(seconds, float) - np.nanmin(np.asarray(seconds, float))
     units = {"days": 86400, "h": 3600, "min": 60}
     unit = next((name for name, size in units.items() if np.nanmax(since) >= 5 * size), "s")
@@ -50,7 +50,7 @@ def time_axis(seconds: Float[ArrayLike, " points"]) -> tuple[np.ndarray, str]:
 
 
 class Chart:
-    """Collects lines, and draws them once the page asks for it."""
+    """A chart that collects lines, and draws them when `svg` is called."""
 
     def __init__(self, title: str, x: ArrayLike, x_label: str, *, log: bool = False) -> None:
         self.title, self._x, self._x_label, self._log = title, np.asarray(x), x_label, log
@@ -65,24 +65,25 @@ class Chart:
         return self
 
     def dots(self, x: np.ndarray, values: np.ndarray, pen: Pen) -> "Chart":
-        """Single points, at places of their own."""
+        """Add single points, which have their own x values."""
         self._dots.append((x, values, pen))
         return self
 
     def band(self, runs: Float[ArrayLike, "runs points"], pen: Pen) -> "Chart":
-        """The median of several runs, and their range. A run may have NaN where it has ended."""
+        """Add the median of several runs, and their range. A run is NaN after it has ended."""
         known = np.ma.masked_invalid(np.asarray(runs, float))
         if len(known) > 1:
             self._bands.append((known.min(0).filled(np.nan), known.max(0).filled(np.nan), pen))
         return self.line(np.ma.filled(np.ma.median(known, axis=0), np.nan), pen)
 
     def level(self, value: float, pen: Pen) -> "Chart":
+        """Add a horizontal line."""
         if np.isfinite(value):
             self._levels.append((value, pen))
         return self
 
     def limits(self, lower: float, upper: float, pen: Pen) -> "Chart":
-        """Those of two limits that the lines come near; a far one would flatten the lines."""
+        """Add each limit that the lines come near. A distant limit would flatten the lines."""
         values = self._values()
         for limit in (lower, upper) if values.size else ():
             reach = max(0.5 * np.ptp(values), 1e-3 * abs(limit))
@@ -95,7 +96,7 @@ class Chart:
         return values[np.isfinite(values)]
 
     def svg(self) -> bytes:
-        # A user's matplotlibrc, which may ask for LaTeX or a dark theme, has no say here.
+        # A user's matplotlibrc, which may ask for LaTeX or a dark theme, is ignored.
         defaults = {k: v for k, v in matplotlib.rcParamsDefault.items() if k != "backend"}
         with matplotlib.rc_context(defaults | _STYLE):
             figure, content = Figure((WIDTH, HEIGHT)), io.BytesIO()
@@ -109,8 +110,8 @@ class Chart:
             axes.fill_between(x, low, high, color=pen.colour, alpha=0.18, linewidth=0)
         for values, pen in sorted(self._lines, key=lambda line: line[1].width < _BROAD):
             marker = "o" if len(values) <= 3 else ""
-            look = {"color": pen.colour, "linestyle": pen.style, "linewidth": pen.width}
-            axes.plot(*_thinned(self._x, values, "both"), marker=marker, markersize=3, **look)
+            style = {"color": pen.colour, "linestyle": pen.style, "linewidth": pen.width}
+            axes.plot(*_thinned(self._x, values, "both"), marker=marker, markersize=3, **style)
         for x, values, pen in self._dots:
             axes.plot(*_thinned(x, values, "both"), ".", color=pen.colour, markersize=4)
         for value, pen in self._levels:
@@ -138,7 +139,7 @@ class Chart:
 def _thinned(
     x: np.ndarray, y: np.ndarray, keep: Literal["low", "high", "both"]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Few enough points for a small file, with no peak lost."""
+    """Reduce a long line to the extremes of short intervals, which keeps its peaks."""
     if len(x) <= _MOST_POINTS:
         return x, y
     starts = np.linspace(0, len(x), _MOST_POINTS // 2, endpoint=False).astype(int)

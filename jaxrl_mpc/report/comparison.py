@@ -1,4 +1,4 @@
-"""Controllers side by side: the report of `run` and `evaluate`."""
+"""The report of `run` and `evaluate`, which compares controllers."""
 
 import itertools
 import json
@@ -34,35 +34,35 @@ _PENS = {
 def comparison_table(
     controllers: Mapping[str, Mapping[str, Any]], *, brief: bool = False
 ) -> page.Rows:
-    """From `Comparison.summary()`. A `brief` one fits 80 columns.
+    """Return a row for each controller in `Comparison.summary()`. A `brief` table fits 80 columns.
 
     Soft limits get columns only if one was broken. A controller that shut the plant down has no
     profit.
     """
     nominal = controllers["nominal"]["profit"]
-    soft = any(figures["max_limit_violation"] > 0 for figures in controllers.values())
+    any_violation = any(figures["max_limit_violation"] > 0 for figures in controllers.values())
 
     def shown(value: float | None, style: str, otherwise: str = "-") -> str:
         return otherwise if value is None else format(value, style)
 
     def cells(name: str, figures: Mapping[str, Any]) -> dict[str, str]:
-        found = {"controller": name, "profit": shown(figures["profit"], "#.7g", "shutdown")}
+        row = {"controller": name, "profit": shown(figures["profit"], "#.7g", "shutdown")}
         gain = None if None in (figures["profit"], nominal) else figures["profit"] - nominal
         limit, worst = next(iter(figures["limits"].items()), ("-", {}))
-        found["vs nominal"] = shown(gain, "+.4g")
-        if soft and not brief:
-            found["credited"] = shown(figures["credited_profit"], "#.7g")
+        row["vs nominal"] = shown(gain, "+.4g")
+        if any_violation and not brief:
+            row["credited"] = shown(figures["credited_profit"], "#.7g")
         if "oracle" in controllers:
-            found["gap closed"] = shown(figures["gap_closed"], ".3f")
-        if soft:
+            row["gap closed"] = shown(figures["gap_closed"], ".3f")
+        if any_violation:
             size = worst.get("violation", figures["max_limit_violation"])
-            found |= {"violation": f"{size:.2g} {worst.get('unit', '')}".strip(), "of": limit}
+            row |= {"violation": f"{size:.2g} {worst.get('unit', '')}".strip(), "of": limit}
         if brief:
-            return found
-        if soft:
-            found["samples"] = str(worst.get("samples", 0))
-        found["input violation"] = f"{figures['max_input_violation']:.2g}"
-        return found | {"failed solves": f"{figures['failed_solves']}/{figures['solves']}"}
+            return row
+        if any_violation:
+            row["samples"] = str(worst.get("samples", 0))
+        row["input violation"] = f"{figures['max_input_violation']:.2g}"
+        return row | {"failed solves": f"{figures['failed_solves']}/{figures['solves']}"}
 
     rows = [cells(name, figures) for name, figures in controllers.items()]
     return [list(rows[0]), *(list(row.values()) for row in rows)]
@@ -74,31 +74,39 @@ def comparison_report(
     summary: Mapping[str, Any],
     training: tuple[pd.DataFrame, Mapping[str, LearningCurve]] | None,
 ) -> str:
-    """`summary` is the content of `summary.json`, and `training` starts with `episodes.csv`."""
+    """Return the report as HTML.
+
+    `summary` is the content of `summary.json`. After a training, `training` holds the table of
+    `episodes.csv` and each controller's learning curve.
+    """
     pens, seeds, scenario = _pens(comparison.evaluations), comparison.seeds, summary["scenario"]
     source = f"the disturbances of {scenario['log']}" if scenario["log"] else "the case's scenario"
     plant = f"on the simulated plant, under {source}, with the same noise"
     profit = "the plant's true profit per sample"
     if "oracle" not in pens:
-        plant, profit = "on the environment, with the same seed", "per sample, as measured"
-    noise = f"Seed {seeds[0]}."
+        plant, profit = "on the environment, with the same seed", "the measured profit per sample"
+    noise = f"The seed is {seeds[0]}."
     if len(seeds) > 1:
-        noise = f"Medians over {len(seeds)} seeds; violations are maxima, and counts are sums."
-    roles = "; ".join(f"{name}: {role}" for name, role in _roles(summary).items() if name in pens)
+        noise = (
+            f"Over the {len(seeds)} seeds, profits are medians, violations are maxima, and counts "
+            "are sums."
+        )
+    roles = "; ".join(f"{name} is {role}" for name, role in _roles(summary).items() if name in pens)
     return page.page(
         f"{case.name}: controllers compared",
         *([page.paragraph(" ".join(summary["verdict"]))] if "verdict" in summary else []),
         page.paragraph(
-            f"{scenario['steps']} samples of {case.sample_time:g} s {plant} for every controller. "
-            + noise
+            f"Each controller ran for {scenario['steps']} samples of {case.sample_time:g} s "
+            f"{plant}. {noise}"
         ),
         page.table(comparison_table(summary["controllers"])),
         page.paragraph(
-            f"Profit is {profit}. Credited profit is that less a price on violations. "
-            "The violation is that of the worst limit, with the samples for which it was plain. "
-            + "By credited profit, gap closed is 0 for nominal and 1 for oracle. "
+            f"Profit is {profit}. Credited profit subtracts a penalty for violations. The table "
+            "shows the worst limit's violation, and the number of samples in which that limit was "
+            "clearly broken. "
+            + "Gap closed scales the credited profit so that nominal has 0 and oracle has 1. "
             * ("oracle" in pens)
-            + f"{roles}."
+            + f"Among the controllers, {roles}."
         ),
         page.warning_list(summary["warnings"]),
         *closed_loop_sections(case, comparison, pens),
@@ -114,14 +122,14 @@ def comparison_report(
 
 
 def _roles(summary: Mapping[str, Any]) -> dict[str, str]:
-    """The learned controllers are described only where their training is known."""
-    roles = {"nominal": "economic MPC on the starting model"}
+    """Describe each controller. A learned one is described only if its settings are known."""
+    roles = {"nominal": "an economic MPC on the starting model"}
     if settings := summary.get("settings"):
         rule = "paper" if settings["preset"] == "paper" else settings["rule"]
         rule = "q-learning" if "output-residuals" in settings["without"] else rule
         how = _TUNED_BY["td-errors" if "td-errors" in settings["without"] else rule]
-        roles |= {"rlmpc": f"economic MPC, {how}", "rto-rlmpc": "the same with an RTO above it"}
-    return roles | {"oracle": "given the plant's true equations and state"}
+        roles |= {"rlmpc": f"an economic MPC, {how}", "rto-rlmpc": "the same with an RTO above it"}
+    return roles | {"oracle": "a controller that knows the plant's true equations and state"}
 
 
 def _pens(names: Iterable[str]) -> dict[str, Pen]:

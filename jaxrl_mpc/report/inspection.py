@@ -1,4 +1,4 @@
-"""How a file became a log: the tables and the report of `inspect`."""
+"""The tables and the report of `inspect`, which show how a file was read as a log."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ _PENS = {
 
 
 def overview(inspection: Inspection) -> str:
-    """The number of rows and the time that they span."""
+    """Describe the number of rows and the time that they span."""
     log = inspection.log
     text = f"{len(log)} row{'s' * (len(log) > 1)} over {_duration(log.time[-1] - log.time[0])}"
     if len(log) > 1:
@@ -31,7 +31,7 @@ def overview(inspection: Inspection) -> str:
 
 
 def columns_table(case: Case, inspection: Inspection, settings: LogSettings) -> page.Rows:
-    """Which column became which signal, and how its unit was converted."""
+    """Return a table of which column became which signal, and how its unit was converted."""
     rows = [["signal", "column", "unit", "time column", "quality column"]]
     for signal in _series(case, inspection):
         table = inspection.tables.get(signal.name)
@@ -48,7 +48,7 @@ def columns_table(case: Case, inspection: Inspection, settings: LogSettings) -> 
 
 
 def values_table(case: Case, inspection: Inspection) -> page.Rows:
-    """How many values each signal has, and their range in the case's unit."""
+    """Return a table of how many values each signal has, and their range in the case's unit."""
     rows = [["signal", "kept", "empty", "filled in", "lowest", "highest", "left out"]]
     for signal, values in _series(case, inspection).items():
         if table := inspection.tables.get(signal.name):
@@ -63,7 +63,7 @@ def values_table(case: Case, inspection: Inspection) -> page.Rows:
 
 
 def sparklines(case: Case, inspection: Inspection, levels: str = BLOCKS) -> page.Rows:
-    """Each signal over time as a line of text, from its lowest to its highest value."""
+    """Draw each signal over time as a line of text, scaled between its lowest and highest value."""
     time = inspection.log.time
     series = {s: x for s, x in _series(case, inspection).items() if not np.isnan(x).all()}
     width = max(78 - max([len("signal"), *(len(signal.name) for signal in series)]), 20)
@@ -74,7 +74,7 @@ def sparklines(case: Case, inspection: Inspection, levels: str = BLOCKS) -> page
         place, known = np.searchsorted(edges, at, side="right") - 1, ~np.isnan(values)
         counts = np.bincount(place[known], minlength=width)
         sums = np.bincount(place[known], values[known], width)
-        # Where no value falls, the one before stands for it.
+        # An interval without a value shows the previous value.
         before = np.append(values, np.nan)[np.searchsorted(place, range(width), side="right") - 1]
         means = np.where(counts > 0, sums / np.maximum(counts, 1), before)
         low, extent = np.nanmin(means), np.nanmax(means) - np.nanmin(means)
@@ -95,8 +95,9 @@ def inspection_report(case: Case, inspection: Inspection, settings: LogSettings)
         page.section("Columns", unused, page.table(columns_table(case, inspection, settings))),
         page.section(
             "Values",
-            "In the case's units. Inputs and disturbances are filled in from their nearest record. "
-            "A value that was left out and lies far off is drawn at the chart's edge.",
+            "All values are in the case's units. Missing inputs and disturbances are filled in "
+            "from a neighbouring record. A value that was left out is drawn at the chart's edge "
+            "if it lies far from the others.",
             page.table(values_table(case, inspection)),
             page.charts(charts, _PENS),
         ),
@@ -112,7 +113,7 @@ def _series(case: Case, inspection: Inspection) -> dict[Signal, np.ndarray]:
 
 
 def _filled(signal: Signal, values: np.ndarray, inspection: Inspection) -> np.ndarray:
-    """The rows in which the log has a value and the file has none."""
+    """Return a mask of the rows in which the log has a value and the file has none."""
     recorded = at_times(inspection.tables[signal.name], signal.name, inspection.log.time)
     return np.isnan(recorded) & ~np.isnan(values) & (not isinstance(signal, Output))
 
@@ -120,10 +121,10 @@ def _filled(signal: Signal, values: np.ndarray, inspection: Inspection) -> np.nd
 def _line(
     signal: Signal, values: np.ndarray, inspection: Inspection
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The times and values to draw, with NaN where the line breaks."""
+    """Return the times and values to draw, with NaN where the line breaks."""
     log = inspection.log
     rows = np.arange(len(log))
-    if isinstance(signal, Output):  # The rows of other tags must not break its line.
+    if isinstance(signal, Output):  # Rows that hold only other signals must not break the line.
         rows = np.searchsorted(log.time, inspection.tables[signal.name].time)
     gaps_so_far = np.cumsum(np.append(False, log.gaps))[rows]
     breaks = np.flatnonzero(np.diff(gaps_so_far)) + 1
@@ -135,11 +136,13 @@ def _chart(signal: Signal, values: np.ndarray, inspection: Inspection) -> Chart:
     log, (read, filled_in, left_out) = inspection.log, _PENS.values()
     axis, label = time_axis(log.time)
     time, line = _line(signal, values, inspection)
-    if not isinstance(signal, Output):  # It holds until the next row.
+    if not isinstance(signal, Output):  # An input or disturbance holds until the next row.
         time, line = time.repeat(2)[1:], line.repeat(2)[:-1]
     x, known = np.interp(time, log.time, axis), np.pad(~np.isnan(line), 1)
-    alone, filled = known[1:-1] & ~known[:-2] & ~known[2:], _filled(signal, values, inspection)
-    chart = Chart(page.label(signal), x, label).line(line, read).dots(x[alone], line[alone], read)
+    isolated, filled = known[1:-1] & ~known[:-2] & ~known[2:], _filled(signal, values, inspection)
+    chart = (
+        Chart(page.label(signal), x, label).line(line, read).dots(x[isolated], line[isolated], read)
+    )
     chart.dots(axis[filled], values[filled], filled_in)
     low, high = -1e100, 1e100
     if known.any():
@@ -169,5 +172,5 @@ def _duration(seconds: float) -> str:
 
 
 def _printable(text: str) -> str:
-    """A heading must not steer the terminal."""
+    """Replace control characters, so that a heading cannot send commands to the terminal."""
     return "".join(character if character.isprintable() else "?" for character in text)

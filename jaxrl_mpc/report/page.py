@@ -1,4 +1,4 @@
-"""The parts of a page. Each takes plain text and returns HTML."""
+"""The parts of an HTML page. These functions escape the plain text that they are given."""
 
 import base64
 from collections.abc import Iterable, Mapping, Sequence
@@ -49,7 +49,7 @@ def page(title: str, *parts: str) -> str:
 
 
 def label(signal: Signal) -> str:
-    """Plain text."""
+    """Return a signal's name and unit as plain text."""
     return f"{signal.name} ({signal.unit})" if signal.unit else signal.name
 
 
@@ -58,12 +58,13 @@ def paragraph(text: str) -> str:
 
 
 def section(heading: str, explanation: str, *parts: str) -> str:
-    """Nothing at all, if its parts are empty."""
+    """Return a section with a heading, or an empty string if all its parts are empty."""
     head = f"<h2>{escape(heading)}</h2>", explanation and paragraph(explanation)
     return "\n".join([*head, *parts]) if any(parts) else ""
 
 
 def folded(summary: str, content: str) -> str:
+    """Return content that stays collapsed until the reader clicks on `summary`."""
     return f"<details><summary>{escape(summary)}</summary>\n{content}</details>"
 
 
@@ -73,6 +74,7 @@ def warning_list(messages: Iterable[str]) -> str:
 
 
 def table(rows: Rows) -> str:
+    """Return a table. In a long one, all but the first rows start collapsed."""
     header, *body = rows
 
     def html(lines: Rows) -> str:
@@ -93,7 +95,7 @@ def table(rows: Rows) -> str:
 
 
 def charts(items: Sequence[Chart], legend: Mapping[str, Pen] | None = None) -> str:
-    """A grid of charts under one legend. Of many, only the first are in view at the start."""
+    """Return a grid of charts under one legend. If there are many, most start collapsed."""
     if not items:
         return ""
     keys = "".join(

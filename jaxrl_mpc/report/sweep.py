@@ -1,4 +1,4 @@
-"""The table and the page of a sweep."""
+"""The table and the report of a sweep."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,16 +10,16 @@ from jaxrl_mpc.report.charts import BLUE, GREY, PALETTE, Chart, Pen
 from jaxrl_mpc.report.page import Rows, charts, page, section, table, warning_list
 
 _REWARD = (
-    "A reward is the measured profit per sample in a validation, less the price of its violations. "
-    "The gain is over the untrained policy on the same plant."
+    "The reward is the measured profit per sample in a validation run, minus a penalty for "
+    "violations. The gain is how much it exceeds the untrained policy's reward on the same plant."
 )
 
 
 def sweep_table(results: pd.DataFrame, names: Sequence[str]) -> Rows:
-    """A row for each combination, with the median over its seeds. The best gain comes first."""
+    """Return a row for each combination, with its figures over the seeds, the best gain first."""
     header = [*names, "reward", "gain", "least gain", "episodes", "violation", "failed solves"]
     groups: Any = results.groupby(list(names), sort=False)
-    found = groups.agg(
+    figures = groups.agg(
         reward=("learned_reward", "median"),
         gain=("gain", "median"),
         least=("gain", "min"),
@@ -27,7 +27,7 @@ def sweep_table(results: pd.DataFrame, names: Sequence[str]) -> Rows:
         violation=("max_limit_violation", "max"),
         failed=("failed_solves", "sum"),
     )
-    rows = found.sort_values("gain", ascending=False, kind="stable").reset_index().to_numpy()
+    rows = figures.sort_values("gain", ascending=False, kind="stable").reset_index().to_numpy()
     return [header, *([f"{value:.6g}" for value in row] for row in rows)]
 
 
@@ -55,6 +55,10 @@ def sweep_report(
         f"Sweep of {case_name}",
         warning_list(warnings),
         section("Combinations", _REWARD, table(sweep_table(results, list(sweep)))),
-        section("Gain", "A dot for each training, and the line of their medians.", charts(by_name)),
-        section("Learning", "Medians over the seeds. The best are named.", charts([curves], pens)),
+        section("Gain", "Each dot is a training. The line joins the medians.", charts(by_name)),
+        section(
+            "Learning",
+            "Lines are medians over the seeds. The legend names the best combinations.",
+            charts([curves], pens),
+        ),
     )

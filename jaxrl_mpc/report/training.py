@@ -19,7 +19,10 @@ _MOST_MODEL_CHARTS = 60
 
 
 class _Curves:
-    """The history's columns by controller: a row for each seed, and NaN once it has settled."""
+    """The columns of the history, for each controller as an array of seeds by episodes.
+
+    A seed has NaN in the episodes after its training stopped.
+    """
 
     def __init__(self, history: pd.DataFrame) -> None:
         self._tables: dict[str, Any] = {
@@ -35,7 +38,7 @@ class _Curves:
         }
 
     def held(self, column: str) -> dict[str, np.ndarray]:
-        """A parameter keeps its value after its learner has settled."""
+        """Like `of`, but a seed keeps its last value after its training has stopped."""
         return {n: pd.DataFrame(x).ffill(axis=1).to_numpy() for n, x in self.of(column).items()}
 
 
@@ -49,7 +52,7 @@ def training_sections(
     curves, totals = _Curves(history), summary["training"]
     legend = {name: pens[name] for name in curves.of("profit")}
     titles = {
-        "profit": "profit per sample, exploring",
+        "profit": "profit per sample, with exploration",
         "td_mean": "TD error, mean",
         "td_spread": "TD error, standard deviation",
     }
@@ -66,9 +69,9 @@ def training_sections(
             charts[-1].band(runs, pens[name])
     explanation = (
         f"All learners together took {totals['solves']:,} solves, of which "
-        f"{totals['failed_solves']:,} failed and {totals['cold_retries']:,} were retried cold. The "
-        f"largest input violation was {totals['max_input_violation']:.2g}. Each episode has its "
-        "own disturbances, so its profit varies whatever is learned."
+        f"{totals['failed_solves']:,} failed and {totals['cold_retries']:,} were repeated from a "
+        f"cold start. The largest input violation was {totals['max_input_violation']:.2g}. Each "
+        "episode has different disturbances, so the profit varies even without learning."
     )
     return [
         _learning_section(case, learning, summary["learning"], legend),
@@ -82,7 +85,7 @@ def _learning_line(case: Case, name: str, figures: Mapping[str, Any]) -> str:
     gain, samples = figures["gain_per_sample"], figures["payback_samples"]
     parts = [f"{name} took {figures['episodes']} episodes"]
     if gain is not None:
-        parts.append(f"earns {gain:.3g} per sample more than untrained in validation")
+        parts.append(f"earns {gain:.3g} per sample more than the untrained policy in validation")
         parts.append(f"pays back within {samples:.0f} samples" if samples else "never pays back")
     limits = case.truth.soft_limits
     units = {name: signal.unit for name, signal in zip(limits.names, limits.signals, strict=True)}
@@ -90,7 +93,7 @@ def _learning_line(case: Case, name: str, figures: Mapping[str, Any]) -> str:
         if broken["samples"]:
             size = f"{broken['violation']:.3g} {units[limit]}".strip()
             parts.append(f"broke the {limit} limit by up to {size} for {broken['samples']} samples")
-    return ", ".join(parts)
+    return ", ".join(parts) + "."
 
 
 def _learning_section(
@@ -100,26 +103,29 @@ def _learning_section(
     pens: Mapping[str, Pen],
 ) -> str:
     episodes = np.arange(next(iter(curves.values())).reward.shape[1])
-    reward = Chart("reward per sample without exploration, over the start's", episodes, "episode")
-    total = Chart("cumulative gain against not learning", episodes, "episode")
+    reward = Chart(
+        "validation reward per sample, minus the untrained policy's", episodes, "episode"
+    )
+    total = Chart("cumulative gain from learning", episodes, "episode")
     for name, curve in curves.items():
         reward.band(curve.reward, pens[name])
         total.band(curve.cumulative_gain, pens[name])
     return page.section(
         "Learning curve",
-        "Reward is the measured profit less the price of measured violations. After each episode "
-        "the policy is validated, always on the same disturbances and noise. Not learning means "
-        "running the tuned but untrained policy through the same episodes.",
+        "The reward is the measured profit minus a penalty for measured violations. After each "
+        "episode the policy is validated without exploration, always on the same disturbances and "
+        "noise. The cumulative gain compares the training episodes with the same episodes under "
+        "the tuned but untrained policy.",
         page.charts([reward.level(0.0, _TRUTH), total.level(0.0, _TRUTH)], pens),
         *(
-            page.paragraph(_learning_line(case, name, of_controller))
-            for name, of_controller in figures.items()
+            page.paragraph(_learning_line(case, name, controller_figures))
+            for name, controller_figures in figures.items()
         ),
     )
 
 
 def true_parameters(case: Case) -> dict[str, float]:
-    """The plant's value for each column of the history that has one."""
+    """Return the plant's true value for each model parameter in the history that has one."""
     assert case.plant is not None
     known, plant = case.model_parameters, case.plant
     same_equations = not (plant.dynamics or plant.step or plant.measure)
@@ -148,7 +154,8 @@ def _model_section(
         rows.append([title, f"{starts[column]:.4g}", *ends, true])
     return page.section(
         "Model parameters",
-        "Where the model's equations differ from the plant's, the best values are not the plant's.",
+        "If the model's equations differ from the plant's, the best parameters for control need "
+        "not be the plant's true ones.",
         page.charts(charts[:_MOST_MODEL_CHARTS], {**pens, **({"plant": _TRUTH} if truths else {})}),
         page.table([["parameter", "start", *pens, "plant"], *rows]),
     )
@@ -171,7 +178,7 @@ def _tuning_section(columns: list[str], curves: _Curves, pens: Mapping[str, Pen]
                 charts[-1].line(values, pen)
     return page.section(
         "Cost parameters and modifiers",
-        "A line for each entry; of a weight matrix, the diagonal. Those that stay zero are left "
-        "out, and episodes.csv names them all.",
+        "Each line is one entry of a parameter group, or one diagonal entry of a weight matrix. "
+        "Entries that stay zero are left out here, but episodes.csv has them all.",
         page.charts(charts, pens),
     )

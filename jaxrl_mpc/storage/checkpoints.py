@@ -1,4 +1,4 @@
-"""All that training needs to go on, in one file that loads without running code."""
+"""Checkpoints: the state of a training in one file, which loads without running code."""
 
 import io
 import json
@@ -29,18 +29,18 @@ _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, 
 
 
 class Checkpoint(NamedTuple):
-    """`state` is a pytree of NumPy arrays, and `history` the episodes that led to it."""
+    """A training's `state`, as a pytree of NumPy arrays, and the `history` of its episodes."""
 
     state: Any
     history: History
 
 
 class DamagedCheckpoint(ValueError):
-    """The file is not as it was written."""
+    """The file has changed since it was written, or is incomplete."""
 
 
 def encode(checkpoint: Checkpoint) -> bytes:
-    """A zip archive, whose checksums cover every member."""
+    """Return the checkpoint as a zip archive, which has a checksum for every member."""
     leaves, content = named_leaves(checkpoint.state), io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
         header = document("checkpoint", FORMAT_VERSION, {"arrays": list(leaves)})
@@ -56,10 +56,11 @@ def encode(checkpoint: Checkpoint) -> bytes:
 def decode(
     source: str | Path, content: bytes, like: Any, samples: int = 1, older_rule: bool = False
 ) -> Checkpoint:
-    """The inverse of `encode`, for a state with the structure, shapes and types of `like`.
+    """Read what `encode` wrote, for a state with the structure, shapes and types of `like`.
 
-    An older version needs `like` to be the run's start, and the `samples` in an episode. If it was
-    written by an `older_rule`, today's goes on from the policy alone.
+    For an older format version, `like` must be the run's untrained state, and `samples` the number
+    of samples in an episode. `older_rule` says that a rule which no longer exists wrote the
+    checkpoint. The rule's memory is then dropped, and training continues from the policy alone.
     """
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -67,8 +68,8 @@ def decode(
         header, history = members["checkpoint.json"], History(members["episodes.csv"].decode())
     except (*_ZIP_ERRORS, KeyError):
         raise DamagedCheckpoint(f"{source} is damaged") from None
-    stated = parse_document(source, header, "checkpoint", FORMAT_VERSION)
-    names = stated.get("arrays", ())
+    metadata = parse_document(source, header, "checkpoint", FORMAT_VERSION)
+    names = metadata.get("arrays", ())
     try:
         leaves = {
             name: np.load(io.BytesIO(members[f"{index}.npy"]), allow_pickle=False)
@@ -77,7 +78,7 @@ def decode(
     except (KeyError, ValueError, EOFError):
         raise DamagedCheckpoint(f"{source} is damaged") from None
     try:
-        if (version := stated["format_version"]) < 4:
+        if (version := metadata["format_version"]) < 4:
             leaves = _migrated(version, leaves, named_leaves(like), samples, older_rule)
         state = with_leaves(like, leaves)
         for name, leaf in named_leaves(like).items():
@@ -105,10 +106,10 @@ def _migrated(
 
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
-    """Write the latest checkpoint and `episodes.csv`. The one before stays as a spare."""
+    """Write the latest checkpoint and `episodes.csv`, and keep the previous one as a backup."""
     latest, previous = (folder / name for name in FILES)
     content = encode(checkpoint)
-    if latest.exists() and _is_whole(latest):
+    if latest.exists() and _is_intact(latest):
         move(latest, previous)
     write_file(latest, content)
     keep_access(previous, latest)
@@ -118,7 +119,7 @@ def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
 def save_episodes(folder: Path, history: History) -> bool:
     """Write `episodes.csv`, or return False if it is locked, as by Excel on Windows.
 
-    That is no reason to stop a run, because the checkpoint holds the same table.
+    A locked file need not stop the run, because the checkpoint holds the same table.
     """
     try:
         write_file(folder / "episodes.csv", history.file_content())
@@ -127,7 +128,7 @@ def save_episodes(folder: Path, history: History) -> bool:
     return True
 
 
-def _is_whole(path: Path) -> bool:
+def _is_intact(path: Path) -> bool:
     try:
         with zipfile.ZipFile(path) as archive:
             return archive.testzip() is None
@@ -138,7 +139,10 @@ def _is_whole(path: Path) -> bool:
 def load_checkpoint(
     folder: Path, like: Any, settings: TrainingSettings
 ) -> tuple[Checkpoint, list[str]]:
-    """The last whole checkpoint, else the start `like`, and a note on each damaged one."""
+    """Return the latest intact checkpoint, and a note on each damaged one.
+
+    If there is no intact checkpoint, the result is the untrained state `like` with no history.
+    """
     notes, samples = [], settings.steps * settings.parallel_episodes
     for path in (folder / name for name in FILES):
         if path.exists():
@@ -147,5 +151,5 @@ def load_checkpoint(
                     path, path.read_bytes(), like, samples, had_older_rule(settings)
                 ), notes
             except DamagedCheckpoint as error:
-                notes.append(f"{error}, so training goes on from an earlier point")
+                notes.append(f"{error}, so training continues from an earlier point")
     return Checkpoint(like, History()), notes

@@ -1,4 +1,4 @@
-"""JSON documents that say what they are."""
+"""JSON documents that state their kind and format version."""
 
 import json
 import math
@@ -7,7 +7,7 @@ from typing import Any
 
 
 def plain(value: Any) -> Any:
-    """`value` in the types of strict JSON, with null for a number that is not finite."""
+    """Convert `value` to the types of strict JSON. A number that is not finite becomes null."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
@@ -18,11 +18,15 @@ def plain(value: Any) -> Any:
 
 
 def document(kind: str, version: int, content: dict[str, Any]) -> dict[str, Any]:
+    """Return `content` as plain JSON data, with its kind and format version in front."""
     return {"format": f"jaxrl-mpc {kind}", "format_version": version} | plain(content)
 
 
 def to_json(value: Any, levels: int = 6, indent: str = "") -> str:
-    """JSON with a line for each key down to `levels`, and lists of plain values on one line."""
+    """Format JSON with one key per line, down to a depth of `levels`.
+
+    A list of plain values stays on one line.
+    """
     inner = indent + "  "
     if levels and isinstance(value, dict) and value:
         entries = (f"{json.dumps(k)}: {to_json(v, levels - 1, inner)}" for k, v in value.items())
@@ -33,21 +37,21 @@ def to_json(value: Any, levels: int = 6, indent: str = "") -> str:
 
 
 def parse_document(source: str | Path, content: bytes, kind: str, version: int) -> dict[str, Any]:
-    """The inverse of `document`. It takes every version up to `version`."""
+    """Parse a document of this kind, in any format version up to `version`."""
     try:
-        found = json.loads(content)
+        parsed = json.loads(content)
     except (ValueError, RecursionError):
         raise ValueError(
-            f"{source}: the file is damaged, or is no {kind}: it is not complete JSON"
+            f"{source}: the file is damaged, or is not a {kind}: it is not valid JSON"
         ) from None
-    if not isinstance(found, dict) or found.get("format") != f"jaxrl-mpc {kind}":
+    if not isinstance(parsed, dict) or parsed.get("format") != f"jaxrl-mpc {kind}":
         raise ValueError(f"{source}: the file is not a jaxrl-mpc {kind}")
-    stated = found.get("format_version")
-    if isinstance(stated, int) and stated > version:
+    file_version = parsed.get("format_version")
+    if isinstance(file_version, int) and file_version > version:
         raise ValueError(
-            f"{source}: the {kind} has format version {stated}, which is newer than the version "
-            f"{version} that this jaxrl-mpc reads; upgrade jaxrl-mpc"
+            f"{source}: the {kind} has format version {file_version}, which is newer than the "
+            f"version {version} that this jaxrl-mpc reads; upgrade jaxrl-mpc"
         )
-    if not isinstance(stated, int) or stated < 1:
+    if not isinstance(file_version, int) or file_version < 1:
         raise ValueError(f"{source}: the {kind} is damaged: it has no valid format version")
-    return found
+    return parsed

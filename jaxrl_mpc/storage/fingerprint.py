@@ -1,4 +1,8 @@
-"""What a case is, recorded closely enough to notice a change before resuming."""
+"""The record of a case in `run.json`, which shows whether the case was edited before a resume.
+
+The hash in `process/analysis/digest.py` cannot serve here. It changes with the version of JAX and
+with the last bit of any number, and it cannot say what was edited.
+"""
 
 import ast
 import hashlib
@@ -20,52 +24,53 @@ from jaxrl_mpc.storage.documents import plain
 
 _PROBES = 4
 _KINDS = ("states", "inputs", "disturbances", "outputs", "shared_limits")
-# The first format lacks these fields of a signal, so they are recorded only where they are used.
+# The first records lack these fields of a signal, so they are left out when at their defaults.
 _OPTIONAL = ("algebraic", "delay", "every", "measured", "drift", "max_move", "forecast")
 
 
 def fingerprint(case: Case, source: Path | None) -> dict[str, Any]:
-    """The case's description, its functions' values at fixed points, and a hash of its file.
+    """Record the case's settings, its functions' values at fixed points, and a hash of its file.
 
-    The values show a change in a module or in data that the file loads. The hash shows one that
-    the points miss.
+    The values reveal a change in a module or in data that the file loads. The hash reveals an edit
+    of the file that does not affect these points.
     """
     substeps = case.given_steps or PLAIN_STEPS
-    found: dict[str, Any] = {
+    record: dict[str, Any] = {
         "name": case.name,
         "sample_time": case.sample_time,
         "substeps": substeps,
     }
     if case.solver is not None:
-        found["solver"] = type(case.solver).__name__
+        record["solver"] = type(case.solver).__name__
     for kind in _KINDS:
-        found[kind] = {signal.name: _described(signal) for signal in getattr(case, kind)}
-    known = case.model_parameters
-    found["parameters"] = {
-        name: {"start": start, "lower": known.lower[name], "upper": known.upper[name]}
-        for name, start in known.start.items()
+        record[kind] = {signal.name: _signal_record(signal) for signal in getattr(case, kind)}
+    declared = case.model_parameters
+    record["parameters"] = {
+        name: {"start": start, "lower": declared.lower[name], "upper": declared.upper[name]}
+        for name, start in declared.start.items()
     }
-    found["plant"] = {"parameters": case.truth.model_parameters.start}
+    record["plant"] = {"parameters": case.truth.model_parameters.start}
     if case.plant and callable(case.plant.parameters):
-        found["plant"] |= {"drawn": true_values(case, jax.random.key(0))}
+        record["plant"] |= {"drawn": true_values(case, jax.random.key(0))}
     if case.process_noise is not None:
-        found["plant"] |= {"process_noise": jnp.asarray(case.process_noise(jax.random.key(0)))}
-    found["equations"] = {
-        "model": _probe(case),
-        "plant": _probe(case.truth),
-        "oracle": _probe(case.oracle),
+        record["plant"] |= {"process_noise": jnp.asarray(case.process_noise(jax.random.key(0)))}
+    record["equations"] = {
+        "model": _sampled_values(case),
+        "plant": _sampled_values(case.truth),
+        "oracle": _sampled_values(case.oracle),
     }
-    return plain(found | {"code": source and code_hash(source)})
+    return plain(record | {"code": source and code_hash(source)})
 
 
-def _described(signal: Any) -> dict[str, Any]:
+def _signal_record(signal: Any) -> dict[str, Any]:
     names = ("lower",) if isinstance(signal, SharedLimit) else _OPTIONAL
     optional = [field for field in fields(signal) if field.name in names]
     unused = {field.name for field in optional if getattr(signal, field.name) == field.default}
     return {name: value for name, value in asdict(signal).items() if name not in unused}
 
 
-def _probe(case: Case) -> dict[str, Any]:
+def _sampled_values(case: Case) -> dict[str, Any]:
+    """Evaluate the case's functions at a few fixed points near its start."""
     generator = np.random.default_rng(0)
 
     def near(start: np.ndarray) -> np.ndarray:
@@ -82,22 +87,22 @@ def _probe(case: Case) -> dict[str, Any]:
 
 
 def code_hash(source: Path) -> str:
-    """Blind to comments and layout."""
+    """Hash a Python file, ignoring its comments and layout."""
     return hashlib.sha256(ast.unparse(ast.parse(source.read_bytes())).encode()).hexdigest()
 
 
 def differences(old: Any, new: Any, place: str = "") -> Iterator[str]:
-    """Where two JSON values differ by more than another machine's rounding would explain."""
+    """Describe each place where two JSON values differ by more than rounding errors."""
     if isinstance(old, dict) and isinstance(new, dict):
         for key in {**old, **new}:
             yield from differences(old.get(key), new.get(key), f"{place}.{key}" if place else key)
-    elif not _alike(old, new):
+    elif not _nearly_equal(old, new):
         was, now = ("not set" if value is None else str(value) for value in (old, new))
         short = max(len(was), len(now)) <= 40
         yield f"{place} was {was} and is now {now}" if short else f"{place} has changed"
 
 
-def _alike(old: Any, new: Any) -> bool:
+def _nearly_equal(old: Any, new: Any) -> bool:
     if old == new or not isinstance(old, float | list) or not isinstance(new, float | list):
         return old == new
     try:

@@ -1,4 +1,4 @@
-"""An output folder that one command at a time writes to, and that knows which files are its own."""
+"""The folder that a command writes its results to."""
 
 import contextlib
 import fnmatch
@@ -33,9 +33,12 @@ def library_versions() -> dict[str, str | None]:
 
 
 class OutputFolder:
-    """Its `run.json` names the command that fills it and the files which that command writes.
+    """A folder that one command at a time may write to.
 
-    Results that replace earlier ones grow in a folder inside it, until `finish` moves them up.
+    Its `run.json` names the command and lists the command's files, so that no other file is ever
+    replaced. When results replace earlier ones, they are written to a subfolder until `finish`
+    moves them into place. Call `begin`, `finish`, `abandon` and `remove_drafts` only inside
+    `locked()`.
     """
 
     def __init__(self, path: Path, command: str) -> None:
@@ -43,13 +46,13 @@ class OutputFolder:
 
     @property
     def work(self) -> Path:
-        """Where the command writes."""
+        """The folder to write to: the subfolder during a replacement, or else the folder itself."""
         return (
             self.path / _REPLACEMENT if (self.path / _REPLACEMENT / RECORD).exists() else self.path
         )
 
     def record(self, folder: Path | None = None) -> dict[str, Any] | None:
-        """What `begin` last stored, or None if it has not been called for this folder."""
+        """Return the content of `run.json`, or None if there is no such file."""
         file = (folder or self.work) / RECORD
         if not file.is_file():
             return None
@@ -64,11 +67,11 @@ class OutputFolder:
         return record
 
     def check(self, files: Sequence[str], *, overwrite: bool) -> None:
-        """Raise `ValueError` unless `begin` may go ahead. It changes nothing."""
+        """Raise `ValueError` if `begin` would refuse these files. This changes nothing."""
         nearest = next(path for path in (self.path, *self.path.absolute().parents) if path.exists())
         if not nearest.is_dir():
             raise ValueError(f"{nearest} is a file, not a folder: choose another --out")
-        if not self.path.exists() or all(_is_litter(entry) for entry in self.path.iterdir()):
+        if not self.path.exists() or all(_is_leftover(entry) for entry in self.path.iterdir()):
             return
         record = self.record()
         if not overwrite:
@@ -77,14 +80,14 @@ class OutputFolder:
                     f"{self.path} exists and is not empty: choose another --out, or give "
                     "--overwrite to write beside the files in it"
                 )
-            resume = "--resume to go on, " if self.command == "run" else ""
+            resume = "--resume to continue it, " if self.command == "run" else ""
             raise ValueError(
                 f"{self.path} exists and holds an earlier run: give {resume}--overwrite to replace "
                 "it, or another --out"
             )
-        ours = set(self._existing([*self._files(self.path), *self._files(self.work)]))
+        recorded = set(self._existing([*self._files(self.path), *self._files(self.work)]))
         for path in self._existing(files):
-            if path not in ours:
+            if path not in recorded:
                 raise ValueError(
                     f"{path} was not written by jaxrl-mpc: move it, or choose another --out"
                 )
@@ -97,20 +100,20 @@ class OutputFolder:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Create the folder and keep others out. The system frees the lock of a killed process."""
+        """Create the folder and lock it. The system releases the lock if the process is killed."""
         self.path.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(self.path / _LOCK)
         try:
             lock.acquire(timeout=0)
         except filelock.Timeout:
-            raise ValueError(f"{self.path} is in use by another run that is still going") from None
+            raise ValueError(f"{self.path} is in use by another run that has not ended") from None
         try:
             yield
         finally:
             lock.release()
 
     def begin(self, files: Sequence[str], details: dict[str, Any], *, overwrite: bool) -> None:
-        """Claim `files`. Hold the lock."""
+        """Write `run.json`, which claims `files` for this command."""
         self.check(files, overwrite=overwrite)
         self.abandon()
         work = self.path / _REPLACEMENT if self.record() else self.path
@@ -120,12 +123,12 @@ class OutputFolder:
         write_file(work / RECORD, to_json(record, levels=3) + "\n")
 
     def finish(self) -> None:
-        """Put whole results in the place of the earlier ones. Hold the lock."""
+        """Replace the earlier results, if there are any, with the finished ones."""
         if (work := self.work) == self.path:
             return
         new = [name for name in self._files(work) if (work / name).exists()]
         obsolete = self._existing([name for name in self._files(self.path) if name not in new])
-        # The checkpoints and the record go last, so that a run killed in between still resumes.
+        # The checkpoints and the record move last, so that a run killed in between still resumes.
         for name in [*new, RECORD]:
             for path in obsolete if name == RECORD else ():
                 path.unlink()
@@ -135,14 +138,14 @@ class OutputFolder:
         self.abandon()
 
     def abandon(self) -> None:
-        """Give up an unfinished replacement. Hold the lock."""
+        """Delete an unfinished replacement."""
         shutil.rmtree(self.path / _REPLACEMENT, ignore_errors=True)
 
     def _files(self, folder: Path) -> list[str]:
         return record["files"] if (record := self.record(folder)) else []
 
     def remove_drafts(self, files: Sequence[str]) -> None:
-        """Clear away what a killed process had half written. Hold the lock."""
+        """Delete the files that a killed process left half written."""
         for folder in {self.path, *((self.path / name).parent for name in files)}:
             for draft in folder.glob(DRAFTS):
                 draft.unlink()
@@ -151,7 +154,7 @@ class OutputFolder:
         return [self.path / name for name in files if os.path.lexists(self.path / name)]
 
 
-def _is_litter(path: Path) -> bool:
+def _is_leftover(path: Path) -> bool:
     return path.name == _LOCK or fnmatch.fnmatch(path.name, DRAFTS)
 
 

@@ -13,6 +13,11 @@ import pandas as pd
 from jaxrl_mpc.learning.records import EpisodeRecord
 
 
+def encode_csv(text: str) -> bytes:
+    """Encode a table as UTF-8, with the byte-order mark that Excel needs beyond ASCII."""
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
 @dataclass(frozen=True)
 class History:
     """A row for each controller, seed and episode, kept as the text of `episodes.csv`."""
@@ -20,6 +25,7 @@ class History:
     text: str = ""
 
     def extended(self, records: Sequence[EpisodeRecord]) -> "History":
+        """Return the history with a row added for each record."""
         rows = [record.row() for record in records]
         earlier = csv.DictReader(io.StringIO(self.text))
         columns = list(
@@ -27,7 +33,7 @@ class History:
         )
         added, text = io.StringIO(), self.text
         writer = csv.DictWriter(added, columns, lineterminator="\n")
-        if columns != list(earlier.fieldnames or ()):  # as when an older release began the run
+        if columns != list(earlier.fieldnames or ()):  # An older release may have begun the run.
             writer.writeheader()
             rows, text = [*earlier, *rows], ""
         writer.writerows(
@@ -37,17 +43,17 @@ class History:
         return History(text + added.getvalue())
 
     def file_content(self) -> bytes:
-        # Excel needs the byte-order mark to read anything beyond ASCII.
-        return self.text.encode("utf-8" if self.text.isascii() else "utf-8-sig")
+        return encode_csv(self.text)
 
     def table(self) -> pd.DataFrame:
         return pd.read_csv(io.StringIO(self.text))
 
     def totals(self, controller: str | None = None) -> dict[str, Any]:
-        """Over all seeds, and all controllers unless one is named.
+        """Sum up the training over all seeds, for one controller or for all of them.
 
-        `episodes` is how far the longest learner went. Each of the soft `limits` has its largest
-        violation, and the most samples for which one learner broke it.
+        `episodes` is the largest number of episodes of any learner. For each soft limit, `limits`
+        has the largest violation, and the largest number of samples for which one learner broke the
+        limit.
         """
         table = self.table()
         table = table if controller is None else table[table["controller"] == controller]

@@ -1,4 +1,7 @@
-"""Checkpoints and records of earlier format versions, in today's form."""
+"""Converting checkpoints and run records of earlier format versions to the current one.
+
+In each function, `old` holds the stored arrays, and `start` the untrained state of the same run.
+"""
 
 import re
 from collections.abc import Mapping
@@ -18,10 +21,10 @@ _SINCE_VERSION_4 = re.compile("/costs/|^progress/(violation_samples|began_outsid
 
 
 def from_version_1(old: Leaves, start: Leaves, samples: int) -> dict[str, np.ndarray]:
-    """`start` is the untrained state of the same run, whose episodes have so many `samples`.
+    """Convert a checkpoint of version 1, whose episodes had `samples` samples each.
 
-    The policies, the counts and the published rule carry on exactly. The default rule's sums were
-    over other parameters, so it gathers them anew from the stored policy.
+    The policies, the counts and the paper's rule continue exactly. The default rule's sums were
+    over other parameters, so that rule accumulates them again, starting from the stored policy.
     """
     new = dict(start)
     for name, leaf in old.items():
@@ -41,13 +44,13 @@ def from_version_1(old: Leaves, start: Leaves, samples: int) -> dict[str, np.nda
 
 
 def from_version_2(old: Leaves, start: Leaves) -> dict[str, np.ndarray]:
-    """`start` is the untrained state of the same run.
+    """Convert a checkpoint of version 2 to version 3.
 
-    The gains start at zero. The default rule's memory is now that of its identification, and its
-    Q-learning begins at the stored policy.
+    The modifiers' gains start at zero. The default rule's memory becomes the memory of its
+    identification, and its Q-learning starts from the stored policy.
     """
     new = {name: leaf for name, leaf in start.items() if _SINCE_VERSION_3.search(name)}
-    # The sums' first entries were the TD error's, which Q-learning has taken over.
+    # The first entries of the sums belonged to the TD error, which Q-learning now handles.
     errors = int(any(name.startswith(_MEMORY + "q_learning/") for name in start))
     for name, leaf in old.items():
         moved = _IDENTIFICATION + name.removeprefix(_MEMORY)
@@ -64,24 +67,26 @@ def from_version_2(old: Leaves, start: Leaves) -> dict[str, np.ndarray]:
 
 
 def from_version_3(old: Leaves, start: Leaves) -> dict[str, np.ndarray]:
-    """`start` is the untrained state of the same run.
+    """Convert a checkpoint of version 3 to version 4.
 
-    The durations of violations count from now on, and so does the learning of a case's own costs.
+    Version 3 did not count how long violations lasted, and did not learn a case's cost parameters,
+    so both start from their untrained values.
     """
     new = {name: leaf for name, leaf in start.items() if _SINCE_VERSION_4.search(name)}
     new |= {name: leaf for name, leaf in old.items() if "/episodes_on_bound/" not in name}
+    # Each seed keeps its own validation, so that new rewards are comparable with the stored ones.
     if (alone := "progress/validates_alone") in start:
-        new[alone] = np.ones_like(start[alone])  # Its rewards so far compare only with their like.
+        new[alone] = np.ones_like(start[alone])
     return new
 
 
 def without_memory(leaves: Leaves) -> dict[str, np.ndarray]:
-    """All but what the rule remembers."""
+    """Return all arrays except the rule's memory."""
     return {name: leaf for name, leaf in leaves.items() if not name.startswith(_MEMORY)}
 
 
 def had_older_rule(settings: TrainingSettings) -> bool:
-    """Whether these settings chose another rule before version 4, with a TD error of its own."""
+    """Return whether these settings chose a different update rule before format version 4."""
     ablated = {"same-disturbance", "residual-gradient", "output-residuals"} & set(settings.without)
     frozen = {"state_modifier", "output_modifier"} <= set(settings.frozen)
     is_default = (settings.preset, settings.rule) == ("default", "least-squares")
@@ -89,7 +94,7 @@ def had_older_rule(settings: TrainingSettings) -> bool:
 
 
 def todays_record(record: dict[str, Any]) -> dict[str, Any]:
-    """A run's record without the ingredient `true-limits`, which never had an effect."""
+    """Return a run's record without the ablation `true-limits`, which never had an effect."""
     settings = record.get("settings")
     if not isinstance(settings, dict) or not isinstance(settings.get("without"), list):
         return record
@@ -98,6 +103,6 @@ def todays_record(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def _cost_parameters(old: Leaves) -> int:
-    """The value's bias and schedule, and the diagonals of both weights."""
+    """Count the entries of the value's bias and schedule, and of both weights' diagonals."""
     schedule, weight = (old[f"{_POLICY}parameters/{g}"] for g in ("value_schedule", "move_weight"))
     return 1 + schedule.shape[-1] + 2 * weight.shape[-1]

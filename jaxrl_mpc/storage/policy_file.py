@@ -1,4 +1,4 @@
-"""A policy as a small JSON file."""
+"""Saving and loading a policy as a small JSON file."""
 
 import hashlib
 import json
@@ -27,12 +27,12 @@ _SOLVER_SETTINGS = ("tolerance", "max_iterations", "budget")
 
 
 def save_policy(path: str | Path, case: Case, policy: Policy) -> None:
-    """Write a policy with every digit. A file already there is replaced whole, or not at all.
+    """Write a policy at full precision. An existing file is replaced completely or not at all.
 
     Args:
         path: The JSON file.
         case: The process that the policy belongs to.
-        policy: It must be finite.
+        policy: The policy to save. All its numbers must be finite.
     """
     try:
         policy = _with_origin(case, checked(case, policy))
@@ -43,7 +43,7 @@ def save_policy(path: str | Path, case: Case, policy: Policy) -> None:
     content = {
         "case": record.pop("signature"),
         "horizon": policy.horizon,
-        "estimator": _described(policy.origin.estimator),
+        "estimator": _estimator_record(policy.origin.estimator),
         "arrays": {
             name: {"shape": leaf.shape, "values": leaf.ravel()} for name, leaf in leaves.items()
         },
@@ -58,18 +58,19 @@ def load_policy(path: str | Path, case: Case) -> Policy:
 
     Args:
         path: A file from `save_policy` or a command, of this or any earlier release.
-        case: The process that it was saved for. The policy follows ordinary edits of it.
+        case: The process that the policy was saved for. If the case was edited since, the policy
+            is adapted to it.
 
     Raises:
-        ValueError: If the file is damaged, edited, newer, or of another case, or if what the
-            policy has learned does not hold after an edit of the case.
+        ValueError: If the file is damaged or edited, has a newer format, or belongs to another
+            case, or if an edit of the case invalidates what the policy has learned.
     """
     content = parse_document(path, _read(Path(path)), "policy", FORMAT_VERSION)
     if content.pop("sha256", None) != _checksum(content):
         raise ValueError(f"{path}: the policy is damaged or was edited: its checksum is wrong")
     try:
-        policy = _policy_in(content)
-        # The first three versions record no more of their case than this.
+        policy = _parse_policy(content)
+        # Versions 1 to 3 have no origin, so only the case's signature can be checked.
         problems = [] if policy.origin else [*mismatches(content["case"], signature(case))]
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise ValueError(f"{path}: the policy is damaged: {error}") from None
@@ -86,7 +87,7 @@ def _with_origin(case: Case, policy: Policy) -> Policy:
     return for_users(case, policy, origin)
 
 
-def _policy_in(content: dict[str, Any]) -> Policy:
+def _parse_policy(content: dict[str, Any]) -> Policy:
     tree: dict[str, Any] = {"parameters": {"model": {}}}
     for name, array in content["arrays"].items():
         *groups, last = name.split("/", 2)
@@ -94,7 +95,7 @@ def _policy_in(content: dict[str, Any]) -> Policy:
         for group in groups:
             branch = branch.setdefault(group, {})
         leaf = np.array(array["values"], bool if name == "coupled" else float)
-        branch[last] = jnp.asarray(leaf.reshape([*map(_whole, array["shape"])]))
+        branch[last] = jnp.asarray(leaf.reshape([*map(_as_integer, array["shape"])]))
     if "state_modifier" in tree["parameters"]:
         tree["parameters"].setdefault("model_schedule", {})  # An empty group leaves no array.
     tree["parameters"] = Parameters(**tree["parameters"])
@@ -102,14 +103,14 @@ def _policy_in(content: dict[str, Any]) -> Policy:
         tree["tuning"] = Tuning(**tree["tuning"])
     if content["format_version"] >= 4:
         record = content["origin"] | {"signature": content["case"]}
-        tree["origin"] = Origin.of(record, _estimator_in(content["estimator"]))
-    horizon = _whole(content["horizon"])
+        tree["origin"] = Origin.of(record, _parse_estimator(content["estimator"]))
+    horizon = _as_integer(content["horizon"])
     if not isinstance(horizon, int) or horizon < 1:
         raise ValueError("its horizon is out of range")
     return Policy(**tree, horizon=horizon)
 
 
-def _described(estimator: Estimator | str | None) -> dict[str, Any]:
+def _estimator_record(estimator: Estimator | str | None) -> dict[str, Any]:
     if estimator is None:
         return {"kind": "ekf"}
     if type(estimator) is not MovingHorizon:
@@ -122,15 +123,15 @@ def _described(estimator: Estimator | str | None) -> dict[str, Any]:
     return {"kind": "moving-horizon", "window": estimator.window, "bounds": bounds} | options
 
 
-def _estimator_in(stated: dict[str, Any]) -> Estimator | str | None:
-    if stated["kind"] != "moving-horizon":
-        return None if stated["kind"] == "ekf" else str(stated["name"])
+def _parse_estimator(record: dict[str, Any]) -> Estimator | str | None:
+    if record["kind"] != "moving-horizon":
+        return None if record["kind"] == "ekf" else str(record["name"])
     bounds = {
         name: (-np.inf if lower is None else lower, np.inf if upper is None else upper)
-        for name, (lower, upper) in stated["bounds"]
+        for name, (lower, upper) in record["bounds"]
     }
-    options = {name: _whole(stated[name]) for name in _SOLVER_SETTINGS}
-    return MovingHorizon(_whole(stated["window"]), bounds, SolverOptions(**options))
+    options = {name: _as_integer(record[name]) for name in _SOLVER_SETTINGS}
+    return MovingHorizon(_as_integer(record["window"]), bounds, SolverOptions(**options))
 
 
 def _read(path: Path) -> bytes:
@@ -143,17 +144,17 @@ def _read(path: Path) -> bytes:
         raise ValueError(f"{path}: {error.strerror or error}") from error
 
 
-def _whole(number: Any) -> Any:
-    """Some tools write 1 as 1.0."""
+def _as_integer(number: Any) -> Any:
+    """Turn a whole float into an int, since some tools write 1 as 1.0."""
     return int(number) if isinstance(number, float) and number.is_integer() else number
 
 
 def _checksum(content: dict[str, Any]) -> str:
-    """Of the content alone, so that another encoding, layout or key order does no harm."""
+    """Hash the parsed content, so that the encoding, layout and key order do not matter."""
     uniform = json.loads(json.dumps(content), parse_int=_number, parse_float=_number)
     return hashlib.sha256(json.dumps(uniform, sort_keys=True).encode()).hexdigest()
 
 
 def _number(text: str) -> float:
-    """Some tools write 1.0 as 1, and -0.0 as 0."""
+    """Parse any number as a float, since some tools write 1.0 as 1, and -0.0 as 0."""
     return float(text) + 0.0

@@ -1,4 +1,4 @@
-"""Pytrees as arrays by name."""
+"""Converting between pytrees and named arrays."""
 
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -10,7 +10,7 @@ Tree = TypeVar("Tree")
 
 
 def named_leaves(tree: Any) -> dict[str, np.ndarray]:
-    """Each leaf under its path, such as `parameters/model/decay`."""
+    """Return each leaf under its path, such as `parameters/model/decay`."""
     return {
         jax.tree_util.keystr(path, simple=True, separator="/"): np.asarray(leaf)
         for path, leaf in jax.tree.leaves_with_path(tree)
@@ -18,13 +18,13 @@ def named_leaves(tree: Any) -> dict[str, np.ndarray]:
 
 
 def with_leaves(like: Tree, leaves: Mapping[str, np.ndarray]) -> Tree:
-    """A tree like `like` that holds `leaves`. Raises `ValueError` unless they fit exactly."""
-    wanted = named_leaves(like)
-    for name, leaf in wanted.items():
+    """Return a tree like `like` that holds `leaves`. Raise `ValueError` unless they fit exactly."""
+    expected = named_leaves(like)
+    for name, leaf in expected.items():
         if name not in leaves:
             raise ValueError(f"it lacks {name}")
         if leaves[name].shape != leaf.shape:
             raise ValueError(f"its {name} has the shape {leaves[name].shape}, not {leaf.shape}")
-    if extra := [name for name in leaves if name not in wanted]:
+    if extra := [name for name in leaves if name not in expected]:
         raise ValueError(f"it has an unknown {extra[0]}")
-    return jax.tree.unflatten(jax.tree.structure(like), [leaves[name] for name in wanted])
+    return jax.tree.unflatten(jax.tree.structure(like), [leaves[name] for name in expected])

@@ -1,10 +1,10 @@
-"""Finding compiled code by users' objects, which may not be hashable."""
+"""Keys for looking up compiled code by users' objects, which may not be hashable."""
 
 from collections.abc import Hashable
 from typing import Any
 
 
-class _Itself:
+class _ByIdentity:
     def __init__(self, value: Any) -> None:
         self.value = value
 
@@ -12,20 +12,23 @@ class _Itself:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Itself) and other.value is self.value
+        return isinstance(other, _ByIdentity) and other.value is self.value
 
 
 def cache_key(value: Any) -> Hashable:
-    """What cannot be hashed, as a module that holds arrays cannot, equals only itself."""
+    """Return a hashable key for any value.
+
+    A value that cannot be hashed, such as a module that holds arrays, is compared by identity.
+    """
     try:
         hash(value)
     except TypeError:
-        return _Itself(value)
+        return _ByIdentity(value)
     return type(value), value
 
 
 class ComparedByFields:
-    """For a dataclass with `eq=False` whose fields may be such objects."""
+    """Compares and hashes a dataclass with `eq=False` by the `cache_key` of each field."""
 
     def _key(self) -> tuple[Hashable, ...]:
         return tuple(cache_key(value) for value in vars(self).values())

@@ -1,6 +1,6 @@
 """Exact descriptions of what a compiled program depends on.
 
-`repr` will not do: it rounds and shortens arrays, and names a function without its code.
+`repr` is not enough, because it rounds and shortens arrays, and names a function without its code.
 """
 
 import dataclasses
@@ -16,16 +16,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-# Code that the key of a stored program covers, by a version or by its source.
+# Code in these packages needs only a name, as a stored program's key has their version or source.
 _KNOWN_PACKAGES = ("jaxrl_mpc", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy")
 
 
 class UndescribedError(Exception):
-    """The value holds code or data that no description can vouch for."""
+    """The value holds code or data that cannot be described exactly."""
 
 
 def describe(value: Any) -> Any:
-    """Nested tuples of text, equal only for values that behave alike, or `UndescribedError`."""
+    """Return nested tuples of text that are equal only for values that behave alike.
+
+    Raises `UndescribedError` if the value holds a user's code, which could change unnoticed.
+    """
     if value is None or type(value) in (bool, int, float, complex, str, bytes):
         return repr(value)
     if isinstance(value, np.dtype | jax.ShapeDtypeStruct):
@@ -77,7 +80,7 @@ def _describe_array(array: Any) -> tuple[str, ...]:
 
 
 def describe_function(function: Callable[..., Any], *arguments: Any) -> Any:
-    """The operations that JAX lowers it to, and every constant, of which that text omits some."""
+    """Return a function's lowered text and all its constants, since the text omits large ones."""
     traced = jax.jit(function).trace(*arguments)
     return traced.lower().as_text(), tuple(_constants(traced.jaxpr))
 

@@ -1,4 +1,7 @@
-"""Options of XLA's CPU compiler. This file does not import JAX, which reads them once."""
+"""The CPU's cores and XLA's compiler flags.
+
+JAX reads such settings only once, so this file does not import JAX.
+"""
 
 import contextlib
 import math
@@ -19,16 +22,17 @@ def usable_cores() -> int:
 
 
 def quick_emitters(flags: str) -> dict[str, bool]:
-    """The older of jaxlib 0.10's two code generators, unless the user's `flags` choose.
+    """Return the option that selects jaxlib 0.10's older code generator, unless `flags` set it.
 
-    It compiles a solver up to three times sooner, to code as fast. Later versions lack the option.
+    That generator compiles a solver up to three times faster, and its code runs as fast. Later
+    versions of jaxlib lack the option.
     """
     name = "xla_cpu_use_fusion_emitters"
     return {name: False} if version("jaxlib").startswith("0.10.") and name not in flags else {}
 
 
 def choose_quick_emitters(environment: MutableMapping[str, str]) -> None:
-    """For all that a process compiles."""
+    """Add `quick_emitters` to `XLA_FLAGS`, for everything that the process compiles."""
     flags = environment.get("XLA_FLAGS", "")
     for name in quick_emitters(flags):
         environment["XLA_FLAGS"] = f"{flags} --{name}=false".strip()

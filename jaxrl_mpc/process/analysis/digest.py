@@ -17,20 +17,21 @@ from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.xla.description import UndescribedError, describe, describe_function
 
 _FUNCTIONS = {"dynamics", "step", "measure", "profit", "terminal_cost", "stage_cost"}
-# The first two are described below; compiled code gets a scenario as an argument.
+# The parameters and the plant are described separately, and a scenario is an argument of a program.
 _NOT_SETTINGS = {"parameters", "plant", "scenario", "log_readers", "undelayed", "choose"}
 _NOT_SETTINGS |= {"before_calibration"}
 
 
 def case_digest(case: Model) -> str:
-    """Equal for equal equations and numbers, whichever file, module or data they came from.
+    """Return a hash that is equal for cases with equal equations and numbers.
 
-    Where that cannot be proved, as of a callback or a subclass, no two digests are equal.
+    The file, module or data that they came from does not matter. If equality cannot be proved, as
+    for a callback or a subclass, each call returns a different random value.
     """
     try:
-        values, derivatives = _first_seen(case)
+        values, derivatives = _first_digests(case)
         # If data changed in place, JAX's own caches may hold traces of either version.
-        if values == _hashed(case, lambda function: function):
+        if values == _digest(case, lambda function: function):
             return derivatives
     except UndescribedError:
         pass
@@ -38,9 +39,12 @@ def case_digest(case: Model) -> str:
 
 
 def values_digest(case: Model) -> str:
-    """A quicker one, without the derivatives' rules. It changes if data change in place."""
+    """Return a quicker hash, which leaves out the functions' custom derivative rules.
+
+    It is computed anew at each call, so it changes if the case's data are changed in place.
+    """
     try:
-        return _hashed(case, lambda function: function)
+        return _digest(case, lambda function: function)
     except UndescribedError:
         return uuid.uuid4().hex
 
@@ -63,13 +67,14 @@ def function_values(
 
 
 @functools.lru_cache(maxsize=32)
-def _first_seen(case: Model) -> tuple[str, str]:
-    return _hashed(case, lambda function: function), _hashed(case, _with_derivatives)
+def _first_digests(case: Model) -> tuple[str, str]:
+    """Return the hashes without and with derivatives, as they were at the first call."""
+    return _digest(case, lambda function: function), _digest(case, _with_derivatives)
 
 
-def _hashed(case: Model, extended: Callable[[Any], Any]) -> str:
+def _digest(case: Model, transform: Callable[[Any], Any]) -> str:
     versions = [case, case.truth, case.oracle] if isinstance(case, Case) and case.plant else [case]
-    described = [(_settings(version), _equations(version, extended)) for version in versions]
+    described = [(_settings(version), _equations(version, transform)) for version in versions]
     if isinstance(case, Case) and (noise := case.process_noise) is not None:
         described.append(describe_function(lambda seed: noise(jax.random.key(seed)), np.uint32(0)))
     return hashlib.sha256(repr(described).encode()).hexdigest()
@@ -80,22 +85,26 @@ def _settings(case: Model) -> Any:
     model = case.model_parameters
     settings = {name: getattr(case, name) for name in sorted(names)}
     settings |= {"discrete": case.step is not None, "substeps": case.given_steps}
-    # A case's integrator follows from its versions, of which a bare model shows only one.
+    # A case's integrator follows from its model, plant and oracle, which are all hashed. A bare
+    # model lacks the other two, so its integrator is hashed directly.
     settings["integrator"] = None if isinstance(case, Case) else case.integrator
     return describe([type(case), settings, model.start, model.lower, model.upper, model.modules])
 
 
-def _equations(case: Model, extended: Callable[[Any], Any]) -> Any:
+def _equations(case: Model, transform: Callable[[Any], Any]) -> Any:
     def values(point: Any) -> Float[Array, " values"]:
         return jnp.concatenate([jnp.ravel(v) for v in function_values(case, *point).values()])
 
     signals = (case.start_state, case.start_inputs, case.start_disturbances)
     point = (*signals, case.model_parameters.start, np.ones(len(case.outputs)))
-    return describe_function(extended(values), point)
+    return describe_function(transform(values), point)
 
 
 def _with_derivatives(function: Callable[[Any], Array]) -> Callable[[Any], Any]:
-    """Forward over reverse, as the solver takes them, since a user may have written their rules."""
+    """Extend a function by its first and second derivatives, for which a user may have given rules.
+
+    They are taken forward over reverse, as the solver takes them.
+    """
 
     def first_order(point: Any) -> Any:
         value, pull_back = jax.vjp(function, point)
