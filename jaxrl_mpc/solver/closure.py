@@ -1,4 +1,9 @@
-"""Turn a function into a pytree of the arrays it depends on, so that they get derivatives."""
+"""Turn a function into a pytree of the tracers that it closes over, so that they get derivatives.
+
+The libraries' closure conversions do not fit. `jax.closure_convert` leaves integer tracers inside
+the function, from where they would leak. `equinox.filter_closure_convert` turns constants into
+leaves too, which hides their zeros from the solver.
+"""
 
 import dataclasses
 import functools
@@ -17,13 +22,16 @@ from jaxrl_mpc.xla.both_modes import BOTH_MODES
 
 @dataclasses.dataclass(eq=False)
 class _Constants:
-    """Known while tracing, so that their zeros save work. None stands for a captured value."""
+    """The constants of a trace, with None in the place of each captured tracer.
+
+    They are static, so that their zeros are known while tracing and save work.
+    """
 
     values: list[Any]
 
 
 class Closure(eqx.Module):
-    """A traced function of arrays. Parameters and closed-over tracers alike are `captured`."""
+    """A traced function of arrays. `captured` holds the tracers that the function closed over."""
 
     captured: list[Array]
     jaxpr: Any = eqx.field(static=True)
@@ -39,7 +47,7 @@ class Closure(eqx.Module):
 
 
 def close(function: Callable[..., Any], *examples: Array) -> tuple[Closure, Any]:
-    """The closure, and the shapes of its results."""
+    """Trace the function on the examples. Return its `Closure` and the shapes of its results."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     captured: list[Any] = [
         constant for constant in traced.consts if isinstance(constant, jax.core.Tracer)
@@ -53,9 +61,10 @@ def close(function: Callable[..., Any], *examples: Array) -> tuple[Closure, Any]
 
 
 def recomputing(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function, whose loops keep only their state for a reverse pass.
+    """The same function, with `jax.checkpoint` around the body of each `scan`.
 
-    For a small model, storing each step's intermediates costs more than computing them again.
+    For a small model, storing each step's intermediate values for the reverse pass costs more than
+    computing them again.
     """
 
     def run(*args: Array) -> Any:
@@ -89,18 +98,19 @@ def as_scalar(value: Any, name: str) -> Array:
 
 
 def with_default(given: Any, default: float) -> Array:
-    """An array, in which `None` stands for the default, also within lists."""
+    """Convert to an array of floats, with `default` in the place of each None."""
     filled = jax.tree.map(lambda x: default if x is None else x, given, is_leaf=lambda x: x is None)
     return jnp.asarray(filled, float)
 
 
 def as_vector(tree: Any) -> Array:
-    """All the numbers of a pytree."""
+    """All the numbers of a pytree as one vector of floats."""
     leaves = [jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)]
     return jnp.concatenate(leaves) if leaves else jnp.zeros(0)
 
 
 def from_vector(vector: Array, like: Any) -> Any:
+    """The inverse of `as_vector`, for a pytree with the shapes of `like`."""
     leaves, structure = jax.tree.flatten(like)
     parts = jax.lax.split(vector, [leaf.size for leaf in leaves]) if leaves else []
     return structure.unflatten(
@@ -109,5 +119,5 @@ def from_vector(vector: Array, like: Any) -> Any:
 
 
 def numbers_as_arrays(tree: Any) -> Any:
-    """Python floats become arrays, so that a new value does not compile again."""
+    """Turn Python floats into arrays, so that a new value causes no new compilation."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, tree)

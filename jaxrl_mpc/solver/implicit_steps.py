@@ -1,8 +1,9 @@
-"""The root finder for Diffrax's implicit solvers, which finds the root that the process takes.
+"""A root finder for Diffrax's implicit solvers that finds the physical root of a step.
 
 The equations of a step, z = G(z), may have several roots, as those of a second-order reaction do.
-The right one grows out of z = 0 as the step grows from nothing. Diffrax starts from an explicit
-step, which in a stiff model lies nearer to another, and its tolerance depends on the units.
+The physical root is the one that tends to z = 0 as the step shrinks to nothing. Diffrax's own root
+finder starts from an explicit step, which in a stiff model may lie nearer to another root. Its
+tolerance also depends on the states' units.
 """
 
 from collections.abc import Callable
@@ -19,26 +20,30 @@ from jaxrl_mpc.xla.batching import select
 
 _MOST_STRIDES = 200
 _SHORT_STRIDE, _LEAST_STRIDE = 2.0**-6, 2.0**-30
-_LEAST_SIZE = 1e-2  # of a state that has none, once its own has proved out of rounding's reach
+# After a failed solve, each state's typical size is raised to this. Rounding can keep the tolerance
+# out of reach for a state near zero.
+_LEAST_SIZE = 1e-2
 
 
 class _Path(NamedTuple):
+    """The state of the continuation from a step of length zero to the whole step."""
+
     root: Vector
-    response: Vector  # the diagonal of the inverse Jacobian there
-    share: Float[Array, ""]  # of the step
-    stride: Float[Array, ""]
+    response: Vector  # the diagonal of the inverse Jacobian at the root
+    share: Float[Array, ""]  # the fraction of the step that the root solves
+    stride: Float[Array, ""]  # the next increase of that fraction
     typical: Vector
     strides: Int[Array, ""]
 
 
 def principal_root(residual: Residual, typical: Vector) -> Vector:
-    """The root of `residual(z)` = z − G(z) on the path of z = share·G(z), or NaN.
+    """The root of `residual(z)` = z − G(z), or NaN, by continuation of z = share·G(z) from 0.
 
-    The whole step is tried first. A root counts unless the Jacobian has passed through a singular
-    one on the way, which turns the sign of its inverse's diagonal.
+    The whole step is tried first. A root is rejected if an entry on the diagonal of the inverse
+    Jacobian has changed its sign, which shows that the Jacobian became singular on the way.
     """
 
-    def stride_on(path: _Path) -> _Path:
+    def advance(path: _Path) -> _Path:
         share = jnp.minimum(path.share + path.stride, 1.0)
 
         def shortened(z: Vector) -> Vector:
@@ -47,14 +52,14 @@ def principal_root(residual: Residual, typical: Vector) -> Vector:
         root = find_root(shortened, Root.guessed(path.root), path.typical)
         found, response = jnp.isfinite(jnp.sum(root.point)), jnp.diagonal(root.inverse)
         # An entry may also change its sign harmlessly, by passing through zero.
-        gentle = (jnp.abs(response) < 1) & (jnp.abs(path.response) < 1)
-        gentle &= path.stride <= _SHORT_STRIDE
-        on_path = found & jnp.all((response * path.response > 0) | gentle)
+        through_zero = (jnp.abs(response) < 1) & (jnp.abs(path.response) < 1)
+        through_zero &= path.stride <= _SHORT_STRIDE
+        on_path = found & jnp.all((response * path.response > 0) | through_zero)
         point = root.point - root.step(shortened(root.point))
         typical = jnp.where(found, path.typical, jnp.maximum(path.typical, _LEAST_SIZE))
-        ahead = _Path(point, response, share, 2 * path.stride, typical, path.strides + 1)
-        again = path._replace(stride=path.stride / 2, typical=typical, strides=path.strides + 1)
-        return select(on_path, ahead, again)
+        accepted = _Path(point, response, share, 2 * path.stride, typical, path.strides + 1)
+        rejected = path._replace(stride=path.stride / 2, typical=typical, strides=path.strides + 1)
+        return select(on_path, accepted, rejected)
 
     def goes_on(path: _Path) -> Bool[Array, ""]:
         return (path.share < 1) & (path.stride >= _LEAST_STRIDE) & (path.strides < _MOST_STRIDES)
@@ -64,12 +69,12 @@ def principal_root(residual: Residual, typical: Vector) -> Vector:
     start = _Path(
         zeros, zeros + 1, jnp.zeros(()), defined * jnp.ones(()), typical, jnp.zeros((), int)
     )
-    end = jax.lax.while_loop(goes_on, stride_on, start)
+    end = jax.lax.while_loop(goes_on, advance, start)
     return jnp.where(end.share == 1, end.root, jnp.nan)
 
 
 class PrincipalRoot(optimistix.AbstractRootFinder):
-    """`principal_root` in one of Optimistix's steps. `sign` makes Diffrax's residual z − G(z)."""
+    """`principal_root` as an Optimistix solver. `sign` turns Diffrax's residual into z − G(z)."""
 
     typical: Vector
     sign: float = eqx.field(static=True)

@@ -1,4 +1,9 @@
-"""Equal steps of any Diffrax solver, with the derivatives that an optimizer takes."""
+"""Equal steps of any Diffrax solver, with the derivatives that an optimizer needs.
+
+A solver runs in `diffeqsolve`, unless it is an ordinary explicit Runge–Kutta method. Those give
+their values by Diffrax's `step`, and their derivatives from their Butcher tableau, which is several
+times faster. The portable kernels use the tableau for the values too.
+"""
 
 import dataclasses
 import functools
@@ -10,12 +15,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxrl_mpc.solver.closure import Closure, close, recomputing
 from jaxrl_mpc.solver.implicit_steps import PrincipalRoot
-from jaxrl_mpc.xla.both_modes import BOTH_MODES
+from jaxrl_mpc.xla.both_modes import BOTH_MODES, safe_to_forget
+from jaxrl_mpc.xla.kernels import portable
 from jaxrl_mpc.xla.rewriting import call_rewritten
-from jaxrl_mpc.xla.runge_kutta import Stages, find_stages, run_rolled, run_unrolled
+from jaxrl_mpc.xla.runge_kutta import declared_tableau, tableau_steps
 
 Vector = Float[Array, " n"]
 Rate = Callable[[Vector], Vector]
@@ -40,54 +48,52 @@ class RK4(diffrax.AbstractERK):
 def integrate(
     rate: Rate, state: Vector, duration: ArrayLike, steps: int, solver: Solver | None = None
 ) -> Vector:
-    """The state after `steps` steps of dx/dt = `rate(x)`, by default of RK4.
+    """The state after `steps` equal steps of dx/dt = `rate(x)`. The default solver is RK4.
 
-    It is NaN if the equations of an implicit step could not be solved.
+    The result is NaN if the equations of an implicit step could not be solved.
     """
     solver, state, span = solver or RK4(), jnp.asarray(state, float), duration / steps
 
-    # Time counts in steps, so that Diffrax sees no traced time and needs no check on the host.
+    # Time is counted in steps, so that Diffrax sees no traced time and adds no check on the host.
     @jax.jit
     def change(x: Vector) -> Vector:
         return rate(x) * span
 
-    if not isinstance(solver, diffrax.AbstractERK):
+    if (tableau := declared_tableau(solver)) is None:
         solve = _solve_implicit if is_implicit(solver) else _solve
         return call_rewritten(lambda x: solve(change, x, steps, solver), [BOTH_MODES], state)
-    if (stages := _stages_of(solver)) is not None:
-        return run_rolled(stages, change, state, steps)
-    step = _traced_step(solver, state.shape, state.dtype)
-
-    def advance(x: Vector, _: None) -> tuple[Vector, None]:
-        return run_unrolled(step, [x], {"_change": change})[0], None
-
-    return jax.lax.scan(advance, state, length=steps)[0]
+    if portable():
+        return tableau_steps(tableau, change, state, steps)
+    return _explicit_steps(solver, steps, close(change, state)[0], state)
 
 
-@jax.jit
-def _change(x: Vector) -> Vector:
-    """Marks where a traced step evaluates the equations."""
-    return -x
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _explicit_steps(solver: Any, steps: int, change: Closure, state: Vector) -> Vector:
+    """A loop over Diffrax's `step`, which is traced in a fraction of `diffeqsolve`'s time."""
+    solver, term = _prepared(solver, state), diffrax.ODETerm(lambda _, x, __: change(x))
+
+    def step(carry: tuple[Vector, Any], _: None) -> tuple[tuple[Vector, Any], None]:
+        x, _, _, solver_state, _ = solver.step(term, 0.0, 1.0, carry[0], None, carry[1], False)
+        return (x, solver_state), None
+
+    start = state, solver.init(term, 0.0, 1.0, state, None)
+    return jax.lax.scan(step, start, length=steps)[0][0]
 
 
-@functools.lru_cache(maxsize=64)
-def _traced_step(solver: diffrax.AbstractERK, shape: tuple[int, ...], dtype: Any) -> Any:
-    """Tracing Diffrax takes longer than tracing most models, so all models share one step."""
-    solver, term = _prepared(solver), diffrax.ODETerm(lambda _, x, __: _change(x))
+@functools.partial(_explicit_steps.defjvp, symbolic_zeros=True)
+def _explicit_steps_jvp(solver: Any, steps: int, primals: Any, tangents: Any) -> Any:
+    leaves, structure = jax.tree.flatten(primals)
+    numbered = enumerate(jax.tree.leaves(tangents))
+    changes = {i: tangent for i, tangent in numbered if not isinstance(tangent, SymbolicZero)}
 
-    def step(x: Vector) -> Vector:
-        return solver.step(term, 0.0, 1.0, x, None, solver.init(term, 0.0, 1.0, x, None), False)[0]
+    def run(varied: dict[int, Array]) -> Vector:
+        change, state = structure.unflatten(varied.get(i, leaf) for i, leaf in enumerate(leaves))
+        return recomputing(lambda x: tableau_steps(solver.tableau, change, x, steps))(state)
 
-    like = jax.ShapeDtypeStruct(shape, dtype)
-    traced = jax.make_jaxpr(step)(like)
-    return jax.make_jaxpr(lambda x: run_unrolled(traced, [x], {"_change": _change}))(like)
+    return jax.jvp(run, ({i: leaves[i] for i in changes},), (changes,))
 
 
-@functools.lru_cache(maxsize=64)
-def _stages_of(solver: diffrax.AbstractERK) -> Stages | None:
-    assert isinstance(solver.tableau, diffrax.ButcherTableau)
-    shape = (1 + solver.tableau.num_stages,)
-    return find_stages(_traced_step(solver, shape, jnp.result_type(float)), "_change")
+safe_to_forget(lambda x: _explicit_steps(diffrax.Heun(), 1, close(jnp.negative, x)[0], x))
 
 
 def _solve(change: Rate, state: Vector, steps: int, solver: Solver) -> Vector:
@@ -107,21 +113,24 @@ def _solve(change: Rate, state: Vector, steps: int, solver: Solver) -> Vector:
 
 
 def _solve_implicit(change: Rate, state: Vector, steps: int, solver: Solver) -> Vector:
-    """Optimistix raises an error in the derivative of a root that failed, so it is shown none."""
+    """`_solve`, with trivial equations in the place of any that cannot be solved.
+
+    Optimistix would raise an error for the whole batch in the derivative of a root that failed.
+    """
     works = jnp.all(jnp.isfinite(jax.lax.stop_gradient(_solve(change, state, steps, solver))))
     start = jnp.where(works, state, 0.0)
     found = _solve(lambda x: jnp.where(works, change(x), 0.0), start, steps, solver)
     return jnp.where(works, found, jnp.nan)
 
 
-def _prepared(solver: Any, state: Vector | None = None) -> Any:
-    """With loops that have a forward mode, and if it is implicit with our root finder."""
+def _prepared(solver: Any, state: Vector) -> Any:
+    """The solver with loops that have a forward mode and, if implicit, with our root finder."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         return eqx.tree_at(lambda wrapper: wrapper.solver, solver, _prepared(solver.solver, state))
     is_runge_kutta = isinstance(solver, diffrax.AbstractRungeKutta)
     if is_runge_kutta:
         solver = dataclasses.replace(solver, scan_kind="lax")
-    if is_implicit(solver) and state is not None:
+    if is_implicit(solver):
         typical, sign = jnp.abs(jax.lax.stop_gradient(state)), 1.0 if is_runge_kutta else -1.0
         finder = PrincipalRoot(typical=typical, sign=sign)
         solver = dataclasses.replace(solver, root_finder=finder, root_find_max_steps=2)
@@ -135,7 +144,7 @@ def is_implicit(solver: Any) -> bool:
 
 
 def solver_fault(solver: Any) -> str | None:
-    """Why this cannot integrate an ordinary differential equation, if it cannot."""
+    """The reason why `solver` cannot integrate an ordinary differential equation, or None."""
     if not isinstance(solver, Solver):
         return f"solver must be a Diffrax solver such as diffrax.Tsit5(), not {solver!r}"
     kind = solver.term_structure

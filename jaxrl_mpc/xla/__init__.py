@@ -1,1 +1,4 @@
-"""All that exists only for XLA: the CPU's kernels, batching, small algebra, the compile cache."""
+"""Code that exists only to make XLA compile and run the solver quickly.
+
+docs/performance.md lists what each part gains, and bench/tricks.py measures it.
+"""

@@ -1,4 +1,4 @@
-"""Branches and loops under `vmap`."""
+"""Branches and loops in the form that suits the kernels in use, also under `vmap`."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -13,19 +13,21 @@ from jaxrl_mpc.xla.kernels import portable
 Result = TypeVar("Result")
 Flag = Bool[Array, ""]
 
-_UNROLLED = 16  # trips
+_UNROLLED = 16  # iterations of a `scan` that the portable kernels write out
 
 
 def batched(solve: Callable[..., Result]) -> Callable[..., Result]:
-    """For a function that closes over no tracer. The CPU's kernels take its members in turn.
+    """Make `vmap` run the members of a batch in turn, unless the kernels are portable.
 
-    Each then stops when it is done, and its loops are small enough for XLA to make one function of.
+    Each member then stops as soon as it has converged, and its loops stay small enough for XLA to
+    compile as one function. `solve` must not close over a tracer.
     """
     return solve if portable() else sequential_vmap(jax.jit(solve))
 
 
 @custom_vmap
 def _any_member(flag: Flag) -> Flag:
+    """The flag itself, or under `vmap` whether it holds for any member of the batch."""
     return flag
 
 
@@ -42,7 +44,7 @@ def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:
 def branch(
     condition: Flag, chosen: Callable[..., Result], otherwise: Callable[..., Result], *operands: Any
 ) -> Result:
-    """`jax.lax.cond`, except that a batch pays for `chosen` only if one of its members takes it."""
+    """`jax.lax.cond`, except that a batch runs `chosen` only if one of its members needs it."""
     if not portable():
         return jax.lax.cond(condition, chosen, otherwise, *operands)
     usual = otherwise(*operands)
@@ -56,14 +58,14 @@ def branch(
 def either(
     condition: Flag, chosen: Callable[[], Result], otherwise: Callable[[], Result]
 ) -> Result:
-    """`branch`, where `chosen` costs a batch less than the host's wait for the condition."""
+    """`branch` for a cheap `chosen`. A GPU computes both sides, so its host need not wait."""
     if not portable():
         return jax.lax.cond(condition, chosen, otherwise)
     return select(condition, chosen(), otherwise())
 
 
 def seldom(condition: Flag, change: Callable[[Flag, Result], Result], usual: Result) -> Result:
-    """`change(condition, usual)` where the condition holds, and elsewhere `usual`."""
+    """`change(condition, usual)` if the condition holds, which should be rare, or else `usual`."""
     if portable():
         return branch(condition, lambda: change(condition, usual), lambda: usual)
     # Unlike a branch, a loop that is not entered copies nothing.
@@ -81,24 +83,28 @@ def scan(
     length: int | None = None,
     reverse: bool = False,
 ) -> Any:
-    """`jax.lax.scan`, for a small body. Each trip would cost a GPU launches for its bookkeeping."""
+    """`jax.lax.scan` for a small body. It is unrolled for a GPU, to save the loop's launches."""
     return jax.lax.scan(body, start, rows, length, reverse, _UNROLLED if portable() else 1)
 
 
 def repeat_exactly(
     trips: int, goes_on: Callable[[Any], Array], body: Callable[[Any], Any], start: Any
 ) -> Any:
-    """`repeat` for at most so many `trips`. All of them run, so the host never waits."""
+    """A while loop of at most `trips` iterations, for which a GPU's host never has to wait.
+
+    Every iteration runs, and its result is discarded once `goes_on` is false.
+    """
     return jax.lax.fori_loop(
         0, trips, lambda _, carry: select(goes_on(carry), body(carry), carry), start
     )
 
 
 def repeat(goes_on: Callable[[Any], Array], body: Callable[[Any], Any], start: Any) -> Any:
-    """`jax.lax.while_loop`, for a large body.
+    """`jax.lax.while_loop` for a large body, in a form that compiles sooner on a CPU.
 
-    Where a condition reads one value, XLA takes that for a counter, and copies all that it depends
-    on in each of its passes to find the number of trips. So this condition reads a second one.
+    If a loop's condition reads a single value, XLA takes that value for a counter. To find the
+    number of iterations, each compiler pass then copies everything that the value depends on. A
+    second value in the condition prevents this.
     """
     if portable():
         return jax.lax.while_loop(goes_on, body, start)

@@ -1,13 +1,13 @@
-"""Let forward derivatives of reverse ones, which the solver takes, pass through any operation.
+"""Make every operation differentiable in both forward and reverse mode.
 
-A `while_loop` has no reverse mode, a `custom_vjp` has no forward mode, and before version 0.12 JAX
-forgets a `custom_jvp` inside a loop after one reverse pass. Each is wrapped in a primitive whose
-derivative is a product with the Jacobian, taken in the mode that works.
+The solver takes forward derivatives of reverse ones. But a `while_loop` has no reverse mode, a
+`custom_vjp` has no forward mode, and before version 0.12 JAX forgets the rule of a `custom_jvp`
+inside a loop after one reverse pass. `BOTH_MODES` wraps each of these in a primitive whose
+derivative is a product with the Jacobian, which is computed in the mode that works.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,30 +17,50 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from jaxrl_mpc.xla.rewriting import Rewrite, as_equation, call_rewritten, run_equation
+from jaxrl_mpc.xla.rewriting import (
+    Rewrite,
+    as_equation,
+    call_rewritten,
+    equations_within,
+    run_equation,
+)
 
 _FORGETS_RULES = jax.__version_info__ < (0, 12)
-# The rules of these functions only refine what their bodies would give.
-_PLAIN_BODIES = tuple(
-    str(Path(package).parent / part)
-    for package, part in [
-        (jax.__file__, "_src/nn"),
-        (jax.__file__, "_src/numpy"),
-        (jax.__file__, "_src/lax/other"),
-        (Path(__file__).parent, "process/integration"),
-    ]
-)
+_safe_to_forget: list[Callable[[Array], Any]] = [
+    jax.nn.relu,
+    jax.nn.relu6,
+    jax.nn.softplus,
+    lambda x: jnp.logaddexp2(x, x),
+]
+
+
+def safe_to_forget(example: Callable[[Array], Any]) -> None:
+    """Declare that the `custom_jvp` rules in `example(x)` only refine their bodies' derivatives.
+
+    Such functions are not wrapped, so a model that uses them can still get a scalar kernel.
+    """
+    _safe_to_forget.append(example)
+
+
+def _source(equation: Any) -> str:
+    """The name, file and line of the function that a `custom_jvp_call` calls."""
+    return equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info
+
+
+@functools.cache
+def _sources_within(example: Callable[[Array], Any]) -> set[str]:
+    equations = equations_within(jax.make_jaxpr(example)(1.0).jaxpr)
+    return {_source(e) for e in equations if e.primitive.name == "custom_jvp_call"}
 
 
 def _lacks_a_mode(equation: Any) -> bool:
     if equation.primitive.name == "custom_jvp_call" and _FORGETS_RULES:
-        source = equation.params["call_jaxpr"].jaxpr.debug_info.func_filename or ""
-        return not source.startswith(_PLAIN_BODIES)
+        return not any(_source(equation) in _sources_within(safe) for safe in _safe_to_forget)
     return equation.primitive.name in ("while", "custom_vjp_call")
 
 
 def _wrapped(equation: Any, _: list[bool]) -> Any:
-    # An operand may be a literal, or be named twice, and each place needs its own derivative.
+    # An operand may be a literal or appear twice, and each position needs its own derivative.
     types = [operand.aval for operand in equation.invars]
     renamed = equation.replace(invars=[core.Var(aval) for aval in types])
     body = jax.make_jaxpr(lambda *operands: run_equation(renamed, operands))(*types)
@@ -54,7 +74,7 @@ BOTH_MODES = Rewrite(_lacks_a_mode, _wrapped)
 
 
 def _mapped(function: Callable[..., Any], depth: int) -> Callable[..., Any]:
-    """`depth` counts the `vmap`s around the primitive, each of which maps every operand."""
+    """Apply `vmap` to the function `depth` times, each time over every operand."""
     return functools.reduce(lambda inner, _: jax.vmap(inner), range(depth), function)
 
 

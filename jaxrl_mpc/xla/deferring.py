@@ -13,9 +13,10 @@ Late = TypeVar("Late")
 
 
 def deferred(function: Callable[[], tuple[Early, Late]]) -> tuple[Early, Callable[[], Late]]:
-    """The first result, and a function that goes on from there to the second.
+    """The function's first result, and a function that computes its second result on demand.
 
-    A loop or a `jit` call within the function runs whole.
+    The second computation reuses the intermediate values of the first. A loop or a `jit` call
+    within the function is not split: it runs whole as soon as any of its results is needed.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     early, late = map(jax.tree.structure, shapes)
@@ -26,7 +27,7 @@ def deferred(function: Callable[[], tuple[Early, Late]]) -> tuple[Early, Callabl
 
 
 def _computed(jaxpr: Any, wanted: list[Any], values: dict[Any, Any]) -> list[Any]:
-    """Run the equations that are `wanted` and have no `values` yet, and add those."""
+    """The `wanted` variables. Any equation that this has to run adds its results to `values`."""
 
     def is_missing(variable: Any) -> bool:
         return not isinstance(variable, core.Literal) and variable not in values

@@ -1,4 +1,4 @@
-"""Functions that are called both from compiled code and straight from Python."""
+"""Helpers for functions that are called both from compiled code and directly from Python."""
 
 import functools
 import os
@@ -25,13 +25,14 @@ with jax.core.eval_context():
 
 
 def traced(tree: Any) -> bool:
+    """Whether any leaf of the pytree is a tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def dispatch_inline() -> None:
     """Run compiled calls on the calling thread, which about halves the time of a small one.
 
-    JAX reads this once, before its first computation.
+    JAX reads this setting once, before its first computation.
     """
     jax.config.update("jax_cpu_enable_async_dispatch", False)
 
@@ -41,7 +42,7 @@ def dispatches_inline() -> bool:
 
 
 def compiler_options(optimized: bool = True) -> dict[str, Any] | None:
-    """On a CPU, level 1 compiles sooner than the default and runs as fast."""
+    """XLA's options for a CPU, where level 1 compiles sooner than the default and runs as fast."""
     if platform() != "cpu":
         return None
     flags = os.environ.get("XLA_FLAGS", "")
@@ -52,24 +53,25 @@ def compiler_options(optimized: bool = True) -> dict[str, Any] | None:
 def quick_jit(
     function: Callable[..., Result], jit: Callable[..., Any] = jax.jit
 ) -> Callable[..., Result]:
-    """`jit(function)`, with `compiler_options` unless it is part of a caller's program."""
+    """`jit(function)`, with `compiler_options` unless the call is part of a larger program."""
     nested = jit(function)
-    alone = functools.cache(lambda _: jit(function, compiler_options=compiler_options()))
+    top_level = functools.cache(lambda _: jit(function, compiler_options=compiler_options()))
 
     @functools.wraps(function)
-    def either(*args: Any, **keywords: Any) -> Result:
-        is_alone = get_opaque_trace_state() == _UNTRACED
-        return (alone(platform()) if is_alone else nested)(*args, **keywords)
+    def call(*args: Any, **keywords: Any) -> Result:
+        is_top_level = get_opaque_trace_state() == _UNTRACED
+        return (top_level(platform()) if is_top_level else nested)(*args, **keywords)
 
-    return either
+    return call
 
 
 def quick_filter_jit(function: Function) -> Function:
+    """`quick_jit` with Equinox's `filter_jit`."""
     return cast(Function, quick_jit(function, eqx.filter_jit))
 
 
 def traced_once(function: Function) -> Function:
-    """For a function of pytrees that many places call. Its operations appear in each of them."""
+    """Trace a function of pytrees only once, and copy its operations into each caller."""
     jitted = jax.jit(function)
 
     @functools.wraps(function)
@@ -82,7 +84,7 @@ def traced_once(function: Function) -> Function:
 
 
 def as_floats(values: Any) -> Any:
-    """NumPy values stay on the host: `jit` takes them in much faster than `jnp.asarray` does."""
+    """Convert to floats. NumPy arrays stay NumPy, since `jit` transfers them much faster."""
     if isinstance(values, np.ndarray):
         return values.astype(float, copy=False)
     if isinstance(values, jax.Array) and values.dtype == float and not values.weak_type:
@@ -91,18 +93,19 @@ def as_floats(values: Any) -> Any:
 
 
 def jit_unless_traced(static: int) -> Callable[[Function], Function]:
-    """One compiled call in place of an operation at a time. The first arguments are `static`.
+    """Compile a function when it is called with concrete values.
 
-    Under a transformation the function stays as it is, so that constants still fold.
+    The first `static` arguments are static. With traced arguments the function is called as it is,
+    so that constants still fold.
     """
 
     def decorate(function: Function) -> Function:
         compiled = quick_jit(function, functools.partial(jax.jit, static_argnums=range(static)))
 
         @functools.wraps(function)
-        def either(*args: Any) -> Any:
+        def call(*args: Any) -> Any:
             return (function if traced(args[static:]) else compiled)(*args)
 
-        return cast(Function, either)
+        return cast(Function, call)
 
     return decorate

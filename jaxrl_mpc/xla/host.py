@@ -1,7 +1,7 @@
-"""A Python function as a target of XLA's foreign function interface.
+"""Register a Python function as a target of XLA's foreign function interface.
 
-`jax.pure_callback` would do the same, but JAX neither caches nor exports a program that holds one.
-The structures are the leading fields of those in jaxlib's `xla/ffi/api/c_api.h`.
+`jax.pure_callback` would do the same job, but JAX neither caches nor exports a program that holds
+one. The structures here are the leading fields of those in jaxlib's `xla/ffi/api/c_api.h`.
 """
 
 import ctypes
@@ -14,13 +14,13 @@ from typing import Any
 import jax
 
 Target = Callable[[memoryview, list[int], list[int]], None]
-"""Gets the call's one attribute, a string, and the addresses of its operands and its results."""
+"""A target receives the call's string attribute, and the addresses of its operands and results."""
 
 _VERSION, _INTERNAL_ERROR = (0, 1), 13
 
 
 def _structure(**fields: Any) -> Any:
-    """Each begins with its size and a pointer to its extension."""
+    """A C structure with these fields, after the size and extension pointer that all begin with."""
     members = [("size", c_size_t), ("extension", c_void_p), *fields.items()]
     return type("Structure", (ctypes.Structure,), {"_fields_": members})
 
@@ -42,8 +42,8 @@ _Frame = _structure(
     results=_Buffers,
     attributes=_Attributes,
 )
-_DATA = _METADATA = 3  # the place of that pointer in a buffer, and in a query for metadata
-_registered: list[Any] = []  # XLA holds only their addresses.
+_DATA = _METADATA = 3  # the index of a buffer's data pointer, and of a query's metadata pointer
+_registered: list[Any] = []  # This keeps the handlers alive, as XLA holds only their addresses.
 
 
 def _addresses(buffers: Any) -> list[int]:
@@ -62,7 +62,7 @@ def _answer(target: Target, frame: Any) -> None:
 
 
 def register(name: str, target: Target) -> None:
-    """For the CPU. An exception in `target` becomes an error of the program that called it."""
+    """Register a CPU target. An exception in it becomes an error of the calling program."""
     api: Any = None
 
     def serve() -> Generator[int | None, int, None]:
@@ -80,9 +80,10 @@ def register(name: str, target: Target) -> None:
                 error = api.create_error(_Error(ctypes.sizeof(_Error), None, text, _INTERNAL_ERROR))
 
     class Handler(threading.local):
-        """A generator for each thread, because a generator resumes inside its `try`.
+        """Calls a generator, one for each thread, because a generator resumes inside its `try`.
 
-        A function would meet a pending Ctrl-C on entry, and leave XLA with garbage for an answer.
+        A plain function would raise a pending Ctrl-C on entry, outside any `try`, and XLA would
+        receive an undefined return value.
         """
 
         __call__: Any = property(operator.attrgetter("send"))

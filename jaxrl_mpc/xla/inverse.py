@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from jaxrl_mpc.xla.batching import scan
 
-# Above this size LAPACK's speed outweighs the cost of leaving a CPU's fused loop, or a CUDA graph.
+# Above this size, LAPACK is worth the cost of leaving a CPU's fused loop or a GPU's CUDA graph.
 LARGEST_INLINE = 16
 
 

@@ -1,6 +1,6 @@
-"""The choice between code that is shaped for XLA's CPU back end and batched code for a GPU.
+"""The choice between the CPU's kernels and the portable ones, which a GPU runs.
 
-It is made while tracing, and is part of what `jax.jit` finds its traces by.
+The choice is made while tracing, and is part of the key under which `jax.jit` caches a trace.
 """
 
 import functools
@@ -32,12 +32,12 @@ def check_kernels(kernels: str, name: str = "kernels") -> None:
 
 
 def using(kernels: Kernels) -> AbstractContextManager[Any]:
-    """What is traced within has these kernels. With "auto" the choice around it stands."""
+    """A context in which tracing uses these kernels. "auto" keeps the enclosing choice."""
     return nullcontext() if kernels == "auto" else _chosen(kernels)
 
 
 def portable() -> bool:
-    """Whether no trick for the CPU may be used here."""
+    """Whether the code that is being traced must do without the tricks for a CPU."""
     kernels = _chosen.value
     if kernels == "auto":
         check_kernels(kernels := os.environ.get(VARIABLE) or "auto", VARIABLE)
@@ -47,35 +47,31 @@ def portable() -> bool:
 
 
 def try_scalar_kernel(expand: Callable[[], Result]) -> Result | None:
-    """None where plain JAX has to serve. A function without a scalar form is only logged."""
+    """`expand()`, or None if the device or the function allows no scalar kernel."""
     if platform() in ("cpu", "gpu") and _scalar_kernels_work(platform()):
         try:
             return expand()
         except UnsupportedError as reason:
             logging.getLogger(__name__).info("no scalar kernel, because of: %s", reason)
-        except Exception as error:
-            _warn_of_fallback(error)  # If the function itself is at fault, it fails again.
     return None
-
-
-def _warn_of_fallback(error: Exception) -> None:
-    warnings.warn(
-        f"the scalar kernels fail on JAX {jax.__version__}, so slower portable ones take their "
-        f"place ({type(error).__name__}: {error})",
-        RuntimeWarning,
-        stacklevel=2,
-    )
 
 
 @functools.cache
 def _scalar_kernels_work(on: str) -> bool:
-    """They lean on how XLA compiles one operation, which a new version may change."""
+    """Check a small kernel, since they all rely on how XLA happens to compile one operation."""
     x = np.arange(4096.0).reshape(-1, 32) % 97
+    kernel = jax.jit(lambda x: pointwise(lambda a: (a + 1, a * a), [x]))
     try:
-        kernel = jax.jit(lambda x: pointwise(lambda a: (a + 1, a * a), [x]))
         with jax.core.eval_context(), jax.default_device(on):
-            np.testing.assert_array_equal(kernel.lower(x).compile()(x), [x + 1, x * x])
-    except Exception as error:
-        _warn_of_fallback(error)
-        return False
-    return True
+            if np.array_equal(kernel.lower(x).compile()(x), [x + 1, x * x]):
+                return True
+        reason = "a test gave wrong numbers"
+    except jax.errors.JaxRuntimeError as refusal:
+        reason = str(refusal)
+    warnings.warn(
+        f"the scalar kernels fail on JAX {jax.__version__}, so slower portable ones take their "
+        f"place ({reason})",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return False

@@ -1,7 +1,7 @@
-"""Other forms of two operations that XLA's CPU back end runs slowly on large arrays.
+"""Faster forms of two operations that XLA's CPU back end runs slowly on large arrays.
 
-It hands a sum to a library that takes longer than a product with ones would, and a loop with a
-`pad` in it does not vectorize. Reverse derivatives are full of both.
+XLA hands a large sum to a library, which takes longer than a product with a vector of ones. It also
+fails to vectorize a loop that contains a `pad`. Reverse derivatives are full of both.
 """
 
 import math

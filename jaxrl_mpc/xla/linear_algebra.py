@@ -1,4 +1,4 @@
-"""Small products, written so that XLA keeps them out of library calls."""
+"""Small matrix products, written as sums so that XLA fuses them and calls no library."""
 
 import functools
 import math
@@ -17,7 +17,7 @@ _MOST_UNROLLED = 24
 
 
 def transposed_dot(left: Float[Array, "k m"], right: Float[Array, "k n"]) -> Float[Array, "m n"]:
-    """leftᵀ right. A small one is written as a sum, which keeps it out of a library call."""
+    """`left.T @ right`, written as a sum if the matrices are small."""
     if left.size * right.shape[1] >= LIBRARY_REDUCTION:
         return left.T @ right
     if portable() and len(left):
@@ -26,14 +26,14 @@ def transposed_dot(left: Float[Array, "k m"], right: Float[Array, "k n"]) -> Flo
 
 
 def outer_products(left: Float[Array, "k m"], right: Float[Array, "k n"]) -> Float[Array, "m n"]:
-    """The same for an inner loop: one elementwise kernel, though it takes longer to compile."""
+    """`left.T @ right` as one elementwise kernel, which runs faster but compiles more slowly."""
     if len(left) > _MOST_UNROLLED:
         return left.T @ right
     return functools.reduce(jnp.add, (left[k][:, None] * right[k][None] for k in range(len(left))))
 
 
 def row_combination(weights: Float[Array, " k"], rows: Float[Array, "k n"]) -> Float[Array, " n"]:
-    """weights @ rows, in that form."""
+    """`weights @ rows` as one elementwise kernel."""
     if len(weights) > _MOST_UNROLLED:
         return weights @ rows
     return functools.reduce(jnp.add, (weights[k] * rows[k] for k in range(len(weights))))
@@ -72,22 +72,22 @@ def _as_sum(equation: Any, _: list[bool]) -> Any:
 
 
 SMALL_PRODUCTS = Rewrite(_is_small_product, _as_sum)
-"""The same for the products in a user's function."""
+"""Writes each small matrix product of a traced function as a sum."""
 
 
 def quadratic_form(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, ""]:
-    """A small one is written as a sum, whose Hessian would fill an array of n³ if it were large."""
+    """vᵀ M v. Only a small one is written as a sum, since the sum's Hessian takes n³ numbers."""
     if vector.size >= LIBRARY_PRODUCT:
         return vector @ (matrix @ vector)
     return jnp.sum(vector[:, None] * matrix * vector[None, :])
 
 
 def take_in_runs(values: Float[Array, " n"], places: np.ndarray) -> Float[Array, " places"]:
-    """`values[places]` as slices: a gather's transpose is a scatter, which XLA will not fuse."""
+    """`values[places]` as slices, since a gather transposes to a scatter, which XLA cannot fuse."""
     runs = np.split(places, np.flatnonzero(np.diff(places) != 1) + 1)
     return jnp.concatenate([values[run[0] : run[-1] + 1] for run in runs])
 
 
 def times(values: Array, factors: np.ndarray) -> Array:
-    """With no operation for factors that are all one."""
+    """`values * factors`, without any operation if all factors are one."""
     return values if np.all(factors == 1) else values * factors

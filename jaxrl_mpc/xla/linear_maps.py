@@ -1,7 +1,7 @@
-"""A linear map with its own transpose, of which each direction is one kernel.
+"""A linear map with a transpose of its own, where each of the two runs as one kernel.
 
 JAX would split a derivative rule into a part that runs with the function and stores its results,
-and a transposed part of many small operations. This stores only the constants, and runs whole.
+and a transposed part of many small operations. This primitive stores only the map's constants.
 """
 
 import dataclasses
@@ -20,22 +20,22 @@ from jaxrl_mpc.xla.kernels import Kernels, portable, using
 from jaxrl_mpc.xla.native import one_kernel
 
 Direction = Callable[[bool, PyTree, list[Array]], list[Array]]
-"""Of whether it must be differentiable, the constants and the vector. It closes over no tracer."""
+"""The map or its transpose, as `f(differentiable, constants, vector)`. It closes over no tracer."""
 Shapes = tuple[tuple[tuple[int, ...], Any], ...]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Map:
-    """Both directions take the constants as a list."""
+    """A map, its transpose and their shapes. Both functions take the constants as a list."""
 
     forward: Direction
     backward: Direction
-    given: Shapes
-    found: Shapes
+    inputs: Shapes
+    outputs: Shapes
     kernels: Kernels
 
     def split(self, operands: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-        count = len(operands) - len(self.given)
+        count = len(operands) - len(self.inputs)
         return list(operands[:count]), list(operands[count:])
 
 
@@ -46,11 +46,13 @@ def linear_map(
     vector: list[Array],
     like: list[Array],
 ) -> list[Array]:
-    """`forward` of the vector, whose results are `like` these. `backward` is its transpose."""
+    """Apply `forward` to the vector. Its results are shaped `like`; `backward` is its transpose."""
     leaves, structure = jax.tree.flatten(constants)
 
     def of_leaves(direction: Direction) -> Direction:
-        return lambda smooth, leaves, vector: direction(smooth, structure.unflatten(leaves), vector)
+        return lambda differentiable, leaves, vector: direction(
+            differentiable, structure.unflatten(leaves), vector
+        )
 
     shapes = (tuple((array.shape, array.dtype) for array in arrays) for arrays in (vector, like))
     mapping = _Map(
@@ -81,7 +83,7 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, map: _Map) -> tu
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, map: _Map) -> list[Array | None]:
     constants, vector = map.split(operands)
-    back = _Map(map.backward, map.forward, map.found, map.given, map.kernels)
+    back = _Map(map.backward, map.forward, map.outputs, map.inputs, map.kernels)
     found = _linear.bind(
         *constants, *[ad.instantiate_zeros(cotangent) for cotangent in cotangents], map=back
     )
@@ -93,7 +95,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, map: _Map) -> list[Arr
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[Any], *, map: _Map) -> tuple[Any, list[int]]:
-    """Vectors that share their constants share the work on those. Others take turns on a CPU."""
+    """Vectors that share their constants are mapped together. Others run in turn on a CPU."""
     size = next(
         operand.shape[axis]
         for operand, axis in zip(operands, axes, strict=True)
@@ -110,29 +112,35 @@ def _batch(operands: Sequence[Array], axes: Sequence[Any], *, map: _Map) -> tupl
     ]
     mapped = [i for i, axis in enumerate(of_constants) if axis is not None]
 
-    def every(
-        direction: Direction, smooth: bool, constants: list[Array], vectors: list[Array]
+    def over_batch(
+        direction: Direction, differentiable: bool, constants: list[Array], vectors: list[Array]
     ) -> Any:
         def one(member: tuple[dict[int, Array], list[Array]]) -> list[Array]:
             return direction(
-                smooth, [member[0].get(*numbered) for numbered in enumerate(constants)], member[1]
+                differentiable,
+                [member[0].get(*numbered) for numbered in enumerate(constants)],
+                member[1],
             )
 
         members = {i: constants[i] for i in mapped}, vectors
         return jax.lax.map(one, members) if mapped and not portable() else jax.vmap(one)(members)
 
-    given, found = (
-        tuple(((size, *shape), kind) for shape, kind in types) for types in (map.given, map.found)
+    inputs, outputs = (
+        tuple(((size, *shape), kind) for shape, kind in types)
+        for types in (map.inputs, map.outputs)
     )
-    directions = functools.partial(every, map.forward), functools.partial(every, map.backward)
-    batched = _Map(*directions, given, found, map.kernels)
-    return _linear.bind(*constants, *vector, map=batched), [0] * len(found)
+    directions = (
+        functools.partial(over_batch, map.forward),
+        functools.partial(over_batch, map.backward),
+    )
+    batched = _Map(*directions, inputs, outputs, map.kernels)
+    return _linear.bind(*constants, *vector, map=batched), [0] * len(outputs)
 
 
 _linear = core.Primitive("jaxrl_mpc_linear_map")
 _linear.multiple_results = True
 _linear.def_impl(_run)
-_linear.def_abstract_eval(lambda *_, map: [jax.core.ShapedArray(*kind) for kind in map.found])
+_linear.def_abstract_eval(lambda *_, map: [jax.core.ShapedArray(*kind) for kind in map.outputs])
 mlir.register_lowering(_linear, mlir.lower_fun(_run))
 ad.primitive_jvps[_linear] = _jvp
 ad.primitive_transposes[_linear] = _transpose

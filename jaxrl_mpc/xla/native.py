@@ -1,7 +1,8 @@
-"""Many small operations as one kernel.
+"""Compile many small operations as one native function, or kernel.
 
-XLA's CPU runtime launches each operation by itself, which costs more than a small one's arithmetic.
-From version 0.12 it joins those of a short loop of its own accord, but not those of a long one.
+XLA's CPU runtime launches each operation separately, which costs more than the arithmetic of a
+small one. From JAX 0.12 on, XLA joins the operations of a short loop by itself, but not those of a
+long one.
 """
 
 import functools
@@ -23,9 +24,9 @@ from jaxrl_mpc.xla.reductions import LIBRARY_REDUCTION
 from jaxrl_mpc.xla.rewriting import Rewrite, as_equation, equations_within
 from jaxrl_mpc.xla.scalar.expansion import ELEMENTWISE
 
-_MOST_OPERATIONS = 25_000  # LLVM needs gigabytes for one function that is many times as long.
-# On any other operation, and on a large reduction of floats, XLA may call a library. Before version
-# 0.12 it cannot do so from within a kernel.
+_MOST_OPERATIONS = 25_000  # LLVM needs gigabytes to compile a much longer function.
+# XLA may call a library for any operation that is not listed here, and for a large reduction of
+# floats. Before JAX 0.12 it cannot do so from within a kernel.
 _SELF_CONTAINED = ELEMENTWISE | frozenset(
     """add_any argmax argmin bitcast_convert_type broadcast_in_dim closed_call concatenate cond copy
     custom_jvp_call dynamic_slice dynamic_update_slice gather iota jaxrl_mpc_native
@@ -36,7 +37,10 @@ _SELF_CONTAINED = ELEMENTWISE | frozenset(
 
 
 def one_kernel(function: Function) -> Function:
-    """The same function, without a derivative. A long one, or one with library calls, stays."""
+    """The same function as one kernel on a CPU. The result cannot be differentiated.
+
+    A function that is too long, or that may call a library, is compiled as usual.
+    """
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
@@ -45,7 +49,7 @@ def one_kernel(function: Function) -> Function:
         traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
         equations = list(equations_within(traced.jaxpr))
         if len(equations) <= _MOST_OPERATIONS and all(map(_is_self_contained, equations)):
-            body = _FENCED(SMALL_PRODUCTS(_DISSOLVED(traced.jaxpr)))
+            body = _BARRIERS_AS_BRANCHES(SMALL_PRODUCTS(_INLINE_KERNELS(traced.jaxpr)))
             results = _native.bind(*traced.consts, body=body)
         else:
             results = _plain(*traced.consts, body=traced.jaxpr)
@@ -66,12 +70,12 @@ def _as_call(equation: Any, _: list[bool]) -> Any:
     return as_equation(lambda *arrays: _plain(*arrays, **equation.params), types)
 
 
-# Within a kernel, another would only copy its operands.
-_DISSOLVED = Rewrite(lambda equation: equation.primitive is _native, _as_call)
+# A kernel within a kernel would only copy its operands, so it becomes a plain call.
+_INLINE_KERNELS = Rewrite(lambda equation: equation.primitive is _native, _as_call)
 
 
 def _is_weak_barrier(equation: Any) -> bool:
-    """Before version 0.12, XLA drops its barriers before it fuses. It fuses across no branch."""
+    """Before JAX 0.12, XLA drops barriers before it fuses, but never fuses across a branch."""
     if jax.__version_info__ >= (0, 12) or equation.primitive.name != "jaxrl_mpc_shared":
         return False
     return equation.invars[0].aval.size > 1 and equation.invars[0].aval.dtype.kind == "f"
@@ -85,7 +89,7 @@ def _as_branch(equation: Any, _: list[bool]) -> Any:
     return as_equation(fenced, [equation.invars[0].aval])
 
 
-_FENCED = Rewrite(_is_weak_barrier, _as_branch)
+_BARRIERS_AS_BRANCHES = Rewrite(_is_weak_barrier, _as_branch)
 
 
 def _plain(*arrays: Array, body: Any) -> list[Array]:
@@ -93,8 +97,8 @@ def _plain(*arrays: Array, body: Any) -> list[Array]:
 
 
 def _marked(*arrays: Array, body: Any) -> list[Any]:
-    # XLA aborts on such a call if it ignores an argument. So it returns a sum of them, and a
-    # barrier keeps constants from being folded into it.
+    # XLA aborts if a marked call ignores an argument. So the call also returns a sum over its
+    # arguments, and a barrier keeps constant arguments from being folded into it.
     def call(*arrays: Array) -> tuple[list[Array], Any]:
         return _plain(*arrays, body=body), sum(
             array[(0,) * array.ndim] for array in arrays if array.size

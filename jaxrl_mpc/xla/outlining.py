@@ -1,16 +1,15 @@
-"""A large function that is seldom called, as an executable of its own.
+"""Compile a large function that is seldom called as an executable of its own.
 
-XLA compiles a function again at each place that calls it, and at every call of a program it
-allocates for all of its operations, also for those in a branch that is not taken. An outlined
-function is compiled once in a process, on another core. Its callers carry it as data, so they can
-be cached and stored as any other program.
+XLA compiles a function again at each place that calls it. At every call of a program it also
+allocates memory for all operations, even for those in a branch that is not taken. An outlined
+function is instead compiled once per process, in a background thread. Its callers hold it as
+serialized text, so they can be cached and stored like any other program.
 """
 
 import base64
 import ctypes
 import functools
 import hashlib
-import itertools
 import re
 import threading
 import weakref
@@ -32,13 +31,14 @@ from jaxrl_mpc.xla import host
 from jaxrl_mpc.xla.compiling import begin_compiling
 from jaxrl_mpc.xla.eager import compiler_options
 from jaxrl_mpc.xla.kernels import portable
+from jaxrl_mpc.xla.packing import pack
 
 Result = TypeVar("Result")
 
 TARGET = "jaxrl_mpc_outlined"
-_DIGEST = 64  # the characters with which a program's text begins
+_DIGEST = 64  # the length of the hash at the start of a program's text
 _TEXT = re.compile(rb"[0-9a-f]{64}:[A-Za-z0-9+/=]+:")
-_KEPT = 32  # executables; one that was dropped is compiled again from its caller's text
+_KEPT = 32  # executables; a dropped one is compiled again from its caller's text when needed
 _LOCATIONS = "jax_traceback_in_locations_limit"
 
 _texts: weakref.WeakKeyDictionary[Any, bytes | None] = weakref.WeakKeyDictionary()
@@ -47,9 +47,10 @@ _exporting, _loading = threading.Lock(), threading.Lock()
 
 
 def outlined(function: Callable[..., Result], *arguments: Any) -> Result:
-    """`function(*arguments)`, which has no derivative and no rule for `vmap`.
+    """`function(*arguments)`, run as a separate executable. It supports no `grad` or `vmap`.
 
-    It stays in line on the portable kernels, and if it cannot be exported, as with a callback.
+    The function is inlined as usual on the portable kernels, and also if it cannot be exported, for
+    example because it has a callback.
     """
     if portable():
         return function(*arguments)
@@ -63,7 +64,7 @@ def outlined(function: Callable[..., Result], *arguments: Any) -> Result:
 
 
 def prepare_outlined(stored: bytes) -> None:
-    """Begin to compile what an exported program holds, so that no call has to wait for it."""
+    """Start compiling the functions outlined in an exported program, so that no call waits."""
     for text in _TEXT.findall(stored):
         _executable(memoryview(text))
 
@@ -73,22 +74,14 @@ def _in_line(*operands: Any, body: Any) -> list[Array]:
     return jax.core.eval_jaxpr(body, operands[:count], *operands[count:])
 
 
-def _by_type(arrays: Sequence[Any]) -> list[list[int]]:
-    types = [str(array.dtype) for array in arrays]
-    return [[i for i, dtype in enumerate(types) if dtype == kind] for kind in dict.fromkeys(types)]
-
-
 def _packed(arrays: Sequence[Array]) -> list[Array]:
-    """One vector of each type, since the host pays for each array that it passes on."""
-    return [jnp.concatenate([arrays[i].ravel() for i in group]) for group in _by_type(arrays)]
+    """One vector for each dtype, since the host pays for each array that it passes on."""
+    return jax.tree.leaves(pack([jnp.asarray(array) for array in arrays], exact=True))
 
 
 def _unpacked(vectors: Sequence[Array], like: Sequence[Any]) -> list[Array]:
-    parts = {}
-    for vector, group in zip(vectors, _by_type(like), strict=True):
-        ends = itertools.accumulate(like[i].size for i in group)
-        parts |= {i: vector[end - like[i].size : end] for i, end in zip(group, ends, strict=True)}
-    return [parts[i].reshape(array.shape) for i, array in enumerate(like)]
+    packed = jax.eval_shape(functools.partial(pack, exact=True), like)
+    return jax.tree.structure(packed).unflatten(vectors).tree
 
 
 def _shapes(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
@@ -98,6 +91,7 @@ def _shapes(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
 
 
 def _as_text(body: Any) -> bytes | None:
+    """The exported function as `hash:base64:`, or None if JAX cannot export it."""
     like = _shapes([*body.constvars, *body.invars])
     if any(jnp.issubdtype(array.dtype, jax.dtypes.prng_key) for array in like):
         return None
@@ -105,16 +99,16 @@ def _as_text(body: Any) -> bytes | None:
     def outlined(*vectors: Array) -> list[Array]:
         return _packed(_in_line(*_unpacked(vectors, like), body=body))
 
-    # With the callers' tracebacks in it, each caller would have a program of its own.
+    # Tracebacks in the text would differ by caller, and so give each caller its own executable.
     locations = jax.config.values[_LOCATIONS]
     jax.config.update(_LOCATIONS, 0)
     try:
         export = jax.export.export(jax.jit(outlined), platforms=["cpu"])
-        # It runs on one device, even where its caller is sharded over several.
+        # The function runs on one device, even if its caller is sharded over several.
         with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
             content = export(*jax.eval_shape(_packed, like)).serialize()
     except (NotImplementedError, ValueError):
-        return None  # Any error but a refusal to export shows again in line.
+        return None  # Any error other than a refusal to export is raised again when inlining.
     finally:
         jax.config.update(_LOCATIONS, locations)
     digest = hashlib.sha256(content).hexdigest().encode()
@@ -135,7 +129,7 @@ def _through_host(*operands: Array, body: Any) -> list[Array]:
 
 @functools.cache
 def _own_device() -> Any:
-    """On the caller's device a program could queue behind the one that is waiting for it."""
+    """A separate CPU device. On the caller's, the function could queue behind its own caller."""
     client = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
     return jax.sharding.NamedSharding(jax.sharding.Mesh(client.devices(), "one"), jax.P())
 
@@ -154,7 +148,7 @@ def _executable(text: memoryview) -> Future[Any]:
 
 def _lowered(text: bytes) -> jax.stages.Lowered:
     exported = jax.export.deserialize(bytearray(zlib.decompress(base64.b64decode(text))))
-    with jax.enable_x64(True):  # The program's own types count, whatever this thread's setting is.
+    with jax.enable_x64(True):  # This keeps the program's dtypes, whatever the thread's setting.
         return jax.jit(exported.call, in_shardings=_own_device()).lower(*exported.in_avals)
 
 

@@ -1,4 +1,4 @@
-"""Replace equations of a traced function, inside its loops and branches too."""
+"""Replace equations of a traced function, also inside its loops and branches."""
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -8,19 +8,23 @@ import jax
 import jax.core
 from jax.extend import core
 
-# A function with a derivative rule of its own is left to that rule.
+# Rewrites enter only these primitives, so a function with its own derivative rule stays as it is.
 _CONTROL_FLOW = ("jit", "closed_call", "remat2", "cond", "scan", "while")
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 class Rewrite(NamedTuple):
-    """`replacement` gets an equation and which operands are marked, and returns an equation."""
+    """Replaces each equation to which it `applies`.
+
+    `replacement` receives the equation, and a mark for each operand that tells whether the operand
+    depends on the function's arguments. It returns the new equation.
+    """
 
     applies: Callable[[Any], bool]
     replacement: Callable[[Any, list[bool]], Any]
 
     def __call__(self, jaxpr: Any) -> Any:
-        """The new jaxpr. What depends on its arguments is marked; its constants are not."""
+        """The rewritten jaxpr. Its arguments are marked, and its constants are not."""
         return self._rewritten(jaxpr, [True] * len(jaxpr.invars))[0]
 
     def _occurs_within(self, equation: Any) -> bool:
@@ -68,7 +72,7 @@ class Rewrite(NamedTuple):
 
 
 def equations_within(jaxpr: Any) -> Iterator[Any]:
-    """With those of the functions, loops and branches that it holds."""
+    """All equations of the jaxpr, including those in its calls, loops and branches."""
     for equation in jaxpr.eqns:
         yield equation
         for body in core.jaxprs_in_params(equation.params):
@@ -76,7 +80,7 @@ def equations_within(jaxpr: Any) -> Iterator[Any]:
 
 
 def call_rewritten(function: Callable[..., Any], rewrites: Sequence[Rewrite], *args: Any) -> Any:
-    """`function(*args)`, after each of the rewrites in turn."""
+    """`function(*args)`, with the rewrites applied to its trace in order."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     jaxpr = traced.jaxpr
     for rewrite in rewrites:
@@ -86,7 +90,7 @@ def call_rewritten(function: Callable[..., Any], rewrites: Sequence[Rewrite], *a
 
 
 def inlined(function: Callable[[], Any]) -> Any:
-    """`function()`, with the operations of its `jit` calls in their place. It drops their rules."""
+    """`function()`, with its `jit` and `custom_jvp` calls inlined, which drops custom rules."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     return jax.tree.unflatten(jax.tree.structure(shapes), _run_inlined(traced, []))
 
@@ -114,7 +118,7 @@ def as_equation(function: Callable[..., Any], operands: Sequence[Any]) -> Any:
 
 
 def run_equations(equations: Sequence[Any], values: Mapping[Any, Any]) -> dict[Any, Any]:
-    """Run them as JAX would, from the `values` of variables to those of their results."""
+    """Evaluate the equations, given the `values` of variables. Return their results by variable."""
     read = (variable for equation in equations for variable in equation.invars)
     given = {
         variable: values[variable]

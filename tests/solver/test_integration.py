@@ -28,20 +28,47 @@ def test_an_rk4_step_of_a_linear_model_is_the_taylor_polynomial():
     assert found[0] == pytest.approx(2 * np.polyval([1 / 24, 1 / 6, 1 / 2, 1, 1], -0.7), rel=1e-14)
 
 
+class Damped(diffrax.Heun):
+    """Its steps are not those of its tableau."""
+
+    def step(self, *arguments, **keywords):
+        x, *rest = super().step(*arguments, **keywords)
+        return 0.9 * x, *rest
+
+
 @pytest.mark.parametrize("kernels", ["cpu", "portable"])
-@pytest.mark.parametrize("solver", [RK4(), diffrax.Ralston(), diffrax.Tsit5()])
-def test_a_step_in_either_form_is_that_of_diffeqsolve(solver, kernels):
-    start, term = jnp.array([1.0, 2.0]), diffrax.ODETerm(lambda _, x, k: rate(x, k))
+@pytest.mark.parametrize("solver", [RK4(), diffrax.Ralston(), diffrax.Tsit5(), Damped()])
+def test_values_and_derivatives_are_those_of_diffeqsolve(solver, kernels):
+    def ours(z):
+        return integrate(lambda x: rate(x, z[2]), z[:2], 1.5, 3, solver)
+
+    def diffeqsolve(z):
+        term, adjoint = diffrax.ODETerm(lambda _, x, k: rate(x, k)), diffrax.ForwardMode()
+        return diffrax.diffeqsolve(term, solver, 0.0, 1.5, 0.5, z[:2], z[2], adjoint=adjoint).ys[0]
+
+    z = jnp.array([1.0, 2.0, 0.7])
     with using(kernels):
-        found = integrate(lambda x: rate(x, 0.7), start, 1.5, 3, solver)
-    expected = diffrax.diffeqsolve(term, solver, 0.0, 1.5, 0.5, start, 0.7).ys[0]
-    np.testing.assert_allclose(found, expected, rtol=1e-13)
+        found = jax.jit(lambda z: (ours(z), jax.jacrev(ours)(z)))(z)
+    jacobian, value = jax.jit(jax.jacfwd(lambda z: 2 * (diffeqsolve(z),), has_aux=True))(z)
+    np.testing.assert_allclose(found[0], value, rtol=1e-13)
+    np.testing.assert_allclose(found[1], jacobian, rtol=1e-12)
+
+
+def test_a_cpu_takes_the_values_from_diffraxs_step(monkeypatch):
+    monkeypatch.setattr("jaxrl_mpc.solver.integration.tableau_steps", None)
+    with using("cpu"):
+        assert integrate(jnp.negative, jnp.ones(1), 1.0, 1, diffrax.Heun())[0] == 0.5
 
 
 def test_a_cpu_compiles_the_model_once_for_all_stages():
+    def with_derivative(x):
+        return jax.jvp(lambda x: integrate(jnp.tanh, x, 1.0, 3), (x,), (x,))
+
     with using("cpu"):
         lowered = jax.jit(lambda x: integrate(jnp.tanh, x, 1.0, 3)).lower(jnp.ones(2))
+        loops = str(jax.make_jaxpr(with_derivative)(jnp.ones(2)))
     assert lowered.compile().as_text().count(" tanh(") == 1
+    assert loops.count("= tanh ") == 1
 
 
 @pytest.mark.parametrize("solver", [diffrax.Euler(), diffrax.ImplicitEuler()])

@@ -68,17 +68,18 @@ def test_a_batch_pays_for_a_branch_only_if_a_member_takes_it():
             assert bool(calls) == paid
 
 
-def test_a_trick_that_breaks_gives_way_with_a_warning(monkeypatch, second_order):
+def test_a_bug_in_a_scalar_kernel_is_raised(monkeypatch, second_order):
     def broken(*_):
-        raise TypeError("a new JAX")
+        raise TypeError("a bug")
 
     monkeypatch.setattr(stage_derivatives, "scalarized", broken)
     x = np.array([[2.0]])
-    with kernels.using("cpu"), pytest.warns(RuntimeWarning, match="portable.*a new JAX"):
-        found = second_order(lambda x, _: x**3, (x, x[:, :0]), (), x / 2)
-    assert found.hessian.item() == 12
+    with kernels.using("cpu"), pytest.raises(TypeError, match="a bug"):
+        second_order(lambda x, _: x**3, (x, x[:, :0]), (), x / 2)
 
-    monkeypatch.setattr(kernels, "pointwise", lambda _, arrays: 2 * arrays)  # wrong numbers
+
+def test_scalar_kernels_that_give_wrong_numbers_give_way_with_a_warning(monkeypatch):
+    monkeypatch.setattr(kernels, "pointwise", lambda _, arrays: 2 * arrays)
     monkeypatch.setattr(kernels, "_scalar_kernels_work", kernels._scalar_kernels_work.__wrapped__)
     monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
     monkeypatch.delenv(kernels.VARIABLE, raising=False)

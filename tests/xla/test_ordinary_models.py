@@ -144,6 +144,24 @@ def test_a_model_may_unpack_an_empty_array(second_order):
     np.testing.assert_allclose(np.ravel(found.jacobian), [12, 9])
 
 
+def test_a_model_may_close_over_random_keys(second_order):
+    keys = jax.random.split(jax.random.key(0))
+
+    def step(x, u):
+        return u * lax.cond(x[0] > 0, lambda key: x * jax.random.normal(key), lambda _: x, keys[1])
+
+    found = second_order(step, (jnp.array([[3.0]]), jnp.array([[2.0]])), (), jnp.ones((1, 1)))
+    np.testing.assert_allclose(np.ravel(found.jacobian) / jax.random.normal(keys[1]), [2, 3])
+
+
+def test_jaxs_own_activations_keep_the_scalar_kernel(second_order):
+    def derivatives(x):
+        step, _ = close(lambda x, u: jax.nn.relu(x) * jax.nn.softplus(u), x[0], x[0])
+        return second_order(step, (x, x), (), x)
+
+    assert "jaxrl_mpc_pointwise" in str(jax.make_jaxpr(derivatives)(jnp.ones((4, 1))))
+
+
 @pytest.mark.parametrize("name", list(FUNCTIONS)[:9])
 def test_a_common_function_has_the_derivatives_of_plain_jax(name, second_order):
     agrees_with_plain_jax(second_order, [name], seed=0)

@@ -1,5 +1,6 @@
 """A function that runs as an executable of its own, against NumPy."""
 
+import os
 import subprocess
 import sys
 
@@ -66,6 +67,21 @@ def test_a_stored_caller_brings_the_function_to_a_new_process(tmp_path):
     )
     shown = subprocess.check_output([sys.executable, "-c", script, tmp_path / "program"], text=True)
     assert shown.strip() == "[1.0, 3.0, 7.0]"
+
+
+def test_a_caller_may_be_sharded_over_several_devices():
+    script = (
+        "import jax, numpy\n"
+        "jax.config.update('jax_num_cpu_devices', 2)\n"
+        "from jaxrl_mpc.xla.outlining import TARGET, outlined\n"
+        "mesh, rows = jax.sharding.Mesh(jax.devices(), 'rows'), jax.P('rows')\n"
+        "shard = jax.shard_map(mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)\n"
+        "call, x = jax.jit(shard(lambda x: outlined(jax.numpy.cumsum, x))), numpy.arange(1.0, 5)\n"
+        "print(call(x).tolist(), TARGET in call.lower(x).as_text())"
+    )
+    environment = os.environ | {"JAXRL_MPC_KERNELS": "cpu"}
+    shown = subprocess.check_output([sys.executable, "-c", script], text=True, env=environment)
+    assert shown.strip() == "[1.0, 3.0, 3.0, 7.0] True"
 
 
 @pytest.mark.parametrize("failure", [RuntimeError, KeyboardInterrupt])

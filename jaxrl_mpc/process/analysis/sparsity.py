@@ -1,4 +1,9 @@
-"""What can affect what, in a model whose states and inputs fall into blocks."""
+"""Which inputs, disturbances and parameters belong to which of a model's declared blocks.
+
+States and inputs declare their blocks. Outputs, disturbances and parameters are assigned by the
+values of the model's Jacobian, which works for any model. The result shapes what is learned. The
+solver needs zeros that hold everywhere, and gets them from `xla/scalar/dependence.py`.
+"""
 
 import functools
 from typing import NamedTuple
@@ -13,7 +18,7 @@ from jaxrl_mpc.process.model_parameters import ModelValues
 
 
 class Sparsity(NamedTuple):
-    """True where two things share a block. Signals are the states, then the outputs."""
+    """Each entry is true if its row and column share a block. Signals are states, then outputs."""
 
     signal_states: Bool[np.ndarray, "signals states"]
     signal_inputs: Bool[np.ndarray, "signals inputs"]
@@ -38,7 +43,7 @@ def find_sparsity(model: Model) -> Sparsity:
         given = z[:n], z[n:], d, values
         return jnp.append(model.drift(*given), model.predict_outputs(*given))
 
-    # Off the start, where a derivative may happen to be zero.
+    # The point lies a little off the start, where a derivative may be zero by coincidence.
     generator = np.random.default_rng(0)
     point = jax.tree.map(
         lambda x: x + 0.01 * np.where(x == 0, 1, x) * generator.uniform(0.5, 1, x.shape),

@@ -1,1 +1,1 @@
-"""How a model and a simulated plant are taken through a sample."""
+"""Integration of a model, and of a simulated plant, over one sample."""

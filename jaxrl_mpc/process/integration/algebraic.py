@@ -16,7 +16,7 @@ _SINGULAR = 1e-10
 
 
 def typical_sizes(states: Sequence[State]) -> Float[np.ndarray, " states"]:
-    """Below these, a state's error counts as an absolute one."""
+    """A size for each state, below which its error is measured absolutely and not relatively."""
     return np.array([0.1 * abs(signal.start) or 1e-3 for signal in states])
 
 
@@ -25,7 +25,7 @@ def _algebraic(states: Sequence[State]) -> list[int]:
 
 
 def consistent(states: Sequence[State], equations: Callable[[States], States], x: States) -> States:
-    """`x` with the algebraic states at the zero of their residuals. Its own are the guess."""
+    """`x` with its algebraic states solved for, using their values in `x` as the guess."""
     if not (places := _algebraic(states)):
         return x
 
@@ -43,7 +43,7 @@ def consistent(states: Sequence[State], equations: Callable[[States], States], x
 
 
 def algebraic_fault(states: Sequence[State], equations: Callable[[States], States]) -> str | None:
-    """Why the algebraic states cannot be solved for at the states' start, if they cannot."""
+    """The reason why the algebraic states cannot be solved for at the start, or None."""
     if not (places := _algebraic(states)):
         return None
 

@@ -1,4 +1,4 @@
-"""The ways to take a model through a sample, or through a share of one."""
+"""The integrators that advance a model by a sample, or by a fraction of one."""
 
 import math
 from collections.abc import Callable
@@ -25,18 +25,18 @@ class Integrator(Protocol):
     def __call__(
         self, rate: Rate, state: Vector, seconds: float, share: float, typical: Sizes
     ) -> Vector:
-        """The state after `seconds`, which are this `share` of a sample."""
+        """The state after `seconds`, which make up the fraction `share` of a sample."""
         ...
 
 
 def _steps_in(share: float, steps: int) -> int:
-    """A single step may take a share that is traced."""
+    """The number of steps for this share of a sample. With one step, `share` may be traced."""
     return 1 if steps == 1 else max(math.ceil(share * steps - 1e-9), 1)
 
 
 @dataclass(frozen=True)
 class Explicit:
-    """So many `steps` per sample of an explicit Diffrax solver."""
+    """An explicit Diffrax solver that takes `steps` equal steps per sample."""
 
     steps: int
     solver: Solver = RK4()  # noqa: RUF009 (immutable)
@@ -52,10 +52,10 @@ class Explicit:
 
 @dataclass(frozen=True)
 class Implicit:
-    """So many `steps` per sample of an implicit Diffrax solver.
+    """An implicit solver that takes `steps` equal steps per sample.
 
-    Without one it is Alexander's two-stage, L-stable SDIRK method (1977). That works within the
-    Jacobian's band, and its derivatives need no further factorization.
+    Without a Diffrax `solver`, it uses Alexander's two-stage, L-stable SDIRK method (1977). That
+    method exploits a banded Jacobian, and its derivatives need no further factorization.
     """
 
     steps: int
@@ -69,23 +69,25 @@ class Implicit:
             return integrate(rate, state, seconds, steps, self.solver)
         span, held_rate = _GAMMA * seconds / steps, held(rate, state)
         band = find_band(rate, start)
-        # Each stage solves y = base + span · rate(y), and the next base lies on the same line.
-        reaches = jnp.array(steps * [(1 - _GAMMA) / _GAMMA, 1.0])
+        # Each stage solves y = base + span · rate(y), and the next base is base + factor · (y −
+        # base).
+        factors = jnp.array(steps * [(1 - _GAMMA) / _GAMMA, 1.0])
 
-        def search(carry: tuple[Vector, Root], reach: Array) -> tuple[tuple[Vector, Root], Root]:
+        def search(carry: tuple[Vector, Root], factor: Array) -> tuple[tuple[Vector, Root], Root]:
             base, last = carry
             root = find_root(lambda y: y - base - span * held_rate(y), last, typical, band)
-            return (base + reach * (root.point - base), root), root
+            return (base + factor * (root.point - base), root), root
 
-        def follow(base: Vector, stage: tuple[Array, Root]) -> tuple[Vector, None]:
-            reach, root = stage
-            return base + reach * (refined(lambda y: y - base - span * rate(y), root) - base), None
+        def refine(base: Vector, stage: tuple[Array, Root]) -> tuple[Vector, None]:
+            factor, root = stage
+            return base + factor * (refined(lambda y: y - base - span * rate(y), root) - base), None
 
-        stages = reaches, jax.lax.scan(search, (start, Root.guessed(start)), reaches)[1]
+        # The roots are found without derivatives first, and then refined with them.
+        stages = factors, jax.lax.scan(search, (start, Root.guessed(start)), factors)[1]
         if band is None or steps > 1:
-            return jax.lax.scan(follow, state, stages)[0]
+            return jax.lax.scan(refine, state, stages)[0]
         for stage in range(2):  # A loop would copy each stage's derivatives in and out.
-            state = follow(state, jax.tree.map(lambda leaf, i=stage: leaf[i], stages))[0]
+            state = refine(state, jax.tree.map(lambda leaf, i=stage: leaf[i], stages))[0]
         return state
 
     def __str__(self) -> str:

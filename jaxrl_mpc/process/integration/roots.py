@@ -1,11 +1,11 @@
-"""Roots and fractional powers that stay finite at zero, as an empty tank's outflow must.
+"""Roots and fractional powers that stay finite at zero, as in the outflow of an empty tank.
 
 `sqrt(x)` has no derivative at zero, and an integration step overshoots zero a little. Either would
 fill a simulation, a filter or a plan with NaN. The user's traced function is therefore rewritten.
-Above 1e-30 every value and derivative is as it was. Otherwise:
+For arguments above 1e-30, all values and derivatives are unchanged. For smaller ones:
 
 - A root of a negative number is zero if that number depends on the state, and stays NaN if not.
-- At zero the derivative is large but finite, so that an optimizer sees the gain of leaving.
+- At zero the derivative is large but finite, so that an optimizer sees what moving away gains.
 - In the dynamics, a root of the state is flat at zero instead: an integrator's stages would
   multiply the large derivatives until they overflow.
 """
@@ -21,17 +21,17 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array
 
-from jaxrl_mpc.xla.both_modes import BOTH_MODES
+from jaxrl_mpc.xla.both_modes import BOTH_MODES, safe_to_forget
 from jaxrl_mpc.xla.rewriting import Rewrite, as_equation, call_rewritten
 
 _ZERO = 1e-30
-_STEEP = 1e-10  # whose derivatives stand in for those at zero
+_STEEP = 1e-10  # The derivatives at this point stand in for those at zero.
 _ROOTS = ("sqrt", "cbrt", "pow")
 
 
 @dataclasses.dataclass(frozen=True)
 class FiniteRoots:
-    """`function`, whose first argument is the state or the outputs, with its roots rewritten."""
+    """`function` with its roots rewritten. Its first argument is the state or the outputs."""
 
     function: Callable[..., Any]
     integrated: bool = False
@@ -42,17 +42,17 @@ class FiniteRoots:
 
 
 def as_written(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The user's own function."""
+    """The function as the user wrote it, without the rewriting of its roots."""
     return function.function if isinstance(function, FiniteRoots) else function
 
 
 class _Rule(NamedTuple):
-    """`exponent` is None if it is traced; `order` counts the derivatives taken so far."""
+    """How a power is guarded and differentiated."""
 
-    exponent: float | None
-    of_state: bool
-    flat: bool
-    order: int = 0
+    exponent: float | None  # None if it is traced
+    of_state: bool  # whether the base depends on the state
+    flat: bool  # whether the derivatives at zero are zero
+    order: int = 0  # the number of derivatives taken so far
 
 
 def _exponent(equation: Any) -> float | None:
@@ -78,7 +78,7 @@ def _without_pole(integrated: bool, equation: Any, of_state: list[bool]) -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _replacement(name: str, rule: _Rule, operands: tuple[Any, ...]) -> Any:
-    """One equation with the operands and the result of the root's."""
+    """One equation that takes the root's operands and gives its guarded result."""
 
     def finite_root(base: Array, exponent: Any = rule.exponent) -> Array:
         if name == "cbrt":
@@ -91,7 +91,11 @@ def _replacement(name: str, rule: _Rule, operands: tuple[Any, ...]) -> Any:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _power(rule: _Rule, base: Array, exponent: Array) -> Array:
-    """base ** (exponent − order). Only coefficients are guarded, so derivatives cost no more."""
+    """base ** (exponent − order), guarded at zero.
+
+    The guards act on the derivative's coefficient and not on the tangents, so they cost no more for
+    many directions than for one.
+    """
     at_zero, below = jnp.abs(base) <= _ZERO, (base < 0) & rule.of_state
     if rule.exponent is None:
         # Whole powers are smooth across zero, and a negative power has a true pole there.
@@ -125,3 +129,4 @@ def _power_jvp(rule: _Rule, primals: tuple, tangents: tuple) -> tuple[Array, Arr
 
 
 _power.defjvp(_power_jvp, symbolic_zeros=True)
+safe_to_forget(lambda x: _power(_Rule(0.5, True, True), x, x))

@@ -1,6 +1,6 @@
-"""The simulated plant's adaptive steps: RODAS of Hairer and Wanner, as a Diffrax solver.
+"""The simulated plant's adaptive integrator: RODAS of Hairer and Wanner, as a Diffrax solver.
 
-It is L-stable like Diffrax's own implicit solvers, and faster, since it needs no iteration.
+It is L-stable like Diffrax's own implicit solvers, and faster, since it needs no Newton iteration.
 """
 
 from collections.abc import Callable
@@ -49,10 +49,10 @@ def _combine(weights: ArrayLike, vectors: Float[Array, "k n"]) -> Float[Array, "
 def _secants(
     slope: Slope, state: Float[Array, " n"], moves: Float[Array, "moves n"]
 ) -> Float[Array, "moves n"]:
-    """Central differences, or one-sided ones at the edge of the equations' domain.
+    """Central differences along the `moves`, or one-sided ones at the edge of the domain.
 
-    Beside a root's zero the exact Jacobian is so large that it would hold the state still, and
-    hide that from the error estimate.
+    The exact Jacobian is not used, because near the zero of a square root it is so large that it
+    would hold the state still, and the error estimate would not notice.
     """
     size = len(moves)
     slopes = jax.vmap(slope)(state[None] + jnp.concatenate([moves, -moves, 0 * moves[:1]]))
@@ -64,7 +64,7 @@ def _secants(
 def _resolvent(
     slope: Slope, state: Float[Array, " n"], shift: Array, width: Array, band: Band | None
 ) -> Float[Array, "n n"]:
-    """The inverse of `shift` less the Jacobian, whose secants have this `width`."""
+    """(shift·I − J)⁻¹, where the Jacobian J comes from differences of this `width`."""
     if band is None:
         identity = jnp.eye(state.size)
         jacobian = _secants(slope, state, identity * width[None]).T / width[None]
@@ -80,7 +80,7 @@ def _step(
     allowed: Float[Array, " n"],
     band: Band | None,
 ) -> tuple[Float[Array, " n"], Float[Array, ""], Float[Array, ""]]:
-    """The next state, the time that it took, and its error as a multiple of what is `allowed`."""
+    """The next state, the time advanced, and the step's error as a multiple of `allowed`."""
     resolvent = _resolvent(slope, state, 1 / (_GAMMA * dt), allowed, band)
 
     def stage(i: Array, stages: Float[Array, "6 n"]) -> Float[Array, "6 n"]:
@@ -89,10 +89,11 @@ def _step(
         return jax.lax.dynamic_update_index_in_dim(stages, _combine(right, resolvent.T), i, 0)
 
     stages = jax.lax.fori_loop(0, 6, stage, jnp.zeros((6, state.size)))
-    # The first stage is a linearly implicit Euler step, and the second tells its error. It damps
-    # what RODAS would keep ringing: a rest on a root's zero, as of two tanks at one level.
-    bend = stages[1] - stages[0] - _C[1, 0] / dt * _combine(stages[0], resolvent.T)
-    errors = jnp.abs(jnp.stack([stages[5], bend / (2 * _A[1, 0])])) / allowed[None]
+    # The first stage is a linearly implicit Euler step, and the second gives its error estimate.
+    # Euler's step is taken if only it is accurate enough. It damps the ringing that RODAS shows at
+    # a steady state on the zero of a square root, as with two connected tanks at one level.
+    curvature = stages[1] - stages[0] - _C[1, 0] / dt * _combine(stages[0], resolvent.T)
+    errors = jnp.abs(jnp.stack([stages[5], curvature / (2 * _A[1, 0])])) / allowed[None]
     error, euler_error = jnp.max(errors, axis=1)
     by_euler = (error > 1) & (euler_error <= 1)
     return (
@@ -103,14 +104,14 @@ def _step(
 
 
 class _Error(NamedTuple):
-    """What a step tells the controller."""
+    """What a step reports to the step size controller."""
 
-    ratio: Float[Array, ""]  # to the error allowed
-    taken: Float[Array, ""]  # the time, of which Euler's step takes only a share
+    ratio: Float[Array, ""]  # of the estimated error to the allowed one
+    taken: Float[Array, ""]  # the time advanced; Euler's step covers only part of the interval
 
 
 class Rodas(diffrax.AbstractSolver):
-    """For equations that do not depend on time. `args` floors each state's size."""
+    """RODAS for autonomous equations. `args` holds the least size of each state's error scale."""
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
@@ -137,7 +138,7 @@ class Rodas(diffrax.AbstractSolver):
 
 
 class _Controller(diffrax.AbstractStepSizeController):
-    """An integral controller, which lets a step end early."""
+    """An integral step size controller that also accepts steps that ended early."""
 
     first: Float[Array, ""]
 
@@ -159,7 +160,10 @@ class _Controller(diffrax.AbstractStepSizeController):
 def integrate_stiff(
     slope: Slope, state: Float[Array, " n"], duration: ArrayLike, typical: Float[ArrayLike, " n"]
 ) -> Float[Array, " n"]:
-    """Integrate for `duration`; all NaN if that fails. `typical` floors each state's size."""
+    """The state after `duration`, or all NaN if the integration fails.
+
+    Each state's error is measured relative to its magnitude, or to `typical` if that is larger.
+    """
     duration = jnp.where(jnp.all(jnp.isfinite(state)), jnp.asarray(duration, state.dtype), 0.0)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda _, x, __: slope(x)),

@@ -1,7 +1,8 @@
 """The simulated plant.
 
-Its state is its own, then the inputs' past, the readings on their way and, if there are lab
-samples, the count of samples so far. Where `values` are given, they are its true parameters.
+Its state vector holds the process states, the past inputs that dead times still delay, the delayed
+readings and, if there are lab samples, the number of samples so far. Where a function takes
+`values`, they are the plant's true parameters.
 """
 
 import functools
@@ -40,7 +41,7 @@ class PlantSample(NamedTuple):
 
 
 def true_values(case: Case, key: PRNGKeyArray | None = None) -> ModelValues:
-    """Those of a random plant are drawn with the `key`. Without one they are their means."""
+    """The plant's true parameters. Random ones are drawn with `key`, or else are their means."""
     values = case.truth.model_parameters.start
     if key is not None and case.plant and callable(case.plant.parameters):
         values = values | flat_values(case.plant.parameters(key))
@@ -66,7 +67,7 @@ def advance_plant(
     seconds: ArrayLike,
     values: ModelValues | None = None,
 ) -> States:
-    """The plant's own state after `seconds` at constant `u` and `d`; NaN if integration fails.
+    """The process states after `seconds` at constant `u` and `d`, or NaN if integration fails.
 
     Dead times are left out. For a plant in discrete time, only the steady state is exact.
     """
@@ -77,10 +78,10 @@ def advance_plant(
 
 
 def start_plant(case: Case) -> tuple[States, float]:
-    """The plant's own first state, and the seconds for which it then settles, if it does."""
+    """The first process states, and the seconds to simulate for them to settle, which may be 0."""
     if (rest := find_rest(case.oracle.undelayed)).attracts:
         return jnp.asarray(case.truth.start_state), _SAMPLES_TO_SETTLE * case.sample_time
-    # A plant that is shaken is never at rest.
+    # A plant with process noise is never at rest, so it begins at its declared start.
     return jnp.asarray(case.truth.start_state if case.process_noise else rest.state), 0.0
 
 
@@ -99,7 +100,7 @@ def settle_plant(
 
 
 def plant_size(case: Case) -> int:
-    """How many numbers its state has."""
+    """The length of the plant's state vector."""
     sizes = len(_simulated(case).states), len(output_lines(case.model)), sampled_outputs(case).any()
     return int(sum(sizes))
 
@@ -107,19 +108,19 @@ def plant_size(case: Case) -> int:
 def plant_outputs(
     case: Case, x: States, u: Inputs, d: Disturbances, values: ModelValues | None = None
 ) -> Outputs:
-    """The plant's noise-free outputs, as they are with no dead time."""
+    """The plant's outputs without noise and without dead time."""
     return case.truth.predict_outputs(
         x[: len(case.truth.states)], u, d, values or true_values(case)
     )
 
 
 def acting_inputs(case: Case, x: States, u: Inputs) -> Inputs:
-    """What has reached the plant in the state `x`, if `u` was commanded last."""
+    """The inputs that act on the plant after their dead times, if `u` was commanded last."""
     return _simulated(case).inputs_before(x, u)
 
 
 def true_estimate(case: Case, x: States, d: Disturbances) -> States:
-    """What a perfect estimator with the plant's own equations would hold."""
+    """The estimate that a perfect estimator with the plant's own equations would hold."""
     known = x[: plant_size(case) - int(sampled_outputs(case).any())]
     return jnp.concatenate([known, *(d[index][None] for index in unmeasured(case))])
 
@@ -153,7 +154,7 @@ def sample_plant(
     before, past, count = jnp.split(x, np.cumsum([len(plant.states), len(lines)]).tolist())
     x = plant.predict_state(before, *given)
     if case.process_noise is not None:
-        # The bits of the last draw are as random as a key needs to be.
+        # The bits of the last normal draw are random enough to serve as a key.
         bits = jax.lax.bitcast_convert_type(jnp.asarray(noise)[-1], jnp.uint32)
         key = jax.random.wrap_key_data(jnp.resize(bits, (2,)), impl="threefry2x32")
         x = x.at[: len(case.truth.states)].add(jnp.asarray(case.process_noise(key)))

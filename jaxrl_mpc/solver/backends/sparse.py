@@ -1,4 +1,4 @@
-"""A sparse matrix at every stage. The stage is the last axis, so all loops run on SIMD lanes."""
+"""One sparse matrix for every stage. The stage is the last axis, so that loops vectorize."""
 
 import functools
 import itertools
@@ -18,12 +18,12 @@ from jaxrl_mpc.xla.reductions import largest_along, shared
 Indices = Int[np.ndarray, " entries"]
 Values = Float[Array, "entries stages"]
 
-_MOST_TERMS = 8  # that one pass adds up
-_MOST_PRODUCTS = 10_000  # for each stage; beyond that a Gram matrix is a dense product
+_MOST_TERMS = 8  # in one sum; longer sums are added up in several passes
+_MOST_PRODUCTS = 10_000  # per stage; a Gram matrix that needs more is a dense product
 
 
 class Pattern:
-    """Where the entries of a matrix lie. It is compared by value, as a part of a pytree's type."""
+    """The positions of a matrix's entries. It is static in a pytree, so it compares by value."""
 
     def __init__(self, shape: tuple[int, int], rows: Any, columns: Any) -> None:
         self.shape, self.rows, self.columns = shape, np.array(rows, int), np.array(columns, int)
@@ -40,7 +40,7 @@ class Pattern:
         return hash(self._key)
 
     def places(self, symmetric: bool = False) -> Int[np.ndarray, "rows columns"]:
-        """The number of the entry at each place, or −1. No place may be listed twice."""
+        """The index of the entry at each position, or −1. No position may be listed twice."""
         places = np.full(self.shape, -1)
         places[self.rows, self.columns] = np.arange(self.rows.size)
         return np.maximum(places, places.T) if symmetric else places
@@ -69,7 +69,10 @@ def combine(
     size: int,
     operation: Callable[[Array, Array], Array] = jnp.add,
 ) -> Float[Array, "size stages"]:
-    """Add up the terms of each target. `terms` gives those of some numbers, and zero for −1."""
+    """For each of `size` targets, add up the terms that `targets` assigns to it.
+
+    `terms(indices)` returns the terms with these indices, and zero for the index −1.
+    """
     order = np.argsort(targets, kind="stable")
     ranks = np.arange(targets.size) - np.searchsorted(targets[order], targets[order])
     if (width := ranks.max(initial=0) + 1) > _MOST_TERMS:
@@ -82,14 +85,16 @@ def combine(
     return functools.reduce(operation, map(terms, table))
 
 
-def _of(indices: Indices, numbers: Indices) -> Indices:
+def _lookup(indices: Indices, numbers: Indices) -> Indices:
+    """`indices[numbers]`, where −1 stays −1."""
     return np.append(indices, -1)[numbers]
 
 
 class Sparse(eqx.Module):
-    """Entries at one place add up. A symmetric matrix lists only one of each mirrored pair.
+    """A sparse matrix at every stage. Entries at the same position add up.
 
-    The values of one stage may stand for all.
+    A symmetric matrix lists only one entry of each mirrored pair. If the matrix is the same at all
+    stages, `values` may have a single column.
     """
 
     values: Values
@@ -105,7 +110,7 @@ class Sparse(eqx.Module):
 
     @staticmethod
     def joined(parts: Sequence["Sparse"]) -> "Sparse":
-        """The sum of matrices of one shape, with all of their entries."""
+        """The sum of matrices of one shape, formed by listing the entries of all of them."""
         rows = np.concatenate([part.pattern.rows for part in parts])
         columns = np.concatenate([part.pattern.columns for part in parts])
         stages = max(part.values.shape[1] for part in parts)
@@ -116,7 +121,7 @@ class Sparse(eqx.Module):
 
     @staticmethod
     def stacked(parts: Sequence["Sparse"]) -> "Sparse":
-        """Each matrix below the one before."""
+        """Stack the matrices vertically."""
         ends = np.cumsum([part.pattern.shape[0] for part in parts])
         shape = int(ends[-1]), parts[0].pattern.shape[1]
         rows, columns = np.split(np.arange(shape[0]), ends[:-1]), np.arange(shape[1])
@@ -124,7 +129,7 @@ class Sparse(eqx.Module):
         return Sparse.joined([part.moved(shape, part_rows, columns) for part, part_rows in pairs])
 
     def summed(self) -> "Sparse":
-        """A symmetric matrix with one entry at each place of its upper triangle."""
+        """The same symmetric matrix, with at most one entry per position of its upper triangle."""
         pattern, size = self.pattern, self.pattern.shape[0]
         first, second = np.sort([pattern.rows, pattern.columns], axis=0)
         places, targets = np.unique(first * size + second, return_inverse=True)
@@ -135,24 +140,25 @@ class Sparse(eqx.Module):
         return Sparse(function(self.values), self.pattern)
 
     def moved(self, shape: tuple[int, int], rows: Indices, columns: Indices) -> "Sparse":
-        """With its rows and columns at these places of a matrix of this shape."""
+        """Embed the matrix in one of this `shape`, at the given `rows` and `columns`."""
         layout = self.pattern
         return Sparse(self.values, Pattern(shape, rows[layout.rows], columns[layout.columns]))
 
     def folded(self, size: int, symmetric: bool = False) -> "Sparse":
-        """With columns that lie `size` apart taken for one."""
+        """Add up columns whose indices are equal modulo `size`, and rows too if `symmetric`."""
         rows, columns = map(np.arange, self.pattern.shape)
         if symmetric:
             return self.moved((size, size), rows % size, columns % size)
         return self.moved((rows.size, size), rows, columns % size)
 
     def only(self, chosen: Bool[np.ndarray, " entries"]) -> "Sparse":
+        """The matrix with only the chosen entries."""
         layout = self.pattern
         pattern = Pattern(layout.shape, layout.rows[chosen], layout.columns[chosen])
         return Sparse(take(self.values, np.flatnonzero(chosen)), pattern)
 
     def split(self, counts: Sequence[int]) -> list["Sparse"]:
-        """The inverse of `stacked`, into matrices with so many rows."""
+        """Split the matrix into parts with these numbers of rows, which undoes `stacked`."""
         ends, (rows, columns) = np.cumsum(counts, dtype=int), map(np.arange, self.pattern.shape)
         owners = np.searchsorted(ends, self.pattern.rows, side="right")
         return [
@@ -168,14 +174,14 @@ class Sparse(eqx.Module):
         )
 
     def mirrored(self) -> "Sparse":
-        """A symmetric matrix with the entries of both triangles."""
+        """The same symmetric matrix, with the entries of both triangles listed."""
         return Sparse.joined([self, self.only(self.pattern.rows != self.pattern.columns).T])
 
     def __matmul__(self, vectors: Float[Array, "columns stages"]) -> Float[Array, "rows stages"]:
         layout = self.pattern
 
         def products(numbers: Indices) -> Values:
-            return take(self.values, numbers) * take(vectors, _of(layout.columns, numbers))
+            return take(self.values, numbers) * take(vectors, _lookup(layout.columns, numbers))
 
         return combine(products, layout.rows, layout.shape[0])
 
@@ -189,7 +195,9 @@ class Sparse(eqx.Module):
     def diagonal(self) -> Float[Array, "size stages"]:
         layout = self.pattern
         on = np.flatnonzero(layout.rows == layout.columns)
-        return combine(lambda i: take(self.values, _of(on, i)), layout.rows[on], layout.shape[0])
+        return combine(
+            lambda i: take(self.values, _lookup(on, i)), layout.rows[on], layout.shape[0]
+        )
 
     def gram(self, weights: Float[Array, "rows stages"]) -> "Sparse":
         """Aᵀ diag(weights) A, a symmetric matrix."""
@@ -216,7 +224,7 @@ class Sparse(eqx.Module):
             values = jnp.broadcast_to(self.values, (len(self.values), stages))
             return jax.lax.map(at_stage, (values.T, weights.T)).T
 
-        # On an active set, limits that no stage touches have no weight.
+        # An active-set step gives inactive limits no weight, so the product can often be skipped.
         values = branch(
             largest_along(weights.ravel(), 0) != 0, product, lambda: jnp.zeros((first.size, stages))
         )

@@ -1,4 +1,4 @@
-"""First and second derivatives of one function at every stage at once, without their zeros."""
+"""The sparse first and second derivatives of one function, at all stages at once."""
 
 import contextlib
 import dataclasses
@@ -23,17 +23,19 @@ from jaxrl_mpc.xla.scalar.graph import UnsupportedError
 from jaxrl_mpc.xla.scalar.lanes import scalarized
 
 Function = Callable[..., Array]
-"""Of two vectors and some constants. It gives rows, as a vector, or a cost, as a scalar."""
+"""Takes two vectors and some constants. Returns a vector of constraint rows, or a scalar cost."""
 
-# With more directions, or fewer operations, whole arrays are as fast and compile much sooner.
+# With more directions or fewer operations than these, plain array code is as fast as a scalar
+# kernel and compiles much sooner.
 _MOST_SCALAR_DIRECTIONS, _LEAST_SCALAR_OPERATIONS = 24, 200
 
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    """Where a function's derivatives can be nonzero. A cost has no Jacobian, only its gradient.
+    """Where a function's derivatives can be nonzero. A cost has a gradient but no Jacobian.
 
-    `blocks` numbers the arguments and then the rows. Blocks that are alike share their code.
+    `blocks` gives the block of each variable and then of each row. Blocks with the same equations
+    share their code.
     """
 
     jacobian: Pattern
@@ -43,22 +45,27 @@ class Structure:
 
     @functools.cached_property
     def colours(self) -> Int[np.ndarray, " n"]:
-        """No row of a derivative has two entries of one colour, so one direction serves each."""
+        """A colouring of the columns, in which no row has two entries of one colour.
+
+        One directional derivative then gives all columns of a colour. A column of zeros gets −1.
+        """
         entries = np.vstack([self.jacobian.places(), self.hessian.places(symmetric=True)]) >= 0
-        meet, colours = entries.T @ entries, np.full(entries.shape[1], -1)
+        coupled, colours = entries.T @ entries, np.full(entries.shape[1], -1)
         for column in np.flatnonzero(entries.any(axis=0)):
-            colours[column] = min(set(range(colours.size)) - set(colours[meet[column]]))
+            colours[column] = min(set(range(colours.size)) - set(colours[coupled[column]]))
         return colours
 
     @property
     def seeds(self) -> Float[np.ndarray, "colours n"]:
+        """One direction for each colour."""
         return 1.0 * (np.arange(self.colours.max(initial=0) + 1)[:, None] == self.colours[None])
 
 
 class SecondOrder(NamedTuple):
-    """The gradient and Hessian are those of the weighted sum of the function's results.
+    """A function's value and derivatives at every stage.
 
-    A Jacobian that is the same at every stage may have only one.
+    The gradient and Hessian are those of the weighted sum of the function's results. A Jacobian
+    that is the same at every stage may be stored only once.
     """
 
     value: Float[Array, "*rows stages"]
@@ -80,7 +87,11 @@ def find_structure(
     constants: tuple[Array, ...],
     blocks: tuple[int, ...] | None = None,
 ) -> Structure:
-    """From the operations of its derivative, and from the `blocks` if it is separable over some."""
+    """Find the sparsity of a function's Jacobian and Hessian.
+
+    Variables of different `blocks` are taken not to interact. In a function without loops, further
+    zeros are read from the operations of its derivative.
+    """
     traced = jax.make_jaxpr(function)(*arguments, *constants)
     [result], size = traced.out_avals, sum(argument.size for argument in arguments)
     rows = result.size * result.ndim
@@ -115,10 +126,10 @@ def second_order(
     weights: Float[Array, "*rows stages"],
     first_is_given: bool = False,
 ) -> SecondOrder:
-    """Differentiate with respect to the concatenated `arguments`. Each constant has a row a stage.
+    """Differentiate by the concatenated `arguments`. Each constant has one row for each stage.
 
-    If the `first_is_given`, the first stage's derivatives by the first argument are zero, even
-    where they would be infinite.
+    If `first_is_given`, the first argument is fixed at the first stage. Its derivatives there are
+    returned as zero, even where they would be infinite.
     """
     function = recomputing(function)
     given, split, found = (arguments, constants, weights), len(arguments[0]), None
@@ -126,7 +137,8 @@ def second_order(
         found = try_scalar_kernel(lambda: _by_scalars(function, structure, *given))
     if found is None:
         found = _by_arrays(function, structure, *given)
-        # Unlike the scalar kernel, this multiplies by zeros, which would spread an infinity.
+        # Array code multiplies by zeros, which would turn an infinite derivative into NaN
+        # elsewhere. So the first stage is differentiated again with its first argument fixed.
         if first_is_given and np.any(structure.hessian.rows < split):
             held = arguments[0][:, 0]
             first = (
@@ -155,7 +167,7 @@ def second_order(
 def _compressed(
     function: Function, split: int, seeds: Any, point: Array, weight: Array, constants: Any
 ) -> tuple[Array, ...]:
-    """At one stage: the value, its changes along the seeds, and the same two of the gradient."""
+    """One stage's value and gradient, each followed by its derivatives along the seeds."""
     both = functools.partial(_first_order, function, split, constants, weight)
     along = jax.vmap(lambda seed: jax.jvp(both, (point,), (seed,)), out_axes=(None, 0))
     (value, gradient), (changes, curvatures) = along(seeds)
@@ -163,9 +175,10 @@ def _compressed(
 
 
 def _places(structure: Structure) -> list[Int[np.ndarray, " entries"]]:
-    """Where the compressed derivatives hold the entries of the Jacobian, gradient and Hessian.
+    """The indices of the Jacobian's, gradient's and Hessian's entries in `_compressed`'s results.
 
-    Rows get their gradient from the Jacobian instead, so only the Hessian needs a reverse pass.
+    The gradient of constraint rows is computed from their Jacobian, so that only the Hessian needs
+    a reverse pass.
     """
     jacobian, hessian, colours = structure.jacobian, structure.hessian, structure.colours
     rows, size = jacobian.shape
@@ -176,8 +189,9 @@ def _places(structure: Structure) -> list[Int[np.ndarray, " entries"]]:
 def _by_arrays(
     function: Function, structure: Structure, arguments: tuple, constants: Any, weights: Array
 ) -> list[Array]:
+    """The value and the derivatives' entries, computed by plain array code."""
     one = functools.partial(_compressed, function, len(arguments[0]), structure.seeds)
-    # The longer of the two axes comes last, where it fills the SIMD lanes.
+    # Of the stages and the directions, the longer axis comes last, where it fills the SIMD lanes.
     axis = 0 if len(structure.seeds) > _MOST_SCALAR_DIRECTIONS else -1
     given = (
         jnp.moveaxis(jnp.concatenate(arguments), -1, axis),
@@ -186,7 +200,8 @@ def _by_arrays(
     )
     rewrites, found = [SMALL_PRODUCTS, *([] if portable() else [FOR_LARGE_ARRAYS])], None
     if not structure.hessian.rows.size:
-        with contextlib.suppress(ValueError):  # JAX raises it if the slopes depend on the stage.
+        # Try for one Jacobian for all stages. `vmap` refuses if it depends on the stage.
+        with contextlib.suppress(ValueError):
             found = call_rewritten(
                 jax.vmap(one, (axis, axis, 0), (-1, None, -1, -1)), rewrites, *given
             )
@@ -200,12 +215,12 @@ def _by_arrays(
 def _by_scalars(
     function: Function, structure: Structure, arguments: tuple, constants: Any, weights: Array
 ) -> list[Array]:
-    """The kernel computes tables, which have a column for each block if those are of one size."""
+    """The same by a scalar kernel, whose tables have a column per block if all are of one size."""
     (rows, size), blocks = structure.jacobian.shape, np.array(structure.blocks)
     by_row, by_variable, by_pair = _places(structure)
     directions, results = len(structure.seeds), max(rows, 1)
     starts = np.cumsum([results, directions * results, size])
-    # A cost adds the blocks up, which would tie their code together. So its value is left out.
+    # A cost's value sums over the blocks and would tie their code together, so it is left out.
     parts = [
         (np.arange(rows), blocks[size:]),
         (starts[0] + by_row, blocks[structure.jacobian.columns]),

@@ -1,4 +1,8 @@
-"""From sparse matrices in a stage's neighbours to the stages of the Riccati recursion."""
+"""Rearrange the sparse derivatives into the stages of the Riccati recursion.
+
+The derivatives of stage k are taken by its neighbours (x_k, u_{k−1}, x_{k+1}, u_k). The recursion
+works with q_k, which holds u_k, then x_k, then the carried entries of u_{k−1}.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,7 +18,10 @@ from jaxrl_mpc.xla.reductions import shared
 
 
 class Layout(NamedTuple):
-    """The recursion's state holds only the `carried` inputs, so the others cost it nothing."""
+    """Which inputs the recursion's state carries on to the next stage.
+
+    An input is `carried` only if a cost or a limit couples it with the next stage's variables.
+    """
 
     step: Term
     carried: Int[np.ndarray, " carried"]
@@ -24,11 +31,11 @@ class Layout(NamedTuple):
         (states, inputs), carried = step.sizes, set()
         for term in (*costs, *limits):
             rows = term.structure.jacobian.places() >= 0
-            meet = (term.structure.hessian.places(symmetric=True) >= 0) | (rows.T @ rows)
+            coupled = (term.structure.hessian.places(symmetric=True) >= 0) | (rows.T @ rows)
             if term.of == "last input":
-                carried.update(np.flatnonzero(meet[:inputs].any(axis=1)))
+                carried.update(np.flatnonzero(coupled[:inputs].any(axis=1)))
             elif term.of == "next state":
-                carried.update(np.flatnonzero(meet[states:, :states].any(axis=1)))
+                carried.update(np.flatnonzero(coupled[states:, :states].any(axis=1)))
         return Layout(step, np.array(sorted(carried), int))
 
     @property
@@ -36,7 +43,7 @@ class Layout(NamedTuple):
         return sum(self.step.sizes) + self.carried.size
 
     def _places(self) -> tuple[Int[np.ndarray, " neighbours"], Int[np.ndarray, " neighbours"]]:
-        """Of each neighbour of stage k, in q_k and in q_{k+1}. It is −1 where there is none."""
+        """The index of each of stage k's neighbours in q_k and in q_{k+1}, or −1 if absent."""
         states, inputs = self.step.sizes
         in_state = np.append(inputs + np.arange(states), np.full(inputs, -1))
         in_state[states + self.carried] = inputs + states + np.arange(self.carried.size)
@@ -44,7 +51,10 @@ class Layout(NamedTuple):
         return of_stage, np.append(np.full_like(in_state, -1), in_state)
 
     def _transition_places(self) -> Int[np.ndarray, "s q"]:
-        """The entries of the step's Jacobian, and one more for the ones that carry inputs on."""
+        """For each entry of the transition matrix, its index in the step's Jacobian, or −1.
+
+        The index after the last stands for the ones that copy the carried inputs.
+        """
         jacobian, states = self.step.structure.jacobian, self.step.sizes[0]
         places = np.full((states + self.carried.size, self._size), -1)
         columns = self._places()[0][self.step.columns[jacobian.columns]]
@@ -58,7 +68,7 @@ class Layout(NamedTuple):
         return jnp.broadcast_to(dense, (horizon, *dense.shape[1:]))
 
     def by_stage(self, rows: Sparse, horizon: int) -> tuple[Float[Array, "horizon rows q"], ...]:
-        """The Jacobians by q_k and by q_{k+1}. A row that holds x_{k+1} has all in the second."""
+        """The rows' Jacobians by q_k and by q_{k+1}. A row with x_{k+1} is all in the second."""
         (of_stage, following), pattern = self._places(), rows.pattern
         later = np.isin(pattern.rows, pattern.rows[of_stage[pattern.columns] < 0])
         count, parts = pattern.shape[0], []
@@ -74,7 +84,7 @@ class Layout(NamedTuple):
         hessians: Sequence[Sparse],
         terminal: Float[Array, "states states"],
     ) -> tuple[riccati.Structure, riccati.Stages, Float[Array, "s s"]]:
-        """What the recursion factors. An entry that holds x_{k+1} belongs to the next stage."""
+        """The quadratic model to factor. An entry with x_{k+1} belongs to the next stage."""
         (of_stage, following), shape = self._places(), (self._size, self._size)
         parts = []
         for whole in hessians:

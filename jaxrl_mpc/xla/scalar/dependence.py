@@ -1,6 +1,7 @@
-"""Which results of a function read which of its arguments.
+"""Find the sparsity pattern of a function: which results depend on which arguments.
 
-That is read from the operations and not from values, so it holds in every branch.
+The pattern is read from the operations and not from values, so it holds in every branch. The
+solver's derivatives and the banded Jacobians both get their sparsity from here.
 """
 
 import contextlib
@@ -25,11 +26,11 @@ def dependence(
     fold_constants: bool = False,
     expand_parameters: bool = False,
 ) -> Bool[np.ndarray, "results n"]:
-    """Raises `UnsupportedError` if the function has no scalar form.
+    """The Jacobian's possible nonzeros. Raises `UnsupportedError` if there is no scalar form.
 
-    `fold_constants` finds the zeros of a matrix that is computed from constants, but compiles each
-    such operation. With `expand_parameters`, a parameter times a matrix keeps the matrix's zeros,
-    but the parameters need a scalar form too.
+    `fold_constants` also finds the zeros of a matrix that is computed from constants, at the cost
+    of compiling each such operation. With `expand_parameters`, a traced parameter times a matrix
+    keeps the matrix's zeros, but all operations on the parameters then need a scalar form too.
     """
     traced, found = jax.make_jaxpr(function)(point), []
 
@@ -51,11 +52,11 @@ def dependence(
 
 
 def _reached(results: list[Node], variables: list[Node]) -> Bool[np.ndarray, "results n"]:
-    """A set of variables is the bits of an integer."""
+    """The variables that each result depends on. Sets of variables are stored as bit masks."""
     reached = {variable: 1 << place for place, variable in enumerate(variables)}
     for node in operands_first(results, lambda node: node.operands):
         if node.kind in ("final", "stacked"):
-            reached[node] = -1  # What a loop reads is not followed.
+            reached[node] = -1  # A loop's results are taken to depend on every variable.
         elif node not in reached:
             reached[node] = functools.reduce(
                 operator.or_, (reached[operand] for operand in node.operands), 0

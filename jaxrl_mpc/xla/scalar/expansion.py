@@ -1,6 +1,7 @@
 """Run a jaxpr on arrays of scalar expressions.
 
-Values that do not depend on the expanded arguments stay ordinary arrays, and are computed as usual.
+An expanded array is a NumPy array of graph nodes. Values that do not depend on an expanded argument
+stay ordinary arrays, and are computed as usual.
 """
 
 import functools
@@ -25,7 +26,7 @@ ELEMENTWISE = frozenset(
 )
 _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
 _REDUCTIONS = {"reduce_sum": lax.add_p, "reduce_max": lax.max_p, "reduce_min": lax.min_p}
-# With known indices these only add elements up.
+# With constant indices, each result of these primitives is a sum of elements of the operands.
 _INDEXING = frozenset(
     {"gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice", "cumsum"}
 )
@@ -81,12 +82,17 @@ def _is_known(value: Any) -> bool:
     return not _is_expanded(value) and not isinstance(value, jax.core.Tracer)
 
 
+def _is_real(dtype: Any) -> bool:
+    """Whether the dtype is Boolean, integer or floating, and not complex or a random key's."""
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
 def _arranged(nodes: Sequence[Node], shape: Sequence[int]) -> np.ndarray:
     return np.fromiter(nodes, object, len(nodes)).reshape(shape)
 
 
 class Expansion:
-    """`sources` are the ordinary arrays that the graph's inputs read."""
+    """Builds a graph from traced functions. `sources` are the arrays that its inputs read."""
 
     def __init__(self, graph: Graph) -> None:
         self.graph, self.sources = graph, []
@@ -94,9 +100,10 @@ class Expansion:
         self._in_loop = False
 
     def expand(self, value: Any) -> np.ndarray:
+        """The value as an array of nodes: literals if it is known, and inputs if it is traced."""
         if _is_expanded(value):
             return value
-        if np.dtype(jnp.result_type(value)).kind not in "biuf":
+        if not _is_real(jnp.result_type(value)):
             raise UnsupportedError("a number that is not real")
         if _is_known(value):
             value = np.asarray(value)
@@ -136,12 +143,12 @@ class Expansion:
         if name in _CALLS:
             return self.run(parameters.get("jaxpr", parameters.get("call_jaxpr")), operands)
         known = all(map(_is_known, operands))
-        if known and name in _REARRANGEMENTS:
+        if known and name in _REARRANGEMENTS and _is_real(equation.invars[0].aval.dtype):
             return _REARRANGEMENTS[name](*map(np.asarray, operands), **parameters)
         if known and name == "convert_element_type":
             return np.asarray(operands[0], parameters["new_dtype"])
         if known and all(getattr(v.aval.dtype, "kind", "key") in "biu" for v in equation.outvars):
-            with jax.ensure_compile_time_eval():  # indices
+            with jax.ensure_compile_time_eval():  # Indices must stay known.
                 return run_equation(equation, operands)
         if not any(map(_is_expanded, operands)):
             return run_equation(equation, operands)
@@ -157,7 +164,7 @@ class Expansion:
             return arrays[0]
         if name == "add_any":
             return self._each(Operation(lax.add_p), result.dtype, *arrays)
-        if result.dtype.kind not in "biuf":
+        if not _is_real(result.dtype):
             raise UnsupportedError("a number that is not real")
         if name in ELEMENTWISE:
             return self._each(
@@ -213,9 +220,11 @@ class Expansion:
         )
 
     def _indexing(self, equation: Any, operands: list[Any]) -> np.ndarray:
-        """Find which elements each result adds up from the operation's Jacobian."""
+        """Expand an indexing operation. Its Jacobian shows which elements each result adds up."""
         result = equation.outvars[0].aval
-        data = [i for i, v in enumerate(equation.invars) if v.aval.dtype.kind == "f"]
+        data = [
+            i for i, v in enumerate(equation.invars) if jnp.issubdtype(v.aval.dtype, jnp.floating)
+        ]
         if not data or not all(_is_known(x) for i, x in enumerate(operands) if i not in data):
             raise UnsupportedError("an index that is not constant")
 
@@ -241,6 +250,8 @@ class Expansion:
         if self._in_loop:
             raise UnsupportedError("a loop within a loop")
         parameters = equation.params
+        if not parameters["length"]:
+            raise UnsupportedError("a loop of length zero")
         fixed, carried = _scan_counts(parameters)
         loop = Loop(parameters["length"], parameters["reverse"])
 

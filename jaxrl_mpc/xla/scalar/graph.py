@@ -1,4 +1,4 @@
-"""Scalar expressions. Equal ones are one object, and zeros and ones fold away."""
+"""A graph of scalar expressions, in which equal expressions share one node and zeros fold."""
 
 import dataclasses
 import math
@@ -15,12 +15,12 @@ Kind = Literal["literal", "input", "operation", "carry", "item", "final", "stack
 
 
 def float_type() -> np.dtype:
-    """JAX's default, in which all values pass between kernels."""
+    """JAX's default float dtype, in which all values pass between kernels."""
     return dtypes.canonicalize_dtype(np.float64)
 
 
 class UnsupportedError(Exception):
-    """The function has no scalar form here; the caller runs it as it is."""
+    """The function has no scalar form, so the caller should run it as plain JAX."""
 
 
 class Node:
@@ -42,7 +42,7 @@ class Operation(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class Loop:
-    """A scan. Each table is indexed by the position that the loop's nodes name."""
+    """A `scan`. Each table maps a position among the loop's arguments or results to its nodes."""
 
     length: int
     reverse: bool
@@ -71,7 +71,11 @@ class Graph:
         return self.node("literal", np.asarray(value, dtype).item(), dtype)
 
     def apply(self, operation: Operation, dtype: Any, *operands: Node) -> Node:
-        """Fold only zeros. Folding ones could make blocks that are alike look different."""
+        """The node for an operation, with zeros folded.
+
+        Ones are not folded yet, since that could make blocks with the same equations look
+        different.
+        """
         primitive, first, last = operation.primitive, operands[0], operands[-1]
         if primitive is lax.add_p and first.equals(0):
             return last
@@ -86,7 +90,7 @@ class Graph:
         return self.node("operation", operation, dtype, operands)
 
     def simplified(self, operation: Operation, dtype: Any, *operands: Node) -> Node:
-        """Also fold ones, and let all divisions by one number share its reciprocal."""
+        """Like `apply`, but also fold ones and let divisions by one number share a reciprocal."""
         primitive, first, last = operation.primitive, operands[0], operands[-1]
         times = Operation(lax.mul_p)
         if primitive is lax.mul_p and (first.equals(1) or last.equals(1)):
@@ -110,7 +114,10 @@ class Graph:
 
 
 def operands_first(roots: Iterable[Item], operands: Callable[[Item], Iterable[Item]]) -> list[Item]:
-    """All that the roots depend on, in an order of evaluation. Graphs are too deep to recurse."""
+    """The roots and all that they depend on, with each item after its operands.
+
+    The search keeps its own stack, because the graphs are too deep for recursion.
+    """
     order: dict[Item, None] = {}
     stack = [(root, False) for root in roots][::-1]
     while stack:

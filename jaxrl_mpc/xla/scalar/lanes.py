@@ -1,4 +1,7 @@
-"""Merge the expressions of blocks that are alike, and evaluate them side by side."""
+"""Merge the expressions of blocks that have the same equations, and evaluate them together.
+
+A lane is one block at one stage. The merged code runs once, on vectors with an entry for each lane.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,12 +24,12 @@ from jaxrl_mpc.xla.scalar.graph import (
 )
 from jaxrl_mpc.xla.scalar.pointwise import pointwise
 
-# Beyond these, expanding takes Python too long, and compiling takes LLVM too long.
+# With more nodes than these, Python takes too long to expand them and LLVM to compile them.
 _MOST_EXPANDED, _MOST_COMPILED = 500_000, 12_000
 # At about 4000 operations, a kernel from XLA's CPU back end turns many times slower.
 _LARGEST_KERNEL = 3000
 _SIMD_WIDTH = 4
-_MOST_GPU_ARRAYS = 240  # read or written. The arguments of a GPU's kernel must fit into 4 kB.
+_MOST_GPU_ARRAYS = 240  # inputs or outputs, since a GPU kernel's arguments must fit into 4 kB
 
 
 def scalarized(
@@ -36,10 +39,11 @@ def scalarized(
     constant: np.ndarray,
     tables: Sequence[Int[np.ndarray, "slots blocks"]],
 ) -> list[Float[Array, "slots*blocks stages"]]:
-    """`function(*expanded, constant, *ordinary)[table]` at every stage, or `UnsupportedError`.
+    """Compute `function(*expanded, constant, *ordinary)[table]` for each table, at every stage.
 
     If the same operations compute each column of the tables, the columns share their code. Zeros in
-    `constant` remove work. No table waits for what only a later one needs.
+    `constant` remove work. Each table is computed without the work that only later tables need.
+    Raises `UnsupportedError` if the function has no scalar form.
     """
     expansion, stages, found = Expansion(Graph(_MOST_EXPANDED)), len(expanded[0]), []
 
@@ -68,10 +72,11 @@ def scalarized(
 
 
 Alike = tuple[Node, ...]
+"""The corresponding nodes of all blocks."""
 
 
 class _Merger:
-    """Builds a graph in which each node stands for one node of every lane."""
+    """Builds a graph in which each node stands for the corresponding nodes of all blocks."""
 
     def __init__(self) -> None:
         self.graph = Graph(_MOST_COMPILED)
@@ -81,7 +86,7 @@ class _Merger:
 
     def merge(self, roots: list[Alike]) -> list[Node]:
         results, done = self._expressions(roots), set()
-        # A loop keeps only the positions that something reads, and those may read others.
+        # A loop keeps only the positions that are read. Merging one may make further ones needed.
         while waiting := [entry for entry in self.pending if entry not in done]:
             done.update(waiting)
             for loop, name, positions in waiting:
@@ -131,20 +136,20 @@ class _Merger:
 
 
 class _Evaluation:
-    """Emits JAX operations. Between kernels a value is one row of floats, block after block."""
+    """Emits JAX operations. Between kernels, a node's value is a vector with an entry per lane."""
 
     def __init__(self, sources: list[Array], blocks: int, stages: int) -> None:
         self.sources, self.stages = sources, stages
-        # Whole vectors spare the compiler a second, scalar copy of each kernel.
-        self.spare = -(blocks * stages) % _SIMD_WIDTH if blocks * stages > 1 else 0
-        self.lanes = blocks * stages + self.spare
+        # Padding to whole SIMD vectors spares the compiler a second, scalar copy of each kernel.
+        self.padding = -(blocks * stages) % _SIMD_WIDTH if blocks * stages > 1 else 0
+        self.lanes = blocks * stages + self.padding
         self.known: dict[Node, Array] = {}
         self.finished: dict[Loop, tuple[dict[Any, Array], dict[Any, Array]]] = {}
 
     def values(
         self, nodes: Sequence[Node], read: Callable[[Node], Array] | None = None
     ) -> list[Array]:
-        """Few kernels for all the operations. In a loop's body, `read` gives its arguments."""
+        """Evaluate the nodes in few kernels. In a loop's body, `read` gives the arguments."""
 
         def computed(node: Node) -> bool:
             return node.kind == "operation" and node not in self.known
@@ -154,7 +159,7 @@ class _Evaluation:
                 return read(node)
             return self.known[node] if node in self.known else self._leaf(node)
 
-        # Loops come first: they may compute some of what is needed here.
+        # Loops are evaluated first, since they may compute some of the nodes needed here.
         for node in operands_first(nodes, lambda node: node.operands if computed(node) else ()):
             if node.kind in ("final", "stacked") and node not in self.known:
                 self._finish(node.detail[0])
@@ -222,7 +227,7 @@ class _Evaluation:
             rows = self.sources[source][start : start + len(alike)]
         else:
             rows = jnp.stack([row(node) for node in alike])
-        return jnp.pad(rows.ravel(), (0, self.spare), constant_values=1.0)
+        return jnp.pad(rows.ravel(), (0, self.padding), constant_values=1.0)
 
     def _items(self, steps: Sequence[Node]) -> Array:
         first = steps[0]
@@ -237,6 +242,7 @@ class _Evaluation:
         return jnp.stack(self.values(steps))
 
     def _finish(self, loop: Loop) -> tuple[dict[Any, Array], dict[Any, Array]]:
+        """Run the loop if it has not run yet, and return its final carry and stacked results."""
         if loop in self.finished:
             return self.finished[loop]
         outputs = [*loop.updated.values(), *loop.yielded.values()]
@@ -260,6 +266,6 @@ class _Evaluation:
 
 def _emit(node: Node, operands: list[Any]) -> Array:
     primitive, parameters = node.detail
-    if primitive is jax.lax.mul_p:  # its parameters differ between JAX versions
+    if primitive is jax.lax.mul_p:  # Its parameters differ between JAX versions.
         return jax.lax.mul(*operands)
     return primitive.bind(*operands, **dict(parameters))

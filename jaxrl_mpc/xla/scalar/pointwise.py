@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 
 def pointwise(function: Callable[..., Sequence[Array]], arrays: Sequence[Array]) -> list[Array]:
-    """`arrays` are floats of one shape, and so are the results."""
+    """Apply the function elementwise. The arrays and the results are floats of one shape."""
     body = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct((), a.dtype) for a in arrays))
     return _pointwise.bind(*arrays, body=body)
 
@@ -22,9 +22,9 @@ def _vectorized(*arrays: Array, body: Any) -> list[Array]:
 
 
 def _as_one_loop(*arrays: Array, body: Any) -> list[Array]:
-    """A reduction over windows of one element is the only such loop that XLA does not split up.
+    """Use a reduction over windows of one element, the only such loop that XLA does not split.
 
-    It needs as many operands as results, so the shorter list is padded.
+    A reduction needs as many operands as results, so the shorter list is padded.
     """
     shape, count = arrays[0].shape, len(body.out_avals)
     width = max(len(arrays), count)
