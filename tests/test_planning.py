@@ -166,9 +166,9 @@ def test_a_lost_forecast_is_a_fault_and_the_last_one_goes_on(policy):
     [
         ({"price": PRICE[:5]}, "price is too short: its length is 5.*needs the 11"),
         ({"price": [1.0, None, *PRICE]}, "price has a gap: its value 2"),
-        ({"price": ["dear"] * PERIOD}, "price holds something that is no number"),
+        ({"price": ["dear"] * PERIOD}, "price has a value that is not a number"),
         ({"price": 1.0}, "price must be a list"),
-        ({"demand": PRICE}, "'demand' is no Disturbance.*those that are: price"),
+        ({"demand": PRICE}, "'demand' is not a Disturbance.*those that are: price"),
         (PRICE, r"must map names \(price\)"),
     ],
 )

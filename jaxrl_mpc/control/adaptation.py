@@ -121,27 +121,27 @@ def _require_transferable(model: Model, edits: Edits, policy: Policy) -> None:
     )
     if edits.equations and learned:
         raise ValueError(
-            f"{edits.equations}, and it was fitted to the former model: {_TRAIN_AGAIN}"
+            f"{edits.equations}, and the policy was fitted to the former model: {_TRAIN_AGAIN}"
         )
     for name, box in edits.bounds.items():
         value = theta.model[name]
         if corrects_model and not traced(value) and np.any(np.clip(value, *box) != value):
             raise ValueError(
-                f"the bounds of the parameter {name} now exclude the value that its modifiers "
-                f"were learned with: {_TRAIN_AGAIN}"
+                f"the bounds of the parameter {name} now exclude the value that the policy's "
+                f"modifiers were learned with: {_TRAIN_AGAIN}"
             )
     if corrects_profit and edits.price_factor is None:
         raise ValueError(
-            "`profit` was edited, and it has learned a correction of the former profit and not "
-            f"of the outputs: {_TRAIN_AGAIN}"
+            "`profit` was edited, and the policy has learned a correction of the former profit, "
+            f"not of the outputs: {_TRAIN_AGAIN}"
         )
     added = [
         name for name in model.soft_limits.names if name not in old["signature"]["soft_limits"]
     ]
     if corrects_profit and added:
         raise ValueError(
-            f"the limit {added[0]} was added, and it has learned a correction of the profit and "
-            f"not of the outputs: {_TRAIN_AGAIN}"
+            f"the limit {added[0]} was added, and the policy has learned a correction of the "
+            f"profit, not of the outputs: {_TRAIN_AGAIN}"
         )
     steps = explicit_steps(model)
     if steps < as_numbers(old["explicit_steps"], np.inf) and not traced(theta.model):
@@ -150,8 +150,8 @@ def _require_transferable(model: Model, edits: Edits, policy: Policy) -> None:
             needed = choose_integrator([fitted], int(steps), only_if_stable=True)
         if needed != model.integrator:
             raise ValueError(
-                f"the case takes {model.integrator}, and its parameters need {needed}: give the "
-                "case more substeps, or the calibration that it was trained with"
+                f"the case takes {model.integrator}, and the policy's parameters need {needed}: "
+                "give the case more substeps, or the calibration that the policy was trained with"
             )
 
 

@@ -112,11 +112,9 @@ def _edits(old: Record, model: Model) -> Edits | None:
         for name, entry in now["parameters"].items()
     }
     new["basis"] = records.basis(model)
-    if all(
-        nearly_equal(old["basis"][name], new["basis"][name])
-        for name in ("inputs", "widths", "rest")
-    ):
-        new["basis"] |= {name: old["basis"][name] for name in ("inputs", "widths", "rest")}
+    centre = {name: old["basis"][name] for name in ("inputs", "widths", "rest")}
+    if all(nearly_equal(entry, new["basis"][name]) for name, entry in centre.items()):
+        new["basis"] |= centre
     if pinned := [name for name in moved if not np.array_equal(moved[name], starts[name])]:
         new["probes"] = records.probed(model, old["points"], starts | moved)
     elif changed:
@@ -198,9 +196,8 @@ def _common_factor(old: np.ndarray, new: np.ndarray) -> float | None:
     if nearly_equal(old, new):
         return 1.0
     sizes = float(np.nansum(abs(old))), float(np.nansum(abs(new)))
-    return (
-        sizes[1] / sizes[0] if all(sizes) and nearly_equal(old / sizes[0], new / sizes[1]) else None
-    )
+    proportional = all(sizes) and nearly_equal(old / sizes[0], new / sizes[1])
+    return sizes[1] / sizes[0] if proportional else None
 
 
 def with_former_values(model: Model, starts: Record, settings: Record) -> Model:

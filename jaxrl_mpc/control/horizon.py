@@ -35,15 +35,13 @@ def horizon_for(case: Model, least: int, time_constant: float) -> Horizon:
             reason = f"{signal.name} takes {travel} samples to cross its range"
             needs.append(Horizon(min(travel, _LONGEST_OTHERWISE) + input_lag(model), reason))
     integrates = len(measure_scales(model).integrators) > 0
-    memory = (
-        _LONGEST_CYCLE if integrates else min(math.ceil(_MEMORY * time_constant), _LONGEST_CYCLE)
-    )
+    settling_time = min(math.ceil(_MEMORY * time_constant), _LONGEST_CYCLE)
+    memory = _LONGEST_CYCLE if integrates else settling_time
     for column in forecast_columns(model):
         name = model.disturbances[column].name
         given = isinstance(case, Case) and case.scenario is not None and case
-        need = _forecast_horizon(
-            name, evaluation_scenario(given)[:, column] if given else np.zeros(1)
-        )
+        values = evaluation_scenario(given)[:, column] if given else np.zeros(1)
+        need = _forecast_horizon(name, values)
         needs.append(min(need, Horizon(memory, f"the plant can prepare that long for {name}")))
     return max(needs, key=lambda need: need.samples)
 

@@ -114,7 +114,7 @@ def checked_series(name: str, given: Any, horizon: int) -> Series:
     try:
         values = np.array(given, float)
     except (TypeError, ValueError):
-        raise ValueError(f"the forecast of {name} holds something that is no number") from None
+        raise ValueError(f"the forecast of {name} has a value that is not a number") from None
     _check_length(name, values.shape, horizon)
     gaps = np.flatnonzero(~np.isfinite(values))
     if gaps.size and gaps[0] < horizon - 1:
@@ -148,7 +148,7 @@ def by_name(model: Model, given: Any) -> dict[str, Any]:
     given = dict(given)
     for name in (name for name in given if name not in names):
         raise ValueError(
-            f"forecast: {name!r} is no Disturbance(..., forecast=True); "
+            f"forecast: {name!r} is not a Disturbance(..., forecast=True); "
             f"those that are: {', '.join(names) or 'none'}"
         )
     return given

@@ -83,7 +83,7 @@ class Model:
 
     def _problems(self) -> list[str]:
         found = [
-            f"it needs at least one of {kind}"
+            f"{kind} must have at least one entry"
             for kind in ("states", "inputs", "outputs")
             if not getattr(self, kind)
         ]
@@ -127,13 +127,11 @@ class Model:
         starts = {signal.name: signal.start for signal in self.inputs}
         for limit in self.shared_limits:
             if unknown := sorted(set(limit.weights) - set(starts)):
-                found.append(f"limit {limit.name} names {unknown[0]!r}, which is no input")
+                found.append(f"limit {limit.name} names {unknown[0]!r}, which is not an input")
                 continue
             total = sum(weight * starts[name] for name, weight in limit.weights.items())
             if not (limit.lower < limit.upper and np.isfinite([limit.lower, limit.upper]).any()):
-                found.append(
-                    f"limit {limit.name} needs a lower or an upper, with room between them"
-                )
+                found.append(f"limit {limit.name} needs a lower or an upper, with lower < upper")
             elif not limit.lower - 1e-9 <= total <= limit.upper + 1e-9:
                 found.append(f"the starting inputs break the limit {limit.name}: change a start")
         return found

@@ -116,7 +116,7 @@ def test_with_an_active_bound_it_is_the_constrained_least_squares_fit():
         ({"window": 0}, "window must be"),
         ({"bounds": {"first": (1, 0)}}, "first needs"),
         ({"bounds": {"first": 0.0}}, "first needs"),
-        ({"bounds": {"near": (0, 1)}}, "'near' is no state"),
+        ({"bounds": {"near": (0, 1)}}, "'near' is not a state"),
     ],
 )
 def test_bad_arguments_are_named(arguments, message):

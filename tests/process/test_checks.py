@@ -31,7 +31,7 @@ FAULTS = {
     r"never read its parameter 'formign'": {"plant": Plant(parameters={"formign": 0.01})},
     r"flow starts outside its limits": {"inputs": [replace(FLOW, start=5)]},
     r"'flow' is taken twice": {"inputs": [FLOW, FLOW]},
-    r"names 'flo', which is no input": {
+    r"names 'flo', which is not an input": {
         "shared_limits": [SharedLimit("s", weights={"flo": 1}, upper=9)]
     },
     r"starting inputs break the limit s": {

@@ -221,7 +221,9 @@ def test_a_file_holds_the_estimator_or_asks_for_it(case, learned, tmp_path):
 
 def test_parameters_that_the_cases_integrator_cannot_take_are_refused():
     fast = j.initial_policy(reactor(forming=0.6, most=1.0))
-    with pytest.raises(ValueError, match=r"takes 4 RK4 steps per sample, and its parameters need"):
+    with pytest.raises(
+        ValueError, match=r"takes 4 RK4 steps per sample, and the policy's parameters need"
+    ):
         checked(reactor(most=1.0), fast)
 
 

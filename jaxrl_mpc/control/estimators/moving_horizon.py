@@ -107,7 +107,7 @@ class MovingHorizon(Estimator):
         hidden = [model.disturbances[index] for index in unmeasured(model)]
         given, names = dict(self.bounds), [signal.name for signal in (*model.states, *hidden)]
         if unknown := sorted(set(given) - set(names)):
-            raise ValueError(f"bounds: {unknown[0]!r} is no state; there are {', '.join(names)}")
+            raise ValueError(f"bounds: {unknown[0]!r} is not a state; use {', '.join(names)}")
         box = [
             given.get(s.name) or s.plausible or (0.0 if s.lower == 0 else -math.inf, math.inf)
             for s in model.states
@@ -127,10 +127,8 @@ class MovingHorizon(Estimator):
         """Returns a window in which no sample has happened yet."""
         outputs, no = len(predictor.model.outputs), jnp.asarray(False)
         inputs = jnp.asarray(inputs, float)
-        no_readings = jnp.zeros(outputs), jnp.zeros(outputs, bool)
-        row = _Window(
-            first.state, first.covariance, inputs, predictor.disturbance, *no_readings, no
-        )
+        readings = jnp.zeros(outputs), jnp.zeros(outputs, bool), no
+        row = _Window(first.state, first.covariance, inputs, predictor.disturbance, *readings)
         return jax.tree.map(lambda leaf: jnp.repeat(leaf[None], self.window, axis=0), row)
 
     def update(
