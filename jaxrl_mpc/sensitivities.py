@@ -1,4 +1,4 @@
-"""Ways to differentiate a solve. Pass one as `SolverOptions(sensitivity=...)`."""
+"""The methods that differentiate a solve. Pass one as `SolverOptions(sensitivity=...)`."""
 
 from jaxrl_mpc.solver.derivatives.approximations import GaussNewton, IterativeAdjoint, LastStep
 from jaxrl_mpc.solver.derivatives.comparison import compare_sensitivities

@@ -1,7 +1,8 @@
-"""Roots of equations, with exact first and second derivatives.
+"""Roots of nonlinear equations, with exact first and second derivatives.
 
-The search is not differentiated. From its result, each step with the Jacobian held makes one more
-derivative exact, and those steps are plain operations that the solver can fuse and batch.
+The Newton iteration that finds a root is not differentiated. Instead, two more Newton steps are
+taken from the root with a constant Jacobian, and each makes one more order of derivatives exact.
+These steps are plain array operations, which the solver can fuse and batch.
 """
 
 import functools
@@ -21,15 +22,16 @@ from jaxrl_mpc.xla.inverse import LARGEST_INLINE, inverse
 Vector = Float[Array, " n"]
 Residual = Callable[[Vector], Vector]
 
-_TOLERANCE = ByPrecision(1e-8, 1e-5)  # of each unknown's size: the Newton step that is left
-# A large system's derivative is only as exact as the Jacobian at the root.
+_TOLERANCE = ByPrecision(1e-8, 1e-5)  # the remaining Newton step, relative to each unknown's size
+# A large system is solved more tightly, because its derivative is only as accurate as the Jacobian
+# at the root.
 _AIM_IF_LARGE = ByPrecision(1e-12, 1e-6)
 _MOST_JACOBIANS = 60
 _LEAST_DAMPING = 1e-9
 
 
 class Root(NamedTuple):
-    """`point` is NaN if none was found. `inverse` is that of the Jacobian there."""
+    """A root, and the inverse of the Jacobian there. `point` is NaN if no root was found."""
 
     point: Vector
     inverse: Float[Array, "n n"]
@@ -43,7 +45,7 @@ class Root(NamedTuple):
 
 
 def held(function: Callable[..., Any], *examples: Array) -> Callable[..., Any]:
-    """The same function, in which nothing that it closes over is differentiated."""
+    """Return the same function, with `stop_gradient` applied to everything that it closes over."""
     traced = jax.make_jaxpr(function)(*examples)
     constants = jax.lax.stop_gradient(traced.consts)
     return lambda *given: jax.core.eval_jaxpr(traced.jaxpr, constants, *given)[0]
@@ -61,7 +63,10 @@ def _linearized(residual: Residual, point: Vector, band: Band | None) -> tuple[R
 def find_root(
     residual: Residual, guess: Root, typical: Float[ArrayLike, " n"], band: Band | None = None
 ) -> Root:
-    """Damped Newton steps, which keep a Jacobian while it serves. `typical` floors each size."""
+    """Find a root by damped Newton steps, which reuse a Jacobian as long as they converge fast.
+
+    Each unknown's step is measured relative to its value, or to `typical` if that is larger.
+    """
     aim = _AIM_IF_LARGE() if guess.point.size > LARGEST_INLINE else _TOLERANCE()
 
     def length(step: Vector, point: Vector) -> Float[Array, ""]:
@@ -75,18 +80,18 @@ def find_root(
             trial = point - damping * step
             following = root.step(residual(trial))
             before, after = length(step, point), length(following, point)
-            # Deuflhard's test, which no scaling of the residuals can fool.
+            # This is Deuflhard's monotonicity test, which the residuals' scaling does not affect.
             better = after < before
-            serves = (damping == 1) & (after < before / 4) & (after > aim / 10)
+            reuse_jacobian = (damping == 1) & (after < before / 4) & (after > aim / 10)
             return (
                 jnp.where(better, trial, point),
                 jnp.where(better, following, step),
-                jnp.where(better | (before < _TOLERANCE() / 10), 1.0 * serves, damping / 2),
+                jnp.where(better | (before < _TOLERANCE() / 10), 1.0 * reuse_jacobian, damping / 2),
             )
 
         first = root.point, step, 1.0 * jnp.any(jnp.abs(step) > 0)
         point = jax.lax.while_loop(lambda s: s[2] > _LEAST_DAMPING, attempt, first)[0]
-        # Rounding may keep the aim out of reach, so one round within the tolerance is the last.
+        # Rounding may keep `aim` out of reach, so stop after one round within the tolerance.
         last = (count > 0) & (length(step, root.point) <= _TOLERANCE())
         root, value = _linearized(residual, point, band)
         return root, root.step(value), jnp.where(last, _MOST_JACOBIANS, count + 1)
@@ -103,7 +108,7 @@ def find_root(
 
 
 def refined(residual: Residual, root: Root) -> Vector:
-    """The root, as a function of all that `residual` closes over."""
+    """Return the root as a differentiable function of everything that `residual` closes over."""
     if root.point.size <= LARGEST_INLINE:
         return _after_two_steps(residual, root)
     traced = jax.make_jaxpr(residual)(root.point)
@@ -117,7 +122,10 @@ def _after_two_steps(residual: Residual, root: Root) -> Vector:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _implicit_function(jaxpr: Any, root: Root, constants: list[Array]) -> Vector:
-    """Its rule takes half as many products with the inverse as the derivatives of its steps."""
+    """Return the root of a large system, differentiated by the implicit function theorem.
+
+    That takes half as many products with the inverse as differentiating the two Newton steps does.
+    """
     return _after_two_steps(lambda z: jax.core.eval_jaxpr(jaxpr, constants, z)[0], root)
 
 
@@ -142,6 +150,6 @@ def _implicit_change(jaxpr: Any, primals: Any, tangents: Any) -> tuple[Vector, V
 
 
 def solve_equations(residual: Residual, guess: Vector, typical: Float[ArrayLike, " n"]) -> Vector:
-    """The root near `guess`, or NaN."""
+    """Return the root near `guess`, or NaN if none is found."""
     guess = jax.lax.stop_gradient(guess)
     return refined(residual, find_root(held(residual, guess), Root.guessed(guess), typical))

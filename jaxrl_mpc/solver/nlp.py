@@ -20,16 +20,19 @@ from jaxrl_mpc.solver.closure import (
 from jaxrl_mpc.solver.derivatives.regularity import Regularity
 from jaxrl_mpc.solver.iteration.result import Start
 from jaxrl_mpc.solver.options import SolverOptions, with_kernels
-from jaxrl_mpc.solver.program import Units, as_bound, as_limits
+from jaxrl_mpc.solver.program import Units, as_bound, as_limits, bound_multipliers
 from jaxrl_mpc.solver.solving import Carried, solve_program
-from jaxrl_mpc.solver.status import describe, require_single
+from jaxrl_mpc.solver.status import describe
 from jaxrl_mpc.xla.eager import quick_filter_jit
 
 Function = Callable[[PyTree[Array], PyTree], PyTree[ArrayLike]]
 
 
 class WarmStart(eqx.Module):
-    """Where a solve ended. One that is not `valid`, such as all zeros, gives a cold start."""
+    """The last point of a solve, from which the next solve can start.
+
+    A warm start that is not `valid`, such as one of all zeros, gives a cold start.
+    """
 
     variables: Float[Array, " variables"]
     multipliers: Float[Array, " rows"]
@@ -47,21 +50,21 @@ class Solution(eqx.Module):
     """What `solve_nlp` returns. Its Lagrangian is L = f + y·eq + z·ineq.
 
     Attributes:
-        x: Shaped like `x0`.
-        value: The objective there.
+        x: The minimizer, shaped like `x0`.
+        value: The objective at `x`.
         success: Whether the solve converged. If not, all derivatives are NaN.
-        status: Compares equal to a `Status`.
-        iterations: Of the solver.
-        residual: The largest error of the optimality conditions, which the tolerance bounds.
-        work: The linearizations and factorizations, which the `budget` limits.
+        status: An integer that compares equal to a `Status`.
+        iterations: The number of Newton steps, over all attempts.
+        residual: The largest error in the optimality conditions, which the tolerance bounds.
+        work: The number of linearizations and factorizations, which the `budget` limits.
         retried: Whether a warm start failed and a cold one followed.
         eq_multipliers: y, shaped like the result of `eq`.
         ineq_multipliers: z, shaped like the result of `ineq`.
-        lower_multipliers: Of the lower bounds, shaped like `x`.
-        upper_multipliers: Of the upper bounds, shaped like `x`.
-        violations: Of "eq", "ineq" and "lower"; zero where they hold.
-        regularity: Whether the derivative exists; None if that was not checked.
-        warm_start: For the next solve of a problem of this size.
+        lower_multipliers: The multipliers of the lower bounds, shaped like `x`.
+        upper_multipliers: The multipliers of the upper bounds, shaped like `x`.
+        violations: How far "eq", "ineq" and "lower" are violated. It is zero where they hold.
+        regularity: Whether the solution has a derivative, or None if that was not checked.
+        warm_start: A start for the next solve of a problem of the same size.
     """
 
     x: PyTree
@@ -76,16 +79,14 @@ class Solution(eqx.Module):
     ineq_multipliers: PyTree
     lower_multipliers: PyTree
     upper_multipliers: PyTree
-    violations: dict[str, PyTree]  # of "eq", "ineq" and "lower"; zero where they hold
+    violations: dict[str, PyTree]
     regularity: Regularity | None
     warm_start: WarmStart
 
     @property
     def message(self) -> str:
-        """What happened, which constraints are violated and what to try. Not under `jit`."""
-        require_single(self.status)
-        warnings = [] if self.regularity is None else self.regularity.warnings()
-        return describe(self.status, self.violations, warnings)
+        """What happened, which constraints are violated and what to try. Read it outside `jit`."""
+        return describe(self.status, self.violations, self.regularity)
 
 
 def solve_nlp(
@@ -105,15 +106,15 @@ def solve_nlp(
     It works under `jit`, `vmap` and `grad`.
 
     Args:
-        objective: Gives one number, and is twice differentiable like the constraints.
-        x0: The start: an array or any pytree of arrays.
+        objective: Returns one number. It must be twice differentiable, as must the constraints.
+        x0: The starting point, an array or any pytree of arrays.
         params: Any pytree, which the functions get as their second argument.
-        eq: `eq(x, params)` gives an array or a pytree of arrays.
-        ineq: Likewise.
+        eq: `eq(x, params)` returns an array or a pytree of arrays, which must be zero.
+        ineq: `ineq(x, params)` returns the same, which must be at most zero.
         lower: A number, or shaped like `x0`. `None`, infinity and 1e19 or more mean no bound.
-        upper: Likewise. Equal bounds pin a variable.
+        upper: The upper bounds, in the same form. Equal bounds fix a variable.
         warm_start: The `.warm_start` of an earlier solution.
-        options: The tolerance, the most iterations and the sensitivity.
+        options: The tolerance, the iteration limit and the sensitivity method.
     """
     x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x0, is_leaf=_is_number_list)
     if not any(leaf.size for leaf in jax.tree.leaves(x0)):
@@ -124,7 +125,7 @@ def solve_nlp(
 
 
 def _is_number_list(value: Any) -> bool:
-    """`[1.0, 2.0]` is meant as an array, not as a pytree of two scalars."""
+    """Recognize a list such as `[1.0, 2.0]`, which means an array and not a pytree of scalars."""
     return isinstance(value, list) and all(isinstance(item, int | float) for item in value)
 
 
@@ -156,7 +157,10 @@ def solve_checked(
     options: SolverOptions,
     well_scaled: bool,
 ) -> Solution:
-    """The bounds are vectors. A `well_scaled` problem keeps its units, and so compiles sooner."""
+    """Do the work of `solve_nlp`, on checked arguments and with the bounds as vectors.
+
+    A `well_scaled` problem is not rescaled, so it compiles faster.
+    """
     start, shapes, lower, upper = as_vector(x0), [], as_bound(lower), as_bound(upper)
 
     def functions(w: Array) -> tuple[Array, Array]:
@@ -182,8 +186,7 @@ def solve_checked(
     w, y, value, result = solved.w, solved.y, solved.value, solved.result
     below, _, broken = program.split(solved.violations)
     at_lower, at_upper, general = program.split(y)
-    # A variable with equal bounds has one multiplier, whose sign says which bound presses.
-    pressed_up = (lower == upper) & (at_lower < 0)
+    at_lower, at_upper = bound_multipliers(lower == upper, at_lower, at_upper)
     eq_multipliers, ineq_multipliers = from_vector(general, shapes)
     return Solution(
         x=from_vector(w, x0),
@@ -196,8 +199,8 @@ def solve_checked(
         retried=result.retried,
         eq_multipliers=eq_multipliers,
         ineq_multipliers=ineq_multipliers,
-        lower_multipliers=from_vector(jnp.where(pressed_up, 0.0, at_lower), x0),
-        upper_multipliers=from_vector(jnp.where(pressed_up, -at_lower, at_upper), x0),
+        lower_multipliers=from_vector(at_lower, x0),
+        upper_multipliers=from_vector(at_upper, x0),
         violations={
             **dict(zip(("eq", "ineq"), from_vector(broken, shapes), strict=True)),
             "lower": from_vector(below, x0),

@@ -1,4 +1,7 @@
-"""A differentiable MPC layer from plain functions."""
+"""`solve_ocp`, a differentiable MPC layer from plain functions.
+
+This file checks the user's arguments, and states them as a `ControlProblem` for `transcription`.
+"""
 
 import dataclasses
 import math
@@ -21,7 +24,7 @@ from jaxrl_mpc.solver.closure import (
 )
 from jaxrl_mpc.solver.integration import RK4, Solver, integrate, is_implicit, solver_fault
 from jaxrl_mpc.solver.options import SolverOptions, with_kernels
-from jaxrl_mpc.solver.program import as_bound, as_limits
+from jaxrl_mpc.solver.program import as_bound, as_limits, bound_multipliers
 from jaxrl_mpc.solver.stability import stable_radius
 from jaxrl_mpc.solver.transcription import (
     Constraint,
@@ -40,7 +43,7 @@ Bound = PyTree[ArrayLike | None]
 
 
 class _Functions(NamedTuple):
-    """Those of a stage all take (x, u, k, params) if they are `time_varying`."""
+    """The static arguments of `solve_ocp`. A change in any of them compiles the solver again."""
 
     step: Function
     stage_cost: Function
@@ -57,6 +60,8 @@ class _Functions(NamedTuple):
 
 
 class _Data(NamedTuple):
+    """The array arguments of `solve_ocp`, broadcast to their full shapes."""
+
     params: PyTree
     sample_time: Float[Array, " horizon"] | None
     guess: Float[Array, "horizon inputs"]
@@ -109,40 +114,43 @@ def solve_ocp(
         subject to  x_{k+1} = step(x_k, u_k),  the bounds and the constraints
 
     It works under `jit` and `vmap`. The plan, its value, multipliers and slacks can be
-    differentiated with respect to every array given and whatever the functions close over. Any
-    consistent units will do. `None`, infinity and 1e19 or more all mean no limit.
+    differentiated with respect to every array given and whatever the functions close over. The
+    solver scales the problem itself, so any consistent units will do. `None`, infinity and 1e19 or
+    more all mean no limit.
 
     Args:
-        step: `step(x, u, params)` gives the next state, or with a `sample_time` dx/dt.
-        stage_cost: `stage_cost(x, u, k, params)` gives one number. `k` is a traced integer.
+        step: `step(x, u, params)` returns the next state, or dx/dt if there is a `sample_time`.
+        stage_cost: `stage_cost(x, u, k, params)` returns one number. `k` is a traced integer.
         x0: The present state, of shape (states,).
-        params: Any pytree. New values of its arrays and floats do not compile again.
+        params: Any pytree. Its arrays and floats can change without a new compilation.
         horizon: The number of stages, N.
         inputs: The number of inputs; `u` has the shape (inputs,).
-        sample_time: A number, or one for each stage. The inputs hold for that long.
+        sample_time: The length of a stage, or one for each stage. The inputs are constant over it.
         solver: The Diffrax solver that integrates over a sample. By default the classic RK4.
-        substeps: How many equal steps it takes in a sample. If an explicit solver's are too long
-            for the model, the status is `UNSTABLE_STEP`.
-        terminal_cost: `terminal_cost(x, params)` gives one number.
-        move_cost: `move_cost(u, u_before, k, params)` gives one number, added at each stage.
+        substeps: The number of equal integration steps in a sample. If the steps of an explicit
+            solver are too long for the model, the status is `UNSTABLE_STEP`.
+        terminal_cost: `terminal_cost(x, params)` returns one number.
+        move_cost: `move_cost(u, u_before, k, params)` returns one number, added at each stage.
         previous_input: The input before u_0. Without it the first move is free.
-        lower: On the inputs: a number, or of shape (inputs,) or (horizon, inputs).
-        upper: Likewise.
-        state_lower: On x_1 … x_N: a number, or of shape (states,) or (horizon, states).
-        state_upper: Likewise.
-        ineq: `ineq(x, u, params)` ≤ 0 holds from x_0 to x_{N−1}. It gives an array or a pytree.
+        lower: The inputs' lower bounds: a number, or of shape (inputs,) or (horizon, inputs).
+        upper: The inputs' upper bounds, in the same form.
+        state_lower: The lower bounds of x_1 … x_N: a number, or of shape (states,) or
+            (horizon, states).
+        state_upper: The upper bounds of x_1 … x_N, in the same form.
+        ineq: `ineq(x, u, params)` ≤ 0 holds from x_0 to x_{N−1}. It returns an array or a pytree.
         terminal_ineq: `terminal_ineq(x, params)` ≤ 0 holds for x_N.
         eq: `eq(x, u, params)` = 0 holds from x_0 to x_{N−1}.
         terminal_eq: `terminal_eq(x, params)` = 0 holds for x_N.
-        soft_ineq: Like `ineq`, but a row may be broken by s, at the cost soft_l1·s + soft_l2·s².
-        soft_l1: A number, of shape (rows,) or (horizon, rows), or a dict like that of `soft_ineq`.
-        soft_l2: Likewise.
+        soft_ineq: Like `ineq`, but a row may be violated by s, at the cost soft_l1·s + soft_l2·s².
+        soft_l1: The linear weights: a number, an array of shape (rows,) or (horizon, rows), or a
+            dict with the keys of the result of `soft_ineq`.
+        soft_l2: The quadratic weights, in the same form.
         first_input: Fixes u_0, whatever its bounds. The value is then Q(x0, first_input).
         time_varying: Whether `step`, `ineq`, `eq` and `soft_ineq` take `k` before `params`.
-        gain: Whether to give the feedback gain du_0/dx_0.
+        gain: Whether to compute the feedback gain du_0/dx_0.
         guess: The inputs of a cold start, shaped like a bound. By default zeros, within the bounds.
-        state_guess: Its x_1 … x_N, shaped like a state's bound. By default they follow from the
-            guessed inputs or stay at x0, whichever costs less.
+        state_guess: The states x_1 … x_N of a cold start, shaped like `state_lower`. By default
+            they are simulated from the guessed inputs or stay at x0, whichever costs less.
         warm_start: The `.warm_start` of an earlier solution, or its `.shifted()`.
         options: The tolerance, the iteration limit and the sensitivity method.
 
@@ -172,14 +180,14 @@ def solve_ocp(
     def one_input(name: str, given: ArrayLike | None) -> Array | None:
         return None if given is None else _broadcast(name, jnp.asarray(given, float), shape[1:])
 
-    free = state_lower is None and state_upper is None
+    no_state_bounds = state_lower is None and state_upper is None
     data = _Data(
         numbers_as_arrays(params),
         None if sample_time is None else _as_durations(sample_time, shape[0]),
         _broadcast("guess", with_default(guess, 0.0), shape),
         None if state_guess is None else _as_state_guess(state_guess, (shape[0], x0.size)),
         box("", lower, upper, shape[1]),
-        None if free else box("state_", state_lower, state_upper, x0.size),
+        None if no_state_bounds else box("state_", state_lower, state_upper, x0.size),
         _as_weights("soft_l1", soft_l1),
         _as_weights("soft_l2", soft_l2),
         one_input("previous_input", previous_input),
@@ -229,6 +237,7 @@ def _as_weights(name: str, given: PyTree[ArrayLike]) -> PyTree[Array]:
 def _per_row(
     name: str, weights: PyTree[ArrayLike], rows: PyTree, horizon: int
 ) -> Float[Array, "horizon rows"]:
+    """Broadcast the weights of `soft_ineq` to one for each stage and row."""
     if isinstance(weights, dict):
         if not isinstance(rows, dict) or set(rows) != set(weights):
             raise ValueError(f"{name} must have the keys of the result of soft_ineq")
@@ -254,35 +263,39 @@ def _solve(
     return dataclasses.replace(plan, gain=slopes)
 
 
-def _plan(given: _Functions, x0: Array, data: _Data, options: SolverOptions) -> ControlSolution:
-    """With `soft_l2` the slacks are further inputs. An L1 penalty alone needs no variables."""
+def _plan(user: _Functions, x0: Array, data: _Data, options: SolverOptions) -> ControlSolution:
+    """State the user's problem as a `ControlProblem`, solve it, and name the results.
+
+    An L1 penalty needs no slack variables, because the solver handles soft rows itself. With
+    `soft_l2`, the slacks s become extra inputs, and the hard constraint is soft_ineq − s ≤ 0.
+    """
     (horizon, inputs), params, bounds = data.guess.shape, data.params, data.bounds
-    solver = given.solver or RK4()
+    solver = user.solver or RK4()
 
     def call(function: Function | None, *arguments: Array) -> PyTree:
         return jnp.zeros(0) if function is None else function(*arguments, params)
 
     def at_stage(function: Function | None) -> Callable[[Array, Array, Array], PyTree]:
-        return lambda x, u, k: call(function, x, u[:inputs], *([k] if given.time_varying else []))
+        return lambda x, u, k: call(function, x, u[:inputs], *([k] if user.time_varying else []))
 
     def model(x: Array, u: Array, k: Array) -> Array:
-        result = jnp.asarray(at_stage(given.step)(x, u, k), float)
+        result = jnp.asarray(at_stage(user.step)(x, u, k), float)
         require_shape("the result of step", result.shape, x.shape)
         return result
 
     def step(x: Array, u: Array, k: Array) -> Array:
         if data.sample_time is None:
             return model(x, u, k)
-        return integrate(lambda x: model(x, u, k), x, data.sample_time[k], given.substeps, solver)
+        return integrate(lambda x: model(x, u, k), x, data.sample_time[k], user.substeps, solver)
 
     def stiffness(x: Array, u: Array, k: Array) -> Array:
         assert data.sample_time is not None
-        return model(x, u, k) * data.sample_time[k] / (given.substeps * stable_radius(solver))
+        return model(x, u, k) * data.sample_time[k] / (user.substeps * stable_radius(solver))
 
-    def limited(rows: PyTree) -> PyTree:
+    def without_infinite_limits(rows: PyTree) -> PyTree:
         return from_vector(as_limits(as_vector(rows)), jax.eval_shape(lambda: rows))
 
-    soft = at_stage(given.soft_ineq)
+    soft = at_stage(user.soft_ineq)
     soft_rows = jax.eval_shape(soft, x0, data.guess[0], 0)
     l1 = _per_row("soft_l1", data.soft_l1, soft_rows, horizon)
     l2 = _per_row("soft_l2", data.soft_l2, soft_rows, horizon)
@@ -290,28 +303,32 @@ def _plan(given: _Functions, x0: Array, data: _Data, options: SolverOptions) -> 
     if data.first_input is not None:
         bounds = with_first_input(bounds, data.first_input, True)
     if data.soft_l2 is not None:
-        # A slack with no L1 weight needs no bound, on which it would rest without pressing.
-        slacks, priced = l2.shape[1], (l1 > 0) | (l2 > 0)
-        least, most = jnp.where(priced & (l1 == 0), -jnp.inf, 0.0), jnp.where(priced, jnp.inf, 0.0)
+        # A slack with no L1 weight gets no bound s ≥ 0. The bound would be weakly active whenever
+        # the constraint holds, and the quadratic cost keeps the slack at zero anyway.
+        slacks, penalized = l2.shape[1], (l1 > 0) | (l2 > 0)
+        least, most = (
+            jnp.where(penalized & (l1 == 0), -jnp.inf, 0.0),
+            jnp.where(penalized, jnp.inf, 0.0),
+        )
         bounds = jnp.hstack([bounds[0], least]), jnp.hstack([bounds[1], most])
-        penalty = jnp.where(priced, jnp.inf, 0.0)
+        penalty = jnp.where(penalized, jnp.inf, 0.0)
     if data.state_bounds is not None:
         bounds = tuple(map(jnp.hstack, zip(data.state_bounds, bounds, strict=True)))
     bounds = as_bound(bounds[0]), as_bound(bounds[1])
 
     def stage_cost(x: Array, u: Array, k: Array) -> Array:
-        cost, slack = as_scalar(call(given.stage_cost, x, u[:inputs], k), "stage_cost"), u[inputs:]
+        cost, slack = as_scalar(call(user.stage_cost, x, u[:inputs], k), "stage_cost"), u[inputs:]
         if not slacks:
             return cost
         return cost + jnp.sum(slack * (l1[k] + l2[k] * slack))
 
     def move_cost(u: Array, before: Array, k: Array) -> Array:
-        cost = as_scalar(call(given.move_cost, u[:inputs], before[:inputs], k), "move_cost")
+        cost = as_scalar(call(user.move_cost, u[:inputs], before[:inputs], k), "move_cost")
         return jnp.where((k == 0) & (data.previous_input is None), 0.0, cost)
 
     def terminal_cost(x: Array) -> Array:
-        cost = 0.0 if given.terminal_cost is None else given.terminal_cost(x, params)
-        # Traced weights cannot raise an error.
+        cost = 0.0 if user.terminal_cost is None else user.terminal_cost(x, params)
+        # A negative weight that is traced cannot raise an error, so it makes the cost NaN.
         return as_scalar(cost, "terminal_cost") + jnp.where(
             jnp.all((l1 >= 0) & (l2 >= 0)), 0, jnp.nan
         )
@@ -320,20 +337,23 @@ def _plan(given: _Functions, x0: Array, data: _Data, options: SolverOptions) -> 
         rows = as_limits(as_vector(soft(x, u, k)))
         return from_vector(rows - u[inputs:] if slacks else rows, soft_rows)
 
+    # A terminal constraint is a constraint on x_{k+1} that applies only at the last stage.
     at_end = np.where(np.arange(horizon) == horizon - 1, np.inf, 0.0)[:, None]
     constraints = {
         "terminal_ineq": Constraint(
-            lambda x, *_: limited(call(given.terminal_ineq, x)), "next state", at_end
+            lambda x, *_: without_infinite_limits(call(user.terminal_ineq, x)), "next state", at_end
         ),
         "terminal_eq": Constraint(
-            lambda x, *_: call(given.terminal_eq, x), "next state", at_end, equality=True
+            lambda x, *_: call(user.terminal_eq, x), "next state", at_end, equality=True
         ),
-        "ineq": Constraint(lambda *args: limited(at_stage(given.ineq)(*args)), "state"),
-        "eq": Constraint(at_stage(given.eq), "state", equality=True),
+        "ineq": Constraint(
+            lambda *args: without_infinite_limits(at_stage(user.ineq)(*args)), "state"
+        ),
+        "eq": Constraint(at_stage(user.eq), "state", equality=True),
         "soft_ineq": Constraint(softened, "state", penalty),
     }
     costs = {"stage_cost": Cost(stage_cost, "state")}
-    if given.move_cost is not None:
+    if user.move_cost is not None:
         costs["move_cost"] = Cost(move_cost, "last input")
     previous = jnp.zeros(inputs) if data.previous_input is None else data.previous_input
     previous, guess = jnp.pad(previous, (0, slacks)), jnp.pad(data.guess, ((0, 0), (0, slacks)))
@@ -344,26 +364,25 @@ def _plan(given: _Functions, x0: Array, data: _Data, options: SolverOptions) -> 
     )
     plan = solve_control(problem, data.warm_start, options)
 
-    def for_user(found: dict[str, PyTree]) -> dict[str, PyTree]:
-        """Equal bounds have one multiplier, whose sign says which of them presses."""
-        pressed_up = (bounds[0] == bounds[1]) & (found["lower"] < 0)
-        sides = {
-            "lower": jnp.where(pressed_up, 0.0, found["lower"]),
-            "upper": jnp.where(pressed_up, -found["lower"], found["upper"]),
-        }
+    def by_argument(per_row: dict[str, PyTree]) -> dict[str, PyTree]:
+        """Rearrange the multipliers or the violations under the names of the user's arguments."""
+        lower, upper = bound_multipliers(bounds[0] == bounds[1], per_row["lower"], per_row["upper"])
+        sides = {"lower": lower, "upper": upper}
         states = 0 if data.state_bounds is None else x0.size
-        found = found | {name: side[:, states : states + inputs] for name, side in sides.items()}
-        found |= {f"state_{name}": side[:, :states] for name, side in sides.items()}
+        per_row = per_row | {
+            name: side[:, states : states + inputs] for name, side in sides.items()
+        }
+        per_row |= {f"state_{name}": side[:, :states] for name, side in sides.items()}
         ends = "terminal_ineq", "terminal_eq"
-        return found | {name: jax.tree.map(lambda leaf: leaf[-1], found[name]) for name in ends}
+        return per_row | {name: jax.tree.map(lambda leaf: leaf[-1], per_row[name]) for name in ends}
 
     assert plan.multipliers is not None
     rows = jax.vmap(soft)(earlier(plan.states, x0, axis=0), plan.inputs, jnp.arange(horizon))
     return dataclasses.replace(
         plan,
         inputs=plan.inputs[:, :inputs],
-        violations=for_user(plan.violations),
-        multipliers=for_user(plan.multipliers),
+        violations=by_argument(plan.violations),
+        multipliers=by_argument(plan.multipliers),
         input_range=(as_bound(data.bounds[0][0]), as_bound(data.bounds[1][0])),
         slacks=jax.tree.map(lambda leaf: jnp.where(leaf > 0, leaf, 0.0), rows),
     )

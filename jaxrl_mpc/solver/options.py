@@ -1,4 +1,4 @@
-"""What a user can set about a solve."""
+"""The options of a solve."""
 
 import dataclasses
 import functools
@@ -10,34 +10,38 @@ from jaxrl_mpc.solver.precision import LEAST_TOLERANCE, full_products
 from jaxrl_mpc.xla.eager import Function
 from jaxrl_mpc.xla.kernels import Kernels, check_kernels, using
 
-# In a batch every member waits for the slowest solve, and a live plant does not wait at all.
+# A controller's solves are bounded, because a batch waits for its slowest member and a live plant
+# does not wait at all.
 CLOSED_LOOP_BUDGET = 1000
 
 
 @dataclasses.dataclass(frozen=True)
 class SolverOptions:
-    """What a user can set about a solve.
+    """The options of a solve.
 
     Attributes:
-        tolerance: To which the optimality conditions have to hold; in float32, at least 1e-4.
-        max_iterations: For each attempt: a warm start that fails gets a cold one. With 0, a solve
-            only tests its start, so a known solution is differentiated at little cost.
-        budget: The most that a solve may cost in all its attempts, counted in linearizations and
-            factorizations, of which a Newton step takes one each. Beyond it the solve fails.
-            In a controller it is 1000 by default, and elsewhere there is none.
+        tolerance: The largest accepted error in the optimality conditions. In float32 it is at
+            least 1e-4.
+        max_iterations: The most iterations of each attempt. A warm start that fails is followed by
+            a cold start, which is a new attempt. With 0, a solve only tests its start, which is a
+            cheap way to differentiate a known solution.
+        budget: The most linearizations and factorizations of a solve, over all its attempts. A
+            Newton step takes one of each. A solve that reaches the budget fails. By default the
+            budget is 1000 in a controller, and unlimited elsewhere.
         sensitivity: How the solution is differentiated; see `jaxrl_mpc.sensitivities`.
-        check_regularity: Whether to fill in the solution's `regularity`. By default it is on for
-            `solve_nlp`, and off over a horizon, where its cost would not be linear.
-        kernels: "cpu" is shaped for XLA's CPU back end, where it solves a batch's members in turn.
-            "portable" is the batched program that a GPU runs. "auto" goes by the device, unless
-            the variable `JAXRL_MPC_KERNELS` names one.
-        riccati: Over a horizon, whether to factor stage by stage, or by an "associative" scan.
-            That takes more work in fewer sequential steps, which suits a long horizon on a GPU.
-        warm_loop: Whether warm starts have a fast loop of their own. Without it the search takes
-            them too, which is less to compile for a program that runs only briefly.
-        newton_steps: For a real-time iteration: each solve from a warm start takes so many steps,
-            and nothing in it waits for the host. It succeeds only if its `residual` then meets the
-            tolerance, and the next solve goes on from it either way.
+        check_regularity: Whether to fill in the solution's `regularity`. By default the check is on
+            for `solve_nlp`, and off for optimal control, where its cost is cubic in the horizon.
+        kernels: "cpu" is tuned for XLA's CPU back end, and solves the members of a batch one after
+            another. "portable" is the batched program that a GPU runs. "auto" chooses by the
+            device, unless the environment variable `JAXRL_MPC_KERNELS` names one of the two.
+        riccati: Whether the Riccati recursion runs stage by stage, or as an "associative" scan. The
+            scan does more work in fewer sequential steps, which suits a long horizon on a GPU.
+        warm_loop: Whether warm starts go through a fast loop of their own. If not, the
+            interior-point search handles them too. That leaves less to compile, which suits a
+            program that runs only briefly.
+        newton_steps: Makes each solve from a warm start a real-time iteration with this many Newton
+            steps, in which a GPU never waits for the host. The solve succeeds only if its
+            `residual` then meets the tolerance, but the next solve continues from it either way.
     """
 
     tolerance: float = 1e-8
@@ -68,12 +72,12 @@ class SolverOptions:
             )
 
     def in_closed_loop(self) -> "SolverOptions":
-        """These options, with the budget that a controller's solves have by default."""
+        """Return these options with a controller's default budget, unless they have a budget."""
         return dataclasses.replace(self, budget=self.budget or CLOSED_LOOP_BUDGET)
 
     @property
     def tolerance_in_force(self) -> float:
-        """`tolerance`, or the least that the precision allows."""
+        """The `tolerance`, raised to the smallest one that the floating-point precision allows."""
         return max(self.tolerance, LEAST_TOLERANCE())
 
 

@@ -1,4 +1,4 @@
-"""Thresholds that follow from rounding, and so from whether JAX computes in float64 or float32."""
+"""Thresholds that depend on whether JAX computes in float64 or in float32."""
 
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
@@ -11,7 +11,10 @@ def in_float32() -> bool:
 
 
 class ByPrecision(NamedTuple):
-    """Call it while tracing, since the precision may be chosen after the import."""
+    """A constant with one value for each precision. Calling it gives the value in force.
+
+    Call it while tracing, because the user may choose the precision after the import.
+    """
 
     float64: float
     float32: float
@@ -20,12 +23,15 @@ class ByPrecision(NamedTuple):
         return self.float32 if in_float32() else self.float64
 
 
-ROUNDING = ByPrecision(1e-14, 4e-6)  # what a sum of some tens of terms may lose
+ROUNDING = ByPrecision(1e-14, 4e-6)  # the relative error of a sum of some tens of terms
 LEAST_TOLERANCE = ByPrecision(0.0, 1e-4)
 
 
 def full_products() -> AbstractContextManager[Any]:
-    """Left alone, GPUs and TPUs round the factors of a float32 matrix product to three digits."""
+    """Return a context in which float32 matrix products keep their full precision.
+
+    By default, GPUs and TPUs round the factors of such a product to about three digits.
+    """
     return jax.default_matmul_precision("highest") if in_float32() else nullcontext()
 
 

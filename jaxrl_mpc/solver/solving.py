@@ -1,4 +1,4 @@
-"""Solve a program and give the answer its derivatives."""
+"""Solve a program, by the warm loop and if necessary the search, and attach its derivatives."""
 
 import dataclasses
 import functools
@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxrl_mpc.solver.derivatives.contacts import with_contacts
 from jaxrl_mpc.solver.derivatives.failure import nan_tangent_on_failure, zero_tangent_on_failure
 from jaxrl_mpc.solver.derivatives.kkt import KKTSystem
 from jaxrl_mpc.solver.derivatives.regularity import Regularity, assess
 from jaxrl_mpc.solver.derivatives.sensitivity import SCOPE, Sensitivity
+from jaxrl_mpc.solver.derivatives.weakly_active import with_weakly_active
 from jaxrl_mpc.solver.iteration.active_set import ON_LIMIT, known_multipliers
 from jaxrl_mpc.solver.iteration.optimality import reported_violations
-from jaxrl_mpc.solver.iteration.result import Kept, Result, Start, Termination
+from jaxrl_mpc.solver.iteration.result import LastFactorization, Result, Start, Termination
 from jaxrl_mpc.solver.iteration.scaling import unscaled
-from jaxrl_mpc.solver.iteration.search import judge_start, search
+from jaxrl_mpc.solver.iteration.search import check_start, search
 from jaxrl_mpc.solver.iteration.warm import (
+    empty_factorization,
     first_point,
     iterate_in_real_time,
-    nothing_kept,
     solve_warm,
 )
 from jaxrl_mpc.solver.options import SolverOptions
@@ -41,14 +41,14 @@ from jaxrl_mpc.xla.reductions import totals
 
 
 class Carried(NamedTuple):
-    """What a warm start carries beside its point. Either may be None."""
+    """What a warm start carries in addition to its point. Either field may be None."""
 
-    factors: Any = None
-    memory: Any = None  # of the sensitivity method
+    factors: Any = None  # the last Riccati factors, which a linear model can reuse
+    memory: Any = None  # what the sensitivity method remembers
 
 
 class Solved(NamedTuple):
-    """In the user's units. `w`, `y` and `value` carry derivatives; `start` is without."""
+    """A solution in the user's units. `w`, `y` and `value` have derivatives, but not `start`."""
 
     w: Variables
     y: PerRow
@@ -67,34 +67,43 @@ def solve_program(
     options: SolverOptions,
     assess_by_default: bool,
 ) -> Solved:
-    """With no `start`, or one that is not valid, the solve is cold.
+    """Solve the program. The solve is cold if there is no `start`, or if the start is not valid.
 
-    What is `carried` on has the structure of what came with the start, so that a loop can carry it.
+    The result's `carried` has the same structure as the argument, so that a `scan` can carry it.
     """
     tolerance = options.tolerance_in_force
-    until = Termination(tolerance, options.max_iterations, options.budget, kernels=options.kernels)
-    until = until._replace(newton_steps=None if start is None else options.newton_steps)
+    termination = Termination(
+        tolerance, options.max_iterations, options.budget, kernels=options.kernels
+    )
+    termination = termination._replace(newton_steps=None if start is None else options.newton_steps)
     program = program.in_parallel() if options.riccati == "associative" else program
+    # The iterations are never differentiated.
     constant, start, carried = jax.lax.stop_gradient((program, start, carried))
     method, known = options.sensitivity, carried and carried.factors
-    solve = batched(functools.partial(_solve, until, options.warm_loop, method.needs_last_step))
+    solve = batched(
+        functools.partial(_solve, termination, options.warm_loop, method.needs_last_step)
+    )
     was_valid = start and start.valid
     (result, violations, start, value), kept = solve(constant, start, known)
     if program.may_degenerate and options.max_iterations:
-        active = batched(functools.partial(with_contacts, until))(constant, result)
+        active = batched(functools.partial(with_weakly_active, termination))(constant, result)
         result = result._replace(active=active)
 
+    # The derivatives come from the KKT conditions at the solution.
     success, point = result.success, jnp.concatenate([start.w, start.y])
-    data = zero_tangent_on_failure(success, program)
-    system = KKTSystem(constant, point, result.active, result.units, until, kept=kept)
+    differentiable = zero_tangent_on_failure(success, program)
+    system = KKTSystem(constant, point, result.active, result.units, termination, kept=kept)
     with jax.named_scope(SCOPE):
         memory = _remembered(method, system, carried and carried.memory, was_valid)
-        system = dataclasses.replace(system, program=data, memory=memory)
+        system = dataclasses.replace(system, program=differentiable, memory=memory)
         smooth_point, smooth_value = method.differentiate(system)
-    onward = Carried(kept.factors if kept and program.reuses_factors else None, memory)
+    next_carried = Carried(kept.factors if kept and program.reuses_factors else None, memory)
     if carried is not None:
-        onward = Carried(
-            *(new if same_kind(new, old) else old for new, old in zip(onward, carried, strict=True))
+        next_carried = Carried(
+            *(
+                new if same_kind(new, old) else old
+                for new, old in zip(next_carried, carried, strict=True)
+            )
         )
     wanted = assess_by_default if options.check_regularity is None else options.check_regularity
     regularity = None
@@ -107,12 +116,15 @@ def solve_program(
         violations,
         result,
         regularity,
-        onward,
+        next_carried,
     )
 
 
 def _remembered(method: Sensitivity, system: KKTSystem, earlier: Any, valid: Any) -> Any:
-    """The method's memory. Another method's, or another problem's, is not shown to it."""
+    """Update the method's memory. A memory of another structure is ignored.
+
+    Such a memory comes from another method, or from another problem.
+    """
     if earlier is None or not same_kind(earlier, jax.eval_shape(method.remember, system)):
         return method.remember(system)
     earlier = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.zeros_like(leaf)), earlier)
@@ -121,67 +133,71 @@ def _remembered(method: Sensitivity, system: KKTSystem, earlier: Any, valid: Any
 
 class _Outcome(NamedTuple):
     result: Result
-    violations: PerRow  # of the hard rows, in the user's units like the next two
+    violations: PerRow  # of the hard rows; this and the next two are in the user's units
     start: Start  # for the next solve
     value: Scalar
 
 
 def _solve(
-    until: Termination,
+    termination: Termination,
     warm_loop: bool,
     last_step: bool,
     program: Program,
     start: Start | None,
     known: Any,
-) -> tuple[_Outcome, Kept | None]:
-    searched = functools.partial(_search, until)
+) -> tuple[_Outcome, LastFactorization | None]:
+    """Solve one member of a batch, with no derivatives."""
+    searched = functools.partial(_search, termination)
     if cold := start is None:
         w, y = jnp.zeros_like(program.box()[0]), jnp.zeros(program.rows().present.shape)
         start = Start(w, y, None, jnp.asarray(False))
-    start = start._replace(units=_usable(start, program.users_units()))
+    start = start._replace(units=_start_units(start, program.users_units()))
     untried = program, start, first_point(program, start), jnp.asarray(True)
     kept = None
     if last_step or program.reuses_factors:
-        kept = nothing_kept(program, start, last_step)
+        kept = empty_factorization(program, start, last_step)
         kept = kept._replace(factors=known) if same_kind(known, kept.factors) else kept
-    if until.newton_steps is not None:
-        return one_kernel(_in_real_time)(program, start, until, kept)
-    if until.max_iterations == 0 or (cold and program.searches_in_line):
+    if termination.newton_steps is not None:
+        return one_kernel(_in_real_time)(program, start, termination, kept)
+    if termination.max_iterations == 0 or (cold and program.searches_in_line):
         return searched(*untried), kept
     if not warm_loop or (cold and program.linear_start() is None):
         return outlined(searched, *untried), kept
 
     @one_kernel
-    def warm() -> tuple[tuple[_Outcome, Flag], Kept | None]:
-        result, done, last = solve_warm(program, start, until, kept)
+    def warm() -> tuple[tuple[_Outcome, Flag], LastFactorization | None]:
+        result, done, last = solve_warm(program, start, termination, kept)
         last = last and last._replace(fresh=last.fresh & done)
         return (_outcome(program, result, jnp.zeros_like(result.y)), ~done), last
 
-    def go_on(wanted: Flag, ended: _Outcome) -> _Outcome:
+    def continue_by_search(wanted: Flag, ended: _Outcome) -> _Outcome:
         return outlined(searched, program, start, ended.result, wanted)
 
+    # This is the usual path: the warm loop, and the search only if the loop has not finished.
     (ended, unfinished), last = warm()
-    return seldom(unfinished, go_on, ended), last
+    return seldom(unfinished, continue_by_search, ended), last
 
 
 def _in_real_time(
-    program: Program, start: Start, until: Termination, kept: Kept | None
-) -> tuple[_Outcome, Kept | None]:
-    """The next solve goes on from this one's point, converged or not."""
-    result, kept = iterate_in_real_time(program, start, until, kept)
-    outcome = _outcome(program, result, _violations(program, result, until))
+    program: Program, start: Start, termination: Termination, kept: LastFactorization | None
+) -> tuple[_Outcome, LastFactorization | None]:
+    """Run a real-time iteration. Its point is a valid warm start even if it has not converged."""
+    result, kept = iterate_in_real_time(program, start, termination, kept)
+    outcome = _outcome(program, result, _violations(program, result, termination))
     status = outcome.result.status
     usable = (status == int(Status.CONVERGED)) | (status == int(Status.MAX_ITERATIONS))
     return outcome._replace(start=outcome.start._replace(valid=usable)), kept
 
 
-def _violations(program: Program, result: Result, until: Termination) -> PerRow:
-    violations = reported_violations(program.rows(), result.rows, until.tolerance)
+def _violations(program: Program, result: Result, termination: Termination) -> PerRow:
+    violations = reported_violations(program.rows(), result.rows, termination.tolerance)
     return violations if result.units is None else violations * program.expanded(result.units).rows
 
 
 def _outcome(program: Program, result: Result, violations: PerRow) -> _Outcome:
-    # The Lagrangian's error is of second order in the residuals; the objective's is of first.
+    """Convert a result to the user's units, and check that its integration steps were stable."""
+    # The optimal value is taken from the Lagrangian, whose error is of second order in the
+    # residuals. The objective's error is of first order.
     rows, held = program.in_units(result.units).rows(), jnp.where(result.success, result.y, 0.0)
     y = jnp.where(result.active == ON_LIMIT, held, known_multipliers(rows, result.active))
     value = result.objective + totals([jnp.where(y != 0, y * result.rows, 0.0)])[0]
@@ -192,7 +208,8 @@ def _outcome(program: Program, result: Result, violations: PerRow) -> _Outcome:
     return _Outcome(result, violations, Start(w, y, result.units, result.success), value)
 
 
-def _usable(start: Start, users: Units | None) -> Units | None:
+def _start_units(start: Start, users: Units | None) -> Units | None:
+    """Return the start's units if they are valid and positive, and otherwise the user's."""
     if users is None or start.units is None:
         return users
     each = jnp.concatenate(start.units, axis=None)
@@ -200,15 +217,17 @@ def _usable(start: Start, users: Units | None) -> Units | None:
 
 
 def _search(
-    until: Termination, given: Program, start: Start, warm: Result, wanted: Flag
+    termination: Termination, given: Program, start: Start, warm: Result, wanted: Flag
 ) -> _Outcome:
-    """It goes on from where the `warm` steps ended. In a batch, only some members may want it."""
-    program, hopeless = given.without_fixed_rows(start.w, until.tolerance, start.valid)
-    infeasible = jnp.any(hopeless > 0)
-    if until.max_iterations == 0:
-        result = judge_start(program, start, until)
+    """Continue from the `warm` result by the search, in the batch members where it is `wanted`."""
+    program, fixed_violations = given.without_fixed_rows(
+        start.w, termination.tolerance, start.valid
+    )
+    infeasible = jnp.any(fixed_violations > 0)
+    if termination.max_iterations == 0:
+        result = check_start(program, start, termination)
     else:
-        result = search(program, start, until, warm, wanted & ~infeasible)
+        result = search(program, start, termination, warm, wanted & ~infeasible)
     status = jnp.where(infeasible, int(Status.INFEASIBLE), result.status)
-    violations = jnp.where(infeasible, hopeless, _violations(program, result, until))
+    violations = jnp.where(infeasible, fixed_violations, _violations(program, result, termination))
     return _outcome(program, result._replace(status=status), violations)

@@ -1,4 +1,4 @@
-"""Whether the steps of an explicit solver are short enough for a model's fastest mode."""
+"""Test whether an explicit integrator's steps are short enough for a model's fastest mode."""
 
 import functools
 from collections.abc import Callable
@@ -12,15 +12,15 @@ from jaxtyping import Array, Bool, Float
 from jaxrl_mpc.solver.integration import Solver
 from jaxrl_mpc.xla.reductions import largest_along
 
-_SPANS = np.arange(1, 3000) / 100  # the length of a step times the rate of a mode
+_SPANS = np.arange(1, 3000) / 100  # values of |hλ|: the step length times the rate of a mode
 _MOST_SQUARINGS = 12
 
 
 def _amplification(solver: Solver, spans: np.ndarray) -> np.ndarray:
-    """What a step multiplies a mode by, where the truth is exp(`spans`)."""
+    """Evaluate the solver's stability function R(hλ), which approximates exp(hλ), at `spans`."""
     tableau = getattr(solver, "tableau", None)
     if not isinstance(tableau, diffrax.ButcherTableau):
-        return 1 + spans  # Euler's
+        return 1 + spans  # the explicit Euler method
     slopes = [spans]
     for row in tableau.a_lower:
         slopes.append(spans * (1 + np.tensordot(row, slopes, 1)))
@@ -29,16 +29,16 @@ def _amplification(solver: Solver, spans: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=64)
 def stability_limit(solver: Solver) -> float:
-    """The longest step of an explicit solver, in time constants, at which a decay does not grow."""
+    """Return the longest step, in time constants, at which a decaying real mode does not grow."""
     return float(_SPANS[np.argmax(np.abs(_amplification(solver, -_SPANS)) > 1) - 1])
 
 
 @functools.lru_cache(maxsize=64)
 def stable_radius(solver: Solver) -> float:
-    """The same for modes that may also oscillate.
+    """Return the largest |hλ| that is stable for every decaying mode, even an oscillating one.
 
-    Euler's method lets any undamped one grow a little, so growth counts only where a step's error
-    is as large as the mode itself.
+    Euler's method lets every undamped oscillation grow a little. Growth therefore counts as
+    unstable only if the error of one step is as large as the mode itself.
     """
     spans = _SPANS[:, None] * np.exp(1j * np.linspace(np.pi / 2, np.pi, 46))[None]
     factors = _amplification(solver, spans)
@@ -51,9 +51,10 @@ def contracts(
     states: Float[Array, "states horizon"],
     inputs: Float[Array, "inputs horizon"],
 ) -> Bool[Array, ""]:
-    """Whether the Jacobian of `function(x, u, k)` by x has all eigenvalues in the unit disc.
+    """Return whether all eigenvalues of ∂`function(x, u, k)`/∂x lie in the unit disc, at every k.
 
-    Then, and only then, the norm of one of its powers is below one, whatever the states' units.
+    That holds if and only if some power of the Jacobian has a norm below one, whatever the units of
+    the states. The test therefore squares the Jacobian repeatedly.
     """
     stages = jnp.arange(inputs.shape[1])
     jacobians = jax.vmap(jax.jacfwd(function), -1, -1)(states, inputs, stages)
@@ -65,7 +66,7 @@ def contracts(
         powers = jnp.sum(carry[0][:, :, None] * carry[0][None], axis=1)
         return powers, norm(powers), carry[2] + 1
 
-    # A root has an infinite slope at zero, which says nothing of the step.
+    # A square root has an infinite slope at zero, which says nothing about the step length.
     jacobians = jnp.where(jnp.isfinite(jacobians), jacobians, 0.0)
     start = jacobians, norm(jacobians), jnp.zeros((), int)
     return (

@@ -1,10 +1,13 @@
 """How a solve ended."""
 
 import enum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+
+if TYPE_CHECKING:
+    from jaxrl_mpc.solver.derivatives.regularity import Regularity
 
 
 class Status(enum.IntEnum):
@@ -30,12 +33,12 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """What happened and what to try."""
+        """A description of what happened, and of what to try."""
         return _MESSAGES[self]
 
 
-RUNNING = -1
-_MOST_NAMED = 8
+RUNNING = -1  # the status of a solve that has not ended yet
+_MOST_NAMED = 8  # violated constraints in a message
 
 _MESSAGES = {
     Status.CONVERGED: "Converged: the optimality conditions hold to the tolerance.",
@@ -70,11 +73,15 @@ _MESSAGES = {
 }
 
 
-def describe(status: Any, violations: dict[str, Any], warnings: list[str]) -> str:
-    """A solve's message. `violations` are pytrees of arrays, named as the user knows them."""
+def describe(status: Any, violations: dict[str, Any], regularity: "Regularity | None") -> str:
+    """Write a solve's message. `violations` holds pytrees of arrays under the user's names."""
+    if np.ndim(status):
+        raise ValueError(
+            "a message describes one solve: pick it with jax.tree.map(lambda a: a[i], batch)"
+        )
     outcome = Status(int(status))
     if outcome is Status.CONVERGED:
-        return " ".join([outcome.message, *warnings])
+        return " ".join([outcome.message, *([] if regularity is None else regularity.warnings())])
     broken = [
         (
             np.asarray(leaf)[index],
@@ -90,10 +97,3 @@ def describe(status: Any, violations: dict[str, Any], warnings: list[str]) -> st
     if len(broken) > _MOST_NAMED:
         named.append(f"and {len(broken) - _MOST_NAMED} more")
     return outcome.message + (f" Violated: {', '.join(named)}." if named else "")
-
-
-def require_single(status: Any) -> None:
-    if np.ndim(status):
-        raise ValueError(
-            "a message describes one solve: pick it with jax.tree.map(lambda a: a[i], batch)"
-        )

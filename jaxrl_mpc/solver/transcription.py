@@ -1,4 +1,13 @@
-"""The one front end of optimal control, for `solve_ocp`, the ENMPC and the estimator."""
+"""Transcribe an optimal-control problem by multiple shooting, solve it, and unpack the plan.
+
+This is the only front end for optimal control. `solve_ocp`, the ENMPC and the moving-horizon
+estimator each state a `ControlProblem`, and pass it to `solve_control`:
+
+    minimize    Σ_k Σ costs(·, u_k, k) + terminal_cost(x_N),    k = 0 … N − 1
+    subject to  x_{k+1} = step(x_k, u_k, k),  the bounds,  constraints(·, u_k, k) ≤ 0 or = 0
+
+The first argument of a cost or a constraint is one of x_k, u_{k−1} and x_{k+1}.
+"""
 
 import dataclasses
 import math
@@ -20,24 +29,28 @@ from jaxrl_mpc.solver.iteration.result import Start
 from jaxrl_mpc.solver.options import SolverOptions
 from jaxrl_mpc.solver.program import Scalar, Units
 from jaxrl_mpc.solver.solving import Carried, solve_program
-from jaxrl_mpc.solver.status import describe, require_single
+from jaxrl_mpc.solver.status import describe
 
 StageFunction = Callable[[Array, Array, Array], PyTree]
 
 
 class Cost(NamedTuple):
-    """`function(·, u_k, k)` at every stage, where `of` says what the first argument is."""
+    """A cost `function(·, u_k, k)` that is added at every stage.
+
+    `of` names the first argument: the "state" x_k, the "last input" u_{k−1} or the "next state"
+    x_{k+1}.
+    """
 
     function: StageFunction
     of: Argument
-    separable: bool = False  # over the problem's blocks
+    separable: bool = False  # whether the cost is a sum of one term for each of the `blocks`
 
 
 class Constraint(NamedTuple):
-    """`rows(·, u_k, k)` ≤ 0, or = 0, where `of` says what the first argument is.
+    """A constraint `rows(·, u_k, k)` ≤ 0, or = 0, at every stage. `of` is as in `Cost`.
 
-    `penalty` is the price of breaking a row. It is infinite on a hard one and zero where the row
-    does not apply, and broadcasts to (horizon, rows).
+    `penalty` is the L1 weight of a row's violation, and broadcasts to (horizon, rows). It is
+    infinite for a hard constraint, and zero at the stages where the row does not apply.
     """
 
     rows: StageFunction
@@ -47,15 +60,28 @@ class Constraint(NamedTuple):
 
 
 class ControlProblem(NamedTuple):
-    """The functions and the data of stages k = 0 … horizon − 1. Costs and constraints have names.
+    """The functions and the data of the stages k = 0 … horizon − 1.
 
-    The bounds are on the inputs, or on the next states and then the inputs. `blocks` numbers each
-    state and input, if `step` is separable. A `well_scaled` problem keeps its units, and has finite
-    derivatives by its first state. If `step` integrates explicitly, `stiffness` is the model's rate
-    times a step's length, over the solver's stable radius.
+    Attributes:
+        step: The discrete dynamics. `step(x_k, u_k, k)` returns x_{k+1}.
+        costs: The stage costs, under the names that error messages use.
+        constraints: The constraints, under the names that the solution uses.
+        terminal_cost: The cost of x_N, if there is one.
+        x0: The given first state.
+        previous_input: The input u_{−1}.
+        guess: The inputs of a cold start.
+        bounds: The lower and the upper bounds, either on u_k or on x_{k+1} followed by u_k.
+        blocks: If the dynamics consist of independent subsystems, the number of the subsystem of
+            each state and then of each input.
+        well_scaled: Promises that the problem needs no scaling, and that its derivatives with
+            respect to x0 are finite.
+        state_guess: The states x_1 … x_N of a cold start.
+        stiffness: If `step` integrates explicitly, dx/dt times the step length, divided by the
+            integrator's stability radius. The integration is stable if the eigenvalues of this
+            function's Jacobian lie in the unit disc.
     """
 
-    step: StageFunction  # (x_k, u_k, k)
+    step: StageFunction
     costs: dict[str, Cost]
     constraints: dict[str, Constraint]
     terminal_cost: Callable[[Array], Scalar] | None
@@ -70,7 +96,10 @@ class ControlProblem(NamedTuple):
 
 
 class ControlWarmStart(eqx.Module):
-    """Where a solve ended. One that is not `valid`, such as all zeros, gives a cold start."""
+    """The last point of a solve, from which the next solve can start.
+
+    A warm start that is not `valid`, such as one of all zeros, gives a cold start.
+    """
 
     variables: Float[Array, "horizon states+inputs"]
     multipliers: tuple[Float[Array, "horizon _"], ...]
@@ -85,7 +114,7 @@ class ControlWarmStart(eqx.Module):
         return ControlWarmStart(variables, multipliers, jnp.asarray(False))
 
     def shifted(self) -> "ControlWarmStart":
-        """For the next sample: each stage takes its successor's place, and the last stays too."""
+        """Return the start for the next sample: stage k + 1 becomes stage k. The last repeats."""
 
         def shift(values: Array) -> Array:
             return jnp.concatenate([values[..., 1:, :], values[..., -1:, :]], axis=-2)
@@ -103,17 +132,17 @@ class ControlSolution(eqx.Module):
         value: The minimal cost, with the penalties of any soft limits.
         success: Whether the status is `Status.CONVERGED`.
         status: A `Status`, as an integer.
-        iterations: The steps of all attempts.
-        residual: The largest error of the optimality conditions, which the tolerance bounds.
-        work: The linearizations and factorizations, which the `budget` limits.
+        iterations: The number of Newton steps, over all attempts.
+        residual: The largest error in the optimality conditions, which the tolerance bounds.
+        work: The number of linearizations and factorizations, which the `budget` limits.
         retried: Whether a warm start failed, and the solve began again cold.
-        violations: By name, how far the hard constraints are broken at each stage.
-        regularity: Whether the derivative exists, if the options ask for that check.
-        warm_start: For the next solve. `.shifted()` moves it on by one sample.
-        multipliers: From `solve_ocp`: by name, those of `step`, the bounds and the constraints.
-        slacks: From `solve_ocp`: how far `soft_ineq` is broken at each stage.
-        gain: From `solve_ocp`, if asked for: du_0/dx_0, of shape (inputs, states).
-        input_range: From `solve_ocp`: the lower and the upper bounds of u_0.
+        violations: How far each hard constraint is violated at each stage, by name.
+        regularity: Whether the solution has a derivative, if the options ask for that check.
+        warm_start: A start for the next solve. `.shifted()` moves it on by one sample.
+        multipliers: The multipliers of `step`, the bounds and the constraints, by name.
+        slacks: How far `soft_ineq` is violated at each stage. Only `solve_ocp` fills it in.
+        gain: The feedback gain du_0/dx_0, of shape (inputs, states), if `solve_ocp` is asked.
+        input_range: The lower and the upper bounds of u_0. Only `solve_ocp` fills it in.
     """
 
     inputs: Float[Array, "horizon inputs"]
@@ -135,10 +164,8 @@ class ControlSolution(eqx.Module):
 
     @property
     def message(self) -> str:
-        """What happened, which constraints are violated and what to try. Not under `jit`."""
-        require_single(self.status)
-        warnings = [] if self.regularity is None else self.regularity.warnings()
-        return describe(self.status, self.violations, warnings)
+        """What happened, which constraints are violated and what to try. Read it outside `jit`."""
+        return describe(self.status, self.violations, self.regularity)
 
 
 def require_shape(name: str, found: tuple[int, ...], expected: tuple[int, ...]) -> None:
@@ -149,7 +176,11 @@ def require_shape(name: str, found: tuple[int, ...], expected: tuple[int, ...]) 
 def solve_control(
     problem: ControlProblem, warm: ControlWarmStart | None, options: SolverOptions
 ) -> ControlSolution:
-    """Each call traces the solver anew. Calls share a trace through a `jit` around this one."""
+    """Solve the problem, from the `warm` start if there is one.
+
+    Each call traces the solver again. To share one trace between calls, wrap this function in
+    `jit`.
+    """
     program, shapes = _transcribe(problem)
     start = None
     if warm is not None:
@@ -192,7 +223,7 @@ def solve_control(
 
 
 def _transcribe(problem: ControlProblem) -> tuple[ShootingProgram, list[PyTree]]:
-    """The program, and the shapes of each constraint's rows."""
+    """Return the multiple-shooting program, and the shapes of each constraint's result."""
     x, u, k, horizon = problem.x0, problem.previous_input, jnp.zeros((), int), len(problem.guess)
     shapes, blocks = [], None if problem.blocks is None else tuple(map(int, problem.blocks))
 
@@ -208,33 +239,31 @@ def _transcribe(problem: ControlProblem) -> tuple[ShootingProgram, list[PyTree]]
         require_shape("the result of step", reached.shape, x.shape)
         return reached
 
-    def cost(name: str, stated: Cost) -> Term:
-        separable = blocks if stated.separable else None
-        return term(lambda *args: as_scalar(stated.function(*args), name), stated.of, separable)
+    def cost(name: str, given: Cost) -> Term:
+        separable = blocks if given.separable else None
+        return term(lambda *args: as_scalar(given.function(*args), name), given.of, separable)
 
-    def limit(stated: Constraint) -> Term:
+    def limit(given: Constraint) -> Term:
         def rows(*arguments: Array) -> Array:
-            found = stated.rows(*arguments)
+            found = given.rows(*arguments)
             shapes.append(jax.eval_shape(lambda: found))
             return as_vector(found)
 
-        return term(rows, stated.of)
+        return term(rows, given.of)
 
-    def at_end(x: Array, *_: Array) -> Scalar:
+    def terminal_cost(x: Array, *_: Array) -> Scalar:
         return as_scalar(
             problem.terminal_cost(x) if problem.terminal_cost else 0.0, "terminal_cost"
         )
 
     dynamics = term(step, "state", blocks and blocks + blocks[: x.size])
-    limits = [(limit(stated), stated) for stated in problem.constraints.values()]
-    penalties = [
-        jnp.broadcast_to(stated.penalty, (horizon, term.rows)).T for term, stated in limits
-    ]
+    limits = [(limit(given), given) for given in problem.constraints.values()]
+    penalties = [jnp.broadcast_to(given.penalty, (horizon, term.rows)).T for term, given in limits]
     program = ShootingProgram(
         step=dynamics,
-        costs=tuple(cost(name, stated) for name, stated in problem.costs.items()),
+        costs=tuple(cost(name, given) for name, given in problem.costs.items()),
         limits=tuple(term for term, _ in limits if term.rows),
-        terminal_cost=close(at_end, x, x[:0], x[:0])[0],
+        terminal_cost=close(terminal_cost, x, x[:0], x[:0])[0],
         first_state=x,
         previous_input=u,
         guess=jax.lax.stop_gradient(problem.guess).T,
@@ -243,7 +272,7 @@ def _transcribe(problem: ControlProblem) -> tuple[ShootingProgram, list[PyTree]]
         lower=problem.bounds[0].T,
         upper=problem.bounds[1].T,
         penalty=jnp.concatenate([jnp.zeros((0, horizon)), *penalties]),
-        equality=tuple(stated.equality for term, stated in limits for _ in range(term.rows)),
+        equality=tuple(given.equality for term, given in limits for _ in range(term.rows)),
         well_scaled=problem.well_scaled,
     )
     return program, shapes
@@ -252,7 +281,7 @@ def _transcribe(problem: ControlProblem) -> tuple[ShootingProgram, list[PyTree]]
 def with_first_input(
     bounds: tuple[Array, Array], first_input: Float[Array, " inputs"], fixed: Bool[ArrayLike, ""]
 ) -> tuple[Array, Array]:
-    """Bounds of shape (horizon, inputs), which pin u_0 if it is `fixed`."""
+    """Return the bounds, of shape (horizon, inputs), with u_0 = `first_input` if it is `fixed`."""
     pinned = fixed & (np.arange(len(bounds[0])) == 0)[:, None]
     return jnp.where(pinned, first_input[None], bounds[0]), jnp.where(
         pinned, first_input[None], bounds[1]

@@ -35,7 +35,9 @@ class Halved(Sensitivity):
 def test_every_shipped_method_is_compared_by_default():
     report = compare_sensitivities(best, POINT)
     exported = [getattr(sensitivities, name) for name in sensitivities.__all__]
-    shipped = {own for own in exported if isinstance(own, type) and issubclass(own, Sensitivity)}
+    shipped = {
+        item for item in exported if isinstance(item, type) and issubclass(item, Sensitivity)
+    }
     assert {type(row.method) for row in report.rows} == shipped - {Sensitivity}
     for row in report.rows:
         assert row.error < (1e-3 if isinstance(row.method, sensitivities.Smoothed) else 1e-6)

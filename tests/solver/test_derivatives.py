@@ -64,24 +64,26 @@ def test_first_and_second_derivatives_with_and_without_a_step():
 
 
 def test_a_failing_member_spoils_nothing_else():
-    def losses(shared, own):
-        solutions = jax.vmap(lambda own: project(jnp.concatenate([jnp.sqrt(shared), own])))(own)
+    def losses(shared, per_member):
+        solutions = jax.vmap(
+            lambda per_member: project(jnp.concatenate([jnp.sqrt(shared), per_member]))
+        )(per_member)
         return solutions.value + solutions.x[:, 0], solutions.success
 
     @jax.jit
-    def gradient(own, weights):
-        _, pull_back, success = jax.vjp(losses, POINT[:2] ** 2, own, has_aux=True)
+    def gradient(per_member, weights):
+        _, pull_back, success = jax.vjp(losses, POINT[:2] ** 2, per_member, has_aux=True)
         return *pull_back(weights), success
 
     def expected(shared):
         return closed_form(jnp.concatenate([jnp.sqrt(shared), POINT[2:]]))[np.array([0, 3])].sum()
 
-    own = jnp.array([[2.0, 0.5], [2.0, jnp.nan], [2.0, 0.5]])
-    shared, each, success = gradient(own, jnp.array([1.0, 0.0, 1.0]))
+    per_member = jnp.array([[2.0, 0.5], [2.0, jnp.nan], [2.0, 0.5]])
+    shared, each, success = gradient(per_member, jnp.array([1.0, 0.0, 1.0]))
     assert success.tolist() == [True, False, True]
     np.testing.assert_allclose(shared, 2 * jax.jit(jax.grad(expected))(POINT[:2] ** 2), atol=1e-8)
     np.testing.assert_array_equal(each[1], 0)
-    _, unmasked, _ = gradient(own, jnp.ones(3))
+    _, unmasked, _ = gradient(per_member, jnp.ones(3))
     assert np.isnan(unmasked[1]).all()
     np.testing.assert_array_equal(unmasked[::2], each[::2])
 

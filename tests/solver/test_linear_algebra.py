@@ -47,10 +47,12 @@ def test_quadratic_form_has_the_closed_form_hessian(size):
 def test_a_small_product_as_a_sum_matches_numpy(formula):
     rng, sizes = np.random.default_rng(0), {"i": 2, "j": 3, "k": 4, "b": 5}
     factors = [
-        rng.normal(size=[sizes[i] for i in own]) for own in formula.split("->")[0].split(",")
+        rng.normal(size=[sizes[i] for i in axes]) for axes in formula.split("->")[0].split(",")
     ]
     rewritten = jax.jit(
-        lambda *own: call_rewritten(lambda *own: jnp.einsum(formula, *own), [SMALL_PRODUCTS], *own)
+        lambda *arrays: call_rewritten(
+            lambda *arrays: jnp.einsum(formula, *arrays), [SMALL_PRODUCTS], *arrays
+        )
     )
     assert "dot_general" not in rewritten.lower(*factors).as_text()
     np.testing.assert_allclose(rewritten(*factors), np.einsum(formula, *factors), atol=1e-12)
@@ -73,7 +75,8 @@ def test_sparse_matrices_match_numpy(size, density):
 
     gram = np.einsum("rik,rk,rjk->ijk", dense, y, dense)
     products = [
-        np.einsum("ijk,jk->ik", *own) for own in ((dense, x), (dense.swapaxes(0, 1), y), (gram, x))
+        np.einsum("ijk,jk->ik", *arrays)
+        for arrays in ((dense, x), (dense.swapaxes(0, 1), y), (gram, x))
     ]
     expected = *products, gram, np.einsum("iik->ik", gram), abs(dense).max(1), abs(dense).max(2)
     for found, wanted in zip(results(Sparse(jnp.asarray(values), pattern)), expected, strict=True):

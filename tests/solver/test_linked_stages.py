@@ -38,7 +38,7 @@ def problem(p, first=(0.0, 0.0), fix_first=False):
             "input_limits": Constraint(
                 lambda x, u, k: u.sum()[None] - 1.5 + 0.1 * k, "next state", hard
             ),
-            "move_limits": Constraint(lambda *own: jnp.hstack(moves(*own)), "last input", hard),
+            "move_limits": Constraint(lambda *args: jnp.hstack(moves(*args)), "last input", hard),
         },
         terminal_cost=None,
         x0=jnp.zeros(2),

@@ -165,13 +165,13 @@ PROBLEMS = SOLVABLE | SADDLES | UNSOLVABLE
 
 
 def padded(problem):
-    """Unused variables want to be zero, and unused equalities hold two spare ones there."""
+    """Pad a problem to six variables, two equalities and two inequalities. Spares end at zero."""
 
     def functions(x):
-        own, spare = x[: len(problem.start)], x[len(problem.start) :]
-        eq, ineq = problem.eq(own), problem.ineq(own)
+        used, spare = x[: len(problem.start)], x[len(problem.start) :]
+        eq, ineq = problem.eq(used), problem.ineq(used)
         return (
-            problem.objective(own) + spare @ spare,
+            problem.objective(used) + spare @ spare,
             jnp.array([*eq, *x[4 + len(eq) :]]),
             jnp.array([*ineq, -1.0, -1.0][:2]),
         )
@@ -246,8 +246,8 @@ def random_units(seed):
 ORDINARY = sorted(
     set(SOLVABLE) - {"flat", "steep", "one variable huge", "one variable tiny", "tiny start"}
 )
-# Nothing at the start tells the units, or a local minimum of the violation lies near the path.
-# These may fail in so many of 60 units, but never under a good status.
+# In these problems the start gives no hint of the units, or a local minimum of the violation lies
+# near the path. Each may fail for this many of the 60 random units, but never with a good status.
 DELICATE = {"zero jacobian at the start": 28, "needs restoration": 12, "only equalities": 3}
 
 
@@ -267,8 +267,8 @@ def test_the_answer_does_not_depend_on_the_units(name):
         if not problem.irregular:
             assert found.regularity.holds or seed >= 27, (seed, found.message)
             for kind, unit in (("eq", units.eq), ("ineq", units.ineq), ("lower", units.x)):
-                own, expected = (getattr(s, f"{kind}_multipliers") for s in (found, plain))
-                np.testing.assert_allclose(own * unit / units.objective, expected, 1e-5, 1e-5)
+                actual, expected = (getattr(s, f"{kind}_multipliers") for s in (found, plain))
+                np.testing.assert_allclose(actual * unit / units.objective, expected, 1e-5, 1e-5)
         again = solve(name, found.warm_start, units)
         assert again.success and again.iterations <= 1, seed
     assert failures <= DELICATE.get(name, 0)
@@ -322,7 +322,7 @@ def test_multipliers_make_the_lagrangian_stationary():
     assert found.ineq_multipliers[0] > 0 and found.lower_multipliers[0] > 0
 
 
-def test_a_pinned_variable_presses_on_one_side():
+def test_a_pinned_variable_has_a_multiplier_on_one_side():
     found = solve("equal bounds")
     assert (found.lower_multipliers[0], found.upper_multipliers[0]) == pytest.approx((0, 2))
 

@@ -137,7 +137,7 @@ def test_the_plan_and_its_derivatives_do_not_depend_on_the_units():
 
 
 def test_a_closed_loop_can_ride_on_a_state_limit():
-    """The first stage's row then holds only to rounding, and no input moves it."""
+    """The first stage's constraint then holds only to rounding, and no input can change it."""
     x, warm, on_limit = [0.0, 0.1], COLD, 0
     for _ in range(8):
         given = {"angle": x[0], "start_speed": x[1], "speed": 0.4}

@@ -28,7 +28,7 @@ def move_cost(u, before, k, p):
 
 
 def split(x, u, k, p):
-    """At first it asks for what `first_input` gives: a row that no input can change."""
+    """At stage 0 this repeats `first_input`, so it is a row that no input can change."""
     return u[1] - p["share"] * u[0] - 0.01 * k * x[1]
 
 
@@ -89,7 +89,7 @@ def by_ipopt(p):
         cost += p["l1"] * s[0, k] + p["l2"] * casadi.sumsqr(s[:, k])
         now, before = x[:, k], u[:, k]
     rows["terminal_eq"] = [now[1] - p["end"] == 0]
-    problem.subject_to([row for own in rows.values() for row in own])
+    problem.subject_to([row for group in rows.values() for row in group])
     problem.subject_to([s[0, :] >= 0, u[0, 1:] <= p["torque"], FLOORS[:, 0] <= x[0, :].T])
     problem.subject_to(u[:, 0] == [p["first"], p["first"] * p["share"]])
     problem.minimize(cost)
@@ -98,8 +98,8 @@ def by_ipopt(p):
     value = problem.solve().value
     # The order of the rows is that of `rows`, and CasADi's sign is ours.
     duals, found = iter(value(problem.lam_g)), {}
-    for name, own in rows.items():
-        found[name] = np.squeeze([[next(duals) for _ in range(row.numel())] for row in own])
+    for name, group in rows.items():
+        found[name] = np.squeeze([[next(duals) for _ in range(row.numel())] for row in group])
     return value(cost), value(u).T, value(s).T, found
 
 
@@ -111,11 +111,11 @@ def test_plan_slacks_multipliers_and_derivatives(seed):
     assert plan.success and plan.value == pytest.approx(value, abs=1e-7)
     np.testing.assert_allclose(plan.inputs, inputs, atol=1e-5)
     np.testing.assert_allclose(np.transpose(plan.slacks), slacks, atol=1e-4)
-    own = plan.multipliers
-    own = own | {"eq": own["eq"][1:], "soft_ineq": np.transpose(own["soft_ineq"])}
-    own |= {"state_upper": own["state_upper"][:, 0], "lower": own["lower"][1:, 0]}
+    actual = plan.multipliers
+    actual = actual | {"eq": actual["eq"][1:], "soft_ineq": np.transpose(actual["soft_ineq"])}
+    actual |= {"state_upper": actual["state_upper"][:, 0], "lower": actual["lower"][1:, 0]}
     for name, expected in duals.items():
-        np.testing.assert_allclose(own[name], expected, atol=1e-4, err_msg=name)
+        np.testing.assert_allclose(actual[name], expected, atol=1e-4, err_msg=name)
     assert slacks.max() > 0.01 and duals["state_upper"].max() > 0.01
     for name in p:
         ahead, behind = (layer(p | {name: p[name] + h})[1][0] for h in (1e-5, -1e-5))

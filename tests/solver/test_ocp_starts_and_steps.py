@@ -74,7 +74,7 @@ def test_an_unstable_step_is_named_in_any_units_and_spoils_no_other_member(solve
         slopes, plans = every(np.array(slow + fast, float), unit)
         assert plans.status.tolist() == [Status.CONVERGED] * 4 + [Status.UNSTABLE_STEP] * 3
         assert np.isfinite(slopes[:4]).all() and np.isnan(slopes[4:]).all()
-    assert "substeps" in jax.tree.map(lambda own: own[-1], plans).message
+    assert "substeps" in jax.tree.map(lambda leaf: leaf[-1], plans).message
     assert plans.warm_start.valid.tolist() == plans.success.tolist()
 
 

@@ -52,7 +52,7 @@ def draw(seed):
 def solve_as_enmpc(given, p, x0, last, box, penalty, warm=None, first=None, options=None):
     """`first` is the first input, and whether it is fixed."""
     (first, fixed), is_first = first or (last, False), np.arange(given.horizon)[:, None] == 0
-    guess, *box = (jnp.tile(own, (given.horizon, 1)) for own in (last, *box))
+    guess, *box = (jnp.tile(row, (given.horizon, 1)) for row in (last, *box))
     hard = jnp.where(fixed & is_first, 0, jnp.inf)
     problem = ControlProblem(
         step=lambda x, u, k: given.step(x, u, p),
@@ -89,7 +89,7 @@ def dense(p, fix_first, start):
     """The same problem with explicit slacks, written out for `solve_nlp`."""
 
     def stages(function, *arrays):
-        return jax.vmap(lambda *own: function(*own, p))(*arrays)
+        return jax.vmap(lambda *args: function(*args, p))(*arrays)
 
     def before(values, first):
         return jnp.concatenate([first[None], values[:-1]])

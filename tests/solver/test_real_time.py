@@ -34,9 +34,9 @@ def test_repeated_steps_reach_the_solution_and_only_then_count_as_converged():
             found.append(step(far, warm))
             warm = found[-1].warm_start
         assert found[0].status == Status.MAX_ITERATIONS and found[0].residual > 1e-4
-        assert all(own.iterations <= 1 and np.abs(own.inputs).max() <= 1 for own in found)
+        assert all(each.iterations <= 1 and np.abs(each.inputs).max() <= 1 for each in found)
         assert found[-1].success
-        for solution in (own for own in found if own.success):
+        for solution in (each for each in found if each.success):
             assert solution.residual <= 1e-8
             np.testing.assert_allclose(solution.inputs, exact.inputs, atol=1e-7)
     lost = step(far * np.nan, warm)
@@ -50,9 +50,10 @@ def test_a_batch_of_them_has_no_loop_or_branch_that_depends_on_the_numbers():
         traced = jax.make_jaxpr(batch)(np.ones((4, 2)), warm)
         # A branch on the platform is gone once the program is lowered.
         return {
-            own.primitive.name
-            for own in equations_within(traced.jaxpr)
-            if own.primitive.name in ("while", "cond") and not own.params.get("branches_platforms")
+            equation.primitive.name
+            for equation in equations_within(traced.jaxpr)
+            if equation.primitive.name in ("while", "cond")
+            and not equation.params.get("branches_platforms")
         }
 
     assert waits(newton_steps=2) == set()

@@ -26,7 +26,7 @@ Riccati = runpy.run_path(str(Path(__file__).parents[2] / "examples/own_sensitivi
 
 
 def plan(theta, method, bend=0.0, x0=X0, **given):
-    """Bounds and a limit bind, and moves cost. It is a quadratic program unless the model bends."""
+    """An MPC with active constraints and a cost on moves. A linear model makes it a QP."""
     return solve_ocp(
         lambda x, u, _: A @ x + B @ u + (bend * jnp.sin(2 * x[::-1]) if bend else 0.0),
         lambda x, u, k, p: p[0] * x @ x + 0.1 * u @ u + p[1] * u[0],
@@ -102,7 +102,7 @@ def test_gauss_newton_leaves_out_the_constraints_curvature():
 
 @dataclasses.dataclass(frozen=True)
 class Recording(Lagrangian):
-    """It counts its solves, and shows their blocks."""
+    """A method that counts its solves, and remembers their stage-wise blocks."""
 
     def remember(self, system):
         lq = system.stages()
@@ -128,14 +128,14 @@ def test_the_stages_give_the_lqr_gain_and_memory_goes_from_solve_to_solve():
     solve, warm = jax.jit(solve), jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, None))
     for _ in range(3):
         warm = solve(warm.shifted())
-    seen = warm.carried.memory
-    assert seen["count"] == 3
+    memory = warm.carried.memory
+    assert memory["count"] == 3
     invalid = dataclasses.replace(warm, valid=jnp.asarray(False))
     assert solve(invalid).carried.memory["count"] == 1
-    assert np.argwhere(seen["active"]).tolist() == [[2, 3]]  # the second input's upper bound
-    assert (seen["D"][2, 3] > 0).tolist() == [False, True] and not seen["C"][2, 3].any()
+    assert np.argwhere(memory["active"]).tolist() == [[2, 3]]  # the second input's upper bound
+    assert (memory["D"][2, 3] > 0).tolist() == [False, True] and not memory["C"][2, 3].any()
     # The poles of the closed loop do not depend on the solver's units.
-    a, b, s, r, p = (*(np.asarray(seen[name][-1]) for name in "ABSR"), seen["terminal"])
+    a, b, s, r, p = (*(np.asarray(memory[name][-1]) for name in "ABSR"), memory["terminal"])
     found = a - b @ np.linalg.solve(r + b.T @ p @ b, s + b.T @ p @ a)
     gain = np.linalg.solve(np.eye(2) + B.T @ cost_to_go @ B, 0.1 * np.eye(2) + B.T @ cost_to_go @ A)
     np.testing.assert_allclose(np.poly(found), np.poly(A - B @ gain), atol=1e-9)

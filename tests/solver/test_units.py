@@ -26,7 +26,7 @@ class Units(NamedTuple):
 
 
 def random_units(seed, decades, digits):
-    """Scales span so many `decades` each way, and shifts use up so many `digits`."""
+    """Draw scales from this many `decades` each way, and shifts that use up this many `digits`."""
     rng = np.random.default_rng(seed)
     scale, of_rows = (10 ** rng.uniform(-decades, decades, size) for size in (3, 2))
     shift = scale * rng.choice([-1, 0, 1, 1], 3) * 10 ** rng.uniform(0, digits, 3)

@@ -167,7 +167,7 @@ def test_nearly_dependent_limits_with_large_multipliers_take_a_few_steps(price):
 
 
 def test_a_limit_that_no_input_can_reach_takes_no_multiplier_from_a_warm_start():
-    """A cart rides a wall. Its position at the next sample follows from x0 alone."""
+    """A cart stays against a wall. Its position at the next sample follows from x0 alone."""
 
     @jax.jit
     def solve(x0, warm):

@@ -1,1 +1,1 @@
-"""The KKT back ends: dense, and stage-wise by a Riccati recursion."""
+"""The KKT back ends: a dense factorization, and a Riccati recursion for optimal control."""

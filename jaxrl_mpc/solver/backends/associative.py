@@ -1,8 +1,8 @@
 """The Riccati recursion as associative scans, whose depth is the logarithm of the horizon.
 
-After Särkkä and García-Fernández (2023). The scans only find what each stage gets from its
-neighbour. The recursion's own step then runs on all stages at once, so the factors and the test of
-convexity are the same.
+The method follows Särkkä and García-Fernández (2023). The scans compute only what each stage
+receives from its neighbour, such as the cost-to-go. The ordinary Riccati step then runs on all
+stages at once, so the factors and the test of convexity are those of the sequential recursion.
 """
 
 import functools
@@ -18,18 +18,19 @@ from jaxrl_mpc.solver.backends.riccati import Factors, Stages, Structure
 from jaxrl_mpc.solver.backends.sparse import take
 from jaxrl_mpc.solver.backends.stages import earlier, later
 
-# A stage needs curvature in its own input, which the problem may get only from later stages. So
-# each borrows this much from the next. Any number gives the same step; this one is of the size of a
-# scaled problem's curvature, and unlike any that a user writes.
+# To eliminate its input, a stage needs curvature in that input, which may come only from later
+# stages. So each stage adds this multiple of |s_{k+1}|² to its Hessian, and the next stage
+# subtracts it. Any number gives the same step. This one is about the curvature of a scaled problem,
+# and is unlikely to cancel a weight that a user writes.
 _BORROWED = 2**-0.5
 
 
 class _Span(NamedTuple):
-    """Some stages with their inputs eliminated: the least cost of going from one s to another."""
+    """Consecutive stages with their inputs eliminated: the least cost between two states."""
 
     transition: Float[Array, "n n"]
-    reach: Float[Array, "n n"]  # how far a force on the last s moves it
-    cost: Float[Array, "n n"]  # the Hessian in the first s, if the last is free
+    reach: Float[Array, "n n"]  # how the last state responds to its costate
+    cost: Float[Array, "n n"]  # the Hessian in the first state, if the last state is free
 
 
 def _one_stage(structure: Structure, stage: Stages) -> _Span:
@@ -57,7 +58,7 @@ def _joined(second: _Span, first: _Span) -> _Span:
 
 
 def factor(structure: Structure, stages: Stages, terminal: Float[Array, "s s"]) -> Factors:
-    """As `riccati.factor`."""
+    """Compute the same factors as `riccati.factor`."""
     identity = jnp.eye(len(terminal))[None]
     end = _Span(0 * identity, 0 * identity, terminal[None] - _BORROWED * identity)
     spans = jax.vmap(functools.partial(_one_stage, structure))(stages)
@@ -68,7 +69,7 @@ def factor(structure: Structure, stages: Stages, terminal: Float[Array, "s s"]) 
 
 
 def affine_scan(step: Callable[..., Any], zeros: Array, stages: Any, reverse: bool = False) -> Any:
-    """`jax.lax.scan` from zeros, for a step that is affine in what it carries."""
+    """Compute `jax.lax.scan` from `zeros` in parallel, for a step that is affine in its carry."""
 
     def as_map(stage: Any) -> tuple[Array, Array]:
         return jax.jacfwd(lambda carried: 2 * (step(carried, stage)[0],), has_aux=True)(zeros)

@@ -1,4 +1,4 @@
-"""Where the search of an optimal-control problem begins, if it has no warm start."""
+"""The starting points of an optimal-control problem that has no warm start."""
 
 from typing import TYPE_CHECKING
 
@@ -16,15 +16,18 @@ COLD_STARTS = 4
 
 
 def cold_start(program: "ShootingProgram", trial: Int[Array, ""], inside: Flag) -> Variables:
-    """The states either follow the guessed inputs or stay at the first one, whichever costs less.
+    """Return starting point number `trial`.
 
-    An unstable plant runs away under fixed inputs, and the search would not find back from there.
-    The later trials are the other of those two, a simulation of middling inputs, and a state
-    beside the first. The user's own guess of the states comes before all of them.
+    In trial 0 the states are simulated from the guessed inputs, or held at x_0, whichever costs
+    less. Holding them matters because an unstable plant diverges under fixed inputs, and the search
+    would not find its way back. If the user has guessed the states, trial 0 takes those instead.
+
+    Trial 1 is the costlier of the two. Trial 2 simulates inputs in the middle of their bounds, and
+    trial 3 holds the states at a point near x_0.
     """
     inputs = jnp.where(trial < 2, program.guess, program.inputs_within(0.5))
     inputs, first = jnp.clip(inputs, *program.input_bounds()), program.first_state
-    beside = first + jnp.where(trial == 3, 0.01 * jnp.where(first == 0, 1.0, first), 0.0)
+    near_first = first + jnp.where(trial == 3, 0.01 * jnp.where(first == 0, 1.0, first), 0.0)
 
     def bounded(states: Array, stage: Array | slice = slice(None)) -> Array:
         if program.bounded == program.inputs:
@@ -34,12 +37,15 @@ def cold_start(program: "ShootingProgram", trial: Int[Array, ""], inside: Flag) 
 
     def advance(x: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
         reached = program.step.function(x, *stage)
-        # Where the plant runs away, the defects carry what the states cannot.
-        sound = jnp.isfinite(jnp.sum(reached)) & (largest(reached) <= 1e3 * (1 + largest(first)))
-        reached = bounded(jnp.where(sound, reached, x), stage[1])
+        # If the simulation diverges, the state stays where it is, and leaves a defect in the
+        # dynamics.
+        is_bounded = jnp.isfinite(jnp.sum(reached)) & (
+            largest(reached) <= 1e3 * (1 + largest(first))
+        )
+        reached = bounded(jnp.where(is_bounded, reached, x), stage[1])
         return reached, reached
 
-    held = bounded(jnp.broadcast_to(beside[:, None], (first.size, program.horizon)))
+    held = bounded(jnp.broadcast_to(near_first[:, None], (first.size, program.horizon)))
     simulated = jax.lax.scan(advance, first, (inputs.T, jnp.arange(program.horizon)))[1].T
 
     both = jnp.stack([jnp.concatenate([trajectory, inputs]) for trajectory in (held, simulated)])
@@ -53,7 +59,7 @@ def cold_start(program: "ShootingProgram", trial: Int[Array, ""], inside: Flag) 
 
 
 def _merit(program: "ShootingProgram", variables: Array) -> tuple[Scalar, Scalar]:
-    """The cost with the soft limits' penalties, and the hard limits' violation."""
+    """Return the cost, including the soft limits' penalties, and the hard limits' violation."""
     cost, limits = program.cost_and_limits(variables)
     values = jnp.concatenate([variables[:0], *limits])
     equality = jnp.array(program.equality, bool)[:, None]

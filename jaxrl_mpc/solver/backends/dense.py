@@ -54,7 +54,10 @@ class _InUnits(eqx.Module):
 
 
 class DenseProgram(Program):
-    """Rows are the lower bounds, the upper bounds, the equalities, then the inequalities."""
+    """A program with a dense KKT matrix.
+
+    The rows are the lower bounds, the upper bounds, the equalities, and then the inequalities.
+    """
 
     functions: Callable[[Variables], tuple[Scalar, Float[Array, " constraints"]]]
     start: Variables
@@ -63,13 +66,13 @@ class DenseProgram(Program):
     equalities: int = eqx.field(static=True)
     inequalities: int = eqx.field(static=True)
     well_scaled: bool = eqx.field(static=True, default=False)
-    curved: bool = eqx.field(static=True, default=True)  # whether the rows' Hessians count
+    curved: bool = eqx.field(static=True, default=True)  # whether H includes the rows' curvature
 
     least_dual_shift: ClassVar[ByPrecision] = ROUNDING
     searches_in_line: ClassVar[bool] = True
 
     def split(self, per_row: Array) -> tuple[Array, Array, Array]:
-        """The lower bounds' entries, the upper bounds' and the constraints'."""
+        """Split a vector of rows into the lower bounds, the upper bounds and the constraints."""
         size = self.start.size
         return per_row[:size], per_row[size : 2 * size], per_row[2 * size :]
 
@@ -204,7 +207,7 @@ class DenseProgram(Program):
         reduced = dual - pull_lower + pull_upper + jnp.where(inactive, pull, 0.0) @ blocks.jacobian
         target = -jnp.concatenate([reduced, jnp.where(inactive, 0.0, self.split(primal)[2])])
         answer = factors.inverse @ target
-        # An explicit inverse is not backward stable until it is refined once.
+        # Multiplying by an explicit inverse is backward stable only after a step of refinement.
         answer += factors.inverse @ (target - factors.matrix @ answer)
         dw = answer[:size]
         change = jnp.concatenate([-dw, dw, blocks.jacobian @ dw])

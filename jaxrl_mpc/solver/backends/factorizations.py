@@ -11,7 +11,10 @@ _BUNCH_KAUFMAN = (1 + 17**0.5) / 8
 
 
 def eliminate(rows: Float[Array, "n n+m"]) -> tuple[Float[Array, "n n"], Float[Array, "n m"]]:
-    """L⁻¹ and L⁻¹ B, from the rows [L Lᵀ, B]. They are NaN from a pivot that is not positive on."""
+    """Return L⁻¹ and L⁻¹ B, given the rows [L Lᵀ, B].
+
+    If a pivot is not positive, the results are NaN from its row on.
+    """
     size, width = rows.shape
     if size > _LARGEST_UNROLLED:
         # LAPACK's arrays are transposed, and XLA would spread that layout over the whole stage.
@@ -30,10 +33,11 @@ def eliminate(rows: Float[Array, "n n+m"]) -> tuple[Float[Array, "n n"], Float[A
 def symmetric_inverse(
     matrix: Float[Array, "n n"], eliminated: Bool[Array, " n"]
 ) -> tuple[Float[Array, "n n"], Int[Array, ""], Int[Array, ""]]:
-    """The inverse of an indefinite matrix, and how many eigenvalues are positive and negative.
+    """Invert a symmetric indefinite matrix, and count its positive and negative eigenvalues.
 
-    Symmetric Gauss–Jordan sweeps with Bunch and Kaufman's choice of 1×1 and 2×2 pivots. Nothing
-    is permuted. Rows marked `eliminated` must be zero; they stay so and are not counted.
+    The method is symmetric Gauss–Jordan elimination with Bunch and Kaufman's choice of 1×1 and 2×2
+    pivots, without permutations. Rows marked `eliminated` must be zero. They stay zero, and are not
+    counted.
     """
     index = jnp.arange(matrix.shape[0])
 
@@ -47,7 +51,7 @@ def symmetric_inverse(
         row_r = table[r]
         reach_r = jnp.max(jnp.where(left & (index != r), jnp.abs(row_r), 0.0))
         a, b, c = row_k[k], row_k[r], row_r[r]
-        # Written so that NaN picks k alone, and the loop ends.
+        # The test is negated so that a NaN chooses the 1×1 pivot k, and the loop still ends.
         only_k = ~(jnp.abs(a) * jnp.maximum(reach, reach_r) < _BUNCH_KAUFMAN * reach**2)
         only_r = ~only_k & (jnp.abs(c) >= _BUNCH_KAUFMAN * reach_r)
         both = ~only_k & ~only_r
@@ -68,7 +72,7 @@ def symmetric_inverse(
             negative + (both | (pivot < 0)),
         )
 
-    none = jnp.zeros((), int)
-    start = matrix, ~eliminated, none, none
+    zero_count = jnp.zeros((), int)
+    start = matrix, ~eliminated, zero_count, zero_count
     table, _, positive, negative = jax.lax.while_loop(lambda c: jnp.any(c[1]), sweep, start)
     return -table, positive, negative

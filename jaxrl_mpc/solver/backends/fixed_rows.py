@@ -1,4 +1,4 @@
-"""Hard constraints that no input can change, such as a limit on the given state itself."""
+"""Find the hard constraints that no input can change, such as a limit on x_0 itself."""
 
 import dataclasses
 import functools
@@ -17,10 +17,11 @@ from jaxrl_mpc.xla.batching import batched
 if TYPE_CHECKING:
     from jaxrl_mpc.solver.backends.shooting import ShootingProgram
 
-# A closed loop that rides a limit starts outside it by up to this share of the limit's size.
+# A closed loop that runs along a limit may start outside the limit by this share of its size.
 _ROUNDING = ByPrecision(1e-6, 1e-4)
-_LEAST_ROUNDING = ByPrecision(1e-4, 1e-2)  # the share of that which is left far from the origin
-_NEAR = 1e-2  # of how far a row's value ranges
+# Far from the origin, the allowed violation is at least this share of the one above.
+_LEAST_ROUNDING = ByPrecision(1e-4, 1e-2)
+_NEAR = 1e-2  # a row is near its limit within this share of the range of its values
 _FAR = 1e6
 _TRIALS = 5
 
@@ -28,13 +29,14 @@ _TRIALS = 5
 def without_fixed_rows(
     program: "ShootingProgram", inputs: Float[Array, "inputs horizon"], tolerance: float
 ) -> tuple["ShootingProgram", PerRow]:
-    """Drop such rows where rounding breaks them, or where they leave a barrier next to no room.
+    """Drop the fixed rows that are violated only by rounding, or that are nearly on their limits.
 
-    Also gives the violations that are clear.
+    The latter would leave the barrier almost no interior. Returns the reduced program, and the
+    violations of the fixed rows that are clearly violated.
     """
     constant = jax.lax.stop_gradient((program, inputs))
-    excused, broken = batched(functools.partial(_judge_fixed_rows, tolerance))(*constant)
-    _, below, above, limits = program.split(excused)
+    dropped, broken = batched(functools.partial(_judge_fixed_rows, tolerance))(*constant)
+    _, below, above, limits = program.split(dropped)
     pinned = program.lower == program.upper
     return dataclasses.replace(
         program,
@@ -47,21 +49,24 @@ def without_fixed_rows(
 def _judge_fixed_rows(
     tolerance: float, program: "ShootingProgram", inputs: Float[Array, "inputs horizon"]
 ) -> tuple[RowMask, PerRow]:
-    """A row is fixed if `inputs`, uneven ones and both extremes give it the very same value.
+    """Return the fixed rows that can be dropped, and the violations of the other fixed rows.
 
-    A last trial enlarges all that is given a little, which shows the size of the row's limit.
+    A row counts as fixed if four simulations give it exactly the same value: one with `inputs`, one
+    with random inputs, and one at each extreme. A fifth simulation enlarges x_0 and the inputs a
+    little. The change in a row's value then shows the size of its limit.
     """
     rows, bounds = program.rows(), program.input_bounds()
-    inputs, uneven = (
+    inputs, random = (
         jnp.clip(inputs, *bounds),
         np.random.default_rng(0).uniform(0.2, 0.8, inputs.shape),
     )
-    others = program.inputs_within(uneven), -_FAR * uneven, _FAR * uneven
+    others = program.inputs_within(random), -_FAR * random, _FAR * random
     trials = jnp.stack(
         [inputs, *(jnp.clip(u, *bounds) for u in others), inputs * (1 + _ROUNDING())]
     )
 
-    nudge = 1e-20 * (1 + np.arange(program.states) / np.pi)  # It shows an effect, but no size.
+    # A state of zero is moved by a tiny amount, which shows a dependence but no size.
+    nudge = 1e-20 * (1 + np.arange(program.states) / np.pi)
 
     def advance(x: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
         reached = program.step.function(x, *stage)
@@ -78,7 +83,7 @@ def _judge_fixed_rows(
         limits = [term.values(given, variables) for term in program.limits]
         return program.rows_from(variables, states.T, limits)
 
-    def look(carry: tuple) -> tuple:
+    def next_trial(carry: tuple) -> tuple:
         trial, fixed, first, reach, _ = carry
         values = simulate(trial)
         first = jnp.where(trial == 0, values, first)
@@ -89,18 +94,21 @@ def _judge_fixed_rows(
     zeros = jnp.zeros(rows.present.shape)
     _, fixed, values, reach, enlarged = jax.lax.while_loop(
         lambda carry: (carry[0] < _TRIALS) & jnp.any(carry[1]),
-        look,
+        next_trial,
         (jnp.zeros((), int), rows.present & rows.relaxable & ~rows.soft, zeros, zeros, zeros),
     )
     by_size, broken = jnp.abs(enlarged - values), violations(rows, values)
     reach = program.join(*(jnp.max(group, axis=1, keepdims=True) for group in program.split(reach)))
-    # A limit far from the origin has the size of what it limits, and so has one of zero, up to one.
+    # The allowed violation is relative to the limit's size. For a limit far from the origin, the
+    # range of the row's values takes that place. So it does for a limit of zero, up to a range of
+    # one.
     allowed = jnp.clip(
         _ROUNDING() * jnp.maximum(ORDINARY * reach, 1), _LEAST_ROUNDING() * by_size, by_size
     )
     sized = by_size > 2 * _ROUNDING() * broken
     allowed = jnp.where(sized, allowed, _ROUNDING() * jnp.minimum(reach, 1))
-    # A row that holds and follows nothing may be flat only here, as max(0, ·) is.
+    # A satisfied row that does not respond to x_0 is kept, since it may be flat only here, as
+    # max(0, ·) is.
     near = (by_size > 0) & (-values <= _NEAR * reach)
-    excused = fixed & jnp.where(broken > 0, broken <= allowed, near)
-    return excused, jnp.where(fixed & ~excused, reported_violations(rows, values, tolerance), 0.0)
+    dropped = fixed & jnp.where(broken > 0, broken <= allowed, near)
+    return dropped, jnp.where(fixed & ~dropped, reported_violations(rows, values, tolerance), 0.0)

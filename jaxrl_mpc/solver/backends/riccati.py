@@ -1,7 +1,10 @@
-"""A Riccati recursion: the KKT system of an optimal-control problem, linear in the horizon.
+"""The Riccati recursion, which solves an optimal-control KKT system in time linear in N.
 
-Its state s_k is x_k, followed by those of u_{k−1} that a cost or a limit ties to stage k. A stage's
-variables are q_k = (u_k, s_k).
+The recursion's state s_k is x_k, followed by the entries of u_{k−1} that a cost or a constraint
+couples to stage k. A stage's variables are q_k = (u_k, s_k). With the transition F_k =
+∂s_{k+1}/∂q_k, the stage's Hessian H_k and the cost-to-go Hessian P_{k+1}, one backward step is
+
+    [R S; Sᵀ Q] = H_k + F_kᵀ P_{k+1} F_k,    R = L Lᵀ,    P_k = Q − (L⁻¹ S)ᵀ (L⁻¹ S)
 """
 
 import functools
@@ -23,33 +26,34 @@ _LEAST_BLOCKS = 6
 
 
 class Structure(NamedTuple):
-    """What is known of every stage before the numbers are."""
+    """The sparsity that all stages share, which is known while tracing."""
 
     moves: Bool[np.ndarray, "s q"]  # where the transition can be nonzero
-    hessian: Int[np.ndarray, "q q"]  # the number of each entry, or −1 for a zero
+    hessian: Int[np.ndarray, "q q"]  # the index of each stored entry, or −1 for a zero
 
 
 class Stages(NamedTuple):
-    """The quadratic model."""
+    """The matrices of the linear-quadratic problem."""
 
     transition: Float[Array, "horizon s q"]  # ∂s_{k+1}/∂q_k
     hessian: Float[Array, "horizon entries"]  # in q_k
 
 
 class Factors(NamedTuple):
-    cost_to_go: Float[Array, "horizon s s"]  # Hessian in s_{k+1}
-    root: Float[Array, "horizon inputs inputs"]  # L⁻¹ of the Hessian in u_k
-    gain: Float[Array, "horizon inputs s"]  # L⁻¹ times the mixed Hessian in u_k and s_k
+    cost_to_go: Float[Array, "horizon s s"]  # P_{k+1}
+    root: Float[Array, "horizon inputs inputs"]  # L⁻¹
+    gain: Float[Array, "horizon inputs s"]  # L⁻¹ S
 
 
 def _carried_back(
     cost_to_go: Float[Array, "s s"], transition: Float[Array, "s q"], moves: Bool[np.ndarray, "s q"]
 ) -> Float[Array, "q q"]:
-    """The Hessian in s_{k+1} as one in q_k. With many small blocks that costs n², not n³."""
+    """Return Fᵀ P F. If the dynamics consist of many small blocks, this costs n² and not n³."""
     (states, size), width = moves.shape, moves.sum(axis=0).max()
     if max(width, 3) * _LEAST_BLOCKS > states:
         return outer_products(transition, shared(outer_products(cost_to_go, transition)))
-    # The states that each variable moves, filled up with others, on which its effect is zero.
+    # For each variable, list the states that it affects. The lists are padded to one length with
+    # states on which its effect is zero.
     moved = np.argsort(~moves, axis=0, kind="stable")[: max(width, 1)]
     effects = shared(take(transition.ravel(), moved * size + np.arange(size)))
 
@@ -66,13 +70,13 @@ def _carried_back(
 def factor_stage(
     structure: Structure, cost_to_go: Float[Array, "s s"], stage: Stages
 ) -> tuple[Float[Array, "s s"], Factors]:
-    """From the Hessian in s_{k+1} to that in s_k."""
+    """Take one backward step, from P_{k+1} to P_k."""
     states, size = stage.transition.shape
     inputs, stage_hessian = size - states, shared(take(stage.hessian, structure.hessian))
     joint = shared(stage_hessian + _carried_back(cost_to_go, stage.transition, structure.moves))
     root, gain = eliminate(joint[:inputs])
     rest = joint[inputs:, inputs:]
-    # Under unstable dynamics, what rounding leaves unsymmetric would grow from stage to stage.
+    # Symmetrize, because under unstable dynamics an asymmetry from rounding grows at each stage.
     return (rest + rest.T) / 2 - outer_products(gain, gain), Factors(cost_to_go, root, gain)
 
 
@@ -88,7 +92,7 @@ def refactor(
     known: Factors,
     changed: Bool[Array, " horizon"],
 ) -> Factors:
-    """The `known` factors still hold after the last stage that has `changed`."""
+    """Factor up to the last stage that has `changed`. Later stages keep the `known` factors."""
     horizon = len(changed)
     count = jnp.max(jnp.where(changed, 1 + np.arange(horizon), 0))
 
@@ -111,7 +115,7 @@ def _row(values: Array, k: Array) -> Array:
 
 
 def is_convex(factors: Factors) -> Bool[Array, ""]:
-    """Whether the model is, on the dynamics' null space."""
+    """Return whether the Hessian is positive definite on the null space of the dynamics."""
     return jnp.all(jnp.isfinite(factors.root[:, -1, -1]))
 
 
@@ -123,7 +127,10 @@ def solve(
     defects: Float[Array, "horizon s"],
     scan: Callable[..., Any] = scan,
 ) -> tuple[Float[Array, "horizon inputs"], Float[Array, "horizon s"], Float[Array, "horizon s"]]:
-    """From the gradients by u_k and s_{k+1}, the steps in those and in the costates."""
+    """Solve by a backward and a forward sweep, given the gradients in u_k and s_{k+1}.
+
+    Returns the steps in u_k, in s_{k+1} and in the costates.
+    """
     inputs = by_input.shape[1]
 
     def backward(later: Array, stage: tuple) -> tuple[Array, tuple[Array, Array]]:

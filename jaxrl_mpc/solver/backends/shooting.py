@@ -46,7 +46,7 @@ PerVariable = Float[Array, "states+inputs horizon"]
 
 
 class _Blocks(NamedTuple):
-    """The sparse matrices have a column for each of a stage's neighbours."""
+    """The derivatives at one point. The sparse matrices have a column for each of `Neighbours`."""
 
     dynamics: Sparse
     limits: Sparse
@@ -56,42 +56,48 @@ class _Blocks(NamedTuple):
 
 
 class _Factors(NamedTuple):
-    """With what was factored, if the program `reuses_factors`."""
+    """The Riccati factors. If the program `reuses_factors`, the factored matrices are kept too."""
 
     recursion: riccati.Factors
-    stiffness: PerRow
+    stiffness: PerRow  # 1 / dual shift: the weight with which a row enters the Hessian
     dynamics: Sparse | None = None
     hessian: Sparse | None = None  # in the recursion's variables
     terminal: Float[Array, "s s"] | None = None
 
 
 def _neighbours(variables: PerVariable, given: Array | None = None) -> Neighbours:
+    """Stack (x_k, u_{k−1}) on (x_{k+1}, u_k) for each stage k. `given` is (x_0, u_{−1})."""
     return shared(jnp.concatenate([earlier(variables, given), variables]))
 
 
 def _by_variable(values: Neighbours) -> PerVariable:
-    """The transpose of `_neighbours`."""
-    as_earlier, as_own = jnp.split(shared(values), 2)
-    return shared(later(as_earlier) + as_own)
+    """Sum the entries that belong to the same variable. This is the transpose of `_neighbours`."""
+    as_earlier, as_current = jnp.split(shared(values), 2)
+    return shared(later(as_earlier) + as_current)
 
 
 def _least(sizes: Float[Array, "n horizon"]) -> Float[Array, " n"]:
-    """Above zero. A large one may only switch a limit off at its stage."""
+    """Return the smallest positive size over the stages.
+
+    A large size may come from a number that only switches a limit off at its stage.
+    """
     return jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), axis=1)
 
 
 class ShootingProgram(Program):
-    """The variables are x_{k+1} and u_k. The stage is the last axis, in all arrays and vectors.
+    """A program whose variables at stage k are x_{k+1} and u_k.
 
-    The rows are the dynamics, the lower bounds, the upper bounds, then the limits. The bounds are
-    on the inputs, or on states and inputs. Those on states may be broken on the way, like limits,
-    since the dynamics never are. A `well_scaled` program keeps its units.
+    The stage is the last axis of every array, and the fastest index of every vector. The rows are
+    the dynamics, the lower bounds, the upper bounds, and then the other constraints, called limits.
+    The bounds are on the inputs, or on the states and the inputs. An iterate may violate a state
+    bound, as it may a limit, because the dynamics are never relaxed. A `well_scaled` program is not
+    rescaled.
     """
 
     step: Term
     costs: tuple[Term, ...]
     limits: tuple[Term, ...]
-    terminal_cost: Callable[[Array, Array, Array], Scalar]  # of x_N; the others are empty
+    terminal_cost: Callable[[Array, Array, Array], Scalar]  # of x_N; its other arguments are empty
     first_state: Float[Array, " states"]
     previous_input: Float[Array, " inputs"]
     guess: Float[Array, "inputs horizon"]
@@ -121,7 +127,7 @@ class ShootingProgram(Program):
 
     @property
     def bounded(self) -> int:
-        """How many of each stage's last variables have bounds."""
+        """The number of variables with bounds in a stage. They are the stage's last variables."""
         return len(self.lower)
 
     @property
@@ -149,7 +155,7 @@ class ShootingProgram(Program):
 
     @property
     def reuses_factors(self) -> bool:
-        """That takes a loop of varying length, which would only hold a real batch up."""
+        """Whether the rows are linear, and no real batch would be slowed by the reuse's loop."""
         return self._is_linear and not (self.well_scaled or self.parallel or portable())
 
     def without_curvature(self) -> "ShootingProgram":
@@ -160,15 +166,17 @@ class ShootingProgram(Program):
         return w.reshape(-1, self.horizon)
 
     def split(self, per_row: Array) -> list[Array]:
+        """Split a vector of rows into the dynamics, the lower and upper bounds, and the limits."""
         return jnp.split(per_row.reshape(-1, self.horizon), np.cumsum(self.row_counts)[:-1])
 
     def join(self, *groups: Any, using: Any = jnp) -> Any:
+        """Broadcast and concatenate the four groups of rows. This is the inverse of `split`."""
         pairs = zip(groups, self.row_counts, strict=True)
         rows = using.concatenate([using.broadcast_to(g, (n, self.horizon)) for g, n in pairs])
         return (rows if using is np else shared(rows)).ravel()
 
     def padded(self, first: Any, last: Array) -> PerVariable:
-        """From each stage's `last` variables, and the others."""
+        """Stack `first`, broadcast to fill the remaining variables of each stage, on `last`."""
         first = jnp.broadcast_to(first, (self.states + self.inputs - len(last), self.horizon))
         return shared(jnp.concatenate([first, last]))
 
@@ -192,7 +200,7 @@ class ShootingProgram(Program):
         return None if self.well_scaled else ones
 
     def expanded(self, units: Units) -> Units:
-        """All stages have the same units, and a defect has its state's."""
+        """All stages share their units, and a row of the dynamics has the unit of its state."""
         of_x, of_bounds = units.variables[: self.states], units.variables[-self.bounded :]
         rows = jnp.concatenate([of_x, of_bounds, of_bounds, units.rows[self.states :]])
         variables, rows = (
@@ -223,7 +231,7 @@ class ShootingProgram(Program):
         )
 
     def magnitudes(self, point: Linearization, w: Variables, y: PerRow) -> Magnitudes:
-        """The largest over the stages. A variable is the same at one stage and at the next."""
+        """Take the largest magnitudes over the stages. x_k and x_{k+1} count as one variable."""
         nx, size, blocks = self.states, self.states + self.inputs, point.blocks
         costates, at_lower, at_upper, at_limits = self.split(jnp.abs(y))
         defects, _, _, values = self.split(point.rows)
@@ -244,7 +252,7 @@ class ShootingProgram(Program):
         variables = self.by_stage(w)
         first = jnp.concatenate([self.first_state, variables[nx:, 0]])
         travel = largest_along(variables - first[:, None], 1)
-        # A heavy penalty may weigh on some stages only.
+        # A heavy penalty may act at some stages only, so the weakest stage is recorded too.
         load = force + hessian.mirrored() @ jnp.broadcast_to(travel[:, None], force.shape)
         at_end = jnp.sum(terminal * travel[None], axis=1, keepdims=True)
         load = shared(
@@ -291,7 +299,10 @@ class ShootingProgram(Program):
         )
 
     def inputs_within(self, share: np.ndarray | float) -> Float[Array, "inputs horizon"]:
-        """That far from the lower to the upper bounds. A missing one is taken near the guess."""
+        """Return the inputs that lie this `share` of the way from the lower to the upper bounds.
+
+        A missing bound is replaced by a value near the guess.
+        """
         lower, upper = self.input_bounds()
         guess = jnp.clip(self.guess, lower, upper)
         reach = jnp.maximum(1.0, jnp.abs(guess))
@@ -302,7 +313,7 @@ class ShootingProgram(Program):
         return cold_starts.cold_start(self, trial, inside)
 
     def integrates_stably(self, w: Variables, solved: Flag) -> Flag | bool:
-        """It looks at the middle of each sample. A failed solve may have ended anywhere."""
+        """Test the middle of each sample. After a failure, whose `w` is arbitrary, test x_0."""
         if self.stiffness is None:
             return True
         states, inputs = jnp.split(self.by_stage(w), [self.states])
@@ -318,7 +329,7 @@ class ShootingProgram(Program):
         return self.padded(states, self.guess).ravel()
 
     def rows_from(self, variables: PerVariable, reached: Array, limits: list[Array]) -> PerRow:
-        """All rows, given the states that the steps have `reached` and each limit's values."""
+        """Assemble all rows from the states that the steps `reached` and the limits' values."""
         bounds = bound_rows(variables[-self.bounded :], self.lower, self.upper)
         limited = jnp.concatenate([variables[:0], *limits])
         return self.join(reached - variables[: self.states], *bounds, limited)
@@ -395,7 +406,7 @@ class ShootingProgram(Program):
         )
 
     def rows_by_stage(self, blocks: _Blocks) -> tuple[Float[Array, "horizon rows q"], ...]:
-        """The Jacobians of the bounds and the limits, as `Layout.by_stage` gives them."""
+        """Return the Jacobians of the bounds and the limits, in the form of `Layout.by_stage`."""
         size, count = 2 * self._given.size, self.bounded
         pattern = Pattern((count, size), np.arange(count), np.arange(size - count, size))
         bounds = [Sparse(jnp.full((count, 1), sign), pattern) for sign in (-1.0, 1.0)]
@@ -404,7 +415,11 @@ class ShootingProgram(Program):
     def model(
         self, blocks: _Blocks, shift: Variables, dual_shift: PerRow, hessian_weight: Scalar
     ) -> tuple[riccati.Structure, riccati.Stages, Float[Array, "s s"]]:
-        """What the recursion factors. The dynamics hold exactly, whatever their dual shift."""
+        """Build the linear-quadratic problem that the Riccati recursion factors.
+
+        The bounds and the limits are eliminated, which adds Jᵀ J / dual_shift to the Hessian. The
+        dynamics hold exactly, whatever their dual shift.
+        """
         stiffness = shared(1 / dual_shift)
         _, at_lower, at_upper, at_limits = self.split(
             jnp.where(dual_shift < INACTIVE, stiffness, 0)
@@ -446,7 +461,7 @@ class ShootingProgram(Program):
             assert known.dynamics and known.hessian
             changed = jnp.any(stages.hessian != known.hessian.values.T, axis=1)
             changed |= jnp.any(blocks.dynamics.values != known.dynamics.values, axis=0)
-            # Zeros in place of factors have no pivot.
+            # Zeros in place of known factors are recognized by their zero pivots.
             changed |= jnp.any(terminal != known.terminal) | ~(known.recursion.root[:, -1, -1] > 0)
             recursion = riccati.refactor(*model, known.recursion, changed)
         factors = _Factors(recursion, shared(1 / dual_shift), *factored)
@@ -467,7 +482,7 @@ class ShootingProgram(Program):
         dual: Variables,
         primal: PerRow,
     ) -> tuple[Variables, PerRow, PerRow]:
-        """`sweep` is `riccati.solve` with its transitions and factors."""
+        """Solve the Newton system by `sweep`, which is `riccati.solve` bound to its factors."""
         nx, primal = self.states, shared(primal)
         defects, (_, at_lower, at_upper, at_limits) = (
             self.split(primal)[0],

@@ -1,4 +1,4 @@
-"""The functions of an optimal-control problem, each of u_k and one vector beside it."""
+"""The terms of an optimal-control problem: functions of u_k and one of x_k, u_{k−1}, x_{k+1}."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,11 +15,11 @@ from jaxrl_mpc.solver.backends.stage_derivatives import SecondOrder, Structure, 
 
 Argument = Literal["state", "last input", "next state"]
 Neighbours = Float[Array, "2*(states+inputs) horizon"]
-"""Each stage's x_k, u_{k−1}, x_{k+1} and u_k."""
+"""The variables on which the terms of stage k can depend: x_k, u_{k−1}, x_{k+1} and u_k."""
 
 
 def columns_of(argument: Argument, states: int, inputs: int) -> Int[np.ndarray, " columns"]:
-    """Where that argument and then u_k lie among a stage's neighbours."""
+    """Return the indices of `argument`, followed by those of u_k, among a stage's neighbours."""
     ends = np.cumsum([states, inputs, states])
     state, last_input, next_state, this_input = np.split(np.arange(2 * (states + inputs)), ends)
     first = {"state": state, "last input": last_input, "next state": next_state}[argument]
@@ -27,7 +27,7 @@ def columns_of(argument: Argument, states: int, inputs: int) -> Int[np.ndarray, 
 
 
 class InUnits(eqx.Module):
-    """A function of two vectors and the stage's number, with all but that number rescaled."""
+    """A `function(first, u, k)` with its two vector arguments and its result rescaled."""
 
     function: Callable[[Array, Array, Array], Array]
     arguments: Float[Array, " columns"]
@@ -39,10 +39,11 @@ class InUnits(eqx.Module):
 
 
 class Term(eqx.Module):
-    """`function(·, u_k, k)` gives a cost or some rows, where `of` names its first argument.
+    """A cost or a group of rows, `function(·, u_k, k)`, where `of` names the first argument.
 
-    The first stage's state and last input are given. Unless a term is `smooth`, its derivatives by
-    them may be infinite, so nothing is differentiated by them that does not ask for it.
+    x_0 and u_{−1} are data and not variables. Unless a term is `smooth`, its derivatives with
+    respect to them may be infinite, so those derivatives are computed only if the caller asks for
+    them.
     """
 
     function: Callable[[Array, Array, Array], Array]
@@ -80,7 +81,7 @@ class Term(eqx.Module):
         )
 
     def values(self, given: Float[Array, " states+inputs"], variables: Array) -> Array:
-        """At every stage, along the last axis. `given` is x_0 and u_{−1}."""
+        """Evaluate the term at every stage, along the last axis. `given` is x_0 and u_{−1}."""
         each = jax.vmap(self.function, -1, -1)
         rest = jnp.concatenate([variables[:, :-1], variables[:, 1:]])
         first = jnp.concatenate([given, variables[:, 0]])[:, None]
@@ -93,7 +94,7 @@ class Term(eqx.Module):
         return jnp.concatenate(values, axis=-1)
 
     def second_order(self, neighbours: Neighbours, weights: Array) -> SecondOrder:
-        """The matrices have a column for each of the neighbours."""
+        """Return the values and derivatives, with a column for each of a stage's neighbours."""
         (first, u, k), size = self._arguments(neighbours), len(neighbours)
         given = self.function, self.structure, (first, u), (k,), weights, self._first_is_given
         found, columns = second_order(*given), self.columns

@@ -1,1 +1,1 @@
-"""A solution's derivatives through its KKT conditions, and their checks."""
+"""The derivatives of a solution, from its KKT conditions, and the tools that check them."""

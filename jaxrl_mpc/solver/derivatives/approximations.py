@@ -1,4 +1,4 @@
-"""Sensitivities from the literature that trade exactness for work.
+"""Sensitivity methods from the literature that trade exactness for speed.
 
 The value's gradient needs no linear solve, so it is exact in all of them.
 """
@@ -15,16 +15,19 @@ from jaxrl_mpc.solver.derivatives.kkt import KKTSystem, Point
 from jaxrl_mpc.solver.derivatives.sensitivity import Lagrangian
 from jaxrl_mpc.solver.precision import ByPrecision
 
-_PASSES = 100  # times the system's size. Rounding makes the iterations lose their orthogonality.
+# MINRES may take this many times the system's size in iterations, since rounding makes its basis
+# lose orthogonality.
+_PASSES = 100
 _LEAST_TOLERANCE = ByPrecision(1e-12, 1e-4)
 
 
 @dataclasses.dataclass(frozen=True)
 class GaussNewton(Lagrangian):
-    """The costs' Hessian alone, without the second derivatives of the model and the constraints.
+    """Uses only the costs' Hessian, without the curvature of the model and the constraints.
 
-    It is exact if those are linear in the states and inputs, or if their multipliers vanish, as at
-    a set point that costs nothing. The costs alone must have a strict minimum.
+    The method is exact if the model and the constraints are linear in the states and inputs. It is
+    also exact if their multipliers vanish, as they do at a set point that costs nothing. The costs
+    alone must have a strict minimum.
     """
 
     def solve(self, system: KKTSystem, point: Point, target: Point) -> Point:
@@ -35,10 +38,11 @@ class GaussNewton(Lagrangian):
 
 @dataclasses.dataclass(frozen=True)
 class LastStep(Lagrangian):
-    """The derivative of the last Newton step alone, by the factors that the solver has left.
+    """Differentiates only the last Newton step, with the factors that the solver has left.
 
-    It is exact for a quadratic program. Otherwise its error is of the size of that step, or of the
-    last two if they shared a Hessian. After the search, or no step, it is the default.
+    The method is exact for a quadratic program. Otherwise its error is about the length of the last
+    step, or of the last two steps if they shared a Hessian. If the solve took no step, or needed
+    the interior-point search, the default method is used.
     """
 
     needs_last_step: ClassVar[bool] = True
@@ -49,15 +53,17 @@ class LastStep(Lagrangian):
 
 @dataclasses.dataclass(frozen=True)
 class IterativeAdjoint(Lagrangian):
-    """Minimal-residual iterations, which only multiply by the KKT matrix.
+    """Solves the KKT system by MINRES, which only multiplies by the KKT matrix.
 
-    The adjoints of the first inputs go from solve to solve in the warm start. It is exact once the
-    residual vanishes, which takes long for an unstable system or a long horizon.
+    The adjoints of the first inputs travel in the warm start, as a guess for the next solve. The
+    method is exact once the residual vanishes, which takes many iterations for an unstable system
+    or a long horizon.
 
     Attributes:
-        iterations: After so many the result counts as it is. By default they go on to the
-            tolerance, and the derivative is NaN if they cannot reach it.
-        tolerance: The share of the right-hand side that may be left.
+        iterations: The most iterations, after which the result is used even if it has not
+            converged. By default they continue to the tolerance, and the derivative is NaN if they
+            cannot reach it.
+        tolerance: The accepted residual, relative to the right-hand side.
     """
 
     iterations: int | None = None
@@ -91,7 +97,7 @@ class IterativeAdjoint(Lagrangian):
 def _minimal_residual(
     product: Callable[[Point], Point], target: Point, start: Point, most: int, tolerance: float
 ) -> tuple[Point, Array]:
-    """Paige and Saunders' MINRES, restarted until the true residual is as small as its estimate."""
+    """Run Paige and Saunders' MINRES, and restart it until the true residual is small enough."""
 
     def norm(vector: Point) -> Array:
         return jnp.sqrt(jnp.sum(vector**2))
@@ -101,7 +107,7 @@ def _minimal_residual(
 
     def step(carry: tuple) -> tuple:
         count, x, left, beta, (v, last_v), (w, last_w), (cos, last_cos), (sin, last_sin) = carry
-        image = product(v)  # One step of Lanczos's process, and one of its matrix's QR factors.
+        image = product(v)  # one Lanczos step, and one step of the QR factorization
         alpha = jnp.sum(v * image)
         image -= alpha * v + beta * last_v
         next_beta, diagonal = norm(image), cos * alpha - last_cos * sin * beta
@@ -119,7 +125,7 @@ def _minimal_residual(
         return count, x, norm(residual := target - product(x)), residual
 
     residual = target - product(start)
-    helps = norm(residual) < norm(target)  # A start that is worse than none is dropped.
+    helps = norm(residual) < norm(target)  # A start that is worse than zero is dropped.
     start, residual = jnp.where(helps, start, 0.0), jnp.where(helps, residual, target)
     _, x, left, _ = jax.lax.while_loop(goes_on, restart, (0, start, norm(residual), residual))
     return x, left <= tolerance * norm(target)

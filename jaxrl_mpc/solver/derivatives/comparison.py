@@ -23,8 +23,8 @@ class MethodResult:
     """One row of a comparison.
 
     Attributes:
-        method: The method.
-        check: Its errors, for each array of the point.
+        method: The sensitivity method.
+        check: The method's errors, for each array of the point.
         seconds: The best time of a call for the function and its Jacobian together.
         derivative_seconds: The median time of the Jacobian alone, in compiled code.
         derivative_spread: Half the distance between the quartiles of that time.
@@ -46,7 +46,7 @@ class MethodResult:
 
 @dataclasses.dataclass(frozen=True)
 class Comparison:
-    """Prints as a table."""
+    """The result of `compare_sensitivities`, which prints as a table."""
 
     rows: tuple[MethodResult, ...]
 
@@ -71,16 +71,16 @@ def compare_sensitivities(
     mode: Literal["reverse", "forward"] = "reverse",
     reference: Sensitivity | None = None,
 ) -> Comparison:
-    """Differentiate `function(point, options)` by each method, and give its error and its time.
+    """Differentiate `function(point, options)` by each method, and measure its error and time.
 
     Args:
-        function: Hands `options` to its solves, and gives an array or a pytree of arrays.
+        function: Passes `options` to its solves, and returns an array or a pytree of arrays.
         point: Any pytree. Its float arrays are varied.
-        methods: By default all that are shipped, with `Jaxopt` if it can run.
-        options: For the solves; each method takes the place of its sensitivity.
+        methods: The methods to compare. By default all built-in ones, with `Jaxopt` if it can run.
+        options: The options of the solves. Each method in turn replaces their `sensitivity`.
         mode: Which of JAX's modes of differentiation is used.
         reference: An exact method, such as `Dense()`, against which the errors are measured. By
-            default they are against central differences, which are good to some 1e-8.
+            default the reference is central differences, which are accurate to about 1e-8.
 
     Returns:
         A table to print. Each of its `.rows` has a `.method`, its relative `.error`, the
@@ -93,19 +93,21 @@ def compare_sensitivities(
     if not methods:
         raise ValueError("there are no methods to compare")
 
-    def under(method: Sensitivity, **changes: int) -> ValuesAlone:
+    def with_method(method: Sensitivity, **changes: int) -> ValuesAlone:
         chosen = dataclasses.replace(options, sensitivity=method, **changes)
         return ValuesAlone(lambda point: function(point, chosen), point, mode)
 
-    plain, known = under(Lagrangian()), {}
+    plain, timed = with_method(Lagrangian()), {}
     every: list[Sensitivity] = [*methods, reference or methods[0]]
     for method in dict.fromkeys(every):
-        known[method] = TimedJacobian(under(method).with_jacobian, plain.compiled, plain.centre)
+        timed[method] = TimedJacobian(
+            with_method(method).with_jacobian, plain.compiled, plain.centre
+        )
     if reference is None:
-        # A solve without iterations would stay at its start, whatever the difference.
-        iterating = under(Lagrangian(), max_iterations=SolverOptions().max_iterations)
+        # The finite differences need iterations, or each perturbed solve would stay at its start.
+        iterating = with_method(Lagrangian(), max_iterations=SolverOptions().max_iterations)
         judge = (plain if options.max_iterations else iterating).check
-    elif np.all(np.isfinite(exact := known[reference].jacobian)):
+    elif np.all(np.isfinite(exact := timed[reference].jacobian)):
         judge = functools.partial(plain.check_against, exact)
     else:
         raise ValueError(
@@ -113,12 +115,12 @@ def compare_sensitivities(
             "solution is not regular"
         )
 
-    # In turns, so that all methods see the same drift of the machine's speed.
-    rounds = np.array([[known[method].measure() for method in methods] for _ in range(_ROUNDS)])
+    # The methods take turns, so that a drift in the machine's speed affects them all alike.
+    rounds = np.array([[timed[method].measure() for method in methods] for _ in range(_ROUNDS)])
     low, median, high = np.percentile(rounds[..., 1], [25, 50, 75], axis=0)
     times = np.transpose([rounds[..., 0].min(axis=0), median, (high - low) / 2]).tolist()
     results = []
     for method, (seconds, derivative, spread) in zip(methods, times, strict=True):
-        check, compiling = judge(jacobian=known[method].jacobian), known[method].compile_seconds
+        check, compiling = judge(jacobian=timed[method].jacobian), timed[method].compile_seconds
         results.append(MethodResult(method, check, seconds, derivative, spread, compiling))
     return Comparison(tuple(results))

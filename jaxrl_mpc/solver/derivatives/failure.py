@@ -1,7 +1,8 @@
-"""Make the derivatives of a failed solve NaN, but only where someone asks for them.
+"""Make the derivatives of a failed solve NaN, but only where the caller uses them.
 
-Multiplying by NaN would also spoil a caller who masks failed solves out, since 0·NaN is NaN. This
-operation maps zero to zero and all else to NaN, and is its own transpose.
+Multiplying the derivatives by NaN would also spoil the gradient of a caller who masks failed solves
+out, since 0·NaN is NaN. The primitive here instead maps zero to zero and everything else to NaN. It
+is its own transpose.
 """
 
 from typing import Any
@@ -30,8 +31,11 @@ ad.deflinear2(_nan_tangent, lambda cotangent, _: [_nan_tangent.bind(cotangent)])
 
 @jax.custom_jvp
 def zero_tangent_on_failure(success: Flag, data: Any) -> Any:
-    """The data going into a solve. In reverse mode this stops a failed point's NaN coming out."""
-    # Under `vmap`, a result must be batched wherever its tangent is.
+    """Return the data of a solve, with zero tangents if the solve has failed.
+
+    In reverse mode, this keeps the NaNs at a failed point from reaching the data's gradients.
+    """
+    # `where` makes the result batched under `vmap`, which it must be wherever its tangent is.
     return jax.tree.map(lambda leaf: jnp.where(success, leaf, leaf), data)
 
 
@@ -49,19 +53,22 @@ zero_tangent_on_failure.defjvp(_zero_tangent_jvp, symbolic_zeros=True)
 
 @jax.custom_jvp
 def nan_tangent_on_failure(success: Flag, data: Any, result: Array, smooth: Array) -> Array:
-    """`result` with the derivative of `smooth`, or after a failure with NaN if the data change."""
+    """Return `result`, with the tangent of `smooth`.
+
+    After a failure the tangent is NaN instead, unless the tangents of `data` are all zero.
+    """
     return result
 
 
 def _nan_tangent_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     success, data, result, _ = primals
     changes = varied(data, tangents[1]).tangents
-    alarm = sum(
+    nan_if_changed = sum(
         (jnp.sum(_nan_tangent.bind(jnp.where(success, 0.0, change))) for change in changes),
         jnp.zeros(()),
     )
     change = tangents[3] if varies(tangents[3]) else jnp.zeros_like(result)
-    failure = _nan_tangent.bind(jnp.broadcast_to(alarm, result.shape))
+    failure = _nan_tangent.bind(jnp.broadcast_to(nan_if_changed, result.shape))
     return nan_tangent_on_failure(*primals), jnp.where(success, change, failure)
 
 

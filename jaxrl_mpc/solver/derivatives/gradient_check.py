@@ -20,9 +20,11 @@ _ROUNDING = 8 * np.finfo(float).eps
 
 @dataclasses.dataclass(frozen=True)
 class GroupCheck:
-    """One array of the point. `error` is relative to `magnitude`, its largest derivative.
+    """The check of one array of the point.
 
-    The verdict `zero` means that both sides are zero to rounding, which proves nothing.
+    `magnitude` is the largest derivative with respect to the array, and `error` is relative to it.
+    The verdict `zero` means that the derivative and the differences are both zero to rounding,
+    which proves nothing.
     """
 
     name: str
@@ -34,14 +36,14 @@ class GroupCheck:
 
 @dataclasses.dataclass(frozen=True)
 class GradientReport:
-    """Prints as a table."""
+    """The result of a gradient check, which prints as a table."""
 
     groups: tuple[GroupCheck, ...]
     tolerance: float
 
     @property
     def passed(self) -> bool:
-        """No group disagrees, and at least one has a derivative to compare."""
+        """Whether no group has a mismatch, and at least one has a nonzero derivative to compare."""
         verdicts = {group.verdict for group in self.groups}
         return "ok" in verdicts and "mismatch" not in verdicts
 
@@ -73,17 +75,18 @@ def check_gradients(
 ) -> GradientReport:
     """Check the Jacobian of `function(point)` with respect to each float array of `point`.
 
-    A step is relative to the array's largest entry, or absolute if that is zero. No one step suits
-    both kinks nearby and a solver's noise, so an array passes if any of `steps` confirms it.
+    A step is relative to the array's largest entry, or absolute if that is zero. A long step may
+    cross a kink, and a short step amplifies a solver's noise, so an array passes if any of `steps`
+    confirms its derivatives.
 
     Args:
-        function: Gives an array or a pytree of arrays, and can be traced by JAX.
+        function: Returns an array or a pytree of arrays, and can be traced by JAX.
         point: Any pytree.
-        tolerance: Relative to the largest derivative of each array.
-        steps: Of the central differences.
+        tolerance: The accepted error, relative to the largest derivative of each array.
+        steps: The step lengths of the central differences.
         mode: Which of JAX's modes of differentiation is checked.
-        directions: Check each larger array along only so many random directions, which costs the
-            same for any size. By default every entry is checked.
+        directions: Check each larger array along only this many random directions, so that the cost
+            does not grow with its size. By default every entry is checked.
 
     Returns:
         A report that prints as a table, with `.passed`, `.zero_groups` and `.groups`.
@@ -96,10 +99,10 @@ def check_gradients(
 
 
 class Differentiated:
-    """A function of the point's numbers as one vector.
+    """A function and its Jacobian, with the point's float arrays flattened into one vector.
 
-    The program for its Jacobian serves the differences too, since compiling a solve twice costs
-    more than all else.
+    The compiled Jacobian also gives the values for the finite differences, because compiling a
+    solve twice would cost more than everything else.
     """
 
     def __init__(self, function: Callable[[PyTree], PyTree], point: PyTree, mode: str) -> None:
@@ -115,7 +118,7 @@ class Differentiated:
             values = as_vector(function(eqx.combine(from_vector(vector, self.varied), fixed)))
             return values, values
 
-        self._twice, self._known = twice, {}
+        self._values_twice, self._known = twice, {}
         self.with_jacobian = (jax.jacrev if mode == "reverse" else jax.jacfwd)(twice, has_aux=True)
         self.compiled: Callable[..., Any] = jax.jit(self.with_jacobian)
 
@@ -130,7 +133,7 @@ class Differentiated:
         return jacobian[rows]
 
     def _groups(self) -> Iterator[tuple[str, np.ndarray, float]]:
-        """Each array's name, its places in the vector, and the scale of its steps."""
+        """Yield each array's name, its indices in the vector, and the scale of its steps."""
         start = 0
         for path, leaf in jax.tree.leaves_with_path(self.varied):
             places, start = np.arange(start, start + leaf.size), start + leaf.size
@@ -147,7 +150,7 @@ class Differentiated:
         wanted: Callable[[str], bool] = lambda name: True,
         jacobian: np.ndarray | None = None,
     ) -> GradientReport:
-        """Of these `rows` of the results, by the arrays whose names are `wanted`."""
+        """Check these `rows` of the Jacobian, for the arrays whose names are `wanted`."""
         jacobian = self._jacobian(rows) if jacobian is None else jacobian
         groups, rounding = [], _ROUNDING * np.abs(self._values(self.centre)[rows]).max()
         for name, places, scale in self._groups():
@@ -157,7 +160,7 @@ class Differentiated:
             for step in scale * np.array(steps) if wanted(name) else ():
                 measured = np.stack([self._slope(places, e, step)[rows] for e in along], 1)
                 found = _judged(name, places.size, claimed, measured, rounding / step, tolerance)
-                # A finer step drowns more in rounding, which must not excuse a mismatch.
+                # A shorter step has more rounding error, so its "zero" must not excuse a mismatch.
                 if found.verdict != "zero" or not tried:
                     tried.append(found)
                 if tried[-1].verdict != "mismatch":
@@ -166,7 +169,10 @@ class Differentiated:
         return GradientReport(tuple(groups), tolerance)
 
     def check_against(self, exact: np.ndarray, jacobian: np.ndarray) -> GradientReport:
-        """What differences could not tell from zero counts as zero here too."""
+        """Compare `jacobian` with an `exact` one.
+
+        A derivative that finite differences could not tell from zero counts as zero here too.
+        """
         groups = list(self._groups())
         largest = max(scale * np.abs(exact[:, places]).max() for _, places, scale in groups)
         rounding = _ROUNDING * largest / _STEPS[0]
@@ -185,25 +191,25 @@ class Differentiated:
 
 
 class ValuesAlone(Differentiated):
-    """For checking a Jacobian that comes from elsewhere. Its own is never compiled."""
+    """A function whose own Jacobian is never compiled, to check a Jacobian from elsewhere."""
 
     def __init__(self, function: Callable[[PyTree], PyTree], point: PyTree, mode: str) -> None:
         super().__init__(function, point, mode)
-        self.compiled = quick_jit(self._twice)
+        self.compiled = quick_jit(self._values_twice)
 
 
 class RowByRow(Differentiated):
-    """In reverse mode, for a function of so many `results` that is checked in several parts.
+    """A function with this many `results`, whose Jacobian is checked in parts, in reverse mode.
 
-    A call gives one row of the Jacobian, so a difference does not pay for them all. The parts share
-    their differences.
+    Each call computes one row of the Jacobian, so a finite difference does not pay for all rows.
+    The parts share their finite differences.
     """
 
     def __init__(self, function: Callable[[PyTree], PyTree], point: PyTree, results: int) -> None:
         super().__init__(function, point, "reverse")
 
         def row(vector: Array, weights: Array) -> tuple[Array, Array]:
-            _, pull_back, values = jax.vjp(self._twice, vector, has_aux=True)
+            _, pull_back, values = jax.vjp(self._values_twice, vector, has_aux=True)
             return pull_back(weights)[0], values
 
         self._row, self._weights = jax.jit(row), np.eye(results)
@@ -224,7 +230,10 @@ def _judged(
 
 
 def _directions(size: int, count: int | None) -> np.ndarray:
-    """A row each. No entry of a random one is near zero, so every derivative counts."""
+    """Return the directions to check, as rows.
+
+    No entry of a random direction is near zero, so every derivative contributes to the check.
+    """
     if count is None or size <= count:
         return np.eye(size)
     generator = np.random.default_rng(size)

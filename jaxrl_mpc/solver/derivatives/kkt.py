@@ -13,7 +13,7 @@ from jaxrl_mpc.solver.backends.shooting import ShootingProgram
 from jaxrl_mpc.solver.derivatives.matrix import KKTMatrix, Point
 from jaxrl_mpc.solver.derivatives.stages import Stages, stages_of
 from jaxrl_mpc.solver.iteration.active_set import ON_LIMIT, ActiveSet, known_multipliers
-from jaxrl_mpc.solver.iteration.result import Kept, Start, Termination
+from jaxrl_mpc.solver.iteration.result import LastFactorization, Start, Termination
 from jaxrl_mpc.solver.iteration.scaling import scaled, unscaled
 from jaxrl_mpc.solver.iteration.search import search
 from jaxrl_mpc.solver.precision import full_products
@@ -32,25 +32,27 @@ from jaxrl_mpc.xla.batching import select
 from jaxrl_mpc.xla.kernels import using
 from jaxrl_mpc.xla.native import one_kernel
 
-_BARRIER_ITERATIONS = 500  # where the solve itself has none
+_BARRIER_ITERATIONS = 500  # the limit for the barrier problem, if `max_iterations` is zero
 
 
 class KKTSystem(eqx.Module):
-    """A pytree of all that the solution depends on: parameters, bounds and closed-over values.
+    """The KKT conditions at a solution, for a fixed active set.
 
-    A point is one vector, the variables and then the multipliers.
+    The system is a pytree of everything that the solution depends on: the parameters, the bounds
+    and the values that the functions close over. A *point* is one vector, which holds the variables
+    and then the multipliers.
 
     Attributes:
         point: The solution, which carries no derivative yet.
         program: The problem, in the solver's own form.
-        active: The solver's record of which constraints bind.
-        units: Those in which the solver found the problem well scaled.
-        termination: The solver's own settings.
-        central: In a smoothed system, whether the point is on the central path. Where the limits
-            leave no room for one, it is the exact solution.
-        kept: What the solver's last factorization has left, as far as it is of use.
-        memory: What the method's `remember` gave. In `remember` itself it is that of the solve
-            behind the warm start, or None if there was none.
+        active: The active set, in the solver's own form.
+        units: The scaling factors with which the solver found the solution.
+        termination: The solver's settings.
+        central: In a `smoothed` system, whether the point is on the central path. If the feasible
+            set has no interior there is no such path, and the point is the exact solution.
+        kept: The solver's last factorization, if it can be reused.
+        memory: What the method's `remember` returned. Inside `remember`, it is the memory that came
+            with the warm start, or None if there was none.
     """
 
     program: Program
@@ -59,11 +61,14 @@ class KKTSystem(eqx.Module):
     units: Units | None
     termination: Termination = eqx.field(static=True)
     central: Flag | None = None
-    kept: Kept | None = None
+    kept: LastFactorization | None = None
     memory: PyTree = None
 
     def lagrangian(self, point: Point) -> Scalar:
-        """Stationary in variables and multipliers alike at the solution."""
+        """Return the Lagrangian, whose gradient in the whole point is zero at the solution.
+
+        An inactive row adds the term −(y − ȳ)²/2, which fixes its multiplier at the known value ȳ.
+        """
         (w, y), rows, mu = self.split(point), self.program.rows(), self.termination.barrier
         (objective, values), held = self.program.evaluate(w), self._held()
         known = jnp.where(held, 0.0, known_multipliers(rows, self.active))
@@ -73,23 +78,23 @@ class KKTSystem(eqx.Module):
         return objective + jnp.sum(terms)
 
     def residual(self, point: Point) -> Point:
-        """The KKT conditions: the Lagrangian's gradient. Their Jacobian is the KKT matrix."""
+        """Return the Lagrangian's gradient. Its Jacobian is the KKT matrix."""
         return jax.grad(self.lagrangian)(point)
 
     def solve(self, point: Point, target: Point) -> Point:
-        """Solve for the right-hand side `target` at `point`, by the solver's own factorization.
+        """Solve the KKT system at `point` for `target`, by the solver's own factorization.
 
-        Those stages of its last factors that are still exact are used again.
+        Where a stage's matrices have not changed, the solver's last factors are reused.
         """
         with using(self.termination.kernels), full_products():
             matrix = self._matrix(point)
             return matrix.solve(target, matrix.factored(self.kept and self.kept.factors))
 
     def solve_last_step(self, point: Point, target: Point) -> Point:
-        """Solve for `target` with the matrix of the solver's last Newton step, and its factors.
+        """Solve for `target` with the matrix and the factors of the solver's last Newton step.
 
-        The method has to say that it `needs_last_step`. If there was no such step, this is
-        `solve` at `point`.
+        The sensitivity method must set `needs_last_step`. If the solver has left no such factors,
+        this is the same as `solve`.
         """
         if (kept := self.kept) is None or kept.blocks is None:
             return self.solve(point, target)
@@ -104,29 +109,29 @@ class KKTSystem(eqx.Module):
             return jax.lax.cond(usable, by_last_step, lambda: self.solve(point, target))
 
     def product(self, point: Point) -> Callable[[Point], Point]:
-        """The function that multiplies a vector by the sparse KKT matrix at `point`."""
+        """Return a function that multiplies a vector by the sparse KKT matrix at `point`."""
         with using(self.termination.kernels):
             return self._matrix(point).product
 
     @property
     def has_stages(self) -> bool:
-        """Whether the problem is one over a horizon."""
+        """Whether this is an optimal-control problem, for which `stages` can be called."""
         return isinstance(self.program, ShootingProgram)
 
     def stages(self, point: Point | None = None) -> Stages:
-        """The stage-wise blocks and the active set, at `point` or by default at the solution."""
+        """Return the stage-wise blocks and the active set at `point`, by default the solution."""
         with using(self.termination.kernels):
             return stages_of(self._matrix(self.point if point is None else point))
 
     @property
     def decisions(self) -> Int[np.ndarray, " decisions"]:
-        """The places in a point of the first inputs, or without stages of all variables."""
+        """The indices of u_0 in a point, or of all variables if the problem has no stages."""
         if not isinstance(program := self.program, ShootingProgram):
             return np.arange(self.point.size - self.active.size)
         return program.horizon * (program.states + np.arange(program.inputs))
 
     def scales(self) -> Point:
-        """Multiplied into its rows and columns, these equilibrate the KKT matrix."""
+        """Return the vector d for which diag(d) K diag(d) is well scaled. K is the KKT matrix."""
         if self.units is None:
             return jnp.ones_like(self.point)
         each = self.program.expanded(self.units)
@@ -135,23 +140,26 @@ class KKTSystem(eqx.Module):
         return jnp.concatenate([each.variables / root, of_rows])
 
     def smoothed(self, barrier: float) -> "KKTSystem":
-        """The same problem with logarithmic barriers of weight `barrier` for its inequalities."""
-        most, w = self.termination.max_iterations or _BARRIER_ITERATIONS, self.split(self.point)[0]
-        termination = self.termination._replace(barrier=barrier, max_iterations=most)
+        """Solve the barrier problem with μ = `barrier`, and return its KKT system."""
+        max_iterations, w = (
+            self.termination.max_iterations or _BARRIER_ITERATIONS,
+            self.split(self.point)[0],
+        )
+        termination = self.termination._replace(barrier=barrier, max_iterations=max_iterations)
         usable = self.program.without_fixed_rows(w, termination.tolerance)[0]
         program, y = jax.lax.stop_gradient(usable), jnp.zeros(self.active.shape)
         found = search(program, Start(w, y, self.units, jnp.asarray(True)), termination)
         centre = jnp.concatenate(unscaled(program, found.units, found.w, found.y))
         rows = program.rows()
-        cramped = (
+        no_interior = (
             rows.present & ~rows.equality & ~rows.soft & (found.rows > -10 * termination.tolerance)
         )
-        central = found.success & ~jnp.any(cramped)
+        central = found.success & ~jnp.any(no_interior)
         smoothed, point = select(central, (usable, centre), (self.program, self.point))
         return KKTSystem(smoothed, point, self.active, self.units, termination, central)
 
     def split(self, point: Point) -> tuple[Variables, PerRow]:
-        """The variables and the multipliers of a point."""
+        """Split a point into its variables and its multipliers."""
         size = point.size - self.active.size
         return point[:size], point[size:]
 
@@ -164,7 +172,7 @@ class KKTSystem(eqx.Module):
         )
 
     def _duals(self, y: PerRow) -> list[tuple[RowMask, PerRow]]:
-        """What the barriers keep positive, and on which rows."""
+        """Return the duals that the barrier keeps positive, each with the rows that have it."""
         rows = self.program.rows()
         assert self.central is not None
         limited = rows.present & ~rows.equality & self.central

@@ -14,7 +14,13 @@ _RANK_TOLERANCE = ByPrecision(1e-7, 1e-3)
 
 
 class Regularity(eqx.Module):
-    """All false after a failed solve."""
+    """The three conditions under which a solution is differentiable. A failed solve meets none.
+
+    Attributes:
+        licq: Whether the gradients of the active constraints are linearly independent.
+        second_order: Whether the second-order sufficient condition holds.
+        strict_complementarity: Whether every active inequality has a nonzero multiplier.
+    """
 
     licq: Bool[Array, ""]
     second_order: Bool[Array, ""]
@@ -25,7 +31,7 @@ class Regularity(eqx.Module):
         return self.licq & self.second_order & self.strict_complementarity
 
     def warnings(self) -> list[str]:
-        """What fails, in words. For one solve, outside `jit`."""
+        """Describe each condition that fails. Call this on a single solve, outside `jit`."""
         texts = [
             (
                 self.licq,
@@ -38,15 +44,15 @@ class Regularity(eqx.Module):
             ),
             (
                 self.strict_complementarity,
-                "Strict complementarity fails: a constraint touches without pressing, so the "
-                "solution has a kink here. The Smoothed sensitivity averages over it.",
+                "Strict complementarity fails: an active constraint has a zero multiplier, so the "
+                "solution has a kink here. The Smoothed sensitivity averages over the kink.",
             ),
         ]
         return [text for holds, text in texts if not holds]
 
 
 def _row_space(jacobian: Float[Array, "rows n"], chosen: RowMask) -> tuple[Array, Array]:
-    """The rank of the chosen rows, and the projector onto their span."""
+    """Return the rank of the chosen rows, and the projector onto their span."""
     norms = jnp.linalg.norm(jacobian, axis=1, keepdims=True)
     unit = jnp.where(chosen[:, None] & (norms > 0), jacobian / norms, 0.0)
     _, singular, basis = jnp.linalg.svd(unit, full_matrices=False)
@@ -55,10 +61,10 @@ def _row_space(jacobian: Float[Array, "rows n"], chosen: RowMask) -> tuple[Array
 
 
 def assess(program: Program, result: Result, tolerance: float) -> Regularity:
-    """Dense, and so cubic in the number of variables.
+    """Test the three conditions, with dense matrices and so in time cubic in the problem's size.
 
-    A residual of `tolerance` leaves a degenerate quantity at about its square root, so anything
-    below that counts as zero.
+    A residual of `tolerance` leaves a degenerate quantity at about the square root of the
+    tolerance, so anything below that root counts as zero.
     """
     program = program.in_units(result.units)
     rows, w, y, small = program.rows(), result.w, result.y, tolerance**0.5
@@ -72,13 +78,13 @@ def assess(program: Program, result: Result, tolerance: float) -> Regularity:
     hessian, jacobian = (jnp.where(result.success, part, 0.0) for part in (hessian, jacobian))
 
     norms = jnp.linalg.norm(jacobian, axis=1)
-    pressure = jnp.minimum(y, rows.penalty - y) * norms
-    touching = rows.present & (jnp.abs(local.rows) <= small * norms + tolerance)
-    weak = touching & ~rows.equality & (pressure <= small)
+    strength = jnp.minimum(y, rows.penalty - y) * norms
+    on_limit = rows.present & (jnp.abs(local.rows) <= small * norms + tolerance)
+    weak = on_limit & ~rows.equality & (strength <= small)
     active = (result.active == ON_LIMIT) | weak
 
     _, pinned = _row_space(jacobian, active & ~weak)
-    # A row that the pressing ones already hold is redundant, and makes no kink of its own.
+    # A weakly active row in the span of the strongly active rows is redundant, and causes no kink.
     kinks = weak & (
         jnp.linalg.norm(jacobian - jacobian @ pinned, axis=1) > _RANK_TOLERANCE() * norms
     )

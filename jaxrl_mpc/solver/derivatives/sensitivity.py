@@ -1,6 +1,6 @@
-"""Ways to differentiate a solution. All use its KKT conditions, never the iterations.
+"""The methods that differentiate a solution. All use its KKT conditions, never the iterations.
 
-Pass one as `SolverOptions(sensitivity=...)`, or subclass `Sensitivity` for your own.
+Pass one as `SolverOptions(sensitivity=...)`, or subclass `Sensitivity` to write your own.
 """
 
 import dataclasses
@@ -24,9 +24,14 @@ SCOPE = "jaxrl_mpc_sensitivity"  # names a method's operations in traces and pro
 
 @dataclasses.dataclass(frozen=True)
 class Sensitivity:
-    """Override `solve` for other linear algebra, or `differentiate` for another rule altogether.
+    """The base class of the methods that differentiate a solution.
 
-    Instances are compared and hashed to find compiled code, so subclasses are frozen dataclasses.
+    By default it applies the implicit function theorem to the KKT conditions ∇L(z, θ) = 0:
+
+        K dz = −(∂∇L/∂θ) dθ,    where z is the point and K = ∇²L is the KKT matrix
+
+    Override `solve` to change the linear algebra, or `differentiate` to change the whole rule. A
+    subclass must be a frozen dataclass, because JAX hashes instances to find their compiled code.
 
     Attributes:
         needs_last_step: Whether the solver keeps its last step for `system.solve_last_step`.
@@ -35,10 +40,11 @@ class Sensitivity:
     needs_last_step: ClassVar[bool] = False
 
     def remember(self, system: KKTSystem) -> PyTree[Array]:
-        """Any arrays for `system.memory`, in this solve's derivatives and in the next solve.
+        """Return arrays that the method wants to keep, such as a guess for an iterative solver.
 
-        They travel in the warm start, so this runs with every solve. The earlier ones are None, or
-        zeros after a warm start that is not valid.
+        They become `system.memory`, both in this solve's derivatives and in the next solve. They
+        travel in the warm start, so this method runs in every solve. Here `system.memory` holds the
+        previous solve's arrays: None if there are none, and zeros if the warm start is not valid.
         """
         return None
 
@@ -48,12 +54,12 @@ class Sensitivity:
         Args:
             system: The optimality conditions.
             point: The variables and then the multipliers, as one vector.
-            target: The right-hand side, shaped like `point`, as the result is.
+            target: The right-hand side, shaped like `point`. The result has the same shape.
         """
         return system.solve(point, target)
 
     def differentiate(self, system: KKTSystem) -> tuple[Point, Scalar]:
-        """The solution and the optimal value, as differentiable functions of `system`.
+        """Return the solution and the optimal value, as differentiable functions of `system`.
 
         Only their derivatives are used. The numbers that a solve returns are always the solver's.
         """
@@ -63,12 +69,15 @@ class Sensitivity:
 
 @dataclasses.dataclass(frozen=True)
 class Structured(Sensitivity):
-    """Forward or adjoint solves on the Riccati or dense factorization, for the value too."""
+    """Solves with the solver's Riccati or dense factorization, even for the value's gradient."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Lagrangian(Sensitivity):
-    """The default: as `Structured`, but the value's gradient is the Lagrangian's, with no solve."""
+    """The default. It is `Structured`, except that the value's gradient needs no linear solve.
+
+    By the envelope theorem, the gradient of the optimal value is the Lagrangian's: dV/dθ = ∂L/∂θ.
+    """
 
     def differentiate(self, system: KKTSystem) -> tuple[Point, Scalar]:
         point = _implicit(self, system)
@@ -77,7 +86,7 @@ class Lagrangian(Sensitivity):
 
 @dataclasses.dataclass(frozen=True)
 class Associative(Lagrangian):
-    """The default, with its Riccati factorization by associative scans, of depth log N."""
+    """The default method, with the Riccati recursion as associative scans of depth log N."""
 
     def solve(self, system: KKTSystem, point: Point, target: Point) -> Point:
         return dataclasses.replace(system, program=system.program.in_parallel()).solve(
@@ -87,9 +96,9 @@ class Associative(Lagrangian):
 
 @dataclasses.dataclass(frozen=True)
 class ValueGradient(Sensitivity):
-    """Only the value's first derivative, which spares tracing a solve that nothing reads.
+    """Gives only the value's first derivative, which avoids tracing an unused linear solve.
 
-    The solution's derivative comes out as zero, so this is not for users.
+    The solution's derivative comes out as zero, so this method is for internal use only.
     """
 
     def differentiate(self, system: KKTSystem) -> tuple[Point, Scalar]:
@@ -98,7 +107,7 @@ class ValueGradient(Sensitivity):
 
 @dataclasses.dataclass(frozen=True)
 class Dense(Sensitivity):
-    """The reference: the whole KKT matrix from JAX, and LU factorization."""
+    """The reference method, which builds the whole KKT matrix with JAX and factors it by LU."""
 
     def solve(self, system: KKTSystem, point: Point, target: Point) -> Point:
         scales = system.scales()
@@ -108,9 +117,9 @@ class Dense(Sensitivity):
 
 @dataclasses.dataclass(frozen=True)
 class Smoothed(Lagrangian):
-    """The derivatives of the barrier problem's solution, which are smooth across active sets.
+    """Differentiates the barrier problem's solution, which is smooth where the active set changes.
 
-    `barrier` is in the objective's units, and the derivatives' bias is proportional to it.
+    `barrier` is μ, in the objective's units. The bias of the derivatives is proportional to it.
     """
 
     barrier: float = 1e-4
@@ -125,12 +134,12 @@ class Smoothed(Lagrangian):
 
 @dataclasses.dataclass(frozen=True)
 class Jaxopt(Sensitivity):
-    """JAXopt's `custom_root` with its own LU solve, as a cross-check. Reverse mode only."""
+    """A cross-check by JAXopt's `custom_root` and its LU solve. It has reverse mode only."""
 
     def differentiate(self, system: KKTSystem) -> tuple[Point, Scalar]:
         try:
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore", DeprecationWarning)  # that it is unmaintained
+                warnings.simplefilter("ignore", DeprecationWarning)  # JAXopt is unmaintained.
                 jaxopt = importlib.import_module("jaxopt")
         except ImportError as error:
             raise ValueError("this method needs JAXopt: pip install 'jaxrl-mpc[jaxopt]'") from error
@@ -154,7 +163,7 @@ def _implicit(method: Sensitivity, system: KKTSystem) -> Point:
 
 
 def _implicit_jvp(method: Sensitivity, primals: tuple, tangents: tuple) -> tuple[Point, Point]:
-    """The implicit function theorem. Calling `_implicit` again gives the higher derivatives."""
+    """Apply the implicit function theorem. Calling `_implicit` again gives higher derivatives."""
     [system], point = primals, _implicit(method, *primals)
     _, changes, rebuild = varied(system, tangents[0])
 
@@ -192,12 +201,12 @@ _implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
 
 @jax.custom_jvp
 def _envelope(system: KKTSystem, point: Point) -> Scalar:
-    """Zero, with the derivatives of the optimal value."""
-    return 0 * point[0]  # batched under `vmap`, as its tangent is
+    """Return zero, with the derivatives of the optimal value."""
+    return 0 * point[0]  # The product is batched under `vmap`, as its tangent is.
 
 
 def _envelope_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
-    """The point's own derivative enters only at second order."""
+    """Apply dV = ∂L/∂θ · dθ. The point's own tangent matters only for second derivatives."""
     system, point = primals
     values, changes, rebuild = varied(system, tangents[0])
     gradients = jax.grad(lambda values: rebuild(system, values).lagrangian(point))(values)

@@ -16,29 +16,30 @@ Sweep = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
 
 
 class Stages(eqx.Module):
-    """The quadratic program whose solution is a solution of the KKT system, in the solver's units.
+    """The KKT system as an equivalent linear-quadratic problem, in the solver's scaled units.
 
         minimize    Σ ½ s_kᵀ Q_k s_k + u_kᵀ S_k s_k + ½ u_kᵀ R_k u_k + r_k·u_k + q_k·s_{k+1}
                     + ½ s_Nᵀ terminal s_N
         subject to  s_{k+1} = A_k s_k + B_k u_k + c_k,  s_0 = 0,
                     C_k s_k + D_k u_k + E_k s_{k+1} given, in the active rows
 
-    The right-hand side gives r, q and c. The state s_k is x_k, followed by those of u_{k−1} that
-    a cost or a constraint ties to stage k. All arrays but `terminal` have the stage as first axis.
+    The right-hand side of the KKT system gives r, q and c. The state s_k is x_k, followed by the
+    entries of u_{k−1} that a cost or a constraint couples to stage k. The stage is the first axis
+    of every array except `terminal`.
 
     Attributes:
         A: ∂s_{k+1}/∂s_k.
         B: ∂s_{k+1}/∂u_k.
         Q: The Lagrangian's Hessian in s_k.
-        S: In u_k and s_k.
-        R: In u_k.
-        terminal: In s_N.
-        C: The constraints' Jacobian by s_k. Its rows are the lower bounds and the upper bounds,
-            each of any bounded states and then of the inputs, and then the other constraints.
-        D: By u_k.
-        E: By s_{k+1}.
-        active: Which of those rows are held on their limits.
-        matrix: The same in the solver's own form.
+        S: The mixed Hessian in u_k and s_k.
+        R: The Hessian in u_k.
+        terminal: The Hessian in s_N.
+        C: The constraints' Jacobian with respect to s_k. Its rows are the lower bounds, the upper
+            bounds and then the other constraints. Any bounds on states come before those on inputs.
+        D: The constraints' Jacobian with respect to u_k.
+        E: The constraints' Jacobian with respect to s_{k+1}.
+        active: Which of those rows are active.
+        matrix: The KKT matrix in the solver's own form.
     """
 
     A: Float[Array, "horizon s s"]
@@ -54,7 +55,7 @@ class Stages(eqx.Module):
     matrix: KKTMatrix
 
     def penalized(self) -> "Stages":
-        """The same with the active rows as stiff penalties in Q, S, R and `terminal`."""
+        """Return the problem with its active rows as heavy penalties in Q, S, R and `terminal`."""
         blocks = _hessians(self.matrix, self.matrix.dual_shift)
         return dataclasses.replace(self, **blocks, active=jnp.zeros_like(self.active))
 
@@ -63,8 +64,9 @@ class Stages(eqx.Module):
 
         Args:
             target: The right-hand side, as `Sensitivity.solve` gets it.
-            sweep: `sweep(r, q, c)` gives u_0 … u_{N−1}, s_1 … s_N, and the gradients of the cost to
-                come in those states. It is called until the penalties' error is gone.
+            sweep: `sweep(r, q, c)` returns u_0 … u_{N−1}, s_1 … s_N, and the gradients of the
+                cost-to-go at those states. It is called repeatedly, until iterative refinement has
+                removed the error of the penalties.
         """
         matrix, program = self.matrix, _shooting(self.matrix)
         stiffness = 1 / matrix.dual_shift

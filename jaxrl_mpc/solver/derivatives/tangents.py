@@ -1,4 +1,4 @@
-"""Help for derivative rules over pytrees of which only some leaves vary."""
+"""Helpers for custom derivative rules over pytrees in which only some leaves have tangents."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 
 class Places(NamedTuple):
-    """Of some leaves, in any pytree of one structure."""
+    """The indices of some leaves, which apply to every pytree of the same structure."""
 
     indices: tuple[int, ...]
 
@@ -17,7 +17,7 @@ class Places(NamedTuple):
         return [leaves[index] for index in self.indices]
 
     def __call__(self, tree: Any, values: list[Array]) -> Any:
-        """The tree with these values there."""
+        """Return `tree` with these leaves replaced by `values`."""
         (leaves, structure), replaced = (
             jax.tree.flatten(tree),
             dict(zip(self.indices, values, strict=True)),
@@ -26,7 +26,7 @@ class Places(NamedTuple):
 
 
 class Varied(NamedTuple):
-    """The leaves that vary, their tangents, and how to put others in their places."""
+    """The leaves that have tangents, those tangents, and a function that replaces the leaves."""
 
     values: list[Array]
     tangents: list[Array]

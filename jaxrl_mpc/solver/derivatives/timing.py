@@ -1,4 +1,4 @@
-"""Time a function's derivative apart from the function, and so from the solves within it."""
+"""Time a function's derivative separately from the function itself, and so from its solves."""
 
 import functools
 from collections.abc import Callable
@@ -21,17 +21,18 @@ _LOOP_SECONDS, _MOST_REPEATS = 5e-3, 1000
 
 
 class Times(NamedTuple):
-    """In seconds."""
+    """The times of a whole call and of its derivative alone, in seconds."""
 
     whole: float
     derivative: float
 
 
 class TimedJacobian:
-    """One program that computes the values once, and what only the Jacobian needs many times.
+    """A program that computes a function's values once, and then its Jacobian many times.
 
-    A loop over solves also prepares their derivatives as it goes. That share is found by timing the
-    function `alone`.
+    Only the work that the values do not need is repeated. If the function loops over solves, that
+    loop also prepares their derivatives. The time of this preparation is found by comparison with
+    the function `alone`.
     """
 
     def __init__(
@@ -46,7 +47,8 @@ class TimedJacobian:
             traced, like = jax.make_jaxpr(jacobian, return_shape=True)()
 
             def again(count: Array, last: Array) -> Array:
-                # XLA cannot move the work out of the loop while it seems to depend on the last.
+                # The barrier makes the work seem to depend on the previous trip, so that XLA cannot
+                # hoist it out of the loop.
                 given, last = jax.lax.optimization_barrier((traced.consts, last))
                 return jnp.where(count < 0, last, jax.core.eval_jaxpr(traced.jaxpr, given)[0])
 
@@ -58,13 +60,13 @@ class TimedJacobian:
         self.jacobian = np.asarray(self._run(1)[0])
         self.compile_seconds = perf_counter() - began
         self._alone = functools.partial(alone, point) if _prepares_in_a_loop(traced.jaxpr) else None
-        # The repeats have to outweigh the solves' jitter.
+        # The repeats must take much longer than the solves' time varies.
         enough, self._repeats = max(_LOOP_SECONDS, 4 * _seconds(self._run, 0)), 1
         while self._repeats < _MOST_REPEATS and _seconds(self._run, self._repeats) < enough:
             self._repeats *= 2
 
     def measure(self) -> Times:
-        _seconds(self._run, 1)  # After another method's turn, the caches are cold.
+        _seconds(self._run, 1)  # This warms the caches after another method's turn.
         without, whole, repeated = (_seconds(self._run, n) for n in (0, 1, self._repeats))
         derivative = (repeated - without) / self._repeats
         if self._alone is not None:
@@ -73,7 +75,7 @@ class TimedJacobian:
 
 
 def _prepares_in_a_loop(program: Any) -> bool:
-    """Whether a method works anywhere but in the last loop, which is that of the repeats."""
+    """Return whether a sensitivity method works in any loop but the last, which is the repeats'."""
     before = program.jaxpr.eqns[:-1]
     bodies = (body for equation in before for body in jaxprs_in_params(equation.params))
     inner = (equation for body in bodies for equation in equations_within(body))

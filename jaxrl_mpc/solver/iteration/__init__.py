@@ -1,1 +1,1 @@
-"""The interior-point iteration, which sees a problem only as a `Program`."""
+"""The warm loop and the interior-point search, which see a problem only as a `Program`."""

@@ -1,12 +1,13 @@
-"""The attempts that make up a search, and which follows which.
+"""The attempts that make up a search, and the order in which they follow each other.
 
-The search takes over where the warm steps gave up. If they did not converge, the interior-point
-line search starts from the warm point, and if that fails, from the cold one. A search that
-converges is polished by full steps, which put the active rows exactly on their limits; if those
-fail, its own answer stands. One that crawls tries them early.
+The search takes over where the warm loop gave up. If that loop did not converge, the interior-point
+method starts from the warm point, and if that fails, from the cold start. Its solution is then
+polished by full Newton steps, which put the active rows exactly on their limits. If the polish
+fails, the interior-point solution is returned. An interior-point method that converges slowly tries
+such full steps early, as a shortcut.
 
-Three findings reopen a converged solve: that its units were unfit, that its active rows are
-dependent, or that it is no minimum.
+A converged solve is continued in three cases: if it was badly scaled, if its active rows are
+linearly dependent, or if it is a saddle point.
 """
 
 import enum
@@ -19,15 +20,17 @@ from jaxrl_mpc.solver.program import Flag
 
 
 class Attempt(enum.IntEnum):
+    """The kinds of attempt. The last three run the interior-point method."""
+
     DONE = 0
-    CALIBRATION = 1  # one look at the cold start, for its units
-    CROSSOVER = 2  # one more look at a solution, with a dependent row dropped
-    REFINEMENT = 3  # full steps from a warm start, or from a solution in doubt or in new units
-    POLISH = 4
-    SHORTCUT = 5  # full steps from a search that crawls, which goes on if they fail
+    CALIBRATION = 1  # one linearization at the cold start, to estimate the units
+    CROSSOVER = 2  # one more test of a solution, after a dependent row was dropped
+    REFINEMENT = 3  # full steps from a warm start, or from a doubtful or rescaled solution
+    POLISH = 4  # full steps from a solution, which put its active rows on their limits
+    SHORTCUT = 5  # full steps from a slow search, which resumes if they fail
     WARM_SEARCH = 6
     COLD_SEARCH = 7
-    ESCAPE = 8  # a search from beside a saddle
+    ESCAPE = 8  # a search from a perturbed saddle point
 
     def of(self, attempt: Count) -> Flag:
         return attempt == int(self)
@@ -45,12 +48,13 @@ class Ending(NamedTuple):
     dependent: Flag
     saddle: Flag
     may_start_cold: Flag
-    has_next_start: Flag  # in place of a cold one that is not finite
+    has_next_start: Flag  # whether another cold start can replace one that was not finite
 
 
-def following(attempt: Count, ending: Ending, cold: Attempt) -> Count:
-    """The next attempt. `cold` is the first of a cold start."""
+def next_attempt(attempt: Count, ending: Ending, cold: Attempt) -> Count:
+    """Return the attempt that follows `attempt`. A cold start begins with the attempt `cold`."""
     polishing, refining = Attempt.POLISH.of(attempt), Attempt.REFINEMENT.of(attempt)
+    # The first rule whose condition holds decides.
     rules = [
         (Attempt.CALIBRATION.of(attempt), Attempt.COLD_SEARCH),
         (ending.rescaled, Attempt.REFINEMENT),

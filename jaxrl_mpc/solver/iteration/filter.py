@@ -1,4 +1,7 @@
-"""Wächter and Biegler's filter, which decides whether a trial point is progress."""
+"""Wächter and Biegler's filter, which decides whether a trial point makes progress.
+
+In their notation the violation is θ, the merit is φ, and the step length is α.
+"""
 
 from typing import NamedTuple
 
@@ -9,12 +12,15 @@ from jaxrl_mpc.solver.precision import ROUNDING
 from jaxrl_mpc.solver.program import Flag, Scalar
 
 _SIZE = 32
-_VIOLATION_MARGIN, _MERIT_MARGIN, _ARMIJO = 1e-5, 1e-8, 1e-8
-_SLOPE_POWER, _VIOLATION_POWER = 2.3, 1.1
+_VIOLATION_MARGIN, _MERIT_MARGIN, _ARMIJO = 1e-5, 1e-8, 1e-8  # γ_θ, γ_φ and η_φ
+_SLOPE_POWER, _VIOLATION_POWER = 2.3, 1.1  # s_φ and s_θ
 
 
 class Filter(NamedTuple):
-    """Pairs that a trial must beat in violation or merit. When full, it drops the oldest."""
+    """The pairs (θ, φ) on which a trial point must improve, in one of the two.
+
+    A full filter drops its oldest pair.
+    """
 
     violations: Float[Array, " size"]
     merits: Float[Array, " size"]
@@ -38,14 +44,17 @@ class Filter(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """Where a line search began. `slope` is the merit's, along the step."""
+    """The point at which a line search began. `slope` is the merit's derivative along the step."""
 
     violation: Scalar
     merit: Scalar
     slope: Scalar
 
     def _switching_length(self, violation_unit: Scalar) -> Scalar:
-        """Steps longer than this are judged by their merit alone."""
+        """Return the α above which the switching condition α·|slope|^s_φ > θ^s_θ holds.
+
+        A longer step has to satisfy the Armijo condition on the merit.
+        """
         descends = (self.slope < 0) & (self.violation <= 1e-4 * violation_unit)
         length = self.violation**_VIOLATION_POWER / jnp.abs(self.slope) ** _SLOPE_POWER
         return jnp.where(descends, length, jnp.inf)
@@ -53,7 +62,7 @@ class Origin(NamedTuple):
     def judge(
         self, violation: Scalar, merit: Scalar, length: Scalar, violation_unit: Scalar
     ) -> tuple[Flag, Flag]:
-        """Whether the trial improves on the origin, and whether by the Armijo rule."""
+        """Return whether the trial improves on the origin, and whether by the Armijo condition."""
         rise = merit - self.merit - ROUNDING() * jnp.abs(self.merit)
         by_merit = length > self._switching_length(violation_unit)
         armijo = rise <= _ARMIJO * length * self.slope
@@ -64,6 +73,7 @@ class Origin(NamedTuple):
         return bounded & jnp.where(by_merit, armijo, either), by_merit & armijo
 
     def shortest_step(self, violation_unit: Scalar) -> Scalar:
+        """Return the step length α_min below which the line search fails."""
         by_merit = jnp.where(self.slope < 0, _MERIT_MARGIN * self.violation / -self.slope, jnp.inf)
         shortest = jnp.minimum(by_merit, self._switching_length(violation_unit))
         return jnp.maximum(0.05 * jnp.minimum(_VIOLATION_MARGIN, shortest), 1e-16)

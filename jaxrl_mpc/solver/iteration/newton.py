@@ -20,23 +20,29 @@ from jaxrl_mpc.solver.program import (
     largest,
     least_dual_shift,
     ordinary_size,
-    shrunk,
+    soft_threshold,
 )
 from jaxrl_mpc.xla.batching import repeat, repeat_exactly
 from jaxrl_mpc.xla.reductions import totals
 
-_FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-20, 1e30
+_FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-20, 1e30  # of δ_w
 _DEPENDENT_ROW_SHIFT = ByPrecision(1e5, 1e2)
 
+# The active set of one step is revised at most this often. After `_PATIENCE` revisions without
+# progress, only one row changes at a time.
 _MOST_REVISIONS, _PATIENCE = 25, 1
 MOST_FULL_STEPS = 10
-# Float32's tolerance says little where a problem is flat, so there a solve also has to end with a
-# Newton step of at most this share of each variable's size.
+# Float32's tolerance says little about the solution of a flat problem. In float32, the last Newton
+# step therefore has to be at most this share of each variable's size.
 _SETTLED = 3e-4
 
 
 class NewtonSystem(NamedTuple):
-    """The linear system to solve. Inertia is corrected in multiples of `shift_unit`."""
+    """The right-hand side and the regularization of the linear system in `Program`.
+
+    The inertia correction adds multiples of `shift_unit` to `shift`. Nothing is solved unless the
+    system is `wanted`.
+    """
 
     wanted: Flag
     dual: Variables
@@ -48,32 +54,38 @@ class NewtonSystem(NamedTuple):
 
 
 class Step(NamedTuple):
+    """The solution of a Newton system. It is valid only if it was `found`."""
+
     dw: Variables
     dy: PerRow
-    row_change: PerRow
+    row_change: PerRow  # J dw
     active: ActiveSet
-    correction: Scalar  # what the inertia needed
+    correction: Scalar  # the inertia correction δ_w that the step needed
     found: Flag
     factorizations: Int[Array, ""]
-    factors: Any = None  # the last, if earlier ones were given
+    factors: Any = None  # the last factors, if `known` ones were given
 
 
 class _Attempt(NamedTuple):
     step: Step
     deficient: Flag
     revisions: Int[Array, ""]
-    fewest: Scalar  # rows that a step has contradicted so far
-    setbacks: Int[Array, ""]  # revisions since then
-    going: Flag
+    fewest: Scalar  # the smallest number of rows that any revision has had to change
+    setbacks: Int[Array, ""]  # the revisions since that number last fell
+    running: Flag
 
 
 def full_step(point: Linearization, y: PerRow, dual_unit: Scalar, wanted: Flag) -> NewtonSystem:
-    """The system of a step with no barrier. Its row equations come from the active set."""
+    """Set up the system of an active-set step, which has no barrier.
+
+    `newton_step` fills in the equations of the rows from the active set.
+    """
     zeros = jnp.zeros_like(point.gradient)
     return NewtonSystem(wanted, point.gradient, y, y, zeros, zeros + dual_unit, jnp.ones(()))
 
 
 def is_short(step: Variables, w: Variables) -> Flag:
+    """Return whether the step is short enough for a solve in float32 to end."""
     return jnp.all(
         jnp.abs(step) <= jnp.maximum(_SETTLED * ordinary_size(w), ROUNDING() * largest(w))
     )
@@ -91,18 +103,29 @@ def newton_step(
     by_active_set: Flag,
     held: Flag | bool,
     margin: float,
-    allowance: Int[Array, ""],
+    max_factorizations: Int[Array, ""],
     known: Any = None,
     attempts: int | None = None,
 ) -> Step:
-    """Factor and solve until the inertia is right.
+    """Factor and solve a Newton system, raising δ_w until the inertia is that of a minimum.
 
-    With `by_active_set` the row equations come from `active`, not from `system`, and the set is
-    revised until the step agrees with it. The step then solves the local quadratic program.
-    `held` says that active rows are held on their limits, with no barrier. It gives up
-    after an `allowance` of factorizations. These use what they can of the `known` factors.
-
-    With a fixed number of `attempts`, the last step stands even if its active set needs revising.
+    Args:
+        program: The back end that factors and solves.
+        rows: The kinds of the program's rows.
+        point: The linearization.
+        y: The multipliers at that point.
+        system: The right-hand side and the regularization.
+        last_correction: The last nonzero δ_w, from which the first trial value is derived.
+        active: The first guess of the active set.
+        by_active_set: Whether the rows' equations come from `active` and not from `system`. The
+            set is then revised until the step agrees with it, so that the step solves the local
+            quadratic program.
+        held: Whether the active rows are held on their limits, with no barrier.
+        margin: How far a row or a multiplier may pass its limit before the set is revised.
+        max_factorizations: After this many, the step is given up.
+        known: Earlier factors, which are reused as far as possible.
+        attempts: A fixed number of factorizations, for a real-time iteration. The last step then
+            counts as found even if its active set still needs a revision.
     """
     floor = least_dual_shift(program, rows, point, y, held)
 
@@ -119,18 +142,20 @@ def newton_step(
             point.blocks, shift, dual_shift, system.hessian_weight, last.step.factors
         )
         dw, dy, change = program.solve(point.blocks, factors, system.dual, primal)
-        reached = shrunk(point.rows + change, point.row_rounding)
+        reached = soft_threshold(point.rows + change, point.row_rounding)
         revised = active_set.revise(rows, active, reached, y + dy, margin)
-        # A step that is not finite shows in the rows, of which bounds are some.
+        # A dw that is not finite shows in `change`, because the bounds are among the rows.
         priority = active.size - jnp.arange(active.size)
         total, changes, highest = totals(
             [dy + change, revised != active], [priority * (revised != active)]
         )
         solved = convex & jnp.isfinite(total)
         revise = by_active_set & solved & (changes > 0)
-        # Revising all rows at once may cycle, and one at a time does not (Júdice and Pires, 1994).
+        # Changing all rows at once may cycle. Changing only the first cannot (Júdice and Pires,
+        # 1994).
         setbacks = jnp.where(changes < last.fewest, 0, last.setbacks + revise)
         revised = jnp.where((setbacks <= _PATIENCE) | (priority == highest), revised, active)
+        # This is the inertia correction of Wächter and Biegler, their Algorithm IC.
         is_first = last_correction == 0
         first = jnp.where(is_first, _FIRST_SHIFT, jnp.maximum(_LEAST_SHIFT, last_correction / 3))
         raised = jnp.where(correction == 0, first, correction * jnp.where(is_first, 100.0, 8.0))
@@ -145,7 +170,7 @@ def newton_step(
             last.step.factorizations + 1,
             None if known is None else factors,
         )
-        going = jnp.where(
+        running = jnp.where(
             solved, revise & (last.revisions < _MOST_REVISIONS), raised < _LARGEST_SHIFT
         )
         return _Attempt(
@@ -154,15 +179,17 @@ def newton_step(
             last.revisions + revise,
             jnp.where(revise, jnp.minimum(changes, last.fewest), last.fewest),
             setbacks,
-            going,
+            running,
         )
 
-    no, none, zeros = jnp.asarray(False), jnp.zeros((), int), jnp.zeros_like(y)
+    false, zero_count, zeros = jnp.asarray(False), jnp.zeros((), int), jnp.zeros_like(y)
     nothing = Step(
-        jnp.zeros_like(system.dual), zeros, zeros, active, jnp.zeros(()), no, none, known
+        jnp.zeros_like(system.dual), zeros, zeros, active, jnp.zeros(()), false, zero_count, known
     )
-    start = _Attempt(nothing, no, none, jnp.full((), jnp.inf, float), none, system.wanted)
+    start = _Attempt(
+        nothing, false, zero_count, jnp.full((), jnp.inf, float), zero_count, system.wanted
+    )
     loop = functools.partial(repeat_exactly, attempts) if attempts else repeat
     return loop(
-        lambda last: last.going & (last.step.factorizations < allowance), attempt, start
+        lambda last: last.running & (last.step.factorizations < max_factorizations), attempt, start
     ).step

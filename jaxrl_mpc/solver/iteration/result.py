@@ -1,4 +1,4 @@
-"""Where a solve begins, when it stops, and where it ended."""
+"""The start of a solve, its termination criteria, and its result."""
 
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ Count = Int[Array, ""]
 
 
 class Start(NamedTuple):
-    """A point in the user's units, and the `units` that suited the solve which found it."""
+    """A starting point in the user's units, with the `units` of the solve that found it."""
 
     w: Variables
     y: PerRow
@@ -22,20 +22,17 @@ class Start(NamedTuple):
     valid: Flag
 
 
-class Kept(NamedTuple):
-    """The warm loop's last factorization. `blocks` are None unless they were asked for.
-
-    It is `fresh` if it is that of the solve's last step, with this `active` set.
-    """
+class LastFactorization(NamedTuple):
+    """The warm loop's last factorization, which the derivatives and the next solve may reuse."""
 
     factors: Any
-    blocks: Any
-    active: ActiveSet
-    fresh: Flag
+    blocks: Any  # the matrix itself, or None unless the sensitivity method needs it
+    active: ActiveSet  # the active set with which it was factored
+    fresh: Flag  # whether it belongs to the solve's last step, and has no inertia correction
 
 
 class Termination(NamedTuple):
-    """With `barrier` above zero, the search ends on the central path at that μ."""
+    """When a solve stops. With `barrier` above zero, it stops on the central path at that μ."""
 
     tolerance: float
     max_iterations: int
@@ -49,13 +46,13 @@ class Termination(NamedTuple):
     def final_mu(self) -> float | Scalar:
         return self.barrier / self.objective_unit
 
-    def allowance(self, work: Count) -> Count:
-        """What is left of the budget after so much `work`."""
+    def work_left(self, work: Count) -> Count:
+        """Return what is left of the budget after this much `work`."""
         return (self.budget or jnp.iinfo(work.dtype).max) - work
 
 
 class Result(NamedTuple):
-    """Where a solve ended, with the objective and the rows there, all in `units`."""
+    """The last point of a solve, with the objective and the rows there, all in `units`."""
 
     w: Variables
     y: PerRow
@@ -71,11 +68,11 @@ class Result(NamedTuple):
 
     @staticmethod
     def at(w: Variables, y: PerRow, units: Units | None) -> "Result":
-        """Before anything is known of the point."""
-        none, zero, active = jnp.zeros((), int), jnp.zeros(()), jnp.zeros(y.shape, jnp.int32)
-        status = none + int(Status.MAX_ITERATIONS)
+        """Return the result for a point that has not been evaluated yet."""
+        zero_count, zero, active = jnp.zeros((), int), jnp.zeros(()), jnp.zeros(y.shape, jnp.int32)
+        status = zero_count + int(Status.MAX_ITERATIONS)
         point = w, y, zero, jnp.zeros_like(y), active, units
-        return Result(*point, status, none, none, none > 0, zero + jnp.inf)
+        return Result(*point, status, zero_count, zero_count, zero_count > 0, zero + jnp.inf)
 
     @property
     def success(self) -> Flag:

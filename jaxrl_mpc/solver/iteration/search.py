@@ -1,7 +1,9 @@
-"""The interior-point search with all its rare cases, for cold starts and where warm steps give up.
+"""The search: the interior-point method, with the handling of all rare cases.
 
-Each pass linearizes once and solves one Newton system, and `attempts` tells how the passes follow
-each other. Sharing the loop compiles the problem's functions and its factorization only once.
+The search solves from a cold start, and takes over when the warm loop gives up. It consists of
+several attempts, which `attempts` describes. All of them run in one loop, whose every pass
+linearizes the problem once and solves one Newton system. The problem's functions and the
+factorization are therefore compiled only once.
 """
 
 import functools
@@ -15,8 +17,8 @@ from jaxrl_mpc.solver.iteration.active_set import ActiveSet
 from jaxrl_mpc.solver.iteration.attempts import (
     Attempt,
     Ending,
-    following,
     is_search,
+    next_attempt,
 )
 from jaxrl_mpc.solver.iteration.barrier import push_inside
 from jaxrl_mpc.solver.iteration.line_search import FIRST_MU, Search, Verdict
@@ -48,44 +50,47 @@ from jaxrl_mpc.xla.native import one_kernel
 
 _MOST_RESCALINGS = 6
 _MOST_ESCAPES, _MOST_FRUITLESS_ESCAPES = 30, 2
-# On a flat minimum, rounding passes for a saddle. An escape that settles no lower ends by then.
+# At a flat minimum, rounding errors can look like negative curvature. An escape from a saddle point
+# therefore ends after this many steps, if it is nearly converged and no lower.
 _ESCAPE_PATIENCE = 15
-# A solution this good in new units stands if rounding keeps it from becoming better.
+# A rescaled solution with this residual is accepted, if rounding prevents a smaller residual.
 _ROUGH_TOLERANCE = 1e-3
-# A search that is this good after so many steps, and again after as many more, tries a shortcut.
-# From further off, the full steps mostly fail and only add to the count.
-_CRAWL_TOLERANCE, _CRAWL_STEPS = 1e-5, 20
+# A search tries a shortcut if it is within this tolerance but has not converged in this many steps,
+# and again after as many more. From further away, the full steps mostly fail and only add work.
+_SHORTCUT_TOLERANCE, _SHORTCUT_STEPS = 1e-5, 20
 
 
 class _History(NamedTuple):
-    """What the earlier attempts leave to the next. Points and values are in the user's units."""
+    """What earlier attempts pass to the next. Points and values are in the user's units."""
 
     units: Units | None
-    origin: Variables  # of a search that is not cold
-    first_mu: Scalar
+    origin: Variables  # the start of the next warm search or escape
+    first_mu: Scalar  # the barrier parameter with which the next search starts
     started_cold: Flag
-    failed_starts: Count
+    failed_starts: Count  # cold starts at which a function was not finite
     rescalings: Count
     escapes: Count
-    fruitless_escapes: Count
-    saddle_value: Scalar
+    fruitless_escapes: Count  # successive escapes that found no lower objective
+    saddle_value: Scalar  # the lowest objective of any saddle point so far
 
 
 class _State(NamedTuple):
+    """What one pass of the search passes to the next."""
+
     w: Variables
     y: PerRow
     attempt: Count
     steps: Count  # of this attempt
-    starting: Flag  # the attempt has yet to be set up
+    starting: Flag  # whether the attempt still has to be set up
     active: ActiveSet
-    correction: Scalar  # the last that the inertia needed
-    corrected: Flag  # whether the last step needed one
+    correction: Scalar  # the last nonzero inertia correction
+    corrected: Flag  # whether the last step needed an inertia correction
     settled: Flag | None  # in float32, whether the last full step was short
     search: Search
-    paused: tuple[Count, Count]  # the search's attempt and its steps, at its last shortcut
+    paused: tuple[Count, Count]  # the attempt and step count at which the last shortcut began
     history: _History
     result: Result
-    result_stands: Flag  # even if this attempt fails
+    keep_result: Flag  # whether `result` is returned even if this attempt fails
 
 
 class _Findings(NamedTuple):
@@ -94,7 +99,7 @@ class _Findings(NamedTuple):
     point: Linearization
     optimality: Optimality
     status: Count
-    seen: ActiveSet
+    estimated_active: ActiveSet
     change: Units | None
     rescaled: Flag
     probed: Flag
@@ -108,14 +113,17 @@ def search(
     warm: Result | None = None,
     wanted: Flag | bool = True,
 ) -> Result:
-    """`warm` is where the warm steps have ended. If none were tried, full steps come first.
+    """Run attempts until one ends the solve, or the budget is spent.
 
-    Unless it is `wanted`, the search takes no step.
+    `warm` is the result of the warm loop. If that loop has not run, a valid start is first refined
+    by full steps. In a batch, a member that has not `wanted` the search takes no step.
     """
-    no, none, zero = jnp.asarray(False), jnp.zeros((), int), jnp.zeros(())
+    false, zero_count, zero = jnp.asarray(False), jnp.zeros((), int), jnp.zeros(())
     warm, (lower, upper) = warm or Result.at(start.w, start.y, start.units), program.box()
     first = jnp.where(
-        start.valid, int(Attempt.WARM_SEARCH), none + int(_cold(program, termination))
+        start.valid,
+        int(Attempt.WARM_SEARCH),
+        zero_count + int(_first_cold_attempt(program, termination)),
     )
     full_steps = warm.success | (start.valid & (warm.work == 0) & (not termination.barrier))
     first = jnp.where(full_steps, int(Attempt.REFINEMENT), first)
@@ -124,128 +132,147 @@ def search(
         warm.w,
         warm.y,
         attempt=jnp.where(wanted, first, int(Attempt.DONE)),
-        steps=none,
+        steps=zero_count,
         starting=~full_steps,
         active=warm.active,
         correction=zero,
-        corrected=no,
-        settled=no if in_float32() else None,
+        corrected=false,
+        settled=false if in_float32() else None,
         search=line_search.begin(warm.w, program.rows(), zero + FIRST_MU),
-        paused=(none, none),
+        paused=(zero_count, zero_count),
         history=_History(
-            warm.units,
-            origin,
-            zero + FIRST_MU,
-            ~start.valid,
-            none,
-            none,
-            none,
-            none,
-            zero + jnp.inf,
+            units=warm.units,
+            origin=origin,
+            first_mu=zero + FIRST_MU,
+            started_cold=~start.valid,
+            failed_starts=zero_count,
+            rescalings=zero_count,
+            escapes=zero_count,
+            fruitless_escapes=zero_count,
+            saddle_value=zero + jnp.inf,
         ),
         result=warm,
-        result_stands=no,
+        keep_result=false,
     )
     state = repeat(
         lambda state: (
-            ~Attempt.DONE.of(state.attempt) & (termination.allowance(state.result.work) > 0)
+            ~Attempt.DONE.of(state.attempt) & (termination.work_left(state.result.work) > 0)
         ),
         functools.partial(_one_pass, program, termination),
         state,
     )
-    spent = termination.allowance(state.result.work) <= 0
+    spent = termination.work_left(state.result.work) <= 0
     status = jnp.where(spent, int(Status.MAX_ITERATIONS), state.result.status)
-    # Crossed bounds leave no point to evaluate, whatever the iteration made of them.
+    # A lower bound above its upper bound is infeasible, whatever the iteration has reported.
     crossed = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
     return state.result._replace(status=jnp.where(crossed, int(Status.INFEASIBLE), status))
 
 
-def judge_start(given: Program, start: Start, termination: Termination) -> Result:
-    """With no iteration to compile, a known solution gets its derivatives cheaply."""
-    (w, y, _, warm), none = start, jnp.zeros((), int)
-    w = jnp.clip(jnp.where(warm, w, given.cold_start(none, none > 0)), *given.box())
-    y = active_set.clip_multipliers(given.rows(), jnp.where(warm, y, 0.0))
-    units, tolerance = given.users_units(), termination.tolerance
-    point = given.linearize(w, y, jnp.ones(()))
+def check_start(original: Program, start: Start, termination: Termination) -> Result:
+    """Test whether the start is a solution, with no iteration.
+
+    No loop is compiled, so this is a cheap way to differentiate a known solution.
+    """
+    (w, y, _, warm), zero_count = start, jnp.zeros((), int)
+    w = jnp.clip(
+        jnp.where(warm, w, original.cold_start(zero_count, zero_count > 0)), *original.box()
+    )
+    y = active_set.clip_multipliers(original.rows(), jnp.where(warm, y, 0.0))
+    units, tolerance = original.users_units(), termination.tolerance
+    point = original.linearize(w, y, jnp.ones(()))
     if units is not None:
-        units = change_of_units(given.magnitudes(point, w, y), units, ~warm)
-        w, y = scaled(given, units, w, y)
-        point = given.in_units(units).linearize(w, y, jnp.ones(()))
-        # The solve that found the point may have kept units that are somewhat off.
+        units = change_of_units(original.magnitudes(point, w, y), units, ~warm)
+        w, y = scaled(original, units, w, y)
+        point = original.in_units(units).linearize(w, y, jnp.ones(()))
+        # The solve that found the point may have used somewhat different units.
         tolerance = jnp.where(differs(units), 100 * tolerance, tolerance)
-    rows = given.in_units(units).rows()
+    rows = original.in_units(units).rows()
     optimality = measure(rows, point, y)
     status = jnp.where(optimality.finite, int(Status.MAX_ITERATIONS), int(Status.NON_FINITE))
     status = jnp.where(optimality.within(tolerance), int(Status.CONVERGED), status)
     active = active_set.classify(rows, point, y, optimality.dual_unit, termination.tolerance)
     here = w, y, point.objective, point.rows, active, units
-    return Result(*here, none + status, none, none + 1, none > 0, optimality.residual)
+    return Result(
+        *here, zero_count + status, zero_count, zero_count + 1, zero_count > 0, optimality.residual
+    )
 
 
 def _adapts_units(program: Program, termination: Termination) -> bool:
     return program.adapts_units and not termination.barrier
 
 
-def _cold(program: Program, termination: Termination) -> Attempt:
+def _first_cold_attempt(program: Program, termination: Termination) -> Attempt:
+    """Return the attempt with which a cold start begins."""
     return Attempt.CALIBRATION if _adapts_units(program, termination) else Attempt.COLD_SEARCH
 
 
-def _set_up(given: Program, state: _State) -> _State:
+def _set_up(original: Program, state: _State) -> _State:
+    """Choose the first point of an attempt, strictly inside the bounds."""
     history, calibrating = state.history, Attempt.CALIBRATION.of(state.attempt)
-    program, y = given.in_units(history.units), jnp.zeros_like(state.y)
+    program, y = original.in_units(history.units), jnp.zeros_like(state.y)
     origin = branch(
         calibrating | Attempt.COLD_SEARCH.of(state.attempt),
         lambda: program.cold_start(history.failed_starts, ~calibrating),
-        lambda: scaled(given, history.units, history.origin, y)[0],
+        lambda: scaled(original, history.units, history.origin, y)[0],
     )
     lower, upper = program.box()
     w = push_inside(origin, lower, upper)
-    # How far to push depends on the units, which the calibration has yet to find.
+    # The distance to the bounds depends on the units, which the calibration has yet to find.
     w = jnp.where(calibrating & (lower <= origin) & (origin <= upper), origin, w)
     search = line_search.begin(w, program.rows(), history.first_mu)
     paused = state.attempt, jnp.zeros_like(state.steps)
     return state._replace(w=w, y=y, search=search, paused=paused, correction=jnp.zeros(()))
 
 
-def _one_pass(given: Program, termination: Termination, state: _State) -> _State:
-    state = branch(state.starting, functools.partial(_set_up, given), lambda x: x, state)
+def _one_pass(original: Program, termination: Termination, state: _State) -> _State:
+    """Linearize, test the point, solve one linear system, and take the step or end the attempt."""
+    state = branch(state.starting, functools.partial(_set_up, original), lambda x: x, state)
     w, y, attempt, units = state.w, state.y, state.attempt, state.history.units
-    program, searching = given.in_units(units), is_search(attempt)
+    program, searching = original.in_units(units), is_search(attempt)
     if units is not None:
         termination = termination._replace(objective_unit=units.objective)
     rows, restoring = program.rows(), state.search.restoring & searching
     point = one_kernel(program.linearize)(w, y, jnp.where(restoring, jnp.zeros(()), 1.0))
     optimality = measure(rows, point, y)
-    spent = state.steps >= termination.max_iterations
-    spent |= (
+    out_of_iterations = state.steps >= termination.max_iterations
+    out_of_iterations |= (
         Attempt.ESCAPE.of(attempt)
         & (state.steps >= _ESCAPE_PATIENCE)
         & optimality.within(_ROUGH_TOLERANCE)
         & ~_descended(state.history, point, optimality, termination.tolerance)
     )
 
+    # Test the point, and set up the linear system of an interior-point step or of a full step.
     def judge_trial(search: Search) -> tuple[Search, NewtonSystem, Verdict]:
         search, system, verdict = line_search.judge(
-            rows, search, point, optimality, spent, termination
+            rows, search, point, optimality, out_of_iterations, termination
         )
-        return search, degeneracy.without_symmetry(system, state.steps, state.corrected), verdict
+        return search, degeneracy.break_symmetry(system, state.steps, state.corrected), verdict
 
     search, system, verdict = branch(
         searching,
         judge_trial,
-        lambda search: (search, *_judge_full_step(state, point, optimality, spent, termination)),
+        lambda search: (
+            search,
+            *_judge_full_step(state, point, optimality, out_of_iterations, termination),
+        ),
         state.search,
     )
-    # In a batch, a member that is done goes through the passes too, and must ask for no work.
+    # A member of a batch that is done still goes through the passes, but must request no work.
     running = ~Attempt.DONE.of(attempt)
     converged = running & (verdict.status == int(Status.CONVERGED))
-    seen = active_set.classify(rows, point, y, optimality.dual_unit, termination.tolerance)
-    fresh = (state.steps == 0) & (Attempt.REFINEMENT.of(attempt) | Attempt.SHORTCUT.of(attempt))
+    estimated_active = active_set.classify(
+        rows, point, y, optimality.dual_unit, termination.tolerance
+    )
+    first_full_step = (state.steps == 0) & (
+        Attempt.REFINEMENT.of(attempt) | Attempt.SHORTCUT.of(attempt)
+    )
     crossing = Attempt.CROSSOVER.of(attempt)
-    active = jnp.where(fresh | (converged & ~crossing), seen, state.active)
+    active = jnp.where(first_full_step | (converged & ~crossing), estimated_active, state.active)
 
+    # At a solution, check the scaling, and then probe for a saddle point or dependent rows.
     change, rescaled = None, jnp.asarray(False)
-    if _adapts_units(given, termination):
+    if _adapts_units(original, termination):
         change = _change_of_units(program, state, point, converged & ~crossing)
         rescaled = differs(change)
     probed = converged & ~rescaled & (not termination.barrier) & ~Attempt.POLISH.of(attempt)
@@ -265,7 +292,7 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
         by_active_set=~searching & ~probed,
         held=~searching | probed,
         margin=termination.tolerance / 10,
-        allowance=termination.allowance(state.result.work + 1),
+        max_factorizations=termination.work_left(state.result.work + 1),
     )
 
     def take_full_step(search: Search) -> tuple[Search, Variables, PerRow]:
@@ -279,7 +306,7 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
     ended = running & ((verdict.status != RUNNING) | (~searching & ~step.found))
     resumes = Attempt.SHORTCUT.of(attempt) & ended & ~converged
 
-    def go_on(state: _State) -> _State:
+    def continue_attempt(state: _State) -> _State:
         search, w, y = branch(searching, take_trial, take_full_step, state.search)
         counted = verdict.accepted & ~Attempt.POLISH.of(attempt)
         moved = state._replace(
@@ -296,44 +323,60 @@ def _one_pass(given: Program, termination: Termination, state: _State) -> _State
             search=search,
             result=state.result._replace(iterations=state.result.iterations + counted),
         )
-        if not _adapts_units(given, termination):
+        if not _adapts_units(original, termination):
             return moved
-        near = searching & ~restoring & verdict.accepted & optimality.within(_CRAWL_TOLERANCE)
+        near = searching & ~restoring & verdict.accepted & optimality.within(_SHORTCUT_TOLERANCE)
         return _with_shortcut(state, moved, near, resumes)
 
     def end(state: _State) -> _State:
-        found = _Findings(point, optimality, verdict.status, seen, change, rescaled, probed, step)
-        return _end_attempt(given, rows, termination, state, found)
+        found = _Findings(
+            point, optimality, verdict.status, estimated_active, change, rescaled, probed, step
+        )
+        return _end_attempt(original, rows, termination, state, found)
 
-    stands = jnp.where(
-        fresh & Attempt.REFINEMENT.of(attempt),
+    keeps_result = jnp.where(
+        first_full_step & Attempt.REFINEMENT.of(attempt),
         optimality.within(_ROUGH_TOLERANCE),
-        state.result_stands,
+        state.keep_result,
     )
     result = state.result._replace(work=state.result.work + 1 + step.factorizations)
-    state = state._replace(search=search, result=result, result_stands=stands)
-    return branch(ended & ~resumes, end, go_on, state)
+    state = state._replace(search=search, result=result, keep_result=keeps_result)
+    return branch(ended & ~resumes, end, continue_attempt, state)
 
 
 def _with_shortcut(state: _State, moved: _State, near: Flag, resumes: Flag) -> _State:
-    """Only the barrier pushes along a flat valley of minima. Full steps need not follow it."""
+    """Switch from a slow interior-point search to full steps, and back if those fail.
+
+    In a flat valley of minima, only the barrier drives the iterates, and it does so slowly. Full
+    steps have no barrier, so they can stop at any point of the valley.
+    """
     (attempt, steps), search = state.paused, moved.search
-    pauses = near & ~Attempt.ESCAPE.of(state.attempt) & (state.steps >= steps + _CRAWL_STEPS)
+    pauses = near & ~Attempt.ESCAPE.of(state.attempt) & (state.steps >= steps + _SHORTCUT_STEPS)
     pauses &= state.correction > 0
-    aside = state.w, state.y, jnp.full_like(attempt, int(Attempt.SHORTCUT)), jnp.zeros_like(steps)
-    back = search.trial.w, search.multipliers(), attempt, steps
-    onward = moved.w, moved.y, moved.attempt, moved.steps
-    w, y, attempt, steps = select(pauses, aside, select(resumes, back, onward))
+    shortcut = (
+        state.w,
+        state.y,
+        jnp.full_like(attempt, int(Attempt.SHORTCUT)),
+        jnp.zeros_like(steps),
+    )
+    resumed = search.trial.w, search.multipliers(), attempt, steps
+    continued = moved.w, moved.y, moved.attempt, moved.steps
+    w, y, attempt, steps = select(pauses, shortcut, select(resumes, resumed, continued))
     paused = select(pauses, (moved.attempt, moved.steps), state.paused)
     return moved._replace(w=w, y=y, attempt=attempt, steps=steps, paused=paused)
 
 
 def _judge_full_step(
-    state: _State, point: Linearization, optimality: Optimality, spent: Flag, until: Termination
+    state: _State,
+    point: Linearization,
+    optimality: Optimality,
+    out_of_iterations: Flag,
+    termination: Termination,
 ) -> tuple[NewtonSystem, Verdict]:
-    w, y, polishing, no = state.w, state.y, Attempt.POLISH.of(state.attempt), jnp.asarray(False)
-    failed = spent | (state.steps >= MOST_FULL_STEPS) | ~optimality.finite
-    converged = optimality.within(until.tolerance) & ~(polishing & (state.steps == 0))
+    """Test the point of an attempt that takes full steps, and set up its next Newton system."""
+    w, y, polishing, false = state.w, state.y, Attempt.POLISH.of(state.attempt), jnp.asarray(False)
+    failed = out_of_iterations | (state.steps >= MOST_FULL_STEPS) | ~optimality.finite
+    converged = optimality.within(termination.tolerance) & ~(polishing & (state.steps == 0))
     if state.settled is not None:
         converged &= state.settled & (state.steps > 0)
     status = jnp.where(failed, int(Status.MAX_ITERATIONS), jnp.full((), RUNNING, int))
@@ -342,12 +385,13 @@ def _judge_full_step(
     )
     status = jnp.where(Attempt.CALIBRATION.of(state.attempt), int(Status.MAX_ITERATIONS), status)
     system = full_step(point, y, optimality.dual_unit, status == RUNNING)
-    return system, Verdict(status, ~no, no, no, ~no, state.search.trial.slack, w)
+    return system, Verdict(status, ~false, false, false, ~false, state.search.trial.slack, w)
 
 
 def _change_of_units(
     program: Program, state: _State, point: Linearization, converged: Flag
 ) -> Units:
+    """Return the factors by which to rescale. They are one except at a cold start or a solution."""
     history, calibrating = state.history, Attempt.CALIBRATION.of(state.attempt)
     units = history.units
     assert units is not None
@@ -356,20 +400,22 @@ def _change_of_units(
         lambda: change_of_units(program.magnitudes(point, state.w, state.y), units, calibrating),
         lambda: jax.tree.map(jnp.ones_like, units),
     )
-    # Units that keep changing may be going back and forth, and have to end on the strict side.
+    # Units that keep changing may be cycling. The last changes may therefore only make the units
+    # smaller, which makes the optimality test stricter.
     late = history.rescalings >= _MOST_RESCALINGS - 2
     return jax.tree.map(lambda factor: jnp.where(late, jnp.minimum(factor, 1.0), factor), change)
 
 
 def _descended(history: _History, point: Linearization, at: Optimality, tolerance: float) -> Flag:
-    """Whether the point is clearly lower than every saddle so far."""
+    """Return whether the objective is clearly lower than at every saddle point so far."""
     unit = 1.0 if history.units is None else history.units.objective
     return unit * (point.objective + 100 * tolerance * at.dual_unit) < history.saddle_value
 
 
 def _end_attempt(
-    given: Program, rows: Rows, termination: Termination, state: _State, found: _Findings
+    original: Program, rows: Rows, termination: Termination, state: _State, found: _Findings
 ) -> _State:
+    """Record the result of an attempt, and choose the next attempt and its start."""
     attempt, history, point, units = state.attempt, state.history, found.point, state.history.units
     converged, escaping = found.status == int(Status.CONVERGED), Attempt.ESCAPE.of(attempt)
     step, zero = found.step, jnp.zeros(())
@@ -382,56 +428,69 @@ def _end_attempt(
     unit = 1.0 if units is None else units.objective
     descended = _descended(history, point, found.optimality, termination.tolerance)
     fruitless = jnp.where(descended, 0, history.fruitless_escapes + escaping)
-    # Curvature that leads nowhere lower is blocked by rows that touch without pressing.
+    # If escapes find nothing lower, weakly active rows block the directions of negative curvature.
     saddle = (diagnosis.negative_curvature > 0) & (fruitless < _MOST_FRUITLESS_ESCAPES)
     saddle &= history.escapes < _MOST_ESCAPES
     restarts = Attempt.COLD_SEARCH.of(attempt) & (found.status == int(Status.NON_FINITE))
-    restarts &= (state.steps == 0) & (history.failed_starts + 1 < given.cold_starts)
+    restarts &= (state.steps == 0) & (history.failed_starts + 1 < original.cold_starts)
     ending = Ending(
         converged, found.rescaled, diagnosis.dependent, saddle, ~history.started_cold, restarts
     )
-    then = following(attempt, ending, _cold(given, termination))
+    upcoming = next_attempt(attempt, ending, _first_cold_attempt(original, termination))
     if termination.barrier:
-        then = jnp.where(converged, int(Attempt.DONE), then)
-    retries = Attempt.WARM_SEARCH.of(attempt) & ~converged & ~Attempt.DONE.of(then)
+        upcoming = jnp.where(converged, int(Attempt.DONE), upcoming)
+    retries = Attempt.WARM_SEARCH.of(attempt) & ~converged & ~Attempt.DONE.of(upcoming)
 
+    # Decide whether this attempt's point replaces the result so far.
     decisive = (found.status == int(Status.INFEASIBLE)) | (found.status == int(Status.UNBOUNDED))
-    stands = (
-        Attempt.POLISH.of(attempt) | (escaping & ~descended) | (state.result_stands & ~decisive)
+    has_fallback = (
+        Attempt.POLISH.of(attempt) | (escaping & ~descended) | (state.keep_result & ~decisive)
     )
     last = state.result
     here = Result(
-        *(state.w, state.y, point.objective, point.rows, found.seen, units, found.status),
+        *(
+            state.w,
+            state.y,
+            point.objective,
+            point.rows,
+            found.estimated_active,
+            units,
+            found.status,
+        ),
         last.iterations,
         last.work,
         last.retried,
         found.optimality.residual,
     )
-    # A crossover keeps the point, and its multipliers stand even if no full step follows them.
+    # A crossover changes only the multipliers. They are kept even if the polish then fails.
     crossed = Attempt.CROSSOVER.of(attempt) & found.optimality.within(_ROUGH_TOLERANCE)
     last = select(crossed, last._replace(y=state.y, active=state.active), last)
-    keeps = (stands & ~converged) | Attempt.CROSSOVER.of(attempt)
+    keeps = (has_fallback & ~converged) | Attempt.CROSSOVER.of(attempt)
     result = select(keeps, last, here)._replace(retried=last.retried | retries)
     if state.settled is not None:
         unsettled = keeps & ~converged & ~escaping & result.success
         result = result._replace(status=jnp.where(unsettled, int(Status.STALLED), result.status))
 
-    w, y = scaled(given, found.change, state.w, diagnosis.y)
+    # Prepare the start of the next attempt.
+    w, y = scaled(original, found.change, state.w, diagnosis.y)
     returns = escaping & keeps
     w, y = select(returns, (result.w, result.y), (w, y))
-    then = jnp.where(returns, int(Attempt.POLISH), then)
-    beside = branch(
+    upcoming = jnp.where(returns, int(Attempt.POLISH), upcoming)
+    perturbed_w = branch(
         saddle,
-        lambda: degeneracy.perturbed(w, *given.in_units(units).box(), history.escapes),
+        lambda: degeneracy.perturbed(w, *original.in_units(units).box(), history.escapes),
         lambda: state.w,
     )
-    moves_origin = saddle | Attempt.REFINEMENT.of(then)
-    origin = jnp.where(moves_origin, unscaled(given, units, beside, y)[0], history.origin)
+    moves_origin = saddle | Attempt.REFINEMENT.of(upcoming)
+    origin = jnp.where(moves_origin, unscaled(original, units, perturbed_w, y)[0], history.origin)
     if found.change is not None:
         units = select(
-            retries | restarts, given.users_units(), jax.tree.map(jnp.multiply, units, found.change)
+            retries | restarts,
+            original.users_units(),
+            jax.tree.map(jnp.multiply, units, found.change),
         )
-    # A barrier that outweighs the curvature would lead back to the saddle.
+    # An escape starts with a small μ, since a barrier that outweighs the negative curvature would
+    # lead back to the saddle point.
     mu = jnp.clip(1e-4 * diagnosis.negative_curvature * 1e-2**fruitless, 1e-9, 1e-2)
     history = _History(
         units=units,
@@ -450,12 +509,12 @@ def _end_attempt(
     )
     return state._replace(
         w=w,
-        y=active_set.clip_multipliers(given.in_units(units).rows(), y),
-        attempt=then,
+        y=active_set.clip_multipliers(original.in_units(units).rows(), y),
+        attempt=upcoming,
         steps=jnp.zeros_like(state.steps),
-        starting=is_search(then) | Attempt.CALIBRATION.of(then),
+        starting=is_search(upcoming) | Attempt.CALIBRATION.of(upcoming),
         active=diagnosis.active,
         history=history,
         result=result,
-        result_stands=state.result_stands & ~converged,
+        keep_result=state.keep_result & ~converged,
     )

@@ -1,7 +1,14 @@
-"""The warm solve: linearize, test, and take a full Newton step that revises the active set.
+"""The warm loop: full Newton steps on the KKT conditions, from the solution of a nearby problem.
 
-Nearly every solve of a closed loop ends here, within three steps. Whatever needs more, such as a
-line search or the escape from a saddle, is left to `search`.
+This is sequential quadratic programming with no line search. Each iteration linearizes the problem
+at (w, y), tests for optimality, and solves the local quadratic program by an active-set method:
+
+    H dw + Jᵀ dy = −∇L
+    r + J dw = 0             in the active rows
+    y + dy = 0               in the inactive rows (the penalty, in a violated soft row)
+
+Nearly every solve of a closed loop ends here, within three steps. A solve that needs more, such as
+a line search or the escape from a saddle point, is handed to `search`.
 """
 
 import functools
@@ -14,7 +21,7 @@ from jaxrl_mpc.solver.iteration import active_set, degeneracy
 from jaxrl_mpc.solver.iteration.active_set import ON_LIMIT, ActiveSet
 from jaxrl_mpc.solver.iteration.newton import MOST_FULL_STEPS, full_step, is_short, newton_step
 from jaxrl_mpc.solver.iteration.optimality import measure
-from jaxrl_mpc.solver.iteration.result import Count, Kept, Result, Start, Termination
+from jaxrl_mpc.solver.iteration.result import Count, LastFactorization, Result, Start, Termination
 from jaxrl_mpc.solver.iteration.scaling import change_of_units, differs, scaled
 from jaxrl_mpc.solver.precision import in_float32
 from jaxrl_mpc.solver.program import Flag, Linearization, Program, Rows, Scalar, Units
@@ -22,36 +29,42 @@ from jaxrl_mpc.solver.status import Status
 from jaxrl_mpc.xla.batching import either, repeat, repeat_exactly, select
 from jaxrl_mpc.xla.deferring import deferred
 
-_MOST_ROUNDS = 4
-_REAL_TIME_ATTEMPTS = 2  # The second revises the active set, or corrects the inertia.
-_COLD_STEPS = 3  # One solves a quadratic program, and the others remove its rounding.
+_MOST_ROUNDS = 4  # of Newton steps, with a rescaling or a dropped constraint between two rounds
+# The factorizations of a real-time step. The second revises the active set or corrects the inertia.
+_REAL_TIME_ATTEMPTS = 2
+# One step solves a quadratic program from a cold start, and two more remove the rounding errors.
+_COLD_STEPS = 3
 
 
 class _State(NamedTuple):
+    """What one iteration of the warm loop passes to the next."""
+
     result: Result
     steps: Count
-    going: Flag
-    error: Scalar  # before the last step
-    second_order: Any
-    correction: Scalar  # the last that the inertia needed
-    settled: Flag  # whether the last step was short enough for the solve to end
-    change: Units | None  # that the units need at the solution
-    dependent: Flag  # If the solution's active rows were, its multipliers now have one less.
-    doubtful: Flag  # whether it may be a saddle
-    kept: Kept | None
+    running: Flag
+    last_error: Scalar  # the KKT residual before the last step
+    second_order: Any  # the last Hessian, with what is derived from it
+    correction: Scalar  # the last nonzero inertia correction
+    settled: Flag  # whether the last step was short enough to stop; always true in float64
+    unit_change: Units | None  # the factors by which the solution should be rescaled
+    dependent: Flag  # whether the active rows were linearly dependent, so that one was dropped
+    may_be_saddle: Flag
+    kept: LastFactorization | None
 
 
 def first_point(program: Program, start: Start) -> Result:
-    """The start within the bounds, and in its units."""
+    """Clip the start to the bounds, and convert it to the units that came with it."""
     w, y = jnp.clip(start.w, *program.box()), active_set.clip_multipliers(program.rows(), start.y)
     return Result.at(*scaled(program, start.units, w, y), start.units)
 
 
-def nothing_kept(program: Program, start: Start, with_blocks: bool) -> Kept:
-    def factored() -> Kept:
+def empty_factorization(program: Program, start: Start, with_blocks: bool) -> LastFactorization:
+    """Return zeros in the shape of a factorization, for the loop to start with."""
+
+    def factored() -> LastFactorization:
         blocks = program.linearize(start.w, start.y, jnp.ones(())).blocks
         factors = program.factor(blocks, start.w, start.y, jnp.ones(())).factors
-        return Kept(
+        return LastFactorization(
             factors, blocks if with_blocks else None, start.y.astype(jnp.int32), start.valid
         )
 
@@ -59,124 +72,153 @@ def nothing_kept(program: Program, start: Start, with_blocks: bool) -> Kept:
 
 
 def solve_warm(
-    program: Program, start: Start, until: Termination, kept: Kept | None
-) -> tuple[Result, Flag, Kept | None]:
-    """Returns the last point, whether the search can be skipped, and the last factorization."""
-    most = min(MOST_FULL_STEPS, until.max_iterations)
+    program: Program, start: Start, termination: Termination, kept: LastFactorization | None
+) -> tuple[Result, Flag, LastFactorization | None]:
+    """Return the last point, whether the search can be skipped, and the last factorization."""
+    max_steps = min(MOST_FULL_STEPS, termination.max_iterations)
     if (guess := program.linear_start()) is None:
-        return _rounds(program, start, until, jnp.where(start.valid, most, 0), kept)
-    # A quadratic program needs no line search, even from a cold start. If the cost is not
-    # quadratic, these few steps do not converge, and the search begins anew.
+        return _in_rounds(program, start, termination, jnp.where(start.valid, max_steps, 0), kept)
+    # All constraints are linear. With a quadratic cost, full steps then converge even from a cold
+    # start. With another cost these few steps fail, and the search starts from the beginning.
     trial = start._replace(
         w=jnp.where(start.valid, start.w, guess), y=jnp.where(start.valid, start.y, 0)
     )
-    result, done, kept = _rounds(
-        program, trial, until, jnp.where(start.valid, most, min(most, _COLD_STEPS)), kept
-    )
+    steps = jnp.where(start.valid, max_steps, min(max_steps, _COLD_STEPS))
+    result, done, kept = _in_rounds(program, trial, termination, steps, kept)
     untried = Result.at(start.w, start.y, start.units)._replace(work=result.work)
     return select(done | start.valid, result, untried), done, kept
 
 
 def iterate_in_real_time(
-    program: Program, start: Start, until: Termination, kept: Kept | None
-) -> tuple[Result, Kept | None]:
-    """A fixed number of steps and a last test, with no loop whose length depends on the numbers."""
+    program: Program, start: Start, termination: Termination, kept: LastFactorization | None
+) -> tuple[Result, LastFactorization | None]:
+    """Take a fixed number of Newton steps, and test the last point for optimality.
+
+    This is the real-time iteration. The length of none of its loops depends on the data.
+    """
     w, y = select(start.valid, (start.w, start.y), (program.plain_start(), jnp.zeros_like(start.y)))
     first = first_point(program, start._replace(w=w, y=y))
-    steps = jnp.asarray(until.newton_steps)
-    last = _newton_steps(program.in_units(first.units), first, until, steps, kept)
-    result, unproven = last.result, last.dependent | last.doubtful | differs(last.change)
+    steps = jnp.asarray(termination.newton_steps)
+    last = _newton_steps(program.in_units(first.units), first, termination, steps, kept)
+    result, unproven = last.result, last.dependent | last.may_be_saddle | differs(last.unit_change)
     status = jnp.where(unproven, int(Status.MAX_ITERATIONS), result.status)
     status = jnp.where(jnp.isfinite(result.residual), status, int(Status.NON_FINITE))
-    if last.change is not None:
-        result = _in_other_units(program, result, last.change)
+    if last.unit_change is not None:
+        result = _rescaled(program, result, last.unit_change)
     return result._replace(status=status), last.kept
 
 
-def _in_other_units(program: Program, result: Result, change: Units) -> Result:
+def _rescaled(program: Program, result: Result, change: Units) -> Result:
     w, y = scaled(program, change, result.w, result.y)
     return result._replace(w=w, y=y, units=jax.tree.map(jnp.multiply, result.units, change))
 
 
-def _rounds(
-    program: Program, start: Start, until: Termination, most: Count, kept: Kept | None
-) -> tuple[Result, Flag, Kept | None]:
-    """Take at `most` so many Newton steps, and repeat that if the solution needs other units.
+def _in_rounds(
+    program: Program,
+    start: Start,
+    termination: Termination,
+    max_steps: Count,
+    kept: LastFactorization | None,
+) -> tuple[Result, Flag, LastFactorization | None]:
+    """Take up to `max_steps` Newton steps, and repeat them if the solution calls for it.
 
-    A cold start whose units turn out to be unsuitable is left to the search.
+    A user's problem may turn out to be badly scaled at its solution, or to have a redundant active
+    constraint. Another round then starts from that solution, in new units or without that
+    constraint. A cold start that turns out to be badly scaled is left to the search instead.
     """
     first = first_point(program, start)
     if not program.adapts_units:
-        last = _newton_steps(program, first, until, most, kept)
-        return last.result, last.result.success & ~last.dependent & ~last.doubtful, last.kept
+        last = _newton_steps(program, first, termination, max_steps, kept)
+        return last.result, last.result.success & ~last.dependent & ~last.may_be_saddle, last.kept
 
-    # A user's problem may turn out to need other units, or to have a redundant limit.
-    def another_round(carry: tuple) -> tuple[Result, Count, Flag, Flag, Kept | None]:
-        result, rounds, going, _, kept = carry
-        last = _newton_steps(program.in_units(result.units), result, until, most * going, kept)
-        again = last.result.success & (differs(last.change) | last.dependent)
+    def one_round(carry: tuple) -> tuple[Result, Count, Flag, Flag, LastFactorization | None]:
+        result, rounds, running, _, kept = carry
+        in_units = program.in_units(result.units)
+        last = _newton_steps(in_units, result, termination, max_steps * running, kept)
+        again = last.result.success & (differs(last.unit_change) | last.dependent)
         status = jnp.where(again, int(Status.MAX_ITERATIONS), last.result.status)
-        assert last.change is not None
-        result = _in_other_units(program, last.result, last.change)._replace(status=status)
-        again &= start.valid | ~differs(last.change)
-        again &= (rounds < _MOST_ROUNDS) & (until.allowance(result.work) > 0)
-        return result, rounds + 1, again, last.doubtful, last.kept
+        assert last.unit_change is not None
+        result = _rescaled(program, last.result, last.unit_change)._replace(status=status)
+        again &= start.valid | ~differs(last.unit_change)
+        again &= (rounds < _MOST_ROUNDS) & (termination.work_left(result.work) > 0)
+        return result, rounds + 1, again, last.may_be_saddle, last.kept
 
-    carry = first, jnp.ones((), int), most > 0, jnp.asarray(False), kept
-    result, _, _, doubtful, kept = repeat(lambda carry: carry[2], another_round, carry)
-    return result, result.success & ~doubtful, kept
+    carry = first, jnp.ones((), int), max_steps > 0, jnp.asarray(False), kept
+    result, _, _, may_be_saddle, kept = repeat(lambda carry: carry[2], one_round, carry)
+    return result, result.success & ~may_be_saddle, kept
 
 
 def _newton_steps(
-    program: Program, first: Result, until: Termination, most: Count, kept: Kept | None
+    program: Program,
+    first: Result,
+    termination: Termination,
+    max_steps: Count,
+    kept: LastFactorization | None,
 ) -> _State:
-    rows, box, tolerance = program.rows(), program.box(), until.tolerance
-    unchanged = jax.tree.map(jnp.ones_like, first.units)
+    """Iterate from `first` until a point is optimal, a step fails, or `max_steps` are taken."""
+    rows, box, tolerance = program.rows(), program.box(), termination.tolerance
+    same_units = jax.tree.map(jnp.ones_like, first.units)
+    false, no_steps = jnp.asarray(False), jnp.zeros((), int)
 
     def linearized(at: Result) -> tuple[Linearization, Any]:
         point = program.linearize(at.w, at.y, jnp.ones(()))
         return point.with_second_order(None, None, None, None), point.second_order
 
-    def advance(state: _State, attempts: int | None = None) -> _State:
+    def iterate(state: _State, attempts: int | None = None) -> _State:
+        """Do one iteration. Only a real-time iteration fixes the `attempts` at a factorization."""
+        # 1. Compute the first derivatives, and test for optimality.
         last = state.result
-        point, differentiate_again = deferred(functools.partial(linearized, last))
+        point, new_second_order = deferred(functools.partial(linearized, last))
         optimality = measure(rows, point.with_second_order(*state.second_order), last.y)
-        converged = state.going & optimality.within(tolerance) & state.settled
-        # A step that needed no inertia correction has already shown that this is no saddle.
+        converged = state.running & optimality.within(tolerance) & state.settled
+        # A step that needed no inertia correction has already shown that this is no saddle point.
         suspect = (state.steps == 0) | (state.correction > 0)
-        # The last Hessian is reused if it is likely to reach the tolerance. With it, a step shrinks
-        # the error about half as well as the last step did.
+
+        # 2. Compute the Hessian, unless the last one is likely to reach the tolerance. A step with
+        # the last Hessian leaves an error of about 2 · error · (error / last_error).
         error = optimality.residual
-        outdated = state.going & (suspect | (~converged & (2 * error**2 > tolerance * state.error)))
-        second_order = either(outdated, differentiate_again, lambda: state.second_order)
+        outdated = state.running & (
+            suspect | (~converged & (2 * error**2 > tolerance * state.last_error))
+        )
+        second_order = either(outdated, new_second_order, lambda: state.second_order)
         point = point.with_second_order(*second_order)
-        seen = active_set.classify(rows, point, last.y, optimality.dual_unit, tolerance)
-        active = jnp.where(converged | (state.steps == 0), seen, last.active)
+        estimated = active_set.classify(rows, point, last.y, optimality.dual_unit, tolerance)
+        active = jnp.where(converged | (state.steps == 0), estimated, last.active)
 
-        def refitted() -> Units:
+        # 3. At a solution, check the scaling. Then probe for a saddle point or for dependent active
+        # rows, if either is possible. The probe takes the place of the Newton system.
+        def check_scaling() -> Units:
             assert first.units is not None
-            return change_of_units(program.magnitudes(point, last.w, last.y), first.units, no)
+            magnitudes = program.magnitudes(point, last.w, last.y)
+            return change_of_units(magnitudes, first.units, cold=false)
 
-        change = either(converged, refitted, lambda: unchanged) if unchanged else None
+        unit_change = either(converged, check_scaling, lambda: same_units) if same_units else None
         if program.may_degenerate:
             suspect |= _may_be_dependent(rows, active)
-        probes = converged & suspect & ~differs(change)
-        steps = state.going & ~converged & optimality.finite & jnp.isfinite(point.curvature)
-        steps &= state.steps < most
+        probing = converged & suspect & ~differs(unit_change)
+        stepping = state.running & ~converged & optimality.finite & jnp.isfinite(point.curvature)
+        stepping &= state.steps < max_steps
         system = select(
-            probes,
+            probing,
             degeneracy.probing_system(rows, point, last.w, active, optimality.dual_unit),
-            full_step(point, last.y, optimality.dual_unit, steps),
+            full_step(point, last.y, optimality.dual_unit, stepping),
         )
-        # With no time to try several corrections, the first has to outweigh the Hessian.
-        tried = 3 * point.curvature / optimality.dual_unit if attempts else state.correction
+
+        # 4. Solve the linear system. A real-time iteration has no time to try several inertia
+        # corrections, so its first correction has to outweigh the Hessian.
+        correction = 3 * point.curvature / optimality.dual_unit if attempts else state.correction
         step = newton_step(
-            *(program, rows, point, last.y, system, jnp.where(probes, 0.0, tried)),
+            program,
+            rows,
+            point,
+            last.y,
+            system,
+            jnp.where(probing, 0.0, correction),
             active,
-            by_active_set=~probes,
+            by_active_set=~probing,
             held=True,
             margin=tolerance / 10,
-            allowance=until.allowance(last.work + 2),  # Leave enough to test the step.
+            max_factorizations=termination.work_left(last.work + 2),  # leaves enough for the test
             known=state.kept and state.kept.factors,
             attempts=attempts,
         )
@@ -184,24 +226,28 @@ def _newton_steps(
             kept = kept._replace(factors=step.factors)
         elif kept is not None:
             new = point.blocks, step.active, step.found & (step.correction == 0)
-            kept = Kept(step.factors, *select(step.factorizations > 0, new, tuple(kept[1:])))
-        found = either(
-            probes,
+            kept = LastFactorization(
+                step.factors, *select(step.factorizations > 0, new, tuple(kept[1:]))
+            )
+        diagnosis = either(
+            probing,
             lambda: degeneracy.diagnose(rows, point, last.y, active, step),
-            lambda: degeneracy.Diagnosis(no, last.y, active, jnp.zeros(())),
+            lambda: degeneracy.Diagnosis(false, last.y, active, jnp.zeros(())),
         )
-        doubtful = (found.negative_curvature > 0) | (probes & ~step.found)
+        may_be_saddle = (diagnosis.negative_curvature > 0) | (probing & ~step.found)
 
-        moves = steps & step.found
+        # 5. Take the full step.
+        moves = stepping & step.found
         w = jnp.where(moves, jnp.clip(last.w + step.dw, *box), last.w)
         y = last.y + step.dy
         if attempts:
-            # The next solve knows a bound that has cut this step short by its multiplier.
+            # A bound that has clipped the step gets a positive multiplier, so that the next solve
+            # takes the bound to be active.
             overshoot = jnp.where(rows.bound & ~rows.equality, point.rows + step.row_change, 0.0)
             y = jnp.where(overshoot > 0, jnp.maximum(y, overshoot / point.schur_diagonal), y)
         result = last._replace(
             w=w,
-            y=active_set.clip_multipliers(rows, jnp.where(moves, y, found.y)),
+            y=active_set.clip_multipliers(rows, jnp.where(moves, y, diagnosis.y)),
             residual=error,
             objective=point.objective,
             rows=point.rows,
@@ -210,33 +256,44 @@ def _newton_steps(
             iterations=last.iterations + moves,
             work=last.work + 1 + step.factorizations,
         )
-        correction = jnp.where(step.correction > 0, step.correction, state.correction)
-        settled = is_short(w - last.w, w) if in_float32() else ~no
         return _State(
-            result,
-            state.steps + 1,
-            moves,
-            error,
-            second_order,
-            correction,
-            settled,
-            change,
-            found.dependent,
-            doubtful,
-            kept,
+            result=result,
+            correction=jnp.where(step.correction > 0, step.correction, state.correction),
+            settled=is_short(w - last.w, w) if in_float32() else ~false,
+            steps=state.steps + 1,
+            running=moves,
+            last_error=error,
+            second_order=second_order,
+            unit_change=unit_change,
+            dependent=diagnosis.dependent,
+            may_be_saddle=may_be_saddle,
+            kept=kept,
         )
 
-    no, none = jnp.asarray(False), jnp.zeros((), int)
-    unknown = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearized, first)[1])
-    zero, settled = jnp.zeros(()), jnp.asarray(not in_float32())
-    start = _State(first, none, most > 0, zero, unknown, zero, settled, unchanged, no, no, kept)
-    if until.newton_steps is None:
-        return repeat(lambda state: state.going, advance, start)
-    stepping = functools.partial(advance, attempts=_REAL_TIME_ATTEMPTS)
-    last = repeat_exactly(until.newton_steps, lambda state: state.going, stepping, start)
-    return select(last.going, advance(last, attempts=1), last)
+    no_second_order = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearized, first)[1])
+    zero = jnp.zeros(())
+    start = _State(
+        result=first,
+        steps=no_steps,
+        settled=jnp.asarray(not in_float32()),
+        running=max_steps > 0,
+        last_error=zero,
+        second_order=no_second_order,
+        correction=zero,
+        unit_change=same_units,
+        dependent=false,
+        may_be_saddle=false,
+        kept=kept,
+    )
+    if termination.newton_steps is None:
+        return repeat(lambda state: state.running, iterate, start)
+    real_time = functools.partial(iterate, attempts=_REAL_TIME_ATTEMPTS)
+    last = repeat_exactly(termination.newton_steps, lambda state: state.running, real_time, start)
+    # The last iteration takes no step. It only tests the point that the others have reached.
+    return select(last.running, iterate(last, attempts=1), last)
 
 
 def _may_be_dependent(rows: Rows, active: ActiveSet) -> Flag:
+    """Return whether the active set holds a general constraint, and holds an inequality."""
     held = active == ON_LIMIT
     return jnp.any(held & rows.relaxable) & jnp.any(held & ~rows.equality)
