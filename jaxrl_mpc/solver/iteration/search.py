@@ -116,7 +116,7 @@ def search(
     """Run attempts until one ends the solve, or the budget is spent.
 
     `warm` is the result of the warm loop. If that loop has not run, a valid start is first refined
-    by full steps. In a batch, a member that has not `wanted` the search takes no step.
+    by full steps. In a batch, the search takes no step for a member where it is not `wanted`.
     """
     false, zero_count, zero = jnp.asarray(False), jnp.zeros((), int), jnp.zeros(())
     warm, (lower, upper) = warm or Result.at(start.w, start.y, start.units), program.box()
@@ -447,20 +447,15 @@ def _end_attempt(
         Attempt.POLISH.of(attempt) | (escaping & ~descended) | (state.keep_result & ~decisive)
     )
     last = state.result
-    here = Result(
-        *(
-            state.w,
-            state.y,
-            point.objective,
-            point.rows,
-            found.estimated_active,
-            units,
-            found.status,
-        ),
-        last.iterations,
-        last.work,
-        last.retried,
-        found.optimality.residual,
+    here = last._replace(
+        w=state.w,
+        y=state.y,
+        objective=point.objective,
+        rows=point.rows,
+        active=found.estimated_active,
+        units=units,
+        status=found.status,
+        residual=found.optimality.residual,
     )
     # A crossover changes only the multipliers. They are kept even if the polish then fails.
     crossed = Attempt.CROSSOVER.of(attempt) & found.optimality.within(_ROUGH_TOLERANCE)
