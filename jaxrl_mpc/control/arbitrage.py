@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxrl_mpc.control.optimum import Optimum
+from jaxrl_mpc.control.optimum import Optimum, spectral_radius
 from jaxrl_mpc.process.analysis.response import find_rest, response_of
 from jaxrl_mpc.process.analysis.scales import limit_spreads
 from jaxrl_mpc.process.forecasts import forecast_columns
@@ -28,7 +28,7 @@ def arbitrage_multiplier(
     for _ in range(samples):
         pulses.append(np.pad(optimum.step[:, :n] @ pulses[-1][:n], ((0, len(width)), (0, 0))))
     # Feedback stabilizes an unstable mode, so its growth is divided out.
-    growth = max(optimum.spectral_radius, 1.0)
+    growth = max(spectral_radius(optimum.step), 1.0)
     response = np.array(pulses) / growth ** np.arange(samples + 1)[:, None, None]
 
     rest, swing = find_rest(model).state, 0.0

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxrl_mpc.control.arbitrage import arbitrage_multiplier
 from jaxrl_mpc.control.horizon import Horizon, horizon_for
-from jaxrl_mpc.control.optimum import Optimum, find_optimum
+from jaxrl_mpc.control.optimum import Optimum, find_optimum, spectral_radius
 from jaxrl_mpc.control.policy import (
     Policy,
     Tuning,
@@ -146,7 +146,7 @@ def design_for(model: Model, values: dict[str, np.ndarray], given_share: float =
     factor, cautious, terminal_weight = stabilize(model, optimum, move, target, discount)
     # Heavy weights hold the inputs on a target that may be wrong, which is safe only on a stable
     # plant.
-    comes_to_rest = optimum.spectral_radius < 1 and not len(scales.integrators)
+    comes_to_rest = spectral_radius(optimum.step) < 1 and not len(scales.integrators)
 
     multiplier, usual = optimum.limit_multipliers.max(axis=0), scales.profit / spreads
     usual = np.maximum(usual, arbitrage_multiplier(model, optimum, hold))

@@ -58,10 +58,10 @@ class Optimum(NamedTuple):
     step_error: Float[np.ndarray, " states"]
     limit_error: Float[np.ndarray, " limits"]
 
-    @property
-    def spectral_radius(self) -> float:
-        """The largest magnitude of an eigenvalue of the linearized step."""
-        return np.abs(np.linalg.eigvals(np.nan_to_num(self.step[:, : len(self.step)]))).max()
+
+def spectral_radius(step: Float[np.ndarray, "states z"]) -> float:
+    """Returns the largest magnitude of an eigenvalue of a linearized step."""
+    return np.abs(np.linalg.eigvals(np.nan_to_num(step[:, : len(step)]))).max()
 
 
 def find_optimum(model: Model, values: ModelValues | dict[str, np.ndarray]) -> Optimum:
