@@ -20,24 +20,24 @@ def _describe(ocp, problem):
     (step, profit), (states, inputs, disturbances, _) = model(problem), problem.sizes
     x, before = cs.SX.sym("x", states), cs.SX.sym("before", inputs)
     d, target = cs.SX.sym("d", disturbances), cs.SX.sym("target", inputs)
-    control, stage, own = cs.SX.sym("u", inputs), cs.SX.sym("k"), ocp.model
-    own.name, own.u, own.p = "enmpc", control, cs.vertcat(d, target, stage)
+    control, stage, equations = cs.SX.sym("u", inputs), cs.SX.sym("k"), ocp.model
+    equations.name, equations.u, equations.p = "enmpc", control, cs.vertcat(d, target, stage)
     if problem.substeps:
-        u, own.x = control, cs.vertcat(x, before)
-        own.disc_dyn_expr = cs.cse(cs.vertcat(step(x, u, d, problem.theta), u))
+        u, equations.x = control, cs.vertcat(x, before)
+        equations.disc_dyn_expr = cs.cse(cs.vertcat(step(x, u, d, problem.theta), u))
     else:
-        # An integrator cannot make the last input jump. So it ramps by the move, which is the
-        # control, and a clock adds the part of the move that is still to come.
+        # An integrator cannot make the stored last input jump. So the control is the input's move,
+        # the stored input ramps by that move, and a clock adds the part that is still to come.
         u, clock = before + control, cs.SX.sym("clock")
         slope = step(x, u - control * (clock - stage), d, problem.theta)
-        own.x = cs.vertcat(x, before, clock)
-        own.xdot = cs.SX.sym("change", own.x.numel())
-        own.f_impl_expr = own.xdot - cs.vertcat(problem.sample_time * slope, control, 1)
+        equations.x = cs.vertcat(x, before, clock)
+        equations.xdot = cs.SX.sym("change", equations.x.numel())
+        equations.f_impl_expr = equations.xdot - cs.vertcat(problem.sample_time * slope, control, 1)
     earned = (stage > 0) * problem.discount ** (stage - 1) * profit(x, before, d, problem.theta)
     moving = problem.discount**stage * input_cost(problem, u, before, target)
-    own.cost_expr_ext_cost, own.cost_expr_ext_cost_e = moving - earned, -earned
+    equations.cost_expr_ext_cost, equations.cost_expr_ext_cost_e = moving - earned, -earned
     ocp.cost.cost_type = ocp.cost.cost_type_e = "EXTERNAL"
-    ocp.dims.N, ocp.parameter_values = HORIZON, np.ones(own.p.numel())
+    ocp.dims.N, ocp.parameter_values = HORIZON, np.ones(equations.p.numel())
 
 
 def _limit(ocp, problem, soft):
@@ -64,7 +64,7 @@ def _limit(ocp, problem, soft):
 
 
 class Acados:
-    """With `soft` limits it solves our problem. Hard ones are faster where they can be met."""
+    """With `soft` limits, acados solves our problem. Hard limits are faster, if they can be met."""
 
     def __init__(self, problem, condensing, soft):
         ocp = AcadosOcp()
@@ -95,8 +95,8 @@ class Acados:
             solver.set(k, "u", 0 * last[0] if stiff else last[0])
         for row, start in enumerate(starts):
             began = time.perf_counter()
-            for k, own in enumerate(given):
-                solver.set(k, "p", own[row])
+            for k, parameters in enumerate(given):
+                solver.set(k, "p", parameters[row])
             solver.set(0, "lbx", start)
             solver.set(0, "ubx", start)
             status, control = solver.solve(), solver.get(0, "u")

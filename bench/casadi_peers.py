@@ -57,12 +57,12 @@ class _Program:
 
 
 def _new_input(program, problem):
-    """The inputs, and any row that limits them. `middle` starts them well inside."""
+    """A stage's inputs, and the row that limits them, if any. Their guess is feasible."""
     lower, upper, middle = problem.lower, problem.upper, problem.situations[1][0]
     if problem.total is None:
         return program.variable(len(lower), middle, lower, upper), None
-    # The total as a variable makes its limit a plain bound. As a general row, active at almost
-    # every stage, it stalls Fatrop 1.1 short of the tolerance.
+    # With the total as a variable, its limit is a plain bound. As a general constraint that is
+    # active at almost every stage, the limit stalls Fatrop 1.1 short of the tolerance.
     guess, most = (np.append(values[:-1], problem.total) for values in (middle, upper))
     v = program.variable(len(lower), guess, lower, most)
     u = cs.vertcat(v[:-1], v[-1] - cs.sum1(v[:-1]))
@@ -78,7 +78,7 @@ def _collocate(program, problem, slope, x, x_next):
 
 
 def build(problem, staged, symbol):
-    """Multiple shooting, or collocation if stiff. Fatrop needs the last input `staged`."""
+    """Multiple shooting, or collocation if stiff. `staged` puts the last input into the state."""
     (step, profit), program, theta = model(problem), _Program(symbol), problem.theta
     given = symbol("given", sum(problem.sizes))
     start, last, d, target = cs.vertsplit(given, np.cumsum([0, *problem.sizes]).tolist())
@@ -109,9 +109,9 @@ def build(problem, staged, symbol):
             cost += problem.discount**k * input_cost(problem, u, before, target)
         if slack is not None:
             for sign, limit in ((1, problem.state_lower), (-1, problem.state_upper)):
-                if own := np.flatnonzero(np.isfinite(limit)).tolist():
-                    rows = (sign * x[problem.limited] + slack)[own]
-                    program.constrain(rows, lower=sign * limit[own])
+                if limited := np.flatnonzero(np.isfinite(limit)).tolist():
+                    rows = (sign * x[problem.limited] + slack)[limited]
+                    program.constrain(rows, lower=sign * limit[limited])
             cost += problem.discount**k * cs.dot(cs.DM(problem.penalty), slack)
             cost -= problem.discount ** (k - 1) * profit(x, before, d, theta)
         if u is not None:
@@ -125,8 +125,8 @@ class Peer:
     """IPOPT or Fatrop. `generated` functions are compiled as C in the working folder."""
 
     def __init__(self, problem, plugin, generated=False, options=None):
-        # Generated C calls one SX stage in turn. Expanded, it is half a million lines, which run
-        # slower than that loop and take minutes to compile.
+        # The generated C loops over one SX stage. Fully expanded, it would have half a million
+        # lines, which run more slowly than the loop and take minutes to compile.
         symbol = cs.MX.sym if generated else cs.SX.sym
         nlp, self.program, self.first_input = build(problem, plugin == "fatrop", symbol)
         self.table = problem.table

@@ -1,4 +1,4 @@
-"""The wait for a first result, with an empty cache, beside an earlier commit if one is named.
+"""The time to a first result with an empty cache, optionally compared with an earlier commit.
 
 python bench/cold_start.py [TASK ...] [--beside COMMIT] [--json FILE]
 """
@@ -30,7 +30,7 @@ TASKS = {
 
 
 def measure(arguments, source):
-    """Of a whole process, from its first import."""
+    """The time and peak memory of a whole process, including its imports."""
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as output:
         environment = os.environ | {
             "PYTHONPATH": str(source),

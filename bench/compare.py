@@ -23,10 +23,10 @@ import versions
 from problems import PROBLEMS, record
 
 PASSES = 9
-SAME_VALUE = 1e-6  # Limits may give by the tolerance, and their penalty multiplies that.
+SAME_VALUE = 1e-6  # A limit may be broken by the tolerance, which its penalty multiplies.
 OURS = "jaxrl_mpc"
 ACADOS, CONDENSING = ("acados", "acados_hard"), ("partial", "full")
-_solver = None  # of a worker's process
+_solver = None  # set in each worker process
 
 
 def _tune(problem):
@@ -81,7 +81,12 @@ def _summary(passes, start, reference, problem):
 
 
 def warm_solves(name, quick, beside):
-    names = [OURS, *(f"{own}_{way}" for own in ACADOS for way in CONDENSING), "ipopt", "fatrop_sx"]
+    names = [
+        OURS,
+        *(f"{solver}_{way}" for solver in ACADOS for way in CONDENSING),
+        "ipopt",
+        "fatrop_sx",
+    ]
     names += [] if quick else ["ipopt_c", "fatrop_c"]
     with contextlib.ExitStack() as stack:
 
@@ -98,27 +103,28 @@ def warm_solves(name, quick, beside):
         if problem.substeps:
             tuning = helper.submit(_tune, problem).result()
         else:
-            names = [own for own in names if not own.startswith("fatrop")]
+            names = [solver for solver in names if not solver.startswith("fatrop")]
         helper.shutdown()
-        rows, workers, starts, passes = {}, {}, {}, {own: [] for own in names}
-        for own in names:
-            if own.startswith("acados") and not importlib.util.find_spec("acados"):
-                rows[own] = {"absent": "not installed"}
+        rows, workers, starts, passes = {}, {}, {}, {solver: [] for solver in names}
+        for solver in names:
+            if solver.startswith("acados") and not importlib.util.find_spec("acados"):
+                rows[solver] = {"absent": "not installed"}
                 continue
-            workers[own] = process(earlier.get(own, versions.ROOT))
+            workers[solver] = process(earlier.get(solver, versions.ROOT))
             try:
-                starts[own] = workers[own].submit(_start, own, problem, tuning).result()
-                workers[own].submit(_one_pass).result()  # Ours compiles its loop here.
+                starts[solver] = workers[solver].submit(_start, solver, problem, tuning).result()
+                workers[solver].submit(_one_pass).result()  # Ours compiles its loop here.
             except RuntimeError as error:
-                rows[own] = {"absent": f"failed: {error}"}
-        running = [own for own in names if own not in rows]
-        # In turns, since the machine's speed drifts.
-        for own in running * PASSES:
-            passes[own].append(workers[own].submit(_one_pass).result())
-    for own in running:
-        rows[own] = _summary(passes[own], starts[own], passes[OURS][0][3], problem)
+                rows[solver] = {"absent": f"failed: {error}"}
+        running = [solver for solver in names if solver not in rows]
+        # The solvers take turns, since the machine's speed drifts.
+        for solver in running * PASSES:
+            passes[solver].append(workers[solver].submit(_one_pass).result())
+    for solver in running:
+        rows[solver] = _summary(passes[solver], starts[solver], passes[OURS][0][3], problem)
     fastest = {
-        own: min((rows.pop(f"{own}_{way}") for way in CONDENSING), key=_seconds) for own in ACADOS
+        solver: min((rows.pop(f"{solver}_{way}") for way in CONDENSING), key=_seconds)
+        for solver in ACADOS
     }
     return {OURS: rows[OURS]} | fastest | rows
 
@@ -134,12 +140,12 @@ def show(name, rows):
 
     print(f"\n| {name} | Solve, ms | Ratio | From Python, ms | Ratio | Iterations |", end="")
     print(" First solve, s | Peak, MB |\n" + "| --- " * 8 + "|")
-    for own, row in rows.items():
+    for solver, row in rows.items():
         if "absent" in row:
-            print(f"| {own} | {row['absent']} |")
+            print(f"| {solver} | {row['absent']} |")
             continue
         print(
-            f"| {own} | {spread(row, 'seconds')} | {spread(row, 'from_python')} |",
+            f"| {solver} | {spread(row, 'seconds')} | {spread(row, 'from_python')} |",
             f"{row['iterations']:.1f} | {row['first_solve_seconds']:.1f} |",
             f"{row['peak_megabytes']:.0f} |",
             flush=True,
@@ -183,7 +189,7 @@ def main():
     if unknown := set(arguments.problems) - set(PROBLEMS):
         parser.error(f"unknown problem {unknown.pop()}")
     os.environ |= {"JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For all: the threads only slow them down.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Threads slow every solver down.
     if (found := importlib.util.find_spec("acados")) and found.origin:
         libraries = Path(found.origin).with_name("install") / "lib"
         os.environ["LD_LIBRARY_PATH"] = f"{libraries}:{os.environ.get('LD_LIBRARY_PATH', '')}"

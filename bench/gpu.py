@@ -27,12 +27,12 @@ from jaxrl_mpc.xla.flags import usable_cores
 
 SAMPLES, PASSES = 20, 3
 GRAPHS = "--xla_gpu_enable_command_buffer=+WHILE --xla_gpu_graph_min_graph_size=1"
-# Relative to the largest entry of the CPU's result in float64.
+# These tolerances are relative to the largest entry of the CPU's result in float64.
 SAME_SOLVE, SAME_TRAINING = {64: 1e-5, 32: 2e-2}, 1e-3
 
 
 class Setup(NamedTuple):
-    """Of one process, since JAX reads most of this only once."""
+    """The settings of one process. JAX reads most of them only once."""
 
     platform: str
     kernels: str
@@ -75,7 +75,7 @@ def compile_solves(name, batches):
 
 
 def time_solves():
-    """By batch and gradient: µs a solve, the failures, the result and one member's inputs."""
+    """For each program: µs per solve, the failures, the result and one member's inputs."""
     found = {}
     for (batch, gradient), (program, given) in _compiled.items():
         seconds = []
@@ -107,7 +107,7 @@ def time_training():
 
 
 def measured(jobs):
-    """All compile side by side, and then each is timed alone. A process that crashes gives None."""
+    """Compile all jobs in parallel, then time each alone. A process that crashes gives None."""
     processes = {key: key[1].process() for key in jobs}
     with futures.ThreadPoolExecutor(usable_cores()) as threads:
         errors = list(threads.map(lambda k: processes[k].submit(*jobs[k][1:]).exception(), jobs))
@@ -132,26 +132,29 @@ def difference(found, expected):
 
 
 def report_solves(name, found, batches):
-    """Returns whether all results are the CPU's."""
+    """Print the table, and return whether all results agree with the CPU's."""
     reference, rows, agrees = found[name, CPU], [], True
     for (problem, setup), runs in found.items():
         if problem != name or setup == CPU:
             continue
         if runs is None or reference is None:
-            agrees &= setup.graphs  # Those are known to crash, and nothing uses them by default.
+            agrees &= setup.graphs  # CUDA graphs may crash, and are off by default.
             continue
         for gradient in (False, True):
             one_core, _, result, inputs = reference[1, gradient]
-            own = [runs[batch, gradient] for batch in batches]
-            error = max(difference(own[0][2], result), *(difference(run[3], inputs) for run in own))
-            failures = sum(run[1] for run in own)
+            by_batch = [runs[batch, gradient] for batch in batches]
+            error = max(
+                difference(by_batch[0][2], result),
+                *(difference(run[3], inputs) for run in by_batch),
+            )
+            failures = sum(run[1] for run in by_batch)
             agrees &= error <= SAME_SOLVE[setup.bits] and not (failures and setup.bits == 64)
             wins = (
                 f"{batch:,}"
-                for batch, run in zip(batches, own, strict=True)
+                for batch, run in zip(batches, by_batch, strict=True)
                 if run[0] < one_core / min(batch, usable_cores())
             )
-            times = [f"{value:.3g}" for value in (one_core, *(run[0] for run in own))]
+            times = [f"{value:.3g}" for value in (one_core, *(run[0] for run in by_batch))]
             label = f"{setup}" + ", with the gradient" * gradient
             rows.append([label, *times, next(wins, "never"), f"{error:.0e}", failures])
     sizes = (f"Batch {batch:,}" for batch in batches)

@@ -26,7 +26,7 @@ HEADER = "Program", "Launches", "Waits of the host", "kB for each member", "Libr
 
 
 def obstacle():
-    """Why nothing can be compiled for an H100 here, if so."""
+    """The reason why nothing can be compiled for an H100 here, or None."""
     if jax.__version_info__ < (0, 12):
         return f"JAX {jax.__version__} is older than 0.12"
     if not importlib.util.find_spec("jax_plugins"):

@@ -32,10 +32,10 @@ _KERNELS = ("fusion", "copy", "sort", "custom-call")
 
 
 class Plan(NamedTuple):
-    """The counts are the least: one trip of each `while`, and the cheaper side of each branch.
+    """The least counts: one iteration of each `while`, and the cheaper side of each branch.
 
-    `waits` are those of the host for a condition, and `calls` name the libraries' routines in any
-    branch. `parts` are the loops and branches within, each with a label.
+    `waits` counts how often the host waits for a condition. `calls` names the library routines in
+    any branch. `parts` holds the inner loops and branches, each with a label.
     """
 
     launches: int
@@ -59,7 +59,7 @@ def compile_for_h100(function, *arguments):
 
 
 def plan(text) -> Plan:
-    """From the `text` of a compiled program."""
+    """Count the launches in the HLO `text` of a compiled program."""
     found = re.findall(r"^(ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", text, re.M | re.S)
     bodies = {entry.strip() or name: body.splitlines() for entry, name, body in found}
 

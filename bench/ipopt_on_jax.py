@@ -55,7 +55,7 @@ def solve_with_ipopt(functions, start, lower, upper):
         "jac_g": (lambda x, _: (g(x), jax.jacfwd(g)(x)), given, [rows, Dense(m, n)]),
         "hess_lag": (hessian, [n, 0, 1, m], [casadi.Sparsity.upper(n)]),
     }
-    options = {name: _Callback(name, *own) for name, own in derivatives.items()}
+    options = {name: _Callback(name, *parts) for name, parts in derivatives.items()}
     quiet = {"print_time": False, "show_eval_warnings": False, "ipopt.print_level": 0}
     x = casadi.MX.sym("x", n)
     solver = casadi.nlpsol(

@@ -1,8 +1,8 @@
-"""`solve_ocp` beside acados, in closed loops of 50 samples.
+"""`solve_ocp` against acados, in closed loops of 50 samples.
 
 python bench/layer.py [linear] [cart-pole] [--batches 1 64] [--beside COMMIT]
 
-Both solve to 1e-8, each sample from the plan before it. Times are the process's CPU time for one
+Both solve to 1e-8, warm-started from the previous plan. Times are the process's CPU time for one
 solve, the median of passes that the two take in turns. acados counts only within its `solve`.
 The first result takes wall time, with tracing and compiling, and for the cart-pole a cold solve.
 """
@@ -59,7 +59,7 @@ def ours(problem, first, batch, gradient):
     return one_pass
 
 
-_run = None  # of a worker's process
+_run = None  # set in each worker process
 
 
 def _start(name, batch, gradient, kernels):
@@ -67,7 +67,7 @@ def _start(name, batch, gradient, kernels):
     global _run
     os.environ["JAXRL_MPC_KERNELS"] = kernels
     if sys.platform == "linux":
-        # One core, as acados has. On more, XLA's idle threads would count while they spin.
+        # Use one core, as acados does. On more, XLA's idle threads would count while they spin.
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     problem, _ = (
@@ -87,7 +87,7 @@ def _one_pass():
 
 
 def acados_solver(problem, name, condensing, stages, tuning):
-    """SQP with the exact Hessian and a warm-started HPIPM, condensed to so many `stages`."""
+    """SQP with the exact Hessian and a warm-started HPIPM, condensed to this many `stages`."""
     libraries = Path(importlib.util.find_spec("acados").origin).with_name("install") / "lib"
     for library in ("blasfeo", "hpipm", "qpOASES_e", "acados"):
         ctypes.CDLL(str(libraries / f"lib{library}.so"), ctypes.RTLD_GLOBAL)
@@ -136,7 +136,7 @@ def theirs(problem, first, batch, solver, plant):
     def closed_loop(x, noise):
         solver.reset()
         plan = {"x": [x, *first_x], "u": first_u, "pi": first[1]}
-        for own in noise:
+        for disturbance in noise:
             for field, values in plan.items():
                 for k, value in enumerate(values):
                     solver.set(k, field, value)
@@ -153,7 +153,7 @@ def theirs(problem, first, batch, solver, plant):
                 field: [solver.get(min(k + 1, len(old) - 1), field) for k in range(len(old))]
                 for field, old in plan.items()
             }
-            x = plant(x, u).full().ravel() + own
+            x = plant(x, u).full().ravel() + disturbance
 
     def one_pass():
         members = zip(problem.starts[:batch], problem.noise, strict=False)
@@ -190,17 +190,17 @@ def compare(name, batches, sources):
 
 
 def _second(run):
-    """After another solver's turn, the first pass finds the caches cold."""
+    """Time the second of two passes, since another solver's turn leaves the CPU's caches cold."""
     run()
     return run()
 
 
 def show(name, batch, problem, runs, starts):
-    """A solver counts only if its inputs agree with ours."""
+    """Print a row for each solver whose inputs agree with ours."""
     reference, seconds = runs["solve_ocp"]()[2], {}
     for label, run in runs.items():
-        undamped = [own for own in seconds if own not in starts and "damped" not in own]
-        if "damped" in label and undamped:  # It takes many times as long.
+        undamped = [peer for peer in seconds if peer not in starts and "damped" not in peer]
+        if "damped" in label and undamped:  # Damping is much slower, so it is a last resort.
             continue
         try:
             taken, _, inputs = run()

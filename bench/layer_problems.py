@@ -11,14 +11,14 @@ HORIZON, SAMPLES = 40, 50
 
 
 class Problem(NamedTuple):
-    """`model(x, u, library)` is the step, or with a `sample_time` the rate, for one step of RK4."""
+    """`model(x, u, library)` is the next state, or dx/dt for one RK4 step of `sample_time`."""
 
     model: Callable
     sample_time: float | None
     state_weights: np.ndarray
     input_weights: np.ndarray
     most_input: float
-    rail: np.ndarray | None  # on the first state's size, for each stage
+    rail: np.ndarray | None  # the limit on the first state's magnitude at each stage
     starts: np.ndarray
     noise: np.ndarray  # added to the plant's state, for each start and sample
 
@@ -43,7 +43,7 @@ def cart_pole(rng):
 
     starts = np.array([0, np.pi, 0, 0]) + 0.02 * rng.normal(size=(64, 4))
     noise = np.array([0, 1e-3, 0, 1e-3]) * rng.normal(size=(64, SAMPLES, 4))  # on the pole
-    rail = 0.8 - 1e-3 * np.arange(HORIZON)  # Narrowing, it stays feasible under the noise.
+    rail = 0.8 - 1e-3 * np.arange(HORIZON)  # It narrows, so that noise leaves it feasible.
     weights = (np.array([10, 10, 0.1, 0.1]), np.array([0.01]))
     return Problem(rate, 0.05, *weights, 25.0, rail, starts, noise)
 
@@ -52,7 +52,7 @@ PROBLEMS = {"linear": linear, "cart-pole": cart_pole}
 
 
 def plan_for(problem, x, weights, warm_start):
-    from jaxrl_mpc import solve_ocp  # only once the process knows which version it is to time
+    from jaxrl_mpc import solve_ocp  # The process first has to choose the version that it times.
 
     limits = {}
     if problem.rail is not None:
@@ -75,7 +75,7 @@ def plan_for(problem, x, weights, warm_start):
 
 
 def first_plan(problem):
-    """A swing-up has many local optima, so both solvers begin at one. A convex one begins cold."""
+    """The first warm start. The swing-up has many local optima, so all solvers begin at one."""
 
     def solve():
         return plan_for(problem, problem.starts.mean(axis=0), problem.state_weights, None)

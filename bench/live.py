@@ -156,13 +156,13 @@ def run(case, policy, steps, seed=0):
             unrecovered[kind] += not (healthy[step] and distances[-1] <= REJOINED)
 
         noise = generator.standard_normal(noise_size(case))
-        own, other = (
+        sample, twin_sample = (
             advance(state, inputs, d, noise),
             advance(twin_state, reference.inputs, d, noise),
         )
-        state, measured = own.state, np.array(own.measured)
-        twin_state, twin_measured = other.state, np.array(other.measured)
-        profits += float(own.profit), float(other.profit)
+        state, measured = sample.state, np.array(sample.measured)
+        twin_state, twin_measured = twin_sample.state, np.array(twin_sample.measured)
+        profits += float(sample.profit), float(twin_sample.profit)
 
     return {
         "case": case.name,

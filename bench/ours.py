@@ -16,7 +16,7 @@ from jaxrl_mpc.learning.training import Trainer
 
 
 def best_time(function, repeats):
-    """Seconds of the fastest call, after one that compiles."""
+    """The seconds of the fastest call. An earlier call compiles, and is not timed."""
     jax.block_until_ready(function())
     times = []
     for _ in range(repeats):
@@ -58,7 +58,7 @@ class Solves:
 
     @property
     def working_bytes(self):
-        """Of a warm solve."""
+        """The temporary memory of a warm solve."""
         given = self.policy, self.cold.warm_start, self.first
         return self._one_solve.lower(*given).compile().memory_analysis().temp_size_in_bytes
 
@@ -97,7 +97,7 @@ class Solves:
         jax.block_until_ready(self.cold)
 
     def compiled(self):
-        """Seconds per solve in one pass, the mean iterations, and each value and first input."""
+        """The seconds per solve, the mean iterations, and each solve's value and first input."""
         began = time.perf_counter()
         results, iterations, success = jax.device_get(self._all_solves())
         seconds = time.perf_counter() - began
@@ -118,7 +118,7 @@ class Solves:
         return seconds, self.from_python(), iterations, results
 
     def gradient_share(self):
-        """What dQ/dθ for every parameter of the ENMPC adds to the time of solving for Q."""
+        """The fraction that dQ/dθ, for all parameters, adds to the time of solving for Q."""
 
         def q(theta, policy, warm, row):
             plan = self.solve(dataclasses.replace(policy, parameters=theta), warm, row, row[1])
@@ -133,14 +133,14 @@ class Solves:
             )
             return warm, (value, by_theta)
 
-        # In turns, since the machine's speed drifts by as much as the share.
+        # The two are timed in turns, since the machine's speed drifts by as much as they differ.
         scans = self._scan(with_gradient), self._scan(value_only)
         times = np.array([[best_time(scan, 3) for scan in scans] for _ in range(30)])
         return float(np.median(times[:, 0] / times[:, 1])) - 1
 
 
 def training_step_seconds(case, **settings):
-    """Per plant step, everything included: simulation, EKF, solves, gradients, updates, trials."""
+    """The seconds per plant step, with the simulation, EKF, solves, gradients and updates."""
     settings = TrainingSettings(early_stopping=False, **settings)
     trainer = Trainer(case, settings)
     state = trainer.start()
@@ -151,7 +151,7 @@ def training_step_seconds(case, **settings):
 
 
 def costs_by_size(horizons_by_wells):
-    """By size: seconds per iteration, in turns since the machine drifts, and working bytes."""
+    """The seconds per iteration and the memory of each size. The sizes are timed in turns."""
     solves = []
     for wells, horizons in horizons_by_wells.items():
         case = load_case(f"gas-lift:{wells}" if wells != 3 else "gas-lift")

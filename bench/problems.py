@@ -5,8 +5,9 @@ import importlib
 
 import numpy as np
 
-# By name: the built-in case's module, and how near two solvers' inputs must be, as a share of their
-# range. The column's solvers each discretize it in their own way.
+# Each problem has the module of its built-in case, and the largest difference allowed between two
+# solvers' inputs, as a fraction of their range. That is larger for the column, which each solver
+# discretizes in its own way.
 PROBLEMS = {
     "gas-lift": ("gas_lift", 2e-5),
     "van-de-vusse": ("textbook.van_de_vusse", 2e-5),
@@ -46,7 +47,7 @@ class Problem:
 
 
 def record(name):
-    """Along the case's scenario, or a swing across the disturbances' range if that is steady."""
+    """Record the problem along its scenario, or along a sine across the disturbances' range."""
     import jax
     import ours
 

@@ -22,7 +22,7 @@ import ours  # noqa: E402
 
 from jaxrl_mpc import load_case  # noqa: E402
 
-# A process inherits its parent's peak, so a small one has to start the run.
+# A process inherits its parent's peak memory, so a small process has to start the run.
 _PEAK_MEMORY = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
@@ -31,7 +31,7 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 
 
 def size():
-    """Seconds per solver iteration, and the bytes that a solve works in."""
+    """The seconds per solver iteration, and the temporary memory of a solve."""
     seconds, memory = ours.costs_by_size({3: [10, 100], 30: [10]})
     base, long, wide = seconds.T
     return {
@@ -67,7 +67,7 @@ def _run(folder, name, *flags, verb="run"):
 
 
 def memory():
-    """200 episodes and ten times as many, each compiling afresh."""
+    """The time and memory of runs of 200 and 2,000 episodes, each with an empty cache."""
     results = {}
     for episodes in ("200", "2000"):
         with tempfile.TemporaryDirectory() as folder:

@@ -23,5 +23,5 @@ def _enter(folder, source):
 
 
 def process(folder, source=ROOT):
-    """A process inherits its parent's peak memory, so the parent should import no solver."""
+    """Start a worker. It inherits its parent's peak memory, so the parent should load no solver."""
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _enter, (folder, source))

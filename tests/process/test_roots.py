@@ -16,6 +16,7 @@ from jaxrl_mpc import (
     initial_policy,
     solve_enmpc,
     solve_rto,
+    tuned_policy,
 )
 from jaxrl_mpc.process.analysis.checks import check_case
 from jaxrl_mpc.process.integration.roots import FiniteRoots
@@ -124,6 +125,29 @@ def test_empty_tanks_get_a_target_and_a_plan():
         filling = solve_enmpc(case, policy, levels, [0.5], [], target)
         assert filling.success and filling.inputs[0, 0] > 0.1
     assert plan.inputs[0, 0] > 0.1
+
+
+@pytest.mark.slow
+def test_empty_tanks_with_no_inflow_get_a_plan_that_fills_them():
+    """With 16 steps per sample, RK4's local minima near empty tanks no longer catch the search."""
+    case = tanks(substeps=16)
+    policy = initial_policy(case, horizon=8)
+    target, warm = solve_rto(case, policy, [])[0], None
+    for levels in ([0.0, 0.0], [-1e-6, 0.0], [1e-12, 1e-12], [0.3, 0.3]):
+        for start in (None, warm):
+            plan = solve_enmpc(case, policy, levels, [0.0], [], target, warm_start=start)
+            assert plan.success and plan.inputs[0, 0] > 0.1
+        warm = plan.warm_start
+
+
+@pytest.mark.slow
+def test_a_tuned_controller_starts_up_empty_tanks_to_the_optimum():
+    case, x = tanks(), np.zeros(2)
+    controller = Controller(case, tuned_policy(case, horizon=8))
+    advance = jax.jit(lambda x, u: advance_plant(case, x, u, np.zeros(0), 1.0))
+    for _ in range(120):
+        x = advance(x, u := controller.step([np.sqrt(max(x[1], 0.0))]).inputs)
+    assert u[0] == pytest.approx(1.0, abs=0.05)
 
 
 @pytest.mark.slow
