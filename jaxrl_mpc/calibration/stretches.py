@@ -8,22 +8,22 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrl_mpc.calibration.rollout import nodes_of
-from jaxrl_mpc.logs.log import Log, LogError, as_driven, in_samples
+from jaxrl_mpc.logs.log import Log, LogError, in_samples, prepare_for_simulation
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.dead_time import DelayLines
 
 _SHORTEST = 3  # samples
 _LONGEST = 1000
 _ROUNDING = 1e-9  # samples
-_MOST_STRETCHES = 40  # each adds its starting state to the unknowns
+_MAX_STRETCHES = 40  # each adds its starting state to the unknowns
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
     """One value per sample and output, NaN where there is none, and when it was taken.
 
-    A sample's nodes are those of `nodes_of`. `weights` interpolates the model's outputs at the
-    nodes to the times that the rows which make up each value stand for.
+    A sample's nodes are those of `nodes_of`. Each value is the mean of `counts` rows of the log.
+    `weights` interpolates the model's outputs from the nodes to those rows' times, and averages.
     """
 
     values: Float[np.ndarray, "samples outputs"]
@@ -31,7 +31,7 @@ class Readings:
     counts: Int[np.ndarray, "samples outputs"]
 
     def of_model(self, at_nodes: Float[np.ndarray, "samples nodes outputs ..."]) -> np.ndarray:
-        """The model's counterpart of `values`, or of their derivatives."""
+        """Return the model's counterpart of `values`, or of their derivatives."""
         return np.einsum("kno,kno...->ko...", self.weights, at_nodes)
 
     def first(self, samples: int) -> "Readings":
@@ -42,8 +42,8 @@ class Readings:
 class Stretch:
     """Consecutive samples with known inputs and disturbances. `time` is each sample's end.
 
-    `means` averages all rows within a sample, for the parameters. `latest` is the last row alone,
-    which is what the EKF would see. `inputs` are those that act between two nodes.
+    `means` averages all rows within a sample, and is used to fit the parameters. `latest` is the
+    last row alone, which the EKF would see. `inputs` has the delayed inputs between two nodes.
     """
 
     log_index: int
@@ -54,7 +54,7 @@ class Stretch:
     latest: Readings
 
     def first(self, samples: int) -> "Stretch":
-        """Its beginning."""
+        """Return the stretch's first `samples` samples."""
         return Stretch(
             self.log_index,
             self.time[:samples],
@@ -68,10 +68,10 @@ class Stretch:
 def cut_stretches(
     case: Case, logs: Sequence[Log], max_samples: int, notes: list[str]
 ) -> list[Stretch]:
-    """Return every log's stretches or, if they exceed its share of the work, an even selection."""
+    """Return each log's stretches, or an even selection if they exceed its share of samples."""
     stretches = []
     for index, log in enumerate(logs):
-        log = as_driven(log, case)
+        log = prepare_for_simulation(log, case)
         grid, steps = log.resample(case.sample_time), in_samples(log.time, case.sample_time)
         share = max(max_samples // len(logs), _SHORTEST)
         spans = list(_spans(log, grid, steps, min(_LONGEST, share)))
@@ -82,7 +82,7 @@ def cut_stretches(
                 "log.max_gap"
             )
         usable = sum(stop - start for start, stop in spans)
-        spans = _evenly_chosen(spans, share, max(_MOST_STRETCHES // len(logs), 1))
+        spans = _evenly_chosen(spans, share, max(_MAX_STRETCHES // len(logs), 1))
         if (used := sum(stop - start for start, stop in spans)) < usable:
             notes.append(
                 f"{log.name}: used {used} of {usable} samples, in {len(spans)} stretches spread "
@@ -108,7 +108,7 @@ def _spans(log: Log, grid: Log, steps: np.ndarray, longest: int) -> Iterator[tup
 
 
 def _evenly_chosen(spans: list[tuple[int, int]], samples: int, most: int) -> list[tuple[int, int]]:
-    """The spans under evenly spaced samples, as many as both limits allow."""
+    """Choose at most `most` evenly spread spans, with at most `samples` samples in all."""
     lengths = np.array([stop - start for start, stop in spans])
     if len(spans) <= most and lengths.sum() <= samples:
         return spans
@@ -154,13 +154,13 @@ def _stretch(
 def _readings(
     taken: list[tuple[np.ndarray, np.ndarray]], samples: int, nodes: np.ndarray, *, latest: bool
 ) -> Readings:
-    """`taken` has, for each output, the times in samples and the values."""
+    """Group readings by sample. `taken` has each output's times, in samples, and its values."""
     sums = np.zeros((samples, len(taken)))
     counts = np.zeros_like(sums, dtype=int)
     weights = np.zeros((samples, len(nodes), len(taken)))
     for output, (position, column) in enumerate(taken):
         rows = np.arange(len(column))
-        # A row on the border of two samples shows the end of the earlier one.
+        # A row on the border of two samples belongs to the earlier one.
         sample = np.clip(np.ceil(position - _ROUNDING).astype(int) - 1, 0, samples - 1)
         if latest:
             is_last = np.diff(sample, append=samples) > 0

@@ -23,6 +23,27 @@ class LogError(ValueError):
     """A log that cannot be used. The message names the place, the cause and the remedy."""
 
 
+def check_size(size: int) -> None:
+    """Refuse a file of more than `MAX_BYTES`."""
+    if size > MAX_BYTES:
+        raise LogError(
+            f"it holds {size / 1e9:.1f} GB and the limit is {MAX_BYTES / 1e9:g} GB; split it, or "
+            "export fewer columns"
+        )
+
+
+def check_column_count(columns: int) -> None:
+    """Refuse a file of more than `MAX_COLUMNS` columns."""
+    if columns > MAX_COLUMNS:
+        raise LogError(f"it has more than the limit of {MAX_COLUMNS:,} columns; export fewer tags")
+
+
+def check_row_count(rows: int) -> None:
+    """Refuse a file of more than `MAX_ROWS` rows."""
+    if rows > MAX_ROWS:
+        raise LogError(f"it has more than the limit of {MAX_ROWS:,} rows; split it")
+
+
 @dataclass(frozen=True, eq=False)
 class Log:
     """Recorded signals, in the order and the units of a case. NaN marks a missing value.
@@ -31,11 +52,11 @@ class Log:
     before those values applied.
 
     Attributes:
-        time: Seconds, increasing, of shape `(rows,)`.
-        inputs: Of shape `(rows, inputs)`.
-        disturbances: Of shape `(rows, disturbances)`.
-        outputs: Of shape `(rows, outputs)`.
-        name: What messages and reports call it.
+        time: Increasing times in seconds, of shape `(rows,)`.
+        inputs: An array of shape `(rows, inputs)`.
+        disturbances: An array of shape `(rows, disturbances)`.
+        outputs: An array of shape `(rows, outputs)`.
+        name: The log's name in messages and reports.
         notes: What the reader repaired or left out. Show them to the user.
         max_gap: Rows more than this many seconds apart have a gap between them, in which nothing
             is known.
@@ -80,9 +101,9 @@ class Log:
         """Return the log with one row every `sample_time` seconds, from its first row on.
 
         Inputs and disturbances are averaged over each new interval, and are NaN if a part of it is
-        unknown. Outputs are single readings, so they keep the sensor's noise level: the row at
-        that time, else the line between two close rows around it, else NaN. A lab value moves
-        to the nearest new row.
+        unknown. Outputs are not averaged, so that they keep the sensor's noise level. An output is
+        the reading at the new time, or is interpolated between two readings that are at most 1.75
+        samples apart, or else is NaN. A lab value moves to the nearest new row.
 
         Raises:
             ValueError: If `sample_time` is not positive, or gives too many rows.
@@ -114,10 +135,11 @@ def check_signals(log: Log, case: Case) -> None:
             raise LogError(f"{log.name}: it has {have} {kind} and the case {case.name} has {want}")
 
 
-def as_driven(log: Log, case: Case) -> Log:
-    """Checked, with each lab value once, and a value for every unmeasured disturbance.
+def prepare_for_simulation(log: Log, case: Case) -> Log:
+    """Check a log against a case, and prepare it for driving the case's model or plant.
 
-    Such a disturbance holds between its records, and is at its start if it has none.
+    Each lab value is kept only where it first appears. An unmeasured disturbance holds between its
+    records, and takes its starting value if it has none.
     """
     d = np.array(log.disturbances, float)
     if d.shape[1] == len(case.disturbances):
@@ -132,7 +154,7 @@ def hold(
     values: Float[np.ndarray, "rows signals"],
     longest: float = math.inf,
 ) -> Float[np.ndarray, "rows signals"]:
-    """Fill NaN from the last known row (at the start: the first), up to `longest` seconds away."""
+    """Replace NaN by the last known value, or else the first, from at most `longest` s away."""
     filled = values.copy()
     for column in filled.T:
         missing = np.isnan(column)
@@ -146,7 +168,7 @@ def hold(
 
 
 def in_samples(time: Float[np.ndarray, " rows"], sample_time: float) -> Float[np.ndarray, " rows"]:
-    """Samples since the first row. A time that only jitter keeps off a whole sample moves to it."""
+    """Return the times in samples since the first row, with small jitter rounded away."""
     steps = (time - time[0]) / sample_time
     spacing = np.diff(steps, prepend=-np.inf, append=np.inf)
     tolerance = np.minimum(0.1, 0.25 * np.minimum(spacing[:-1], spacing[1:]))

@@ -1,18 +1,21 @@
-"""Turning text cells into numbers, whichever way they are spelled."""
+"""Reading a column's numbers, which may have units, thousands separators or words among them."""
 
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
+import pandas as pd
 
 from jaxrl_mpc.logs.log import LogError
-from jaxrl_mpc.logs.rows import Percentage
-from jaxrl_mpc.logs.settings import LogSettings
+from jaxrl_mpc.logs.reading import ReadContext
+from jaxrl_mpc.logs.rows import TEXT
 from jaxrl_mpc.logs.units import conversion, converts, is_unit
 
-# What historians, and then what spreadsheets and people, write in place of a value.
+# Historians write these words for a failed reading.
 _FAULTS = frozenset(
     [
         *("missing", "error", "err", "bad", "bad input", "bad data", "no data", "nodata"),
@@ -34,7 +37,6 @@ _STATES = {
     )
     for word in words.split()
 }
-_PLAIN = r"[+-]?(?:inf|\d+\.?\d*(?:e[+-]?\d+)?)"
 _REMEDY = "add it to log.missing if it means no value, or give its number in log.words"
 _NOT_A_NUMBER = f"is not a number; correct it, {_REMEDY}"
 _SPREADSHEET_ERROR = re.compile(r"#[a-z/0]+[!?]?")
@@ -45,7 +47,7 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other}]\d{{2,3}})*[{other}]\d{{3}}(?:[{mark}]\d*)?")
     for mark, other in _OTHER_MARK.items()
 }
-# Uses of a mark that cannot be a thousands separator.
+# In these places a mark cannot be a thousands separator.
 _CERTAINLY_DECIMAL = {
     mark: re.compile(
         rf"[{mark}](?:\d{{1,2}}(?![\d.,])|\d{{4}}|\d+[eE]"
@@ -55,9 +57,27 @@ _CERTAINLY_DECIMAL = {
 }
 
 
-def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark that these cells prove, if they prove just one."""
-    text = "\n".join(cells)
+@dataclass(frozen=True)
+class Percentage:
+    """A workbook's cell that stores `fraction` and shows it as a percentage."""
+
+    fraction: float
+
+    @classmethod
+    def of(cls, cell: object) -> object:
+        """Wrap a number, even one that is stored as text. Other cells are returned unchanged."""
+        try:
+            return cls(float(unicodedata.normalize("NFKC", str(cell)).replace(",", ".")))
+        except ValueError:
+            return cell
+
+    def __str__(self) -> str:
+        return f"{100 * self.fraction:.15g}%"
+
+
+def decimal_mark(cells: Iterable[object]) -> str | None:
+    """Return the decimal mark that the text among these cells proves, if it proves just one."""
+    text = "\n".join(cell for cell in cells if isinstance(cell, str))
     marks = [mark for mark, use in _CERTAINLY_DECIMAL.items() if mark in text and use.search(text)]
     return marks[0] if len(marks) == 1 else None
 
@@ -80,55 +100,62 @@ def is_fault(cell: str) -> bool:
 
 
 class NumberColumn:
-    """Parses one column into `unit`, a block of rows at a time.
+    """Converts the cells of one column to numbers in `unit`.
 
-    If the settings give a scale, it is `rescaled`, and its numbers count as they are stored.
+    A column is `rescaled` if its tag has a scale or an offset. ON and 100% then count as 1.
     """
 
-    def __init__(self, heading: str, unit: str, settings: LogSettings, *, rescaled: bool) -> None:
+    def __init__(self, heading: str, unit: str, context: ReadContext, *, rescaled: bool) -> None:
         self._heading, self._unit, self._rescaled = heading, unit, rescaled
-        self._words = {word.strip().casefold(): x for word, x in settings.words.items()}
+        self._notes, self._declared_mark = context.notes, context.settings.decimal
+        self._words = {word.strip().casefold(): x for word, x in context.settings.words.items()}
+        self._missing = [str(entry).strip().casefold() for entry in context.settings.missing]
         self._states: dict[str, float] = {}
-        self._declared_mark = settings.decimal
-        self._mark: str | None = settings.decimal
-        words = {str(entry).strip().casefold() for entry in settings.missing}
-        self._no_value = _NO_VALUE | words
-        self._no_value_numbers = [float(word) for word in words if re.fullmatch(_PLAIN, word)]
 
-    def parse(self, cells: Sequence[str], rows: np.ndarray, file_mark: str | None) -> np.ndarray:
+    def parse(self, cells: pd.Series, file_mark: str | None) -> np.ndarray:
         """Return the cells' values. `file_mark` is the decimal mark that other columns prove."""
-        self._mark = self._mark or decimal_mark(cells)
-        mark = self._mark or file_mark
-        try:
-            values = _plain_numbers(cells, mark)
-        except ValueError:
-            spelled = {}
-            for cell in dict.fromkeys(cells):
-                try:
-                    spelled[cell] = self._number(cell, mark)
-                except ValueError as error:
-                    place = f"row {rows[cells.index(cell)]}, column {self._heading!r}"
-                    raise LogError(f"{place}: {cell.strip()[:40]!r} {error}") from None
-            values = np.array([spelled[cell] for cell in cells])
-        if self._no_value_numbers:
-            values[np.isin(values, self._no_value_numbers)] = np.nan
+        if cells.dtype.kind in "fiu":
+            values = cells.to_numpy(float, na_value=np.nan, copy=True)
+        else:
+            values = self._from_text(cells, file_mark)
+        plain = (x for x in self._missing if re.fullmatch(r"[+-]?(inf|\d+\.?\d*(e[+-]?\d+)?)", x))
+        stored_type = np.float32 if str(cells.dtype).lower() == "float32" else float
+        values[np.isin(values, np.array(list(map(float, plain)), stored_type))] = np.nan
+        if self._states:
+            self._check_states(values)
         return values
 
-    def check_states(self, values: np.ndarray, notes: list[str]) -> None:
-        """Beside other numbers, OFF may as well be a sensor that was switched off."""
-        if not self._states:
-            return
-        others = values[~np.isin(values, [0, self._whole(), *self._words.values()])]
+    def _from_text(self, cells: pd.Series, file_mark: str | None) -> np.ndarray:
+        codes, distinct = pd.factorize(cells)
+        distinct = distinct.tolist()
+        mark = self._declared_mark or decimal_mark(distinct) or file_mark
+        text = pd.Series([cell if isinstance(cell, str) else "" for cell in distinct], dtype=TEXT)
+        plain = text.str.fullmatch(rf" *[+-]?\d+[{mark or '.'}]?\d*(?:[eE][+-]?\d+)? *")
+        values = np.full(len(distinct) + 1, np.nan)  # The code of an empty cell is -1.
+        values[np.flatnonzero(plain)] = text.loc[plain].str.replace(",", ".").astype(float)
+        for code in np.flatnonzero(~plain):
+            try:
+                values[code] = self._number(distinct[code], mark)
+            except ValueError as error:
+                place = (
+                    f"row {cells.index[int(np.argmax(codes == code))]}, column {self._heading!r}"
+                )
+                raise LogError(f"{place}: {str(distinct[code]).strip()[:40]!r} {error}") from None
+        return values[codes]
+
+    def _check_states(self, values: np.ndarray) -> None:
+        """Refuse OFF among other numbers, since it may mean that the sensor was switched off."""
+        others = values[~np.isin(values, [0, self._full_scale(), *self._words.values()])]
         if len(others := others[~np.isnan(others)]):
             raise LogError(
                 f"column {self._heading!r} has both {next(iter(self._states))!r} and numbers such "
                 f"as {others[0]:g}; {_REMEDY}"
             )
         read = ", ".join(f"{word} as {value:g}" for word, value in self._states.items())
-        notes.append(f"column {self._heading!r}: read {read}")
+        self._notes.append(f"column {self._heading!r}: read {read}")
 
-    def _whole(self) -> float:
-        """What ON and 100% are in this column. Raises `ValueError` for a unit such as L/min."""
+    def _full_scale(self) -> float:
+        """Return the value of ON and of 100%. Raises `ValueError` for a unit such as L/min."""
         if self._rescaled:
             return 1.0
         if converts("1", self._unit):
@@ -137,21 +164,21 @@ class NumberColumn:
             raise ValueError(f"is not a number in {self._unit}; correct it, {_REMEDY}")
         return 100.0 if "%" in self._unit else 1.0
 
-    def _number(self, cell: str, mark: str | None) -> float:
+    def _number(self, cell: object, mark: str | None) -> float:
         if isinstance(cell, Percentage):
-            return float(f"{cell.fraction * self._whole():.15g}")
-        if _OTHER_MARK[mark or "."] not in cell:
-            try:
-                return float(cell.replace(",", "."))
-            except ValueError:
-                pass
-        text = unicodedata.normalize("NFKC", cell).strip(" \t\r\n\0\x1a\u200b\ufeff").casefold()
+            return float(f"{cell.fraction * self._full_scale():.15g}")
+        if isinstance(cell, int | float | Decimal) and not isinstance(cell, bool):
+            return float(cell)
+        text = unicodedata.normalize("NFKC", str(cell)).casefold()
+        text = text.strip(" \t\r\n\0\x1a\u200b\ufeff")
         if text in self._words:
             return self._words[text]
-        if text in self._no_value or _SPREADSHEET_ERROR.fullmatch(text):
+        if text in _NO_VALUE or text in self._missing or _SPREADSHEET_ERROR.fullmatch(text):
             return math.nan
+        if re.fullmatch("[+-]?(nan|inf|infinity)", text):
+            return float(text)
         if text in _STATES:
-            return self._states.setdefault(cell.strip(), _STATES[text] * self._whole())
+            return self._states.setdefault(str(cell).strip(), _STATES[text] * self._full_scale())
         # Spreadsheets mark a number kept as text with ' or ="...".
         text = text.lstrip("'=").strip('"').replace("−", "-").replace("–", "-")
         parts = _NUMBER_AND_UNIT.fullmatch(_DIGIT_GROUP_SPACE.sub("", text))
@@ -175,15 +202,3 @@ class NumberColumn:
         elif _OTHER_MARK[mark] in text or text.count(mark) > 1:
             raise ValueError(f"is not a number with the decimal mark {mark!r}; check log.decimal")
         return float(text.replace(",", "."))
-
-
-def _plain_numbers(cells: Sequence[str], mark: str | None) -> np.ndarray:
-    """The fast path, for a block of nothing but plain numbers and empty cells."""
-    if mark == ",":
-        text = "\0".join(cells)
-        if "." in text or text.count("\0") >= len(cells):
-            raise ValueError
-        cells = text.replace(",", ".").split("\0")
-    if "" in cells:
-        cells = [cell or "nan" for cell in cells]
-    return np.fromiter(map(float, cells), float, len(cells))

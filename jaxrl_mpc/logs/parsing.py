@@ -1,273 +1,213 @@
-"""Reading the signals' numbers out of a table's rows."""
+"""Reading the signals' times and values out of a sheet."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import chain, compress
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxrl_mpc.logs.data_rows import Blocks, data_blocks, untimed_error
-from jaxrl_mpc.logs.layout.header import Header, Source, find_header, read_head
-from jaxrl_mpc.logs.layout.headings import QUALITY_WORDS, matches
-from jaxrl_mpc.logs.layout.quality_columns import says_bad
+from jaxrl_mpc.logs.data_rows import data_rows, untimed_error
+from jaxrl_mpc.logs.layout.header import Header, Source, find_header
+from jaxrl_mpc.logs.layout.headings import QUALITY_WORDS, Column, matches
+from jaxrl_mpc.logs.layout.quality_columns import QualityColumn, says_bad
 from jaxrl_mpc.logs.log import LogError
 from jaxrl_mpc.logs.numbers import NumberColumn, decimal_mark, is_number
-from jaxrl_mpc.logs.reading import Origin, Reading, Table
-from jaxrl_mpc.logs.rows import Row, cells_in, listed
-from jaxrl_mpc.logs.timestamps import DAY, Timestamps, is_time, is_timestamp, with_colons
+from jaxrl_mpc.logs.reading import Origin, ReadContext, Table
+from jaxrl_mpc.logs.rows import HEAD_ROWS, Sheet, as_text, listed
+from jaxrl_mpc.logs.timestamps import DAY, are_times, is_timestamp, to_seconds
 from jaxrl_mpc.process.signals import Signal
 
 _TIME = Signal("time", "s")
 
 
-def read_tables(rows: Iterator[Row], reading: Reading) -> tuple[list[Table], list[str]]:
+class _Group(NamedTuple):
+    """Signals that were recorded at the same times, and the rows that hold them."""
+
+    cells: pd.DataFrame
+    time: Column | None
+    date: Column | None
+    sources: dict[Signal, Source]
+
+
+def read_tables(sheet: Sheet, context: ReadContext) -> tuple[list[Table], list[str]]:
     """Return a table for each column of times, or for each tag, and the headings not used."""
-    head = read_head(rows, reading)
-    header = find_header(head, reading)
-    blocks = data_blocks(chain(head[header.index + 1 :], rows), header, reading)
-    if (first := next(blocks, None)) is None:
-        raise LogError(f"no row below the header in row {header.index + 1} has a time and values")
-    timestamps = Timestamps(reading.settings)
-    read = _read_long if header.long else _read_wide
-    parsers, unused = read(chain([first], blocks), header, reading, timestamps)
-    if len({parser.is_stamped for parser in parsers}) > 1:
-        headings = listed([parser.time_heading for parser in parsers])
-        raise LogError(
-            f"of the time columns {headings}, only some hold timestamps; make them alike"
-        )
-    stamped = timestamps.seconds()
-    # One tag's code for good shows what the codes of a tag that is never good mean.
-    seen = {x for parser in parsers for values in parser.columns.values() for x in values.ratings}
-    known_good = seen & {"192"}
-    return [parser.table(stamped.get(parser), known_good) for parser in parsers], unused
+    header = find_header(sheet.head, context)
+    data = data_rows(sheet, header, context)
+    groups, unused = (_by_tag if header.long else _by_time_column)(data, header, context)
+    sources = [(group, source) for group in groups for source in group.sources.values()]
+    sample = [x for group, s in sources for x in group.cells.loc[:, s.value.index].head(HEAD_ROWS)]
+    for cells, time, _, _ in groups:
+        times = cells.loc[:, time.index].head(HEAD_ROWS) if time else ()
+        sample += [cell for cell in times if isinstance(cell, str) and is_number(cell)]
+    mark = decimal_mark(sample)
+    # If any tag is rated 192, the file uses OPC DA's codes, also for a tag that is never good.
+    ratings = (group.cells.loc[:, s.quality.column.index] for group, s in sources if s.quality)
+    good_codes = {"192"} if any((as_text(cells) == "192").any() for cells in ratings) else set()
+
+    tables = []
+    for group, time in zip(groups, _times(groups, mark, context), strict=True):
+        heading = group.time and group.time.heading
+        table = Table(time, group.cells.index.to_numpy(), {}, {}, heading or "")
+        for signal, (column, _, _, quality) in group.sources.items():
+            cells = group.cells.loc[:, column.index]
+            table.origins[signal.name] = Origin(column.heading, column.unit, heading)
+            if quality is None:
+                table.values[signal.name] = _values(cells, signal, column, mark, context)
+                continue
+            rated = as_text(group.cells.loc[:, quality.column.index])
+            # Next to a bad rating, the cell may hold any text.
+            suspect = as_text(cells.loc[rated.isin(list(filter(says_bad, rated.unique())))])
+            cells = cells.mask(
+                cells.index.isin([k for k, x in suspect.items() if not is_number(x)])
+            )
+            table.values[signal.name] = _values(cells, signal, column, mark, context)
+            _leave_out_bad(table, signal.name, quality, rated, good_codes, context)
+        tables.append(table)
+    return tables, unused
 
 
-def _read_wide(
-    blocks: Blocks, header: Header, reading: Reading, timestamps: Timestamps
-) -> tuple[list["_TableParser"], list[str]]:
-    groups = defaultdict(dict)
-    for signal in reading.signals:
+def _by_time_column(
+    data: pd.DataFrame, header: Header, context: ReadContext
+) -> tuple[list[_Group], list[str]]:
+    by_time = defaultdict(dict)
+    for signal in context.signals:
         if source := header.sources.get(signal.name):
-            groups[source.time][signal] = source
-    any_source = next(iter(header.sources.values()))
-    parsers = [
-        _TableParser(next(iter(sources.values()), any_source), sources, reading, timestamps)
-        for sources in list(groups.values()) or [{}]
-    ]
-    mark = reading.settings.decimal
-    for numbers, rows in blocks:
-        mark = mark or decimal_mark(chain.from_iterable(p.number_cells(rows) for p in parsers))
-        for parser in parsers:
-            parser.add(*(parser.own_rows(numbers, rows) if parsers[1:] else (numbers, rows)), mark)
-    used = {
-        column.index
-        for source in header.sources.values()
-        for column in (*source[:3], source.quality and source.quality.column)
-        if column
-    }
-    unused = [cell.strip() for k, cell in enumerate(header.cells) if k not in used and cell.strip()]
-    return [parser for parser in parsers if parser.rows], unused
+            by_time[source.time][signal] = source
+    groups = []
+    for sources in list(by_time.values()) or [{}]:
+        _, time, date, _ = next(iter((sources or header.sources).values()))
+        cells = data
+        if time and len(by_time) > 1:  # The columns of tags with fewer records end early.
+            timed = are_times(data.loc[:, time.index])
+            for source in sources.values():
+                for number, cell in data.loc[~timed, source.value.index].dropna().items():
+                    if is_number(str(cell)):
+                        raise untimed_error(number, time.heading)
+            cells = data.loc[timed]
+        groups += [_Group(cells, time, date, sources)] if len(cells) else []
+    used = header.used_columns
+    return groups, [x.strip() for k, x in enumerate(header.cells) if k not in used and x.strip()]
 
 
-def _read_long(
-    blocks: Blocks, header: Header, reading: Reading, timestamps: Timestamps
-) -> tuple[list["_TableParser"], list[str]]:
+def _by_tag(
+    data: pd.DataFrame, header: Header, context: ReadContext
+) -> tuple[list[_Group], list[str]]:
     assert header.long is not None
-    long, shared, mark = header.long, header.sources[""], reading.settings.decimal
-    names = {signal: reading.heading(signal) for signal in reading.recorded}
-    parsers: dict[str, _TableParser | None] = {}
-    units: dict[str, set[str]] = defaultdict(set)
-    for numbers, rows in blocks:
-        places = defaultdict(list)
-        for place, row in enumerate(rows):
-            places[row[long.tag.index].strip()].append(place)
-        mark = mark or decimal_mark(row[long.value.index] for row in rows)
-        for tag, positions in places.items():
-            own_rows = [rows[place] for place in positions]
-            if long.unit:
-                units[tag].update(cells_in(own_rows, long.unit.index))
-            if tag not in parsers:
-                stated, sources = max(units[tag], default=long.value.unit), {}
-                for signal, name in names.items():
-                    chosen = name != signal.name and not stated
-                    for found in matches([tag], name, signal.unit, chosen):
-                        value = replace(found, index=long.value.index, unit=found.unit or stated)
-                        sources[signal] = shared._replace(value=value)
-                parser = _TableParser(shared, sources, reading, timestamps)
-                parsers[tag] = parser if sources else None
-            if parser := parsers[tag]:
-                if len(units[tag]) > 1:
-                    mixed = listed(sorted(units[tag]))
-                    raise LogError(
-                        f"from row {numbers[positions[0]]} on, one tag has the units {mixed}"
-                    )
-                parser.add(numbers[positions], own_rows, mark)
-
-    tags = list(parsers)
-    for signal, name in names.items():
-        best = [tags[column.index] for column in matches(tags, name, signal.unit)]
-        if len(best) > 1:
+    long, shared = header.long, header.sources[""]
+    row_tags = as_text(data.loc[:, long.tag.index])
+    tags, groups, used = list(row_tags.unique()), [], set()
+    for signal in context.recorded:
+        name = context.heading(signal)
+        found = [tags[column.index] for column in matches(tags, name, signal.unit)]
+        if len(found) > 1:
             raise LogError(
-                f"the tags {listed(best)} could all be {signal.name}; set log.tags.{signal.name} "
+                f"the tags {listed(found)} could all be {signal.name}; set log.tags.{signal.name} "
                 "to the exact one"
             )
-        for tag, parser in parsers.items():
-            if parser and tag not in best:
-                parser.columns.pop(signal.name, None)
-    used = {tag: parser for tag, parser in parsers.items() if parser and parser.columns}
-    if not used:
-        raise LogError(
-            f"no tag in the column {long.tag.heading!r} is any of {listed(list(names.values()))}; "
-            f"it has {listed(tags)}. Map your tags in the settings, such as "
-            f'log.tags.{reading.signals[0].name} = "TAG"'
-        )
-    return list(used.values()), [tag for tag in tags if tag not in used]
-
-
-class _TableParser:
-    """Collects the signals that share the time and date columns of `clock`, block by block."""
-
-    def __init__(
-        self,
-        clock: Source,
-        sources: Mapping[Signal, Source],
-        reading: Reading,
-        timestamps: Timestamps,
-    ) -> None:
-        self._time, self._date = clock.time, clock.date
-        self._reading, self._settings, self._timestamps = reading, reading.settings, timestamps
-        self.time_heading = clock.time.heading if clock.time else ""
-        self.columns = {s.name: _Values(s, source, reading) for s, source in sources.items()}
-        self.rows: list[np.ndarray] = []
-        self.is_stamped = False
-        self._seconds: _Values | None = None
-
-    def number_cells(self, rows: Sequence[Row]) -> Iterator[str]:
-        """The cells that can show the file's decimal mark."""
-        for values in self.columns.values():
-            yield from (row[values.column.index] for row in rows)
-        if self._time:
-            yield from filter(is_number, (row[self._time.index] for row in rows))
-
-    def own_rows(self, numbers: np.ndarray, rows: list[Row]) -> tuple[np.ndarray, list[Row]]:
-        """Where each tag has its own times, the shorter columns end early."""
-        assert self._time is not None
-        timed = [is_time(row[self._time.index]) for row in rows]
-        for number, row, has_time in zip(numbers, rows, timed, strict=True):
-            if not has_time and any(is_number(row[v.column.index]) for v in self.columns.values()):
-                raise untimed_error(number, self.time_heading)
-        return numbers[timed], list(compress(rows, timed))
-
-    def add(self, numbers: np.ndarray, rows: list[Row], mark: str | None) -> None:
-        if not rows:
-            return
-        if self._time and not self.rows:
-            first = rows[0][self._time.index]
-            self.is_stamped = self._settings.time_format is not None or is_timestamp(first)
-            if not self.is_stamped:
-                self._seconds = _Values(_TIME, Source(self._time), self._reading)
-        self.rows.append(numbers)
-        for values in (*self.columns.values(), *filter(None, [self._seconds])):
-            values.add(numbers, rows, mark)
-        if self._time and self.is_stamped:
-            cells = [row[self._time.index] for row in rows]
-            if self._date:
-                days = (row[self._date.index].partition(" 00:00")[0] for row in rows)
-                cells = [f"{day} {with_colons(at)}" for day, at in zip(days, cells, strict=True)]
-            self._timestamps.add(self, self.time_heading, cells, numbers)
-
-    def table(self, stamped: np.ndarray | None, known_good: set[str]) -> Table:
-        rows, notes = np.concatenate(self.rows), self._reading.notes
-        if self._seconds:
-            time = _past_midnight(self._seconds.values(), self.time_heading, notes)
-        elif stamped is None:
-            spacing = self._settings.row_spacing or 0.0
-            time = spacing * np.arange(len(rows))
-            notes.append(f"it has no time column, so the rows are {spacing:g} s apart")
-        else:
-            time = stamped
-        values = {name: column.values() for name, column in self.columns.items()}
-        origins = {
-            name: Origin(x.column.heading, x.column.unit, self._time and self._time.heading)
-            for name, x in self.columns.items()
-        }
-        table = Table(time, rows, values, origins, self.time_heading)
-        for name, column in self.columns.items():
-            column.leave_out_bad(table, name, known_good)
-        unit_given = self._settings.tag("time").model_fields_set - {"name"}
-        if self._time and self._seconds and self._time.unit is None and not unit_given:
-            _check_seconds(table)
-        return table
-
-
-class _Values:
-    """One signal's column of values, with the column that rates them."""
-
-    def __init__(self, signal: Signal, source: Source, reading: Reading) -> None:
-        self.column, self._quality, self._reading = source.value, source.quality, reading
-        settings, tag = reading.settings, reading.settings.tag(signal.name)
-        try:
-            self._conversion = tag.conversion(signal, self.column.unit)
-            if self.column.doubtful and self._conversion != tag.conversion(signal):
-                raise ValueError(f"{self.column.unit!r} may be its unit or a part of its name")
-        except ValueError as error:
-            place = f"row {self.column.row}, " if self.column.row else ""
-            raise LogError(
-                f"{place}column {self.column.heading!r}: {error}; set "
-                f"log.tags.{signal.name}.unit, or its scale and offset"
-            ) from None
-        unit = tag.recorded_unit(signal, self.column.unit)
-        self._numbers = NumberColumn(self.column.heading, unit, settings, rescaled=tag.rescales)
-        self._blocks: list[np.ndarray] = []
-        self.ratings: dict[str, int] = {}
-        self._rating_blocks: list[np.ndarray] = []
-
-    def add(self, numbers: np.ndarray, rows: list[Row], mark: str | None) -> None:
-        cells = [row[self.column.index] for row in rows]
-        if self._quality:
-            ratings = [row[self._quality.column.index] for row in rows]
-            known = self.ratings
-            codes = [known.setdefault(rating, len(known)) for rating in ratings]
-            self._rating_blocks.append(np.array(codes, np.int32))
-            # Beside a bad rating, the cell may hold anything.
-            if bad := set(filter(says_bad, set(ratings))):
-                pairs = zip(cells, ratings, strict=True)
-                cells = ["" if r in bad and not is_number(cell) else cell for cell, r in pairs]
-        self._blocks.append(self._numbers.parse(cells, numbers, mark))
-
-    def values(self) -> np.ndarray:
-        values, self._blocks = np.concatenate(self._blocks), []
-        self._numbers.check_states(values, self._reading.notes)
-        return self._conversion.to_signal(values)
-
-    def leave_out_bad(self, table: Table, name: str, known_good: set[str]) -> None:
-        if self._quality is None:
-            return
-        heading, notes = self._quality.column.heading, self._reading.notes
-        ratings = {*self.ratings, *(known_good if self._quality.word in QUALITY_WORDS else ())}
-        bad = self._quality.bad_cells(ratings, self._reading.settings)
-        if bad is None:
-            doubt = f"column {heading!r} holds {listed(list(self.ratings), 6)}"
-            remedy = "list the entries that mean a good value in log.good_quality"
-            if self._quality.certain:
-                raise LogError(f"{doubt}; {remedy}")
-            if len(self.ratings) <= 6:
-                notes.append(f"{doubt} and was not used; if it rates the values, {remedy}")
-            return
-        table.origins[name].quality = heading
-        rated_bad = np.array([rating in bad for rating in self.ratings])
-        rows = rated_bad[np.concatenate(self._rating_blocks)]
-        if rows.any():
-            notes.append(
-                f"{name} is rated {listed(sorted(bad), 4)} in column {heading!r}, first in row "
-                f"{table.rows[np.argmax(rows)]}; values left out: {rows.sum()}"
+        for tag in found:
+            cells = data.loc[row_tags == tag]
+            units = (
+                sorted({*as_text(cells.loc[:, long.unit.index]).unique()} - {""})
+                if long.unit
+                else []
             )
-            table.leave_out(name, rows, "bad quality")
+            if len(units) > 1:
+                raise LogError(f"the tag {tag!r} has the units {listed(units)}; split the file")
+            stated = units[0] if units else long.value.unit
+            (value,) = matches([tag], name, signal.unit, name != signal.name and not stated)
+            value = replace(value, index=long.value.index, unit=value.unit or stated)
+            source = shared._replace(value=value)
+            groups.append(_Group(cells, shared.time, shared.date, {signal: source}))
+            used.add(tag)
+    if not groups:
+        names = listed([context.heading(signal) for signal in context.recorded])
+        raise LogError(
+            f"no tag in the column {long.tag.heading!r} is any of {names}; it has {listed(tags)}. "
+            f'Map your tags in the settings, such as log.tags.{context.signals[0].name} = "TAG"'
+        )
+    return groups, [tag for tag in tags if tag not in used]
+
+
+def _times(groups: list[_Group], mark: str | None, context: ReadContext) -> list[np.ndarray]:
+    """Return each group's times in seconds."""
+    settings, columns = context.settings, []
+    for cells, time, date, _ in groups:
+        if time is None:
+            spacing = settings.row_spacing or 0.0
+            context.notes.append(f"it has no time column, so the rows are {spacing:g} s apart")
+            return [spacing * np.arange(len(group.cells)) for group in groups]
+        column = cells.loc[:, time.index]
+        if date:
+            days = as_text(cells.loc[:, date.index]).str.replace(" 00:00.*", "", regex=True)
+            column = days + " " + as_text(column)
+        columns.append((column.rename(time.heading), time))
+    stamped = {bool(settings.time_format) or is_timestamp(str(x.iloc[0])) for x, _ in columns}
+    if len(stamped) > 1:
+        headings = listed([time.heading for _, time in columns])
+        raise LogError(f"only some of the time columns {headings} hold timestamps; make them alike")
+    if stamped.pop():
+        return to_seconds([cells for cells, _ in columns], settings)
+    times = []
+    for cells, time in columns:
+        seconds = _values(cells, _TIME, time, mark, context)
+        times.append(_past_midnight(seconds, time.heading, context.notes))
+        if time.unit is None and settings.tag("time").model_fields_set <= {"name"}:
+            _check_seconds(times[-1], f"row {cells.index[0]}, column {time.heading!r}")
+    return times
+
+
+def _values(
+    cells: pd.Series, signal: Signal, column: Column, mark: str | None, context: ReadContext
+) -> np.ndarray:
+    """Return a column's numbers in the signal's unit."""
+    tag = context.settings.tag(signal.name)
+    try:
+        conversion = tag.conversion(signal, column.unit)
+        if column.doubtful and conversion != tag.conversion(signal):
+            raise ValueError(f"{column.unit!r} may be its unit or a part of its name")
+    except ValueError as error:
+        place = f"row {column.row}, " if column.row else ""
+        raise LogError(
+            f"{place}column {column.heading!r}: {error}; set log.tags.{signal.name}.unit, or its "
+            "scale and offset"
+        ) from None
+    unit = tag.recorded_unit(signal, column.unit)
+    numbers = NumberColumn(column.heading, unit, context, rescaled=tag.rescales)
+    return conversion.to_signal(numbers.parse(cells, mark))
+
+
+def _leave_out_bad(
+    table: Table,
+    name: str,
+    quality: QualityColumn,
+    ratings: pd.Series,
+    good_codes: set[str],
+    context: ReadContext,
+) -> None:
+    """Mark the values of the signal `name` as missing where their ratings are bad."""
+    heading, distinct = quality.column.heading, list(ratings.unique())
+    implied = good_codes if quality.word in QUALITY_WORDS else ()
+    bad = quality.bad_cells({*distinct, *implied}, context.settings)
+    if bad is None:
+        doubt = f"column {heading!r} holds {listed(distinct, 6)}"
+        remedy = "list the entries that mean a good value in log.good_quality"
+        if quality.certain:
+            raise LogError(f"{doubt}; {remedy}")
+        if len(distinct) <= 6:
+            context.notes.append(f"{doubt} and was not used; if it rates the values, {remedy}")
+        return
+    table.origins[name].quality = heading
+    if (rows := ratings.isin(bad).to_numpy(bool)).any():
+        context.notes.append(
+            f"{name} is rated {listed(sorted(bad), 4)} in column {heading!r}, first in row "
+            f"{table.rows[np.argmax(rows)]}; values left out: {rows.sum()}"
+        )
+        table.leave_out(name, rows, "bad quality")
 
 
 def _past_midnight(time: np.ndarray, heading: str, notes: list[str]) -> np.ndarray:
-    """A time of day that is written as a number starts again at midnight."""
+    """Unwrap a time of day that is written as a number, and so starts again at midnight."""
     steps = np.abs(np.diff(time))
     wraps = steps > DAY / 2
     if not wraps.any() or wraps.all() or not np.all((time >= 0) & (time <= DAY)):
@@ -281,9 +221,8 @@ def _past_midnight(time: np.ndarray, heading: str, notes: list[str]) -> np.ndarr
     return time
 
 
-def _check_seconds(table: Table) -> None:
+def _check_seconds(time: np.ndarray, place: str) -> None:
     """Refuse plain numbers that look like dates in another unit than seconds."""
-    time = table.time
     steps = np.abs(np.diff(time))
     step = np.median(steps) if len(steps) else 0.0
     if 30_000 < time[0] < 80_000 and 0 < step < 0.05:
@@ -294,4 +233,4 @@ def _check_seconds(table: Table) -> None:
         guess = 'milliseconds or a packed date; set log.time_format, or log.tags.time.unit to "ms"'
     else:
         return
-    raise LogError(f'{table.place(None, 0)}: {time[0]:.15g} looks like {guess} (or to "s")')
+    raise LogError(f'{place}: {time[0]:.15g} looks like {guess} (or to "s")')

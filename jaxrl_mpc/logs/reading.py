@@ -11,8 +11,8 @@ from jaxrl_mpc.process.signals import Signal
 
 
 @dataclass(frozen=True)
-class Reading:
-    """The signals to read from one file. Each step adds its `notes` and `errors`."""
+class ReadContext:
+    """The signals and settings for reading one file, and the notes and errors found so far."""
 
     signals: Sequence[Signal]
     settings: LogSettings
@@ -25,7 +25,7 @@ class Reading:
         return [s for s in self.signals if self.settings.tag(s.name).constant is None]
 
     def heading(self, signal: Signal) -> str:
-        """What the file calls a signal."""
+        """Return the name under which the file should record a signal."""
         return self.settings.tag(signal.name).name or signal.name
 
 
@@ -34,7 +34,7 @@ class Origin:
     """Where a signal was read from, and what became of its values.
 
     Attributes:
-        heading: Its column's heading or, in the long format, its tag.
+        heading: The column's heading or, in the long format, the tag.
         unit: The unit that the file states, if it does.
         time: The heading of the column that holds its times, if there is one.
         quality: The heading of the column that rates its values, if there is one.
@@ -62,12 +62,12 @@ class Table:
     time_heading: str = "time"
 
     def place(self, name: str | None, index: int | np.intp) -> str:
-        """Where a signal's value, or with None the time, stands in the file."""
+        """Name the row and column of a signal's value, or of the time if `name` is None."""
         heading = self.time_heading if name is None else self.origins[name].heading
         return f"row {self.rows[index]}, column {heading!r}"
 
     def missing_in(self, name: str, missing: Bool[np.ndarray, " rows"]) -> str:
-        """The note on a signal's missing values."""
+        """Return the note on a signal's missing values."""
         first = self.rows[np.argmax(missing)]
         return f"{name} is missing in {missing.sum()} of {len(missing)} rows, first in row {first}"
 
@@ -76,6 +76,6 @@ class Table:
         return replace(self, time=self.time[rows], rows=self.rows[rows], values=values)
 
     def leave_out(self, name: str, rows: Bool[np.ndarray, " rows"], reason: str) -> None:
-        """Mark values as missing, and remember them."""
+        """Replace values by NaN, and record them in the signal's origin under `reason`."""
         self.origins[name].left_out[reason] = self.time[rows], self.values[name][rows]
         self.values[name][rows] = np.nan

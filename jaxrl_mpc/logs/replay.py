@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrl_mpc.logs.log import Log, LogError, as_driven
+from jaxrl_mpc.logs.log import Log, LogError, prepare_for_simulation
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.integration import simulation
 from jaxrl_mpc.process.model import Disturbances, Inputs, Outputs, States
@@ -19,24 +19,24 @@ from jaxrl_mpc.solver.precision import require_float64
 # Rows go to the device in blocks of one size, so any log reuses the compiled code.
 _BLOCK_ROWS = 512
 _SAME_MOMENT = 1e-7  # samples
-_MOST_IN_GAPS = 100_000  # samples, unless the rest of the log has more
-_MOST_SCENARIO_SAMPLES = 4_000_000  # over a year of 10-second samples
+_MAX_GAP_SAMPLES = 100_000  # samples, unless the rest of the log has more
+_MAX_SCENARIO_SAMPLES = 4_000_000  # over a year of 10-second samples
 
 
 def simulate_log(case: Case, log: Log, *, progress: Callable[[int], None] | None = None) -> Log:
     """Return `log` with the outputs of the noise-free plant, which starts at rest in the first row.
 
     Args:
-        case: It must have a simulated plant.
-        log: Its inputs and disturbances drive the plant, and hold through gaps. An unmeasured
-            disturbance that it lacks stays at its start.
-        progress: Is called now and then with the number of rows done.
+        case: A case that has a simulated plant.
+        log: The log whose inputs and disturbances drive the plant. They hold through gaps. An
+            unmeasured disturbance that the log lacks keeps its starting value.
+        progress: A function that is called now and then with the number of rows done.
 
     Raises:
         LogError: If the log lacks an input or a disturbance, or the plant has no finite solution.
     """
     require_float64()
-    log = _complete(case, log, "inputs", "disturbances")
+    log = _filled_and_checked(case, log, "inputs", "disturbances")
     if case.truth.step is not None:
         grid = log.resample(case.sample_time)
         at = np.append(grid.time, grid.time[-1] + case.sample_time)
@@ -44,8 +44,8 @@ def simulate_log(case: Case, log: Log, *, progress: Callable[[int], None] | None
         # Dead times only move the moments at which an input changes or an output is read.
         moved = [log.time + signal.delay for signal in case.inputs]
         moved += [log.time - signal.delay for signal in case.outputs]
-        grid, at = log, _distinct(case, np.concatenate([log.time, *moved]), log.time)
-    outputs = _respond(case, _acting(case, grid, at), len(log), progress)
+        grid, at = log, _distinct_times(case, np.concatenate([log.time, *moved]), log.time)
+    outputs = _simulate(case, _delayed_inputs(case, grid, at), len(log), progress)
     columns = zip(case.outputs, outputs.T, strict=True)
     outputs = np.column_stack([np.interp(log.time - s.delay, at, values) for s, values in columns])
     if sampled_outputs(case).any():
@@ -56,15 +56,15 @@ def simulate_log(case: Case, log: Log, *, progress: Callable[[int], None] | None
     return replace(log, outputs=outputs)
 
 
-def _distinct(case: Case, times: np.ndarray, within: np.ndarray) -> np.ndarray:
+def _distinct_times(case: Case, times: np.ndarray, within: np.ndarray) -> np.ndarray:
     if not any(signal.delay for signal in (*case.inputs, *case.outputs)):
         return within
     times = np.unique(np.clip(times, within[0], within[-1]))
     return times[np.diff(times, prepend=-np.inf) > _SAME_MOMENT * case.sample_time]
 
 
-def _acting(case: Case, log: Log, times: np.ndarray) -> Log:
-    """What acts on the plant from each of these times to the next."""
+def _delayed_inputs(case: Case, log: Log, times: np.ndarray) -> Log:
+    """Return the inputs and disturbances that reach the plant from each time to the next."""
 
     def rows(delay: float) -> np.ndarray:
         moments = times - delay + 2 * _SAME_MOMENT * case.sample_time
@@ -80,7 +80,7 @@ def _acting(case: Case, log: Log, times: np.ndarray) -> Log:
     return Log(times, np.column_stack(inputs), log.disturbances[rows(0.0)], none, log.name)
 
 
-def _respond(
+def _simulate(
     case: Case, log: Log, total: int, progress: Callable[[int], None] | None
 ) -> Float[np.ndarray, "rows outputs"]:
     # Row k's outputs end the interval that row k − 1 drives. Before row 0 the plant settles.
@@ -106,42 +106,44 @@ def _respond(
 
 
 def log_scenario(case: Case, log: Log) -> Float[np.ndarray, "steps disturbances"]:
-    """The log's disturbances, averaged over each of the case's samples and held through gaps.
+    """Return the log's disturbances, averaged over each sample and held through gaps.
 
     Args:
-        case: It gives the sample time, and must have disturbances.
-        log: It needs no inputs and no outputs.
+        case: The case that gives the sample time. It must have disturbances.
+        log: A log with the disturbances. It needs no inputs and no outputs.
 
     Returns:
         A scenario of shape `(steps, disturbances)`, in the case's units.
     """
     if not case.disturbances:
         raise LogError(f"{log.name}: the case {case.name} has no disturbances for it to drive")
-    log = _complete(case, log, "disturbances")
-    if (samples := np.ptp(log.time) / case.sample_time) > _MOST_SCENARIO_SAMPLES:
+    log = _filled_and_checked(case, log, "disturbances")
+    if (samples := np.ptp(log.time) / case.sample_time) > _MAX_SCENARIO_SAMPLES:
         raise LogError(
             f"{log.name}: it spans {samples:,.0f} samples, and the limit for a scenario is "
-            f"{_MOST_SCENARIO_SAMPLES:,}; check log.tags.time.unit, or split the log"
+            f"{_MAX_SCENARIO_SAMPLES:,}; check log.tags.time.unit, or split the log"
         )
     return log.resample(case.sample_time).disturbances
 
 
 def _check_gaps(case: Case, log: Log) -> None:
-    """A wrong date would otherwise be simulated for hours."""
+    """Refuse very long gaps, which a wrong date causes and which would take hours to simulate."""
     spans = np.diff(log.time) / case.sample_time
     gaps = spans * log.gaps[:-1]
-    if gaps.sum() > max(_MOST_IN_GAPS, (spans - gaps).sum()):
+    if gaps.sum() > max(_MAX_GAP_SAMPLES, (spans - gaps).sum()):
         raise LogError(
             f"{log.name}: its gaps span {gaps.sum():,.0f} samples, and the limit is "
-            f"{_MOST_IN_GAPS:,}; the longest follows time {log.time[gaps.argmax()]:.12g} s. "
+            f"{_MAX_GAP_SAMPLES:,}; the longest follows time {log.time[gaps.argmax()]:.12g} s. "
             "Correct the times or split the log, or set log.max_gap above it if the values held"
         )
 
 
-def _complete(case: Case, log: Log, *kinds: str) -> Log:
+def _filled_and_checked(case: Case, log: Log, *kinds: str) -> Log:
     _check_gaps(case, log)
     # The outputs drive nothing, and may be a placeholder such as `np.empty`.
-    log = as_driven(replace(log, outputs=np.full(log.outputs.shape, np.nan)), case).filled()
+    log = prepare_for_simulation(
+        replace(log, outputs=np.full(log.outputs.shape, np.nan)), case
+    ).filled()
     for kind in kinds:
         for signal, first in zip(getattr(case, kind), getattr(log, kind)[0], strict=True):
             if np.isnan(first):

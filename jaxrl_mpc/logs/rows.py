@@ -1,44 +1,49 @@
-"""The rows of text cells that every file format is turned into."""
+"""The table of cells that every file format is read into."""
 
-import datetime
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import pandas as pd
 
 Row = Sequence[str]
 
-HEAD_ROWS = 200  # the layout is worked out from this many rows
-PREAMBLE_ROWS = 10_000  # may stand above them
+TEXT = "string[pyarrow]"
+SAMPLE_ROWS = 200  # The layout is worked out from this many rows of data.
+HEAD_ROWS = 10_000 + SAMPLE_ROWS  # Titles may stand above the header.
+
+
+class Sheet(NamedTuple):
+    """A file's cells.
+
+    Attributes:
+        head: The first rows as text. They only show the layout, and no value is taken from them.
+        blocks: Given a number of rows to skip, it returns the rest in data frames. Their index is
+            the row's number from 1, their columns count from 0, and an empty cell is NA.
+        blank_separated: Whether spaces separate the cells, so that none can be empty.
+    """
+
+    head: Sequence[Row]
+    blocks: Callable[[int], Iterable[pd.DataFrame]]
+    blank_separated: bool = False
 
 
 class UnalignedRow(list[str]):
-    """A blank-separated row with too few or too many cells, so that their columns are unknown."""
+    """A row whose cells cannot be assigned to the columns of the data."""
 
 
-class Percentage(str):
-    """A workbook's cell that stores `fraction` and shows it as a percentage."""
-
-    fraction: float
-
-    def __new__(cls, fraction: float) -> "Percentage":
-        cell = super().__new__(cls, f"{100 * fraction:.15g}%")
-        cell.fraction = fraction
-        return cell
+def as_text(cells: pd.Series) -> pd.Series:
+    """Return a column as text, with "" for an empty cell."""
+    return cells.astype(TEXT).fillna("").str.strip()
 
 
-def cell_text(cell: object) -> str:
-    """The text for a number, date or duration of a file that has such types."""
-    if isinstance(cell, float):
-        # The exponent keeps 1.234 from being taken for a number with a thousands separator.
-        text = repr(cell).removesuffix(".0")
-        return text + "e0" if text[-4:-3] == "." and "e" not in text else text
-    if isinstance(cell, datetime.timedelta):
-        minutes, seconds = divmod(abs(cell.total_seconds()), 60)
-        sign = "-" * (cell.total_seconds() < 0)
-        return f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return "" if cell is None else str(cell)
+def text_rows(frame: pd.DataFrame) -> list[Row]:
+    """Return the rows of a data frame as text."""
+    rows = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
+    return [[str(cell).strip() for cell in row] for row in rows]
 
 
 def cells_in(rows: Sequence[Row], index: int) -> list[str]:
-    """The cells of one column that are not empty."""
+    """Return the cells of one column that are not empty."""
     return [cell for row in rows if index < len(row) and (cell := row[index].strip())]
 
 
@@ -48,6 +53,6 @@ def is_section(row: Row) -> bool:
 
 
 def listed(cells: Row, most: int = 16) -> str:
-    """The first non-empty cells, for a one-line message."""
+    """Quote the first non-empty cells for a one-line message."""
     names = [repr(cell.strip()[:40]) for cell in cells if cell.strip()]
     return ", ".join(names[:most]) + (", ..." if len(names) > most else "")

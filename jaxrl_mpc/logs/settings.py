@@ -19,10 +19,10 @@ class Tag(BaseModel):
 
     Attributes:
         name: The column's heading or the tag. By default the signal's name.
-        unit: The unit after scale and offset. By default the one that the file states, unless the
-            tag is rescaled; else the signal's.
-        scale: Multiplies the recorded number. Not zero.
-        offset: Is added after that.
+        unit: The unit after scale and offset. By default it is the unit that the file states. If
+            the file states none, or a scale or offset is given, it is the signal's unit.
+        scale: The factor on the recorded number. It must not be zero.
+        offset: The amount that is added after scaling.
         plausible: The lowest and highest believable value, in the signal's unit.
         constant: The value, in `unit`, of a signal that was not recorded.
     """
@@ -57,35 +57,38 @@ class Tag(BaseModel):
         return (self.scale, self.offset) != (1.0, 0.0)
 
     def recorded_unit(self, signal: Signal, stated: str | None = None) -> str:
-        """The unit after scale and offset, where the source itself says `stated`."""
+        """Return the unit after scale and offset. `stated` is the unit that the source gives."""
         if self.unit is not None:
             return self.unit
         return signal.unit if stated is None or self.rescales else stated
 
     def conversion(self, signal: Signal, stated: str | None = None) -> Conversion:
-        """The conversion between this tag and `signal`. Raises `ValueError` if there is none."""
+        """Return the conversion between this tag and `signal`, or raise `ValueError`."""
         units = conversion(self.recorded_unit(signal, stated), signal.unit)
         return Conversion(units.scale * self.scale, units.to_signal(self.offset))
 
 
 class LogSettings(BaseModel):
-    """What the reader cannot tell from a file. The defaults suit most files.
+    """Facts about a log that the reader cannot tell from its file. The defaults suit most files.
 
     Attributes:
         tags: A `Tag`, or just a heading, by signal name or `"time"`.
         columns: The headings, in order, of a file that has none. `""` leaves a column out.
         row_spacing: Seconds from row to row, in a file without a time column.
-        encoding: Of text without a byte-order mark. By default it is detected.
-        sheet: The name of a workbook's sheet. By default the one that names most signals.
-        decimal: The decimal mark, `"."` or `","`. By default what the numbers prove.
-        date_order: `"dmy"`, `"mdy"` or `"ymd"`. By default what all the dates allow.
+        encoding: The encoding of text that has no byte-order mark, such as `"cp1252"`. By default
+            UTF-8.
+        sheet: The name of a workbook's sheet. By default the one that names the most signals.
+        decimal: The decimal mark, `"."` or `","`. By default the one that the numbers prove.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`. By default the order that fits all the dates.
         time_format: A `strptime` format, for times that are not recognized.
-        timezone: Of local times, such as `"Europe/Oslo"`. It undoes summer time.
-        missing: Further words or numbers that mean no value.
+        timezone: The zone of local times, such as `"Europe/Oslo"`. With it, the reader corrects
+            for the start and end of summer time.
+        missing: Further words or numbers that mark a missing value.
         words: The numbers that words stand for, beyond ON, OFF and the like.
         good_quality: The entries of a quality column that mean a good value. All others are bad.
         implausible: Whether to `"refuse"` the file or `"drop"` a value that cannot be right.
-        max_gap: Seconds that a value may hold. By default 3.5 row spacings or samples.
+        max_gap: The seconds for which a value may be held. By default 3.5 times the rows' usual
+            spacing or the sample time, whichever is longer.
         frozen_after: Seconds without change after which a sensor is dead, or `inf` for never. By
             default the sensor's noise and resolution decide.
     """
@@ -116,7 +119,7 @@ class LogSettings(BaseModel):
         try:
             "".encode(name)
         except LookupError:
-            raise ValueError(f"{name!r} is no text encoding; try 'cp1252' or 'utf-8'") from None
+            raise ValueError(f"{name!r} is not a text encoding; try 'cp1252' or 'utf-8'") from None
         return codecs.lookup(name).name
 
     @field_validator("timezone")
@@ -125,15 +128,15 @@ class LogSettings(BaseModel):
         try:
             return name if name is None else zoneinfo.ZoneInfo(name).key
         except (KeyError, ValueError, OSError):
-            raise ValueError(f"{name!r} is no time zone; write it like 'Europe/Oslo'") from None
+            raise ValueError(f"{name!r} is not a time zone; write it like 'Europe/Oslo'") from None
 
     def tag(self, signal_name: str) -> Tag:
-        """The tag of `signal_name`, which by default has the signal's own name and unit."""
+        """Return the tag of `signal_name`. By default it has the signal's name and unit."""
         return self.tags.get(signal_name, Tag())
 
 
 def check_tag_names(tags: Mapping[str, Tag], signal_names: Iterable[str]) -> None:
-    """Raise `ValueError` if a tag is filed under a name that is no signal."""
+    """Raise `ValueError` if a key of `tags` is not the name of a signal."""
     names = list(signal_names)
     for name in tags:
         if name not in names:

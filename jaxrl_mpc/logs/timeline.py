@@ -8,11 +8,11 @@ import numpy as np
 from jaxrl_mpc.logs.log import LogError, hold
 from jaxrl_mpc.logs.reading import Table
 
-_HOLD = 3.5  # row spacings, so that two rows in a row may be lost
+_HOLD = 3.5  # A value holds for this many row spacings, so two consecutive rows may be lost.
 
 
 def oldest_first(table: Table, notes: list[str]) -> Table:
-    """Refuses a time that is missing or goes back."""
+    """Reverse a table that has its newest row first. Refuse a time that is missing or goes back."""
     time = table.time
     if not np.isfinite(time).all():
         raise LogError(f"{table.place(None, np.argmin(np.isfinite(time)))}: the time is missing")
@@ -34,8 +34,8 @@ def one_row_per_time(
 ) -> tuple[Table, dict[str, float]]:
     """Join the rows that share a time, as those before and after a step do.
 
-    The outputs are the first row's, and the signals in `held` are the last row's. Also returns
-    what those were before a step at the very first time.
+    The joined row has the first row's outputs, and the last row's values of the signals in `held`.
+    If the table begins with such a step, the second result has the values before that step.
     """
     is_first = np.append(True, np.diff(table.time) > 0)
     if is_first.all():
@@ -59,7 +59,8 @@ def one_row_per_time(
         index = starts[np.argmax(outputs_differ)] + 1
         raise LogError(
             f"{table.place(None, index)}: the same time as row {table.rows[index - 1]} but other "
-            "readings, as at most times; export the times with more digits, or one plant to a file"
+            "readings, and most times are repeated like this; export the times with more digits, "
+            "or put each plant in a separate file"
         )
     if differs.any():
         notes.append(
@@ -73,7 +74,7 @@ def one_row_per_time(
 
 
 def longest_hold(tables: Sequence[Table], sample_time: float) -> float:
-    """The seconds without a row, or without a value, that make a gap by default."""
+    """Return the default `max_gap`: the seconds without a row or a value that count as a gap."""
     time = max((table.time for table in tables), key=len)
     usual = float(np.median(np.diff(time))) if len(time) > 1 else 0.0
     return _HOLD * max(usual, sample_time)
@@ -92,7 +93,7 @@ def note_gaps(tables: Sequence[Table], time: np.ndarray, max_gap: float, notes: 
 
 
 def at_times(table: Table, name: str, time: np.ndarray) -> np.ndarray:
-    """A signal on the common time axis, and NaN where it was not recorded."""
+    """Return a signal on the common time axis, with NaN where it was not recorded."""
     if len(time) == len(table.time):
         return table.values[name]
     values = np.full(len(time), np.nan)
@@ -103,14 +104,14 @@ def at_times(table: Table, name: str, time: np.ndarray) -> np.ndarray:
 def held_at_times(
     table: Table, name: str, time: np.ndarray, max_gap: float, notes: list[str]
 ) -> np.ndarray:
-    """An input or a disturbance on the common time axis, with a note on all that was filled in."""
+    """Return an input or disturbance on the common time axis, and note what was filled in."""
     recorded = at_times(table, name, time)
     if not np.isnan(recorded).any():
         return recorded
     values = hold(time, recorded[:, None], max_gap)[:, 0]
     if len(time) > len(table.time):
         latest = np.searchsorted(table.time, time, side="right") - 1
-        holds = (latest >= 0) & (time - table.time[latest] <= _own_hold(table.time))
+        holds = (latest >= 0) & (time - table.time[latest] <= _record_lifetime(table.time))
         values = np.where(holds & np.isnan(values), table.values[name][latest], values)
 
     first = int(np.argmax(~np.isnan(recorded)))
@@ -133,8 +134,8 @@ def held_at_times(
     return values
 
 
-def _own_hold(time: np.ndarray) -> float:
-    """How long a tag's record holds: until the next one, unless it is recorded at a steady rate."""
+def _record_lifetime(time: np.ndarray) -> float:
+    """Return how long a record holds. Only a tag that is recorded at a steady rate has a limit."""
     steps = np.diff(time)
     if len(steps) < 10:
         return np.inf

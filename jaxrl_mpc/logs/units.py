@@ -63,7 +63,7 @@ _SIZES: dict[str, dict[str, float]] = {
     "voltage": {"mv": 1e-3, "v volt volts": 1, "kv": 1e3},
     "/time": {"hz": 1, "rpm": 1 / 60},
 }
-# How a unit's name is extended to say what it refers to, and where its zero then lies.
+# The spellings that add a reference to a unit, as in "barg", and the zero that each implies.
 _REFERENCES = {
     "pressure": [
         ("{0}g {0}gauge {0}ü", _ATMOSPHERE, "gauge"),
@@ -176,12 +176,12 @@ def converts(source: str, target: str) -> bool:
 
 
 def is_unit(text: str) -> bool:
-    """Whether this is a unit that can be converted."""
+    """Whether `text` is a known unit."""
     return bool(text.strip()) and _parse(text) is not None
 
 
 def physical_range(unit: str) -> tuple[float, float]:
-    """The values that any quantity in this unit can take: no temperature is below absolute zero."""
+    """Return the physically possible range in a unit, such as above absolute zero or a vacuum."""
     parsed = _parse(unit)
     if parsed and (parsed.dimension == "temperature" or parsed.reference in ("gauge", "absolute")):
         return -parsed.zero / parsed.size, math.inf

@@ -20,9 +20,9 @@ def write_log(path: str | Path, case: Case, log: Log, *, kinds: Collection[Kind]
     Numbers keep every digit and missing values are empty cells, so `read_log` gives them back.
 
     Args:
-        path: The CSV file. One that is already there is replaced whole, or not at all.
-        case: It names the columns.
-        log: It must have the case's signals.
+        path: The CSV file. An existing file is replaced only once the new one is complete.
+        case: The case whose signals name the columns.
+        log: A log of the case's signals.
         kinds: Which of "inputs", "disturbances" and "outputs" to write.
     """
     check_signals(log, case)

@@ -75,7 +75,7 @@ def test_a_header_is_found_wherever_a_preamble_ends(read_heater, length):
     [
         (export("time", of_day(86400)), 'set log.tags.time.unit to "d"'),
         (export("time", lambda m: m.timestamp() % 86400 % 50_000 % 36_300), "time goes back"),
-        (export("", lambda m: (m - START).seconds), 'if column 1 is, head it "time"'),
+        (export("", lambda m: (m - START).seconds), 'if column 1 is the time, head it "time"'),
         (export("time", "%Y-%m-%d-%H-%M-%S-x"), "give log.time_format"),
         (export("time", ISO).replace("temp", "temp" + ",x" * 100_000), "limit of 16,384 columns"),
     ],

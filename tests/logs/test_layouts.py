@@ -104,6 +104,7 @@ SAME = {
     "numpy, tabs": savetxt(PLAIN.replace(",", "\t"), delimiter="\t"),
     "numpy, a mark of its own": savetxt(PLAIN.replace(",", "\t"), delimiter="\t", comments="#\t"),
     "numpy, remarks": savetxt(f"we log flow heater pump temp level here\n{BLANKS}\nrun 2"),
+    "numpy, appended": savetxt(BLANKS).replace("\n3.0", f"\n# {BLANKS}\n#25 1 1 1 1 1\n3.0"),
     "numpy, a label": savetxt("Columns: " + BLANKS),
     "numpy, units": savetxt(f"{BLANKS}\ns {' '.join(UNITS)}", IN_UNITS),
     "numpy, commas and units": savetxt(f"{PLAIN}\ns,{','.join(UNITS)}", IN_UNITS, delimiter=","),
@@ -116,26 +117,13 @@ SAME = {
     "spaced slashes": wide(
         "t / s flow heater / % pump temp / degF level / cm", values=IN_UNITS, delimiter=" "
     ),
-    "spaced in": wide(
-        "t in s flow heater pump temp in degF level in cm", values=IN_UNITS, delimiter=" "
-    ),
-    "R": wide(PLAIN, lambda t, v: [t / 10 + 1, stamp(t), *v]),
     "dotted clock": wide("Date," + PLAIN, lambda t, v: [stamp(t, "%d/%m/%Y,%H.%M.%S"), *v]),
     "matlab": savetxt(BLANKS, comments="% "),
     "slashes": savetxt(BLANKS, comments="// "),
-    "row numbers under #": wide("# " + BLANKS, lambda t, v: [t / 10 + 1, t, *v], delimiter=" "),
     "row numbers under #, commas": wide("#," + PLAIN, lambda t, v: [t / 10 + 1, t, *v]),
     "spaced units": wide(
         "time (s) flow (L/min) heater (%) pump temp (deg F) level [ cm ]",
         values=IN_UNITS,
-        delimiter=" ",
-    ),
-    "spaced bare units": wide(
-        "time s flow L/min heater % pump temp degF level cm", values=IN_UNITS, delimiter=" "
-    ),
-    "spaced words": wide(
-        "Elapsed time  room air  " + each("{}", delimiter="  "),
-        lambda t, v: [t, 7, *v],
         delimiter=" ",
     ),
     "spaced row of units": wide(
@@ -143,11 +131,6 @@ SAME = {
     ),
     "spaced timestamps": wide(BLANKS, lambda t, v: [stamp(t), *v], delimiter=" "),
     "spaced date and time": wide("date " + BLANKS, lambda t, v: [stamp(t), *v], delimiter=" "),
-    "spaced remarks": wide(
-        BLANKS + " comment",
-        lambda t, v: [t, *v, *["valve was checked"] * int(t == 20)],
-        delimiter=" ",
-    ),
     "pandas, printed": FRAME.reset_index().to_string(index=False),
     "pandas, with its index": FRAME.reset_index().to_csv(),
     "pandas, durations": FRAME.set_index(pd.to_timedelta(FRAME.index, "s")).to_csv(),
@@ -278,6 +261,10 @@ REFUSED = {
         wide(PLAIN) + "time,heater,flow,pump,temp,level\n80,55,15,0,35,1.3\n",
         "row 10.*split",
     ),
+    "two files of NumPy joined": (
+        savetxt(BLANKS, delimiter=",") + "# time heater flow pump temp level\n80,55,15,0,35,1.3\n",
+        "row 10.*split",
+    ),
     "a sensor that is off": (wide(PLAIN).replace("31.5", "OFF"), r"row 3.*'OFF'.*log\.missing"),
     "off among numbers": (
         wide(PLAIN).replace("10,12,40", "10,12,OFF"),
@@ -310,6 +297,48 @@ def test_refuses_what_could_be_misread(read_heater, name):
         read_heater(content)
 
 
+WITH_UNITS = ["time", *(f"{name} [{unit}]" for name, unit in UNIT_OF.items())]
+UNALIGNED = {
+    "spaced in": (
+        wide("t in s flow heater pump temp in degF level in cm", values=IN_UNITS, delimiter=" "),
+        WITH_UNITS,
+    ),
+    "spaced bare units": (
+        wide("time s flow L/min heater % pump temp degF level cm", values=IN_UNITS, delimiter=" "),
+        WITH_UNITS,
+    ),
+    "spaced words": (
+        wide(
+            "Elapsed time  room air  " + each("{}", delimiter="  "),
+            lambda t, v: [t, 7, *v],
+            delimiter=" ",
+        ),
+        ["time", "", *NAMES],
+    ),
+    "spaced remarks": (
+        wide(
+            BLANKS + " comment",
+            lambda t, v: [t, *v, *["valve was checked"] * int(t == 20)],
+            delimiter=" ",
+        ),
+        ["time", *NAMES],
+    ),
+    "R": (wide(PLAIN, lambda t, v: [t / 10 + 1, stamp(t), *v]), ["", "time", *NAMES]),
+    "row numbers under #": (
+        wide("# " + BLANKS, lambda t, v: [t / 10 + 1, t, *v], delimiter=" "),
+        ["", "time", *NAMES],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", UNALIGNED)
+def test_a_header_that_does_not_match_its_columns_needs_their_names(read_heater, name):
+    content, columns = UNALIGNED[name]
+    with pytest.raises(LogError, match=r"log\.columns"):
+        read_heater(content)
+    assert_is_the_run(read_heater(content, columns=columns))
+
+
 def test_settings_supply_what_a_file_lacks(read_heater):
     columns = ["time", "heater", "level", "flow", "temp", "pump"]
     assert_is_the_run(read_heater(SAMPLES / "no_header.csv", columns=columns))
@@ -339,6 +368,11 @@ def test_without_times_an_empty_row_takes_its_turn(read_heater):
         log = read_heater(content, row_spacing=10)
         assert_array_equal(log.time, TIME)
         assert_allclose(signals(log)[2:], RUN[2:])
+
+
+def test_without_times_a_blank_line_is_no_sample(read_heater):
+    content = wide(each("{}"), lambda t, v: v).replace("\n", "\n\n")
+    assert_is_the_run(read_heater(content, row_spacing=10))
 
 
 def test_on_is_the_whole_of_the_unit(read_heater):
@@ -558,6 +592,14 @@ def test_percent_cells_read_as_they_are_shown(read_heater, tmp_path, suffix):
         assert_is_the_run(read_heater(path, tags={"heater": tag}))
 
 
+def test_a_labview_file_that_was_saved_as_a_workbook(read_heater, tmp_path):
+    book = openpyxl.Workbook()
+    for line in lvm("No", 2).splitlines():
+        book.active.append(line.split("\t"))
+    book.save(tmp_path / "log.xlsx")
+    assert_is_the_run(read_heater(tmp_path / "log.xlsx"))
+
+
 def test_fractions_in_place_of_percentages_get_a_note(read_heater):
     for header in PLAIN, PLAIN.replace("heater", "heater [%]"):
         (note,) = read_heater(wide(header, values=RUN * [1, 0.01, 1, 1, 1])).notes
@@ -568,7 +610,7 @@ def test_parquet(read_heater, tmp_path):
     path = tmp_path / "log.parquet"
     moments = pd.Timestamp("2025-03-30 01:59:30", tz="Europe/Oslo") + pd.to_timedelta(TIME, "s")
     for frame in (
-        FRAME.astype({"pump": bool, "level": "float32", "flow": "Int64"}),
+        FRAME.astype({"pump": bool, "level": "Float64", "flow": "Int64"}),
         FRAME.set_index(moments),
         FRAME.set_index(pd.to_timedelta(TIME, "s")),
         FRAME.set_index(pd.RangeIndex(0, 80, 10, name="time")),
@@ -576,6 +618,12 @@ def test_parquet(read_heater, tmp_path):
     ):
         frame.to_parquet(path, row_group_size=3)
         assert_is_the_run(read_heater(path))
+    single = FRAME.astype("float32")
+    single.loc[10, "temp"] = -999.9
+    single.to_parquet(path)
+    expected = RUN.astype("float32")
+    expected[1, 3] = np.nan
+    assert_array_equal(signals(read_heater(path, missing=[-999.9])), expected)
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(LogError, match="damaged"):
         read_heater(path)

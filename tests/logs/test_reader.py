@@ -9,7 +9,7 @@ import pytest
 import xlwt
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxrl_mpc.logs import Log, LogError, LogSettings, read_log, sources, write_log
+from jaxrl_mpc.logs import Log, LogError, LogSettings, read_log, write_log
 from jaxrl_mpc.process import Output
 
 HEADER = ["time", "gas_1", "valve_1", "pump_pressure", "liquid_1", "temperature"]
@@ -61,7 +61,7 @@ def read(tmp_path, tank):
 
 SAME = {
     "clean": CLEAN,
-    **{e: WITH_UNITS.encode(e) for e in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
+    **{e: WITH_UNITS.encode(e) for e in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": text(delimiter="\t"),
@@ -97,6 +97,7 @@ SAME = {
             "%d.%m.%y %H:%M:%S,000",
             "%m/%d/%Y %I:%M:%S %p",
             "%d-%b-%y %H:%M:%S",
+            "%Y-%m-%d %H:%M:%S GMT+1",
             "%a, %B %d, %Y %H:%M:%S",
             "%H:%M:%S",
         )
@@ -164,6 +165,21 @@ def test_settings_settle_what_is_ambiguous(read):
         assert "row 3" in log.notes[0]
 
 
+def test_a_code_page_must_be_named(read):
+    with pytest.raises(LogError, match=r'set log\.encoding, such as "cp1252"'):
+        read(WITH_UNITS.encode("cp1252"))
+    for encoding in "cp1252", "utf-8-sig", "utf-16":  # A byte-order mark overrides the setting.
+        assert_allclose(
+            table(read(WITH_UNITS.encode(encoding), encoding="cp1252")), VALUES, atol=1e-9
+        )
+
+
+def test_two_stray_quotation_marks_hide_no_rows(read):
+    remarks = ["remark", '"open', "", 'shut"', ""]
+    with pytest.raises(LogError, match="row 2: a quotation mark"):
+        read("".join(f"{line[:-1]},{x}\n" for line, x in zip(LINES, remarks, strict=True)))
+
+
 def test_timezone_undoes_the_end_of_summer_time(read):
     content = text(times=[f"2024-10-27 02:{t}" for t in ("59:40", "59:50", "00:00", "00:10")])
     with pytest.raises(LogError, match=r"row 4.*log\.timezone"):
@@ -184,7 +200,7 @@ def test_tags_map_names_units_and_constants(read):
     }
     expected = VALUES.copy()
     expected[:, 3] = 1.31325
-    assert_allclose(table(read(content.encode("cp1251"), tags=tags)), expected)
+    assert_allclose(table(read(content.encode("cp1251"), tags=tags, encoding="cp1251")), expected)
     with pytest.raises(ValueError, match="did you mean 'gas_1'"):
         read(CLEAN, tags={"gas1": "x"})
     with pytest.raises(LogError, match=r"no column for liquid_1 \('FI-9'\)"):
@@ -267,10 +283,10 @@ def test_workbook_in_the_old_binary_format(tmp_path, tank):
 def test_size_limits_and_missing_files(read, tmp_path, tank, monkeypatch):
     with pytest.raises(LogError, match="No such file"):
         read_log(tmp_path / "absent.csv", tank)
-    monkeypatch.setattr(sources, "MAX_ROWS", 3)
+    monkeypatch.setattr("jaxrl_mpc.logs.log.MAX_ROWS", 3)
     with pytest.raises(LogError, match="limit of 3 rows"):
         read(CLEAN)
-    monkeypatch.setattr(sources, "MAX_BYTES", 10)
+    monkeypatch.setattr("jaxrl_mpc.logs.log.MAX_BYTES", 10)
     with pytest.raises(LogError, match="GB and the limit"):
         read(CLEAN)
 

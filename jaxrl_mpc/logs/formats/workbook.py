@@ -2,21 +2,21 @@
 
 import io
 import re
-import unicodedata
 import warnings
 import zipfile
-from collections import defaultdict
 from collections.abc import Iterator
-from itertools import islice
 from pathlib import Path
 from xml.etree import ElementTree
 
-from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook
+import pandas as pd
+from python_calamine import CalamineError
 
-from jaxrl_mpc.logs.layout.header import header_score
-from jaxrl_mpc.logs.log import LogError
-from jaxrl_mpc.logs.reading import Reading
-from jaxrl_mpc.logs.rows import HEAD_ROWS, Percentage, Row, cell_text, listed
+from jaxrl_mpc.logs.formats import labview
+from jaxrl_mpc.logs.layout.header import best_header
+from jaxrl_mpc.logs.log import LogError, check_size
+from jaxrl_mpc.logs.numbers import Percentage
+from jaxrl_mpc.logs.reading import ReadContext
+from jaxrl_mpc.logs.rows import HEAD_ROWS, Sheet, listed, text_rows
 
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
@@ -27,77 +27,61 @@ _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _VALUE_TYPE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}value-type"
 
 
-def unpacked_size(path: Path) -> int:
-    """The bytes that reading a workbook takes, or 0 if it is not a whole zip archive."""
+def read_workbook(path: Path, context: ReadContext) -> Sheet:
+    """Read the sheet `log.sheet`, or else the one whose header names the most signals."""
     try:
-        with zipfile.ZipFile(path) as archive:
-            return sum(member.file_size for member in archive.infolist())
-    except zipfile.BadZipFile:
-        return 0
-
-
-def workbook_rows(path: Path, reading: Reading) -> Iterator[Row]:
-    """Yield the rows of the sheet `log.sheet`, or else of the one that names most signals."""
-    notes, percentages = reading.notes, defaultdict(list)
-    try:
-        with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as workbook:
-            sheet = _choose_sheet(workbook, reading)
-            if len(workbook.sheet_names) > 1 and reading.settings.sheet is None:
-                notes.append(f"read the sheet {sheet.name!r}")
-    except CalamineError as error:
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                check_size(sum(member.file_size for member in archive.infolist()))
+        with path.open("rb") as file, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*load_merged_cells")  # pandas does not pass it.
+            frames = pd.read_excel(
+                file, sheet_name=None, header=None, dtype=object, na_filter=False, engine="calamine"
+            )
+    except (CalamineError, zipfile.BadZipFile) as error:
         raise LogError(f"it is damaged, encrypted or no workbook ({error})") from error
+    name = _choose_sheet(frames, context)
+    cells = frames[name].to_numpy(object, copy=True)
+    # pandas reads no cell formats, so another library finds the percentages.
     try:
-        for row, column in _percent_cells(path, sheet.name):
-            percentages[row].append(column)
+        percentages = list(_percent_cells(path, name))
     except Exception:  # These libraries report what they cannot read with many unrelated types.
-        percentages.clear()
-        notes.append("its cell formats cannot be read, so a cell that shows 40% counts as 0.4")
-    yield from _sheet_rows(sheet, percentages)
+        percentages = []
+        context.notes.append("its cell formats cannot be read, so a cell showing 40% counts as 0.4")
+    for row, column in percentages:
+        if row < len(cells) and column < cells.shape[1]:
+            cells[row, column] = Percentage.of(cells[row, column])
+    frame = pd.DataFrame(cells, pd.RangeIndex(1, len(cells) + 1), dtype=object)
+    frame = frame.where(frame != "")
+    if cells.size and cells[0, 0] == labview.SIGNATURE:
+        return labview.read_labview(frame, context.notes)
+    return Sheet(text_rows(frame.head(HEAD_ROWS)), lambda skip: [frame.iloc[skip:]])
 
 
-def _choose_sheet(workbook: CalamineWorkbook, reading: Reading) -> CalamineSheet:
-    names, wanted = workbook.sheet_names, reading.settings.sheet
-    if wanted is not None:
-        for name in names:
+def _choose_sheet(frames: dict[str, pd.DataFrame], context: ReadContext) -> str:
+    if (wanted := context.settings.sheet) is not None:
+        for name in frames:
             if name.strip().casefold() == wanted.strip().casefold():
-                return workbook.get_sheet_by_name(name, load_merged_cells=False)
-        raise LogError(f"log.sheet is {wanted!r}, but its sheets are {listed(names)}")
-    if not names:
+                return name
+        raise LogError(f"log.sheet is {wanted!r}, but its sheets are {listed(list(frames))}")
+    if not frames:
         raise LogError("it is empty")
-    sheets = [workbook.get_sheet_by_name(name, load_merged_cells=False) for name in names]
-    scores = [header_score(list(islice(_sheet_rows(s, {}), HEAD_ROWS)), reading) for s in sheets]
-    best = [sheet for sheet, points in zip(sheets, scores, strict=True) if points == max(scores)]
-    if len(best) > 1 and max(scores):
-        tied = listed([sheet.name for sheet in best])
-        raise LogError(f"the sheets {tied} all hold a log; choose one with log.sheet")
-    return max(best, key=lambda sheet: sheet.height)
-
-
-def _sheet_rows(sheet: CalamineSheet, percentages: dict[int, list[int]]) -> Iterator[Row]:
-    if sheet.end is None:
-        return
-    for index, row in enumerate(sheet.iter_rows()):
-        cells = [cell_text(cell) for cell in row]
-        first = sheet.end[1] + 1 - len(row)  # Empty columns on the left are left out.
-        for column in percentages.get(index, ()):
-            if 0 <= column - first < len(row) and (fraction := _fraction(cells[column - first])):
-                cells[column - first] = Percentage(fraction)
-        yield cells
-
-
-def _fraction(cell: str) -> float | None:
-    """A number kept as text counts too, as it would in the spreadsheet's own formulas."""
-    try:
-        return float(unicodedata.normalize("NFKC", cell).replace(",", "."))
-    except ValueError:
-        return None
+    scores = {
+        name: best_header(text_rows(frame.head(HEAD_ROWS)), context).score
+        for name, frame in frames.items()
+    }
+    best = [name for name, score in scores.items() if score == max(scores.values())]
+    if len(best) > 1 and scores[best[0]]:
+        raise LogError(f"the sheets {listed(best)} all hold a log; choose one with log.sheet")
+    chosen = max(best, key=lambda name: len(frames[name]))
+    if len(frames) > 1:
+        context.notes.append(f"read the sheet {chosen!r}")
+    return chosen
 
 
 def _percent_cells(path: Path, sheet: str) -> Iterator[tuple[int, int]]:
-    """The row and column, from 0, of each cell that shows 40% for 0.4. Calamine cannot tell."""
-    with path.open("rb") as file:
-        is_archive = file.read(2) == b"PK"
-    if not is_archive:
+    """Yield the row and column, from 0, of each cell that shows 40% for 0.4."""
+    if not zipfile.is_zipfile(path):
         yield from _in_xls(path, sheet)
         return
     with zipfile.ZipFile(path) as archive:
@@ -111,8 +95,8 @@ def _percent_cells(path: Path, sheet: str) -> Iterator[tuple[int, int]]:
             yield from _in_xlsx(path, sheet)
 
 
-def _scales(number_format: str | None) -> bool:
-    return bool(number_format and "%" in number_format and "%" in _LITERALS.sub("", number_format))
+def _is_percent(number_format: str | None) -> bool:
+    return "%" in _LITERALS.sub("", number_format or "")
 
 
 def _in_xlsx(path: Path, name: str) -> Iterator[tuple[int, int]]:
@@ -122,7 +106,7 @@ def _in_xlsx(path: Path, name: str) -> Iterator[tuple[int, int]]:
         sheet = openpyxl.load_workbook(file, read_only=True, data_only=True)[name]
         sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
         for row, cells in enumerate(sheet.iter_rows()):
-            yield from ((row, k) for k, cell in enumerate(cells) if _scales(cell.number_format))
+            yield from ((row, k) for k, x in enumerate(cells) if _is_percent(x.number_format))
 
 
 def _in_xls(path: Path, name: str) -> Iterator[tuple[int, int]]:
@@ -130,10 +114,10 @@ def _in_xls(path: Path, name: str) -> Iterator[tuple[int, int]]:
 
     content, log = path.read_bytes(), io.StringIO()
     book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=log)
-    scales = [_scales(book.format_map[style.format_key].format_str) for style in book.xf_list]
+    percent = [_is_percent(book.format_map[style.format_key].format_str) for style in book.xf_list]
     sheet = book.sheet_by_name(name)
     for row in range(sheet.nrows):
-        yield from ((row, k) for k in range(sheet.ncols) if scales[sheet.cell_xf_index(row, k)])
+        yield from ((row, k) for k in range(sheet.ncols) if percent[sheet.cell_xf_index(row, k)])
 
 
 def _in_ods(content: bytes, name: str) -> Iterator[tuple[int, int]]:

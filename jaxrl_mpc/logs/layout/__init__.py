@@ -1,1 +1,1 @@
-"""Working out from a table's first rows which column holds what."""
+"""Working out from a table's first rows what each column holds."""

@@ -1,4 +1,4 @@
-"""What a column's heading, and a row of units beside it, say: a name, a unit and a role."""
+"""Reading a column's name, unit and role from its heading and from a row of units."""
 
 import re
 import unicodedata
@@ -49,13 +49,13 @@ class Column:
 
 @lru_cache(maxsize=4096)
 def key(text: str) -> str:
-    """A name without its letter case, spaces and punctuation."""
+    """Return a name without its letter case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", text).casefold())
 
 
 @lru_cache(maxsize=4096)
 def split_unit(heading: str) -> tuple[str, str | None]:
-    """A heading's name, and the unit in brackets after it."""
+    """Split a heading into its name and the unit in brackets after it."""
     parts = _BRACKETS.fullmatch(unicodedata.normalize("NFKC", heading.strip()))
     inside = parts and (parts[2] or parts[3] or parts[4] or "").strip()
     if not parts or (key(inside or "") in ROLE_WORDS):
@@ -68,14 +68,14 @@ def column_at(cells: Row, index: int) -> Column:
 
 
 def name_key(heading: str) -> str:
-    """The `key` of a heading without its unit."""
+    """Return the `key` of a heading without its unit."""
     return key(split_unit(heading)[0])
 
 
 def matches(cells: Row, name: str, unit: str, chosen: bool = False) -> list[Column]:
-    """The columns headed `name`, with or without a unit. Only the closest spellings count.
+    """Return the columns headed `name`, with or without a unit, that are spelled most like it.
 
-    A name that the settings have `chosen` may be a whole heading, with its unit in it.
+    `unit` is the signal's. If the name was `chosen` in the settings, it may include a unit.
     """
     ranked = []
     wanted = key(name)
@@ -85,12 +85,14 @@ def matches(cells: Row, name: str, unit: str, chosen: bool = False) -> list[Colu
         heading = " ".join(cell.split())
         bare, stated = split_unit(heading)
         if heading == name:
-            ranked.append((0, _whole(index, heading, unit) if chosen else Column(index, heading)))
+            ranked.append(
+                (0, _named_in_full(index, heading, unit) if chosen else Column(index, heading))
+            )
         elif bare != heading and key(bare) == wanted:
             ranked.append((0 if bare == name else 1, Column(index, heading, stated)))
         elif key(heading) == wanted:
             plain = Column(index, heading, "%" if heading.endswith("%") else None)
-            ranked.append((1, _whole(index, heading, unit) if chosen else plain))
+            ranked.append((1, _named_in_full(index, heading, unit) if chosen else plain))
         elif suffix := _unit_suffix(heading, wanted, unit):
             ranked.append((2, Column(index, heading, suffix)))
         elif key(bare).removeprefix(wanted) in VALUE_WORDS:
@@ -100,7 +102,7 @@ def matches(cells: Row, name: str, unit: str, chosen: bool = False) -> list[Colu
 
 
 def only(found: list[Column], name: str, header_index: int) -> Column:
-    """The one column that fits the signal `name`."""
+    """Return the column that was found for the signal `name`, and refuse several."""
     if len(found) > 1:
         first, second = found[:2]
         raise LogError(
@@ -112,13 +114,13 @@ def only(found: list[Column], name: str, header_index: int) -> Column:
 
 
 def first_named(cells: Row, words: Iterable[str]) -> Column | None:
-    """The first column headed by the earliest of `words` that heads any."""
+    """Return the first column that has one of `words` as its heading, preferring earlier words."""
     keys = [name_key(cell) for cell in cells]
     return next((column_at(cells, keys.index(word)) for word in words if word in keys), None)
 
 
 def companions(cells: Row, column: Column, words: Collection[str]) -> list[tuple[str, Column]]:
-    """The columns that join the name of `column` to one of `words`, as `flow.Quality` does."""
+    """Return the columns named after `column` and one of `words`, such as `flow.Quality`."""
     bare = split_unit(column.heading)[0]
     name = key(bare)
     stems = {name, *(name.removesuffix(word) for word in (*VALUE_WORDS, "pv"))}
@@ -135,10 +137,11 @@ def companions(cells: Row, column: Column, words: Collection[str]) -> list[tuple
     return found
 
 
-def _whole(index: int, heading: str, unit: str) -> Column:
-    """The column of a signal in `unit`, where nothing says at which place its heading's name ends.
+def _named_in_full(index: int, heading: str, unit: str) -> Column:
+    """Return a column that the settings name in full, with any unit that ends its heading.
 
-    A unit that does not convert counts too, so that it is refused, unless it may be a label.
+    A unit that does not convert to the signal's `unit` is returned too, so that it is refused
+    later. An ending that may be a label, such as `(filtered)` or `[3]`, is not taken as a unit.
     """
     if stated := split_unit(heading)[1]:
         label = (
@@ -174,7 +177,7 @@ def _whole(index: int, heading: str, unit: str) -> Column:
 
 
 def _unit_suffix(heading: str, wanted: str, unit: str) -> str | None:
-    """The unit in a heading such as `flow_m3_h`. Other suffixes, as in `flow_sp`, give None."""
+    """Return the unit in a heading such as `flow_m3_h`, or None for a suffix as in `flow_sp`."""
     for separator in _SEPARATOR.finditer(heading):
         suffix = heading[separator.end() :]
         if key(heading[: separator.start()]) == wanted and not suffix.isdigit():
@@ -187,13 +190,13 @@ def _unit_suffix(heading: str, wanted: str, unit: str) -> str | None:
 def stated_units(
     above: Sequence[Row], below: Sequence[Row], wanted: Mapping[int, str]
 ) -> dict[int, str]:
-    """Units by column, from the rows around the header. `wanted` has the signals' own."""
+    """Return the units by column from a row near the header. `wanted` has the signals' units."""
     for distance, row in [*((0, row) for row in below), *enumerate(reversed(above), 1)]:
         cells = {index: _bare(cell) for index, cell in enumerate(row) if cell.strip()}
         label = key(cells.get(min(cells, default=0), ""))
         if labelled := label in UNIT_WORDS:
             del cells[min(cells)]
-        # A line of dashes under the header is no row of units.
+        # A line of dashes under the header is not a row of units.
         words = {k: cell for k, cell in cells.items() if re.search(r"[^\d\s.,=-]", cell)}
         fitting = sum(converts(cell, wanted[k]) for k, cell in words.items() if k in wanted)
         known = sum(map(is_unit, words.values()))

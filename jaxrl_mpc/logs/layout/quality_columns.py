@@ -26,14 +26,17 @@ _OPC_UA_NOT_GOOD = 0x40000000  # either severity bit set
 
 @dataclass(frozen=True)
 class QualityColumn:
-    """`word` is what its heading calls it. Unless `certain`, it may hold something else."""
+    """A column of ratings, whose heading has the `word` "quality", "status" or the like.
+
+    Unless it is `certain`, it may hold something other than ratings.
+    """
 
     column: Column
     word: str
     certain: bool
 
     def bad_cells(self, cells: Collection[str], settings: LogSettings) -> set[str] | None:
-        """Which of the column's distinct cells mark a bad value, or None if that is unclear."""
+        """Return those of the distinct cells that mark a bad value, or None if that is unclear."""
         marks = {cell for cell in cells if cell.strip()}
         good = {cell for cell in marks if _GOOD.fullmatch(key(cell))}
         declared = {_spelling(str(entry)) for entry in settings.good_quality}
@@ -45,7 +48,7 @@ class QualityColumn:
             return marks - good
         if codes and len(codes) == len(marks - good - bad):
             by_code = self._bad_codes(set(codes.values()))
-            # One code among empty cells is a flag, whichever way it points.
+            # A single code among empty cells is a flag, which may mean either good or bad.
             is_flag = self.word in STATUS_WORDS and len(marks) < len(cells) and not by_code
             if by_code is None or (is_flag and not set(codes.values()) & {0, _OPC_DA_GOOD}):
                 return None
@@ -75,30 +78,30 @@ def says_bad(cell: str) -> bool:
 def find_quality(
     cells: Row, data: Sequence[Row], column: Column, *, is_output: bool
 ) -> QualityColumn | None:
-    """The column that rates `column`. In `cells`, the signals' headings are blanked."""
+    """Return the column that rates `column`. In `cells`, the signals' headings are blank."""
     cells = ["(measured)" if _is_measured(x, data, k) else x for k, x in enumerate(cells)]
     for word, found in headings.companions(cells, column, WORDS):
-        # The status of a pump or a valve is as likely its state, and Q is also a heat flow.
+        # The status of a pump or a valve may be its on/off state, and Q may be a heat flow.
         certain = word not in STATUS_WORDS or (is_output and word != "q")
         if word != "q" or _holds_ratings(data, found.index):
             return QualityColumn(found, word, certain)
     plain = [k for k, cell in enumerate(cells) if _role(cell) in WORDS[:-1]]
-    beside, between = column.index + 1, (*headings.UNIT_WORDS, *headings.TIME_WORDS)
-    while beside < len(cells) and _role(cells[beside]) in between:
-        beside += 1
-    if beside < len(cells) and not cells[beside] and _holds_ratings(data, beside):
-        return QualityColumn(column_at(cells, beside), "quality", certain=True)
+    after, between = column.index + 1, (*headings.UNIT_WORDS, *headings.TIME_WORDS)
+    while after < len(cells) and _role(cells[after]) in between:
+        after += 1
+    if after < len(cells) and not cells[after] and _holds_ratings(data, after):
+        return QualityColumn(column_at(cells, after), "quality", certain=True)
     words = [_role(cells[index]) for index in plain]
     single = [word for word in WORDS if words.count(word) == 1]
-    if beside in plain and (word := _role(cells[beside])) not in single:
-        return QualityColumn(column_at(cells, beside), word, is_output or word not in STATUS_WORDS)
+    if after in plain and (word := _role(cells[after])) not in single:
+        return QualityColumn(column_at(cells, after), word, is_output or word not in STATUS_WORDS)
     if single:  # It rates the whole row, or is the quality of a product.
         return QualityColumn(column_at(cells, plain[words.index(single[0])]), single[0], False)
     return None
 
 
 def _is_measured(heading: str, data: Sequence[Row], index: int) -> bool:
-    """The quality of steam or of a product is a measurement, which its fractions show."""
+    """Whether a "quality" column holds fractional numbers, and so measures steam or a product."""
     rates = key(heading).endswith(WORDS) or key(heading).startswith(WORDS)
     return rates and any(is_number(cell) and _code(cell) is None for cell in cells_in(data, index))
 
