@@ -1,4 +1,4 @@
-"""Writing whole files or none."""
+"""Writing files atomically, so that a crash leaves either the old file or the new one."""
 
 import contextlib
 import errno
@@ -17,20 +17,24 @@ else:
     import fcntl
 
 DRAFTS = ".*.jaxrl-mpc-draft"
-"""Matches what a killed `replacing` leaves behind."""
+"""The pattern of the temporary files that `replacing` leaves if its process is killed."""
 
 _SECONDS_BETWEEN_TRIES = (0.01, 0.05, 0.2)
 _UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY)
 
 
 def write_file(path: str | Path, content: bytes | str) -> None:
+    """Replace the file at `path` atomically. Text is written as UTF-8."""
     with replacing(path) as file:
         file.write(content.encode() if isinstance(content, str) else content)
 
 
 @contextlib.contextmanager
 def replacing(path: str | Path, encoding: str | None = None) -> Iterator[IO[Any]]:
-    """A file that takes the place of `path` once it is on the disk. Binary without an encoding."""
+    """Open a temporary file that replaces `path` once it is complete and on the disk.
+
+    The file is binary unless an `encoding` is given.
+    """
 
     def opened(file: Path, mode: str) -> IO[Any]:
         return file.open(mode, encoding=encoding, newline="") if encoding else file.open(mode + "b")
@@ -70,7 +74,7 @@ def keep_access(old: Path, new: Path) -> None:
 
 
 def move(source: Path, target: Path) -> None:
-    """Replace `target`. Windows refuses that while a program has either file open."""
+    """Rename `source` to `target`, retrying since Windows refuses while either file is open."""
     for seconds in (*_SECONDS_BETWEEN_TRIES, None):
         try:
             source.replace(target)
@@ -79,7 +83,7 @@ def move(source: Path, target: Path) -> None:
             if seconds is None:
                 cause = f"{error.strerror}; it may be open in another program"
                 raise PermissionError(errno.EACCES, cause, str(target)) from error
-            time.sleep(seconds)  # A virus scanner or an indexer lets go by itself.
+            time.sleep(seconds)  # A virus scanner or an indexer soon closes the file.
 
 
 def _flush_to_disk(handle: int) -> None:
@@ -95,7 +99,7 @@ def _flush_to_disk(handle: int) -> None:
 
 
 def _flush_folder(folder: Path) -> None:
-    """Makes a new name outlast a power cut, where the system lets a folder be opened."""
+    """Make a renaming survive a power cut, on systems that allow a folder to be opened."""
     with contextlib.suppress(OSError):
         handle = os.open(folder, os.O_RDONLY)
         try:

@@ -1,4 +1,4 @@
-"""What a fit says of each parameter and each log, and what the user should be warned of."""
+"""Summarizing a fit: the estimate of each parameter, the errors on each log, and warnings."""
 
 from collections.abc import Iterator, Sequence
 
@@ -13,15 +13,17 @@ from jaxrl_mpc.logs.log import Log
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.signals import Output
 
-_WIDEST_USEFUL = 0.5  # half-width of an interval, over half the parameter's range
-_POOR_FIT = 2.0  # RMSE of the means, over the noise of a single reading
+# A parameter is unidentified if its interval covers this share of its range.
+_WIDEST_USEFUL = 0.5
+# A fit is poor if the RMSE of the means is this many times the noise of a single reading.
+_POOR_FIT = 2.0
 
-# A stretch, the fitted model's run on it, and the starting model's.
+# A stretch, with its simulations under the fitted and under the starting parameters.
 Runs = tuple[Stretch, Trajectory, Trajectory]
 
 
 def parameter_estimates(model: Model, fit: Fit) -> tuple[ParameterEstimate, ...]:
-    """One estimate for each number that was free to move."""
+    """Return an estimate for each scalar parameter that was fitted."""
     if not fit.free.any():
         return ()
     labels = np.array(model.labels)[fit.free]
@@ -29,13 +31,15 @@ def parameter_estimates(model: Model, fit: Fit) -> tuple[ParameterEstimate, ...]
         vector[fit.free] for vector in (model.start, fit.theta, fit.scale, model.lower, model.upper)
     )
     half_width, correlation = estimate_uncertainty(fit.jacobian, fit.residuals)
-    reach, coupling = half_width * scale, np.abs(correlation) - np.eye(len(value))
+    margin, coupling = half_width * scale, np.abs(correlation) - np.eye(len(value))
     unknown = ~(half_width < _WIDEST_USEFUL)
-    # Wide bounds can hide a parameter that is known no better than the one it trades with.
-    unknown |= (coupling[:, unknown] > 0.9).any(axis=1) & (reach > np.abs(value))
-    low, high = np.maximum(value - reach, lower), np.minimum(value + reach, upper)
-    # Between very wide bounds, a value may lie near one and yet clearly off it.
-    at_bound = np.minimum(value - lower, upper - value) < np.clip(reach, 1e-9 * scale, 1e-4 * scale)
+    # Wide bounds make any interval look narrow. So a parameter is also unidentified if it is
+    # strongly correlated with an unidentified one, and its interval includes zero.
+    unknown |= (coupling[:, unknown] > 0.9).any(axis=1) & (margin > np.abs(value))
+    low, high = np.maximum(value - margin, lower), np.minimum(value + margin, upper)
+    # A value that is near a very wide bound is on it only if its interval includes the bound.
+    tolerance = np.clip(margin, 1e-9 * scale, 1e-4 * scale)
+    at_bound = np.minimum(value - lower, upper - value) < tolerance
     return tuple(
         ParameterEstimate(
             name=str(labels[k]),
@@ -78,7 +82,7 @@ def _joined(parts: Sequence[np.ndarray], breaks: np.ndarray) -> np.ndarray:
 
 
 def _series(stretch: Stretch, run: Trajectory) -> np.ndarray:
-    """The model when the readings were taken or, in a sample without any, at its end."""
+    """Return the model's outputs at the readings' times, or at the end of a sample without any."""
     means = stretch.means
     return np.where(means.counts > 0, means.of_model(run.outputs), run.outputs[:, -1])
 
@@ -86,7 +90,7 @@ def _series(stretch: Stretch, run: Trajectory) -> np.ndarray:
 def _rmse(
     stretches: Sequence[Stretch], series: Sequence[np.ndarray], window: int
 ) -> list[float | None]:
-    """By output. None if it was never measured, or if the model's run is not finite."""
+    """Return each output's RMSE, or None if it was never measured or the model is not finite."""
     sums, counts = [], []
     for stretch, modelled in zip(stretches, series, strict=True):
         means = stretch.means
@@ -105,12 +109,11 @@ def _rmse(
 def warnings(
     case: Case, estimates: Sequence[ParameterEstimate], fits: Sequence[LogFit]
 ) -> list[str]:
-    """A line for each reason to distrust the result."""
+    """Return a line for each reason to distrust the result."""
     findings = {
-        "the data cannot identify {}; vary the inputs and disturbances more, or fit fewer": [
-            estimate.name for estimate in estimates if not estimate.identified
-        ],
-        "on a bound, which the data would cross: {}": [
+        "the data cannot identify {}; vary the inputs and disturbances more, or fit fewer "
+        "parameters": [estimate.name for estimate in estimates if not estimate.identified],
+        "these stopped at a bound, and the data favour values beyond it: {}": [
             estimate.name for estimate in estimates if estimate.at_bound and estimate.identified
         ],
         "the model misses {} by far more than the noise, so its structure is probably wrong": [
@@ -122,16 +125,16 @@ def warnings(
             fit.name for fit in fits if np.any(np.isfinite(fit.measured) & ~np.isfinite(fit.fitted))
         ],
     }
-    return [text.format(_some(names)) for text, names in findings.items() if names]
+    return [text.format(_first_names(names)) for text, names in findings.items() if names]
 
 
 def _misses(fit: LogFit, output: Output, column: int) -> bool:
     errors = fit.measured[:, column] - fit.fitted[:, column]
     changes = np.diff(errors[np.isfinite(errors)])
-    # The case may understate the noise. The change from one error to the next shows it.
+    # The case may understate the noise. The changes between consecutive errors estimate it.
     noise = max(output.noise, np.median(np.abs(changes)) if len(changes) else 0.0)
     return bool((fit.rmse[output.name] or 0.0) > _POOR_FIT * noise)
 
 
-def _some(names: Sequence[str], most: int = 12) -> str:
+def _first_names(names: Sequence[str], most: int = 12) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

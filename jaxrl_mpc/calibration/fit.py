@@ -13,16 +13,17 @@ from jaxrl_mpc.calibration.stretches import Stretch
 from jaxrl_mpc.process.analysis.scales import sensor_noise
 
 _ROUNDS = 4
-_MOST_WIDENINGS = 12
+_MAX_WIDENINGS = 12
 _MAX_EVALUATIONS = 200
 # Data free of noise would otherwise get infinite weight.
-_LEAST_RMS = 1e-3  # of the declared noise
-_START_ERROR = 0.1  # the variance that a held-out run may owe to its start, over the noise's
+_MIN_RMS = 1e-3  # of the declared noise
+# The error of the initial state may add this share of the noise's variance to a prediction.
+_START_ERROR = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The estimate and the problem linearized there, with the starting states eliminated.
+    """The estimate and the problem linearized around it, with the initial states eliminated.
 
     Rows are in time order and in units of each output's `residual_rms`. The
     columns of `jacobian` are the `free` parameters, in units of `scale`.
@@ -39,7 +40,7 @@ class Fit:
 
 
 def fit_model(model: Model, stretches: Sequence[Stretch], state_scale: np.ndarray) -> Fit:
-    """Minimize the residuals, weighing each output by its own RMS residual."""
+    """Minimize the residuals, dividing each output's by their root mean square."""
     noise = sensor_noise(model.case)
     problem = _Problem(model, model.start, model.lower < model.upper, stretches, state_scale, noise)
     converged = problem.solve()
@@ -56,14 +57,14 @@ def predict(
     state_scale: np.ndarray,
     residual_rms: np.ndarray,
 ) -> Trajectory:
-    """Run the model freely, from the state that the stretch's first readings show.
+    """Simulate a stretch in open loop, from a state that is estimated from its first readings.
 
-    It uses as few readings as fix that state, and at most the first quarter.
+    The estimate uses as few readings as determine that state, and at most the first quarter.
     """
     fixed, samples = np.zeros(theta.size, bool), 0
     whole = start = _Problem(model, theta, fixed, [stretch], state_scale, residual_rms)
-    # A start far from the steady state widens its prior, and then takes more readings to fix.
-    while (needed := whole.samples_to_fix_start(start.width)) > samples:
+    # An initial state far from the steady state widens its prior, and then needs more readings.
+    while (needed := whole.samples_for_start(start.width)) > samples:
         samples = needed
         start = _Problem(model, theta, fixed, [stretch.first(samples)], start.width, residual_rms)
         if np.isfinite(start.residuals(start.point)).all():
@@ -72,15 +73,16 @@ def predict(
 
 
 def state_range(runs: Sequence[Trajectory]) -> Float[np.ndarray, " states"]:
-    """How far each state moves. The case's own scales hold for its starting parameters only."""
+    """Return each state's range in these runs. The case's scales fit only its starting model."""
     return np.ptp(np.concatenate([run.states for run in runs]), axis=0)
 
 
 class _Problem:
-    """The unknowns are the `free` parameters, then each stretch's starting state.
+    """The least-squares problem in the `free` parameters and each stretch's initial state.
 
-    Each has a Gaussian prior, which keeps what the data leave open near its start. In `point` they
-    are measured from the prior's mean, in units of its standard deviation `width`.
+    Each unknown has a Gaussian prior, which keeps it near its starting value if the data do not
+    determine it. `point` holds the unknowns' distances from the priors' means, in units of the
+    priors' standard deviations, `width`.
     """
 
     def __init__(
@@ -108,8 +110,8 @@ class _Problem:
         self._latest: tuple[bytes, list[np.ndarray]] = (b"", [])
 
     def solve(self) -> bool:
-        """Move `point` to the optimum, under priors that the data do not reject."""
-        for _ in range(_MOST_WIDENINGS):
+        """Move `point` to the optimum, widening the priors that the data reject. Return success."""
+        for _ in range(_MAX_WIDENINGS):
             lower, upper = ((bound - self.mean) / self.width for bound in (self.lower, self.upper))
             result = least_squares(
                 self.residuals,
@@ -140,7 +142,7 @@ class _Problem:
         counts = np.count_nonzero(np.concatenate(self.weights), axis=0)
         rms = np.sqrt(np.sum(errors**2, axis=0) / np.maximum(counts, 1))
         # A handful of readings can be fitted exactly, so they say nothing of the noise.
-        least = np.where(counts > 2 * self.size + 10, _LEAST_RMS, 1.0) * noise
+        least = np.where(counts > 2 * self.size + 10, _MIN_RMS, 1.0) * noise
         self.residual_rms = np.maximum(rms, least)
         values = self.mean + self.point * self.width
         covered = np.tile(state_range(self._runs(self.point)), len(self.stretches))
@@ -151,7 +153,7 @@ class _Problem:
 
     def linearized(self, converged: bool) -> Fit:
         theta, runs, reduced = self.unpack(self.point)[0], self._runs(self.point), []
-        # Without bounds, a parameter is judged against its size, wherever that turns out to be.
+        # An unbounded parameter has no range, so its interval is compared with its fitted size.
         bounded = np.isfinite(self.model.upper - self.model.lower)
         scale = np.where(bounded, self.model.scale, np.maximum(self.model.scale, np.abs(theta)))
         to_scale = scale[self.free] / self.width[: self.size]
@@ -165,48 +167,52 @@ class _Problem:
             theta, scale, self.free, runs, self.residual_rms, rows[:, 0], rows[:, 1:], converged
         )
 
-    def samples_to_fix_start(self, width: np.ndarray) -> int:
-        """How many samples of the only stretch fix its run, under a prior of this width."""
+    def samples_for_start(self, width: np.ndarray) -> int:
+        """Return how many samples determine the single stretch's initial state, given its prior."""
         with np.errstate(all="ignore"):
             by_state = self._jacobians(0, self._runs(self.point)[0])[1] * (width / self.width)
         measured = np.flatnonzero(self.weights[0].any(axis=1))
         rows_until = np.cumsum(np.count_nonzero(self.weights[0], axis=1))
         count, most = 1, max(len(measured) // 4, 1)
         while count < most and np.all(np.abs(by_state) < 1e100):
-            seen = np.vstack([by_state[: rows_until[measured[count - 1]]], np.eye(self.states)])
-            doubt = by_state @ np.linalg.inv(np.linalg.qr(seen, mode="r"))
-            if np.sum(doubt**2) < _START_ERROR * len(by_state):
+            observed = np.vstack([by_state[: rows_until[measured[count - 1]]], np.eye(self.states)])
+            output_error = by_state @ np.linalg.inv(np.linalg.qr(observed, mode="r"))
+            if np.sum(output_error**2) < _START_ERROR * len(by_state):
                 break
             count = min(count + 1 + count // 4, most)
         return int(measured[count - 1]) + 1
 
     def unpack(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """All the parameters, and the starting states."""
+        """Return all the parameters, and the stretches' initial states."""
         theta = self.theta.copy()
         values = np.clip(self.mean + point * self.width, self.lower, self.upper)
         theta[self.free] = values[: self.size]
         return theta, values[self.size :].reshape(len(self.stretches), self.states)
 
     def _widening(self, point: np.ndarray) -> np.ndarray:
-        """The factor by which to widen each prior that the data reject.
+        """Return the factor by which to widen each prior, which is 1 unless the data reject it.
 
-        A prior without bounds has a width that was only guessed. It is an outlier among the
-        residuals if its own, studentized, is large.
+        The prior of an unbounded unknown has a width that was only guessed. The data reject it if
+        its studentized residual is large.
         """
         jacobian = self.jacobian(point)[: -point.size]
         residuals = self.residuals(point)[: -point.size]
         left, gains, right = np.linalg.svd(jacobian, full_matrices=False)
-        # The linearized optimum keeps its digits where the prior all but stops the search.
+        # The linearized optimum stays accurate even where a narrow prior nearly stops the search.
         optimum = right.T @ (gains / (1 + gains**2) * (left.T @ (jacobian @ point - residuals)))
         from_data = right.T**2 @ (gains**2 / (1 + gains**2))
         outlier = np.abs(optimum) / np.sqrt(np.maximum(from_data, 1e-24))
-        # Where the prior outweighs the data, correlated errors must not pass for evidence.
-        threshold = np.where(from_data > 0.5, 2.0, self._convincing(point))
+        # Where the prior outweighs the data, correlated errors must not count as evidence.
+        threshold = np.where(from_data > 0.5, 2.0, self._rejection_threshold(point))
         rejected = (outlier > threshold) & ~np.isfinite(self.upper - self.lower)
         return np.where(rejected, 3 * outlier, 1.0)
 
-    def _convincing(self, point: np.ndarray) -> float:
-        """Four standard errors for the residuals' correlation, or a tenth of their variance."""
+    def _rejection_threshold(self, point: np.ndarray) -> float:
+        """Return the studentized residual above which weak data reject a prior.
+
+        It is four standard errors, corrected for the residuals' autocorrelation. Its square is
+        capped at a tenth of the worst output's sum of squares, but it is at least 3.
+        """
         errors = self._all_errors(point) / self.residual_rms
         squares = max(float(np.sum(errors**2)), 1e-300)
         correlation = np.clip(np.sum(errors[1:] * errors[:-1]) / squares, 0, 0.999)
@@ -226,10 +232,10 @@ class _Problem:
         ]
 
     def _compressed(self, point: np.ndarray) -> list[np.ndarray]:
-        """Each stretch's Jacobian and residuals, rotated into a few rows.
+        """Return each stretch's Jacobian and residuals, reduced to a few rows by QR.
 
-        A rotation changes neither the cost nor the step, and the solver's work no longer grows
-        with the length of the logs.
+        An orthogonal map changes neither the cost nor the step, and the solver's work does not
+        grow with the length of the logs.
         """
         if self._latest[0] != point.tobytes():
             blocks = []
@@ -238,9 +244,9 @@ class _Problem:
                     columns = *self._jacobians(index, run), self._residuals(index, run)
                 rows = np.column_stack(columns)
                 # Infinite residuals make the solver step back from a run that has blown up.
-                sound = np.all(np.abs(rows) < 1e100)
+                finite = np.all(np.abs(rows) < 1e100)
                 failed = np.full((min(rows.shape), rows.shape[1]), np.inf)
-                blocks.append(np.linalg.qr(rows, mode="r") if sound else failed)
+                blocks.append(np.linalg.qr(rows, mode="r") if finite else failed)
             self._latest = (point.tobytes(), blocks)
         return self._latest[1]
 

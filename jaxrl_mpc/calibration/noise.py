@@ -14,19 +14,19 @@ from scipy.optimize import minimize
 from jaxrl_mpc.calibration.rollout import Trajectory
 from jaxrl_mpc.calibration.stretches import Stretch
 
-# The search runs over the logarithm of each level, relative to the case's own.
+# The search runs over the logarithm of each level, relative to the case's level.
 _SENSOR_RANGE = np.log([1e-2, 1e4])
-# A filter whose process noise falls to nothing stops listening to its sensors.
+# A filter without process noise would ignore its measurements.
 _PROCESS_RANGE = np.log([1e-1, 1e4])
-# How far off the case's levels may be: a level that the data say nothing of stays where it is.
+# A prior around the case's levels keeps a level in place if the data do not determine it.
 _PRIOR_SPREAD = np.log(10.0)
-_ENOUGH_SAMPLES = 4000  # they fix a sensor's level to about 1 %
+_ENOUGH_SAMPLES = 4000  # These determine a sensor's level to about 1 %
 _STARTS = np.log([1.0, 100.0])
 _START_UNCERTAINTY = 10.0  # in units of the process noise, as in the EKF
 
 
 class NoiseLevels(NamedTuple):
-    """Standard deviations. `noise_free` marks the outputs that kept the case's level."""
+    """Standard deviations. Outputs that are `noise_free` in the data keep the case's level."""
 
     process: Float[np.ndarray, " states"]
     measurement: Float[np.ndarray, " outputs"]
@@ -96,8 +96,8 @@ def _deviance_and_gradient(logs: Float[Array, " states+outputs"], samples: _Samp
 
     def step(carry: tuple[Array, Array], sample: _Samples) -> tuple[tuple[Array, Array], Array]:
         mean, covariance = (
-            jnp.where(sample.first, fresh, kept)
-            for fresh, kept in zip(at_start, carry, strict=True)
+            jnp.where(sample.first, initial, carried)
+            for initial, carried in zip(at_start, carry, strict=True)
         )
         transition = jnp.asarray(sample.transition)
         mean = transition @ mean
@@ -107,8 +107,8 @@ def _deviance_and_gradient(logs: Float[Array, " states+outputs"], samples: _Samp
         root = jnp.linalg.cholesky(cross @ sample.observation.T + noise)
         innovation = sample.residual - sample.observation @ mean
         whitened = solve_triangular(root, jnp.column_stack([innovation, cross]), lower=True)
-        surprise, gain = whitened[:, 0], whitened[:, 1:]
-        deviance = surprise @ surprise + 2 * jnp.sum(jnp.log(jnp.diagonal(root)))
-        return (mean + gain.T @ surprise, covariance - gain.T @ gain), deviance
+        error, gain = whitened[:, 0], whitened[:, 1:]
+        deviance = error @ error + 2 * jnp.sum(jnp.log(jnp.diagonal(root)))
+        return (mean + gain.T @ error, covariance - gain.T @ gain), deviance
 
     return jnp.sum(jax.lax.scan(step, at_start, samples)[1]) + jnp.sum((logs / _PRIOR_SPREAD) ** 2)

@@ -1,4 +1,4 @@
-"""Calibration from start to finish."""
+"""`calibrate`, which runs the steps of a calibration in order."""
 
 import math
 from collections.abc import Sequence
@@ -35,19 +35,20 @@ def calibrate(
     """Fit the model's parameters and the EKF's noise levels to `logs`.
 
     Args:
-        case: Its model is fitted. It needs no simulated plant.
+        case: The case whose model is fitted. It needs no simulated plant.
         logs: The logs to fit, at any spacing of rows.
         held_out: Logs that are only predicted. Their first readings give the starting state.
         parameters: The names to fit. By default every `Parameter`, and no Equinox module.
         mean_over: The RMSEs are on means over this many seconds, rounded to whole samples. By
             default three samples.
-        max_samples: Beyond this many samples, stretches spread over the logs stand for the whole.
+        max_samples: The most samples to use. From longer logs, evenly spread stretches are taken.
 
     Returns:
-        The fit. `apply` gives the case with it, and `notes` has any reasons to doubt it.
+        The calibration. Its `apply` puts the fitted values into a case, and its `notes` give any
+        reasons to doubt them.
 
     Raises:
-        ValueError: If a name is no parameter, a log has no usable stretch, or the starting model
+        ValueError: If a name is not a parameter, a log has no usable stretch, or the starting model
             is not finite on a log.
     """
     logs, held_out = ([x] if isinstance(x, Log) else list(x) for x in (logs, held_out))
@@ -59,7 +60,7 @@ def calibrate(
     notes: list[str] = []
     model = Model(case, _names_to_fit(case, parameters, notes))
     stretches = cut_stretches(case, logs, max_samples, notes)
-    unseen = cut_stretches(case, held_out, max_samples, notes)
+    held_out_stretches = cut_stretches(case, held_out, max_samples, notes)
     policy, state_scale = plain_policy(case), model.state_scale
     for stretch in stretches:
         _check_finite(model, stretch, logs[stretch.log_index])
@@ -70,7 +71,8 @@ def calibrate(
     )
     process = np.maximum(process, 1e-9 * state_scale)
     sensors = np.asarray(policy.measurement_noise)
-    # On matrices this narrow, BLAS threads only spin: six times slower on a busy machine.
+    # On matrices this narrow, BLAS threads gain nothing. On a busy machine they made the fit six
+    # times slower.
     with threadpool_limits(1, "blas"):
         fit = fit_model(model, stretches, state_scale)
         noise = fit_noise(stretches, fit.trajectories, process, sensors)
@@ -82,10 +84,12 @@ def calibrate(
 
         fitted = zip(stretches, fit.trajectories, strict=True)
         runs = [(s, run, predicted(model.start, s)) for s, run in fitted]
-        unseen_runs = [(s, predicted(fit.theta, s), predicted(model.start, s)) for s in unseen]
+        held_out_runs = [
+            (s, predicted(fit.theta, s), predicted(model.start, s)) for s in held_out_stretches
+        ]
         fits = [
             *compare(model, logs, runs, window, held_out=False),
-            *compare(model, held_out, unseen_runs, window, held_out=True),
+            *compare(model, held_out, held_out_runs, window, held_out=True),
         ]
     states, outputs = [s.name for s in case.states], [s.name for s in case.outputs]
     if hidden := [case.disturbances[index].name for index in unmeasured(case)]:
@@ -94,9 +98,11 @@ def calibrate(
             "log; a change within one can bias the parameters"
         )
     if not fit.converged:
-        notes.append("the fit did not converge; give better starting values, or fit fewer")
+        notes.append(
+            "the fit did not converge; give better starting values, or fit fewer parameters"
+        )
     if quiet := [name for name, free in zip(outputs, noise.noise_free, strict=True) if free]:
-        notes.append(f"no sensor noise found, so the case's levels stay: {', '.join(quiet)}")
+        notes.append(f"no sensor noise found, so these keep the case's levels: {', '.join(quiet)}")
     return Calibration(
         case=case.name,
         sample_time=case.sample_time,

@@ -1,4 +1,4 @@
-"""What a calibration found, and its file."""
+"""The result of a calibration, and the JSON file that stores it."""
 
 import json
 from dataclasses import replace
@@ -49,7 +49,7 @@ class ParameterEstimate(_Record):
     """One fitted number.
 
     Attributes:
-        name: The parameter's, with the index of an array's entry, as in `gain[0]`.
+        name: The parameter's name, with the index of an array's entry, as in `gain[0]`.
         start: Its value before the fit.
         value: Its fitted value.
         interval: Its confidence interval, or None if the data do not identify it.
@@ -71,18 +71,18 @@ class ParameterEstimate(_Record):
 
 
 class LogFit(_Record):
-    """One log against the model, as means over each sample that ends at `time`.
+    """A comparison of one log with the model, as means over each sample.
 
     Attributes:
-        name: The log's.
+        name: The log's name.
         held_out: Whether it was predicted and not fitted.
-        time: Seconds, of shape `(samples,)`.
+        time: The end of each sample in seconds, of shape `(samples,)`.
         measured: The readings, of shape `(samples, outputs)`. A row of NaN marks a break.
-        fitted: The fitted model's outputs, likewise.
-        before: The outputs with the starting parameters, likewise.
-        rmse: The fitted model's, by output name and in its unit, on means over
-            `Calibration.mean_over`. None without readings, or if the run is not finite.
-        rmse_before: The same with the starting parameters.
+        fitted: The fitted model's outputs, in the same shape.
+        before: The outputs with the starting parameters, in the same shape.
+        rmse: The fitted model's RMSE by output name, in the output's unit, on means over
+            `Calibration.mean_over`. It is None without readings, or if the model is not finite.
+        rmse_before: The RMSE with the starting parameters.
     """
 
     name: str
@@ -99,17 +99,17 @@ class Calibration(_Record):
     """Fitted parameters and noise levels, with the evidence for them.
 
     Attributes:
-        format_version: Of the file that `save` writes.
+        format_version: The version of the file that `save` writes.
         case: The name of the case that was fitted.
         sample_time: Its sample time in seconds, to which `process_noise` refers.
         parameters: The fitted values by name, each in its parameter's shape.
         process_noise: The standard deviation of each state's change per sample, by name.
         measurement_noise: The standard deviation of a single reading, by output name.
-        confidence: The probability that an interval holds the truth.
+        confidence: The probability that an interval contains the true value.
         estimates: Each fitted number with its interval.
         converged: Whether the search reached an optimum.
         mean_over: The seconds over which errors are averaged for the RMSEs.
-        logs: Each log against the model: the fitted ones, then the held-out ones.
+        logs: The comparison of each log with the model. The held-out logs come last.
         notes: Reasons to doubt the result. Show them to the user.
     """
 
@@ -132,10 +132,11 @@ class Calibration(_Record):
         return tuple(estimate.name for estimate in self.estimates if not estimate.identified)
 
     def apply(self, case: Case) -> Case:
-        """Return `case` with these parameters and noise levels. Its plant's equations stay.
+        """Return `case` with these parameters and noise levels. The plant is unchanged.
 
         Raises:
-            ValueError: If its parameters, states or outputs are others, or a bound is broken.
+            ValueError: If the case has other parameters, states or outputs, or a fitted value lies
+                outside its bounds.
         """
         known = case.model_parameters
         for problem in self._mismatches(case):
@@ -145,7 +146,7 @@ class Calibration(_Record):
         for name, value in built.items():
             old = parameters[name]
             parameters[name] = replace(old, start=value) if isinstance(old, Parameter) else value
-        # Independent random changes add up as the root of the time.
+        # Independent random changes grow with the square root of time.
         per_sample = float(np.sqrt(case.sample_time / self.sample_time))
         stated = {
             f"{kind}.{signal.name}.noise": signal.noise
@@ -162,12 +163,12 @@ class Calibration(_Record):
         )
 
     def save(self, path: str | Path) -> None:
-        """Write a JSON file. One that is already at `path` is replaced whole, or not at all."""
+        """Write a JSON file. An existing file is replaced only once the new one is complete."""
         write_file(path, self.model_dump_json() + "\n")
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        """Read the file that `save` wrote to `path`. Raises `ValueError` for any other."""
+        """Read the file that `save` wrote to `path`. Raises `ValueError` for other files."""
         try:
             content = json.loads(Path(path).read_bytes())
         except OSError as error:
@@ -205,7 +206,7 @@ class Calibration(_Record):
 
 
 def _pinned_plant(case: Case) -> Plant | None:
-    """The plant, no longer following the model's starting values where it has none of its own."""
+    """Return the plant with all its parameters stated, so that fitted values do not change it."""
     if case.plant is None:
         return None
     starts = case.model_parameters.build(case.model_parameters.start)

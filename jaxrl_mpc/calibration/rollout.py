@@ -1,4 +1,4 @@
-"""The controller's model run freely along recorded inputs, with its derivatives."""
+"""Simulating the controller's model in open loop along recorded inputs, with derivatives."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -29,8 +29,9 @@ _SAMPLES_TO_SETTLE = 256
 class Trajectory(NamedTuple):
     """Each sample's end state, and its outputs at the nodes.
 
-    `sensitivity` is by the fitted parameters, then the first state. `transition` is the
-    derivative of the end state by the one before, and `observation` that of the outputs at the end.
+    `sensitivity` is the outputs' derivative with respect to the fitted parameters and then the
+    initial state. `transition` is the derivative of the end state with respect to the previous
+    one, and `observation` is the derivative of the last outputs with respect to the end state.
     """
 
     states: Float[np.ndarray, "samples states"]
@@ -41,7 +42,10 @@ class Trajectory(NamedTuple):
 
 
 def nodes_of(case: Case) -> Float[np.ndarray, " nodes"]:
-    """The shares of a sample at which a step ends, a delayed input changes or an output is read."""
+    """Return the nodes of a sample, as fractions of its length.
+
+    At a node, an integration step ends, a delayed input changes or a delayed output is read.
+    """
     if case.step is not None:
         return np.array([0.0, 1.0])
     steps = case.integrator.steps if isinstance(case.integrator, Explicit) else PLAIN_STEPS
@@ -54,7 +58,7 @@ def nodes_of(case: Case) -> Float[np.ndarray, " nodes"]:
 class Model:
     """A case's model as a function of one vector, which holds the parameters in `names`.
 
-    Its state is the case's, then how far each unmeasured disturbance is from the value given.
+    Its state is the case's state, followed by an offset on each unmeasured disturbance.
     """
 
     def __init__(self, case: Case, names: Sequence[str]) -> None:
@@ -101,7 +105,7 @@ class Model:
     def steady_state(
         self, theta: np.ndarray, u: np.ndarray, d: np.ndarray
     ) -> Float[np.ndarray, " states"]:
-        """The state after a long time at `d` and the first row of `u`, if it comes to rest."""
+        """Return the steady state at `d` and the first row of `u`, if the model is stable."""
         offsets = np.zeros(len(unmeasured(self.case)))
         if not (rest := find_rest(self.case.undelayed)).attracts:
             return np.append(rest.state, offsets)

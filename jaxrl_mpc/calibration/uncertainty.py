@@ -22,12 +22,12 @@ def estimate_uncertainty(
 ) -> Uncertainty:
     """Take the widest of the textbook interval and those of two block jackknives.
 
-    The textbook interval treats each residual as fresh evidence, which plant data never are. A
+    The textbook interval assumes independent residuals, which plant data never have. A
     jackknife refits the linearized problem without each fifth, or tenth, of the record in turn, so
     it only assumes that those blocks are independent.
     """
     size = jacobian.shape[1]
-    # The ridge is far too weak to narrow an interval. It turns infinity into a large number.
+    # The ridge is far too weak to narrow an interval. It only keeps the covariance finite.
     root = np.linalg.inv(np.linalg.qr(np.vstack([jacobian, 1e-3 * np.eye(size)]), mode="r"))
     covariance = root @ root.T
     deviation = np.sqrt(np.diag(covariance))
@@ -45,7 +45,7 @@ def _jackknife(jacobian: np.ndarray, residuals: np.ndarray, count: int) -> np.nd
         return np.full(size, np.inf)
     blocks = np.array_split(np.column_stack([jacobian, residuals]), count)
     blocks = [np.linalg.qr(block, mode="r") for block in blocks]
-    # What only the omitted block could tell stays where it is.
+    # A prior keeps in place the parameters that only the omitted block determines.
     anchor = np.eye(size, size + 1)
     shifts = []
     for omitted in range(count):
