@@ -49,10 +49,10 @@ class ActorCritic(rl.MPCAgent):
         losses = {"actor": actor_loss, "critic": critic_loss}
         return {name: eqx.filter_grad(loss)(theta[name]) for name, loss in losses.items()}, trace
 
-    def fast_step(self, learner, lessons):
+    def fast_step(self, learner, signals):
         theta, states = {}, {}
         for name, optimizer in OPTIMIZERS.items():
-            gradient = jax.tree.map(lambda each: each.mean(axis=0), lessons.experience[name])
+            gradient = jax.tree.map(lambda each: each.mean(axis=0), signals.experience[name])
             change, states[name] = optimizer.update(gradient, learner.memory[name])
             theta[name] = eqx.apply_updates(learner.theta[name], change)
         return rl.Learner(theta, states)

@@ -18,7 +18,7 @@ from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.forecasts import mean_ahead
 from jaxrl_mpc.process.integration.simulation import true_estimate
 from jaxrl_mpc.process.model import Inputs, States
-from jaxrl_mpc.rl.agent import Agent, Lesson
+from jaxrl_mpc.rl.agent import Agent, LearningSignal
 from jaxrl_mpc.rl.loop import Run, alone, run_samples
 
 
@@ -79,11 +79,11 @@ class Runner(Agent):
 
     def observe(
         self, learner: Any, controller: Any, cost: Array, observation: Observation, ended: Array
-    ) -> tuple[Controller, Lesson]:
+    ) -> tuple[Controller, LearningSignal]:
         decided, d = controller.decided, controller.sample.disturbance
         given = decided, decided.action, d, observation.measured
         after = control.observe(self.code, self.parameters(learner), *given)
-        nothing = Lesson(None, ended, cost, jnp.zeros((), int))
+        nothing = LearningSignal(None, ended, cost, jnp.zeros((), int))
         return controller._replace(loop=after), nothing
 
     def parameters(self, learner: Any) -> Policy:

@@ -38,7 +38,7 @@ class _Episode(NamedTuple):
     trajectory: Trajectory
     td_errors: Float[np.ndarray, " steps"]
     counts: SolveCounts
-    lessons: int
+    valid_steps: int
     shutdown: bool
 
 
@@ -134,7 +134,7 @@ class EnvTrainer(Trainer):
         broken = exceeds_noise(self.case.oracle, rows.limit_violations)
         sums: Any = {
             "steps": steps,
-            "valid_steps": episode.lessons,
+            "valid_steps": episode.valid_steps,
             "lost_steps": lost,
             "profit": profit,
             "reward": -np.inf if lost else profit - charge,
@@ -218,7 +218,9 @@ def _take_episode(
 ) -> _Episode:
     rows, errors, counts, shutdown = [], [], np.zeros(len(SolveCounts._fields), int), False
     learner = driver if isinstance(driver, OnlineLearner) else None
-    lessons, earlier_counts = (learner.lessons, learner.counts.copy()) if learner else (0, 0)
+    valid_steps, earlier_counts = (
+        (learner.valid_steps, learner.counts.copy()) if learner else (0, 0)
+    )
     for sample in itertools.islice(samples, steps):
         rows.append(meter(sample))
         counts += jax.device_get(sample.counts)
@@ -227,10 +229,13 @@ def _take_episode(
         if learner:
             errors.append(learner.record(*sample.transition))
     if learner:
-        lessons, counts = learner.lessons - lessons, counts + learner.counts - earlier_counts
+        valid_steps, counts = (
+            learner.valid_steps - valid_steps,
+            counts + learner.counts - earlier_counts,
+        )
         if shutdown:
             learner.end_episode()
-    return _Episode(_stacked(rows), np.array(errors), SolveCounts(*counts), lessons, shutdown)
+    return _Episode(_stacked(rows), np.array(errors), SolveCounts(*counts), valid_steps, shutdown)
 
 
 def _stacked(trees: Sequence[Any]) -> Any:

@@ -29,7 +29,7 @@ from jaxrl_mpc.learning.denoising import Denoised
 from jaxrl_mpc.learning.plant import Observation
 from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.process.model import Disturbances, Inputs
-from jaxrl_mpc.rl.agent import Agent, Lesson
+from jaxrl_mpc.rl.agent import Agent, LearningSignal
 from jaxrl_mpc.solver import select
 
 
@@ -123,7 +123,7 @@ class CaseAgent(Agent):
 
     def observe(
         self, learner: Learner, controller: Any, cost: Array, observation: Observation, ended: Array
-    ) -> tuple[Controller, Lesson]:
+    ) -> tuple[Controller, LearningSignal]:
         algorithm, before, d = self.algorithm, controller.loop, controller.disturbance
         model, y = algorithm.agent.model, observation.measured
         after = observe(algorithm.agent, learner.policy, before, before.action, d, y)
@@ -148,13 +148,13 @@ class CaseAgent(Agent):
             ahead = select(changed, ahead.outdated(), ahead)
         after = after._replace(next_plan=ahead)
         broken = model.input_limits.violation(u, before.last_input)
-        lesson = found.lesson._replace(failed_solves=counts.failures)
+        signal = found.signal._replace(failed_solves=counts.failures)
         return Controller(
             after, trace, limits, bias, d, counts, jnp.asarray(reward, float), broken
-        ), lesson
+        ), signal
 
-    def fast_step(self, learner: Learner, lessons: Lesson) -> Learner:
-        return self._if_learning(lambda: self.algorithm.update(learner, lessons), learner)
+    def fast_step(self, learner: Learner, signals: LearningSignal) -> Learner:
+        return self._if_learning(lambda: self.algorithm.update(learner, signals), learner)
 
     def slow_step(self, learner: Learner) -> Learner:
         return self.algorithm.end_episode(learner)

@@ -17,7 +17,7 @@ from jaxrl_mpc.control.trust_region import TrustRegion
 from jaxrl_mpc.learning.rules.rule import Learner, Rule
 from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.model import Disturbances, Outputs
-from jaxrl_mpc.rl.agent import Lesson, is_finite, masked
+from jaxrl_mpc.rl.agent import LearningSignal, is_finite, masked
 from jaxrl_mpc.solver import select
 from jaxrl_mpc.xla.cache_key import ComparedByFields
 from jaxrl_mpc.xla.eager import traced
@@ -26,9 +26,9 @@ _NUMBER = "a number that is given as data"
 
 
 class Study(NamedTuple):
-    """A transition's lesson, with the solves behind it."""
+    """A transition's learning signal, with the solves behind it."""
 
-    lesson: Lesson
+    signal: LearningSignal
     counts: SolveCounts
     next_plan: NextPlan | None = None
 
@@ -97,7 +97,7 @@ class Algorithm(ComparedByFields):
         after: LoopState,
         next_d: Disturbances,
     ) -> tuple[Study, PyTree[Array]]:
-        """A transition's lesson, which is void if a solve failed, and the new trace."""
+        """A transition's learning signal, which is void if a solve failed, and the new trace."""
         model = self.agent.model
         d, next_d = before.disturbances(model, d), after.disturbances(model, next_d)
         given = before, d, measured, after, next_d, self.rule.retargets
@@ -111,14 +111,14 @@ class Algorithm(ComparedByFields):
         counts = getattr(experience, "counts", None)
         counts = counts if isinstance(counts, SolveCounts) else SolveCounts.zero()
         wanted = isinstance(ahead, NextPlan) and before.next_plan is not None
-        lesson = Lesson(experience, valid, td_error, counts.failures)
-        return Study(lesson, counts, ahead if wanted else None), trace
+        signal = LearningSignal(experience, valid, td_error, counts.failures)
+        return Study(signal, counts, ahead if wanted else None), trace
 
-    def update(self, learner: Learner, lessons: Lesson) -> Learner:
-        """The fast update, from lessons stacked along a first axis."""
-        experience = masked(lessons).experience
-        new = self.rule.update(self.agent.model, learner, experience, lessons.valid)
-        return _accepted(new, learner, jnp.any(lessons.valid), "update")
+    def update(self, learner: Learner, signals: LearningSignal) -> Learner:
+        """The fast update, from signals stacked along a first axis."""
+        experience = masked(signals).experience
+        new = self.rule.update(self.agent.model, learner, experience, signals.valid)
+        return _accepted(new, learner, jnp.any(signals.valid), "update")
 
     def end_episode(self, learner: Learner) -> Learner:
         new = self.rule.end_episode(self.agent.model, learner)

@@ -24,7 +24,7 @@ from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.integration.simulation import plant_size, true_values
 from jaxrl_mpc.process.model import Inputs, States
 from jaxrl_mpc.rl import loop
-from jaxrl_mpc.rl.agent import Lesson
+from jaxrl_mpc.rl.agent import LearningSignal
 
 
 class EpisodeSums(NamedTuple):
@@ -149,14 +149,16 @@ def take_slow_step(
     return new, EpisodeSums.zero(case), ending._replace(estimate=estimate)
 
 
-def _sums_of(case: Case, learner: Learner, run: Any, cost: Array, lesson: Lesson) -> EpisodeSums:
+def _sums_of(
+    case: Case, learner: Learner, run: Any, cost: Array, signal: LearningSignal
+) -> EpisodeSums:
     sample, controller = run.state.sample, run.controller
-    lost, has_td = ~jnp.isfinite(sample.profit), lesson.valid & jnp.isfinite(lesson.td_error)
-    td_error = jnp.where(has_td, lesson.td_error, 0.0)
+    lost, has_td = ~jnp.isfinite(sample.profit), signal.valid & jnp.isfinite(signal.td_error)
+    td_error = jnp.where(has_td, signal.td_error, 0.0)
     broken = exceeds_noise(case.oracle, sample.limit_violations)
     return EpisodeSums(
         steps=jnp.ones((), int),
-        valid_steps=lesson.valid.astype(int),
+        valid_steps=signal.valid.astype(int),
         lost_steps=lost.astype(int),
         profit=jnp.where(lost, 0.0, sample.profit),
         reward=controller.reward,

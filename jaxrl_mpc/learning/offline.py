@@ -22,7 +22,7 @@ from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.forecasts import forecasts_along
 from jaxrl_mpc.process.sensors import first_reports
 from jaxrl_mpc.process.unmeasured import with_starts
-from jaxrl_mpc.rl.agent import Lesson
+from jaxrl_mpc.rl.agent import LearningSignal
 from jaxrl_mpc.solver import SolverOptions, select
 from jaxrl_mpc.xla.devices import on_cpu
 from jaxrl_mpc.xla.eager import quick_jit
@@ -85,16 +85,18 @@ def _compiled(algorithm: Algorithm) -> tuple[Callable[..., Any], Callable[..., A
     def begin(learner: Learner, u: Array, d: Array) -> tuple[LoopState, Any]:
         return algorithm.begin(learner, start_loop(agent, learner.policy, u, d), d)
 
-    def replay(learner: Learner, carry: tuple[LoopState, Any], rows: _Rows) -> tuple[Any, Lesson]:
-        def step(carry: tuple[LoopState, Any], row: Any) -> tuple[Any, Lesson]:
+    def replay(
+        learner: Learner, carry: tuple[LoopState, Any], rows: _Rows
+    ) -> tuple[Any, LearningSignal]:
+        def step(carry: tuple[LoopState, Any], row: Any) -> tuple[Any, LearningSignal]:
             (loop, trace), d, policy = carry, row.disturbance, learner.policy
             loop = foreseeing(loop, row.forecast)
             before = decide(agent, policy, loop, d, retarget=algorithm.rule.retargets)
             after = observe(agent, policy, before, row.action, d, row.measured)
             given = before, d, row.measured, after, row.next_disturbance
-            (lesson, _, _), trace = algorithm.study(learner, trace, *given)
-            return select(row.real, (after, trace), carry), lesson._replace(
-                valid=lesson.valid & row.real
+            (signal, _, _), trace = algorithm.study(learner, trace, *given)
+            return select(row.real, (after, trace), carry), signal._replace(
+                valid=signal.valid & row.real
             )
 
         return jax.lax.scan(step, carry, rows)
@@ -117,11 +119,11 @@ def _pass(
         for first in range(0, len(rows.real), batch):
             index = first + np.arange(batch)
             chunk = jax.tree.map(lambda x, i=index: x[np.minimum(i, len(x) - 1)], rows)
-            carry, lessons = replay(learner, carry, chunk._replace(real=index < len(rows.real)))
+            carry, signals = replay(learner, carry, chunk._replace(real=index < len(rows.real)))
             if update:
-                learner = compiled_algorithm(algorithm).update(learner, lessons)
+                learner = compiled_algorithm(algorithm).update(learner, signals)
             misfits.append(rule._misfit(algorithm.agent.model, learner))
-            valid, errors = np.asarray(lessons.valid), np.asarray(lessons.td_error)
+            valid, errors = np.asarray(signals.valid), np.asarray(signals.td_error)
             usable |= valid.any()
             td_errors.append(errors[valid & np.isfinite(errors)])
     if not usable:

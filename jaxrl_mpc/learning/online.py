@@ -25,7 +25,7 @@ from jaxrl_mpc.learning.algorithm import Algorithm
 from jaxrl_mpc.learning.excitation import Excitation
 from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.rules.rule import Learner
-from jaxrl_mpc.rl.agent import Lesson
+from jaxrl_mpc.rl.agent import LearningSignal
 from jaxrl_mpc.solver import select
 from jaxrl_mpc.xla.eager import quick_jit
 from jaxrl_mpc.xla.packing import Packed, pack
@@ -130,7 +130,7 @@ class OnlineLearner:
         self._recipe, self._compiled = recipe, compiled_algorithm(recipe.algorithm)
         self.learner: Learner = start or recipe.start()
         self._trace: list[Any] = []
-        self._pending: list[Lesson] = []
+        self._pending: list[LearningSignal] = []
         self._before_update: Policy | None = None
         self._step, self._episode = 0, int(self.learner.episode)
         self._excitation = Excitation(recipe.algorithm.agent.model, recipe.settings.steps)
@@ -139,10 +139,10 @@ class OnlineLearner:
         self.limit_bias: ArrayLike = np.zeros(len(recipe.algorithm.agent.model.soft_limits))
         """By how much the decisions tighten each soft limit. It is no part of the policy."""
         self.corrects_limits = recipe.algorithm.corrects_limits
-        self.lessons = 0
+        self.valid_steps = 0
         """How many transitions have taught something."""
         self.counts = np.zeros(len(SolveCounts._fields), int)
-        """Of the solves behind the lessons."""
+        """Of the solves behind the learning signals."""
 
     @property
     def policy(self) -> Policy:
@@ -186,18 +186,18 @@ class OnlineLearner:
             return np.nan
         given = self._trace[0], before, d, measured, after, next_d
         found, self._trace[0] = self._compiled.study(self.learner, self._decided_with, *given)
-        lesson, counts, _ = jax.device_get(found)
-        self._pending.append(lesson)
+        signal, counts, _ = jax.device_get(found)
+        self._pending.append(signal)
         self._excitation.add(after.last_input, d)
-        self._step, self.lessons = self._step + 1, self.lessons + int(lesson.valid)
+        self._step, self.valid_steps = self._step + 1, self.valid_steps + int(signal.valid)
         self.counts += counts
-        if np.isfinite(lesson.td_error):
-            self._td_errors.append(abs(float(lesson.td_error)))
+        if np.isfinite(signal.td_error):
+            self._td_errors.append(abs(float(signal.td_error)))
         if self._episode_is_over():
             self.end_episode()
         elif len(self._pending) == self._recipe.algorithm.rule.batch:
             self._update()
-        return float(lesson.td_error)
+        return float(signal.td_error)
 
     def _episode_is_over(self) -> bool:
         steps = self._recipe.settings.steps
@@ -226,11 +226,11 @@ class OnlineLearner:
         padded, self._pending = (self._pending + [void] * batch)[:batch], []
         self._learn(self._compiled.update, jax.tree.map(lambda *leaves: np.stack(leaves), *padded))
 
-    def _learn(self, update: Callable[..., Learner], *lessons: Lesson) -> None:
+    def _learn(self, update: Callable[..., Learner], *signals: LearningSignal) -> None:
         learner, learnable = self.learner, self.learner.learnable
         if self._recipe.algorithm.rule.tuned:
             self._before_update = self._before_update or learner.policy
         if not (self._explores or self._excitation.persists):
             frozen: Any = dict.fromkeys(_NEED_EXCITATION, np.array(False))
             learner = learner._replace(learnable=learnable | frozen)
-        self.learner = update(learner, *lessons)._replace(learnable=learnable)
+        self.learner = update(learner, *signals)._replace(learnable=learnable)

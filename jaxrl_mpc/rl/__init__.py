@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxrl_mpc.rl.agent import Agent, Learner, Lesson
+from jaxrl_mpc.rl.agent import Agent, Learner, LearningSignal
 from jaxrl_mpc.rl.agents.mpc import MPCAgent, Transition
 from jaxrl_mpc.rl.agents.policy_gradient import policy_gradient
 from jaxrl_mpc.rl.agents.q_learning import q_learning
@@ -17,7 +17,7 @@ __all__ = [
     "Agent",
     "Environment",
     "Learner",
-    "Lesson",
+    "LearningSignal",
     "Log",
     "MPCAgent",
     "Transition",

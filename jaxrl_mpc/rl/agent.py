@@ -44,7 +44,7 @@ class Learner(eqx.Module):
         return eqx.combine(self._arrays, self._others[1].unflatten(self._others[0]))
 
 
-class Lesson(NamedTuple):
+class LearningSignal(NamedTuple):
     """What one sample teaches.
 
     Attributes:
@@ -100,11 +100,11 @@ class Agent(eqx.Module):
     @abc.abstractmethod
     def observe(
         self, learner: Any, controller: Controller, cost: Array, observation: PyTree, ended: Array
-    ) -> tuple[Controller, Lesson]:
+    ) -> tuple[Controller, LearningSignal]:
         """Take in the action's `cost`. If the task has `ended`, no cost follows this one."""
 
-    def fast_step(self, learner: Any, lessons: Lesson) -> Any:
-        """The learner after the `lessons` of a batch, which are stacked along a first axis."""
+    def fast_step(self, learner: Any, signals: LearningSignal) -> Any:
+        """The learner after the `signals` of a batch, which are stacked along a first axis."""
         return learner
 
     def slow_step(self, learner: Any) -> Any:
@@ -121,13 +121,13 @@ def is_finite(tree: PyTree) -> Bool[Array, ""]:
     return jnp.isfinite(sum((jnp.sum(leaf) for leaf in leaves), jnp.zeros(())))
 
 
-def masked(lessons: Lesson) -> Lesson:
+def masked(signals: LearningSignal) -> LearningSignal:
     """With zeros for the experience that is not valid, and NaN for its TD error."""
 
     def valid_rows(leaf: Array) -> Array:
-        valid = jnp.expand_dims(lessons.valid, range(jnp.ndim(lessons.valid), leaf.ndim))
+        valid = jnp.expand_dims(signals.valid, range(jnp.ndim(signals.valid), leaf.ndim))
         return jnp.where(valid, leaf, jnp.zeros_like(leaf))
 
-    experience = jax.tree.map(valid_rows, lessons.experience)
-    td_error = jnp.where(lessons.valid, lessons.td_error, jnp.nan)
-    return lessons._replace(experience=experience, td_error=td_error)
+    experience = jax.tree.map(valid_rows, signals.experience)
+    td_error = jnp.where(signals.valid, signals.td_error, jnp.nan)
+    return signals._replace(experience=experience, td_error=td_error)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrl_mpc.rl.agent import Agent, Controller, Lesson, masked
+from jaxrl_mpc.rl.agent import Agent, Controller, LearningSignal, masked
 from jaxrl_mpc.xla.devices import on_cpu
 from jaxrl_mpc.xla.eager import quick_filter_jit, traced
 
@@ -37,7 +37,7 @@ def train_on_host(
     block = min(agent.batch, steps)
     seed, records = int(jax.random.randint(key, (), 0, 2**31 - 1)), []
     for _ in range(episodes):
-        observation, controller, lessons = None, None, []
+        observation, controller, signals = None, None, []
         for step in range(1, steps + 1):
             if observation is None:
                 observation, seed = _as_floats(env.reset(seed=seed)[0]), None
@@ -45,13 +45,13 @@ def train_on_host(
             action, controller = act(learner, controller, observation, key, np.array(len(records)))
             observation, reward, ended, truncated, _ = env.step(_in_space(action, env.action_space))
             observation, cost = _as_floats(observation), np.array(-reward, float).reshape(())
-            controller, lesson = observe(learner, controller, cost, observation, np.array(ended))
-            lesson = jax.tree.map(np.asarray, lesson)
-            lessons, observation = [*lessons, lesson], None if ended or truncated else observation
-            records.append(record(learner, None, cost, lesson))
-            if len(lessons) == block or step == steps:
-                lessons += [jax.tree.map(np.zeros_like, lesson)] * (block - len(lessons))
-                (learner, controller), lessons = learn(learner, controller, _stacked(lessons)), []
+            controller, signal = observe(learner, controller, cost, observation, np.array(ended))
+            signal = jax.tree.map(np.asarray, signal)
+            signals, observation = [*signals, signal], None if ended or truncated else observation
+            records.append(record(learner, None, cost, signal))
+            if len(signals) == block or step == steps:
+                signals += [jax.tree.map(np.zeros_like, signal)] * (block - len(signals))
+                (learner, controller), signals = learn(learner, controller, _stacked(signals)), []
         learner, _ = learn(learner, controller, None)
     return learner, jax.tree.map(lambda x: x.reshape(-1, steps, *x.shape[1:]), _stacked(records))
 
@@ -69,14 +69,16 @@ def _act(
 
 
 @quick_filter_jit
-def _observe(agent: Agent, *given: Any) -> tuple[Controller, Lesson]:
-    controller, lesson = agent.observe(*given)
-    return controller, masked(lesson)
+def _observe(agent: Agent, *given: Any) -> tuple[Controller, LearningSignal]:
+    controller, signal = agent.observe(*given)
+    return controller, masked(signal)
 
 
 @quick_filter_jit
-def _learn(agent: Agent, learner: Any, controller: Controller, lessons: Lesson | None) -> Any:
-    new = agent.slow_step(learner) if lessons is None else agent.fast_step(learner, lessons)
+def _learn(
+    agent: Agent, learner: Any, controller: Controller, signals: LearningSignal | None
+) -> Any:
+    new = agent.slow_step(learner) if signals is None else agent.fast_step(learner, signals)
     return new, agent.carry_over(learner, new, controller)
 
 

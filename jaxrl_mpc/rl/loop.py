@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from jaxrl_mpc.rl.agent import Agent, Controller, Lesson, masked
+from jaxrl_mpc.rl.agent import Agent, Controller, LearningSignal, masked
 from jaxrl_mpc.rl.environment import AbstractEnvironment, State
 
 Batch = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -42,7 +42,7 @@ def run_samples(
     learner: Any,
     runs: Run,
     draws: tuple[PyTree, PyTree],
-    record: Callable[[Any, Run, Array, Lesson], PyTree],
+    record: Callable[[Any, Run, Array, LearningSignal], PyTree],
     steps: Int[ArrayLike, ""],
     batch: Batch = jax.vmap,
     device_axis: str | None = None,
@@ -60,12 +60,12 @@ def run_samples(
         action, controller = agent.act(learner, run.controller, env.observation(run.state), key)
         state, cost = env.advance(chance, run.state, action)
         ended = jnp.asarray(False)
-        controller, lesson = agent.observe(learner, controller, cost, env.observation(state), ended)
-        run, lesson = (
+        controller, signal = agent.observe(learner, controller, cost, env.observation(state), ended)
+        run, signal = (
             Run(state, controller),
-            masked(lesson._replace(valid=lesson.valid & (k < steps))),
+            masked(signal._replace(valid=signal.valid & (k < steps))),
         )
-        return run, (lesson, record(learner, run, cost, lesson))
+        return run, (signal, record(learner, run, cost, signal))
 
     def run_block(carry: tuple[Any, Run], given: tuple[Array, tuple]) -> tuple[Any, Any]:
         (learner, runs), (times, draws) = carry, given
@@ -73,11 +73,11 @@ def run_samples(
         def follow(run: Run, draws: tuple) -> tuple[Run, Any]:
             return jax.lax.scan(lambda *now: sample(learner, *now), run, (times, draws))
 
-        runs, (lessons, records) = batch(follow)(runs, draws)
-        lessons = jax.tree.map(lambda x: x.reshape(parallel * block, *x.shape[2:]), lessons)
+        runs, (signals, records) = batch(follow)(runs, draws)
+        signals = jax.tree.map(lambda x: x.reshape(parallel * block, *x.shape[2:]), signals)
         if device_axis is not None:
-            lessons = jax.lax.all_gather(lessons, device_axis, tiled=True)
-        new = agent.fast_step(learner, lessons)
+            signals = jax.lax.all_gather(signals, device_axis, tiled=True)
+        new = agent.fast_step(learner, signals)
         return (new, carried_over(agent, learner, new, runs)), records
 
     def unless_over(carry: tuple[Any, Run], given: tuple[Array, tuple]) -> tuple[Any, Any]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxrl_mpc.rl.agent import Agent, Lesson
+from jaxrl_mpc.rl.agent import Agent, LearningSignal
 from jaxrl_mpc.rl.environment import AbstractEnvironment
 from jaxrl_mpc.rl.host import train_on_host
 from jaxrl_mpc.rl.loop import Run, alone, carried_over, padded_length, run_samples
@@ -136,6 +136,8 @@ def _train(
     return agent.parameters(learner), log
 
 
-def _record(agent: Agent, trace: bool, learner: Any, _: Any, cost: Array, lesson: Lesson) -> Log:
+def _record(
+    agent: Agent, trace: bool, learner: Any, _: Any, cost: Array, signal: LearningSignal
+) -> Log:
     theta = eqx.filter(agent.parameters(learner), eqx.is_inexact_array) if trace else None
-    return Log(cost, lesson.td_error, lesson.failed_solves, theta)
+    return Log(cost, signal.td_error, signal.failed_solves, theta)

@@ -27,7 +27,7 @@ from jaxrl_mpc.learning.presets import Recipe
 from jaxrl_mpc.learning.progress import WINDOW, Progress, stuck_parameters
 from jaxrl_mpc.learning.rules import published
 from jaxrl_mpc.learning.rules.published import nearest_semidefinite
-from jaxrl_mpc.rl import Lesson
+from jaxrl_mpc.rl import LearningSignal
 from jaxrl_mpc.rl.gauss_newton import Information, Prior, gauss_newton, log_evidence, transformed
 from jaxrl_mpc.rules import Learner, LeastSquares
 
@@ -95,9 +95,9 @@ def paper_update(case, settings, td_error, optimizers=None):
     recipe = Recipe.of(case, settings, optimizers=optimizers)
     ones = jax.tree.map(lambda x: np.ones(x.shape), initial_policy(case).parameters.groups())
     experience = published._Experience(td_error, ones, np.array([77.0]), SolveCounts.zero())
-    lesson = Lesson(experience, True, td_error, 0)
-    lessons, algorithm = jax.tree.map(lambda x: np.array([x]), lesson), recipe.algorithm
-    update = jax.jit(lambda learner: algorithm.end_episode(algorithm.update(learner, lessons)))
+    signal = LearningSignal(experience, True, td_error, 0)
+    signals, algorithm = jax.tree.map(lambda x: np.array([x]), signal), recipe.algorithm
+    update = jax.jit(lambda learner: algorithm.end_episode(algorithm.update(learner, signals)))
     return update(recipe.start()).policy
 
 

@@ -32,7 +32,7 @@ from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.process.integration.simulation import noise_size, settle_plant
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
 from jaxrl_mpc.process.scenarios import evaluation_scenario, training_scenario
-from jaxrl_mpc.rl.agent import Lesson
+from jaxrl_mpc.rl.agent import LearningSignal
 from jaxrl_mpc.solver.closure import numbers_as_arrays
 from jaxrl_mpc.xla.devices import on_cpu
 from jaxrl_mpc.xla.eager import quick_filter_jit
@@ -301,17 +301,17 @@ class _Adapting(Runner):
 
     def observe(
         self, learner: Any, controller: Any, cost: Array, observation: Any, ended: Array
-    ) -> tuple[Any, Lesson]:
-        controller, lesson = super().observe(learner, controller, cost, observation, ended)
+    ) -> tuple[Any, LearningSignal]:
+        controller, signal = super().observe(learner, controller, cost, observation, ended)
         (loop, _, now), model = controller, self.code.model
         offset = self.code.exploration.target_offset(model, learner[0], self.clock(now))
         target = loop.target.inputs if offset is None else _unprobed(loop, offset)
         seen = loop.last_input, loop.disturbances(model, now.disturbance), observation.measured
         sample = Sample(target, *seen, now.step, self.learning)
-        return controller, lesson._replace(experience=sample, valid=jnp.asarray(True))
+        return controller, signal._replace(experience=sample, valid=jnp.asarray(True))
 
-    def fast_step(self, learner: Any, lessons: Lesson) -> Any:
-        sample = jax.tree.map(lambda leaf: leaf[0], lessons.experience)
+    def fast_step(self, learner: Any, signals: LearningSignal) -> Any:
+        sample = jax.tree.map(lambda leaf: leaf[0], signals.experience)
         return self.baseline.update(self.code.model, learner[0], learner[1], sample)
 
     def carry_over(self, old: Any, new: Any, controller: Any) -> Any:

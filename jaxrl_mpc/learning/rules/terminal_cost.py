@@ -25,7 +25,7 @@ from jaxrl_mpc.learning.transition import Transition
 from jaxrl_mpc.process.analysis.costs import cost_parameters
 from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.model import Model
-from jaxrl_mpc.rl.agent import Lesson, masked
+from jaxrl_mpc.rl.agent import LearningSignal, masked
 from jaxrl_mpc.rl.lstd import LSTD, Samples
 from jaxrl_mpc.solver import ControlSolution
 from jaxrl_mpc.solver.closure import as_vector, from_vector
@@ -82,7 +82,7 @@ class TerminalCostLearning:
     def added(
         self, memory: CostMemory, samples: Samples, seen: Bool[Array, " samples"]
     ) -> CostMemory:
-        samples = masked(Lesson(samples, seen, samples.td_error, 0 * seen)).experience
+        samples = masked(LearningSignal(samples, seen, samples.td_error, 0 * seen)).experience
         return memory._replace(sums=memory.sums.adding(samples, seen))
 
     def stepped(self, learner: Learner, memory: CostMemory) -> tuple[Learner, CostMemory]:

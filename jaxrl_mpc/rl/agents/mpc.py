@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxrl_mpc.rl.agent import Agent, Learner, Lesson, is_finite
+from jaxrl_mpc.rl.agent import Agent, Learner, LearningSignal, is_finite
 from jaxrl_mpc.solver import ControlSolution, select
 from jaxrl_mpc.solver.transcription import ControlWarmStart
 from jaxrl_mpc.xla.batching import repeat
@@ -150,7 +150,7 @@ class MPCAgent(Agent):
 
     def observe(
         self, learner: Learner, controller: Any, cost: Array, observation: PyTree, ended: Array
-    ) -> tuple[_Controller, Lesson]:
+    ) -> tuple[_Controller, LearningSignal]:
         last: _Controller = controller
         value, plan = self._value(learner.theta, observation, warm_start=last.warm_start.shifted())
         # Nothing follows the end of a task, so the plan from there may well fail.
@@ -173,7 +173,9 @@ class MPCAgent(Agent):
             failures=0 * failed,
             trace=select(valid, trace, self.start_trace(learner)),
         )
-        return controller, Lesson(experience, valid, transition.td_error, last.failures + failed)
+        return controller, LearningSignal(
+            experience, valid, transition.td_error, last.failures + failed
+        )
 
     def _plan(self, theta: PyTree, state: PyTree, **given: Any) -> ControlSolution:
         plan = self.mpc(theta, state, **given)

@@ -18,7 +18,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxrl_mpc.rl.agent import Learner, Lesson, is_finite
+from jaxrl_mpc.rl.agent import Learner, LearningSignal, is_finite
 from jaxrl_mpc.rl.agents.mpc import MPCAgent, Transition
 from jaxrl_mpc.rl.lstd import LSTD, Samples, SemiGradient
 from jaxrl_mpc.rl.timescales import Optimizer, Timescale, Timescales
@@ -56,12 +56,12 @@ class QLearning(MPCAgent):
         )
         return Samples(transition.td_error, of_q, transition.discount * of_v - of_q), None
 
-    def fast_step(self, learner: Learner, lessons: Lesson) -> Learner:
-        (sums, optimizers, informed), valid = learner.memory, lessons.valid
-        total = sums.adding(lessons.experience, valid)
+    def fast_step(self, learner: Learner, signals: LearningSignal) -> Learner:
+        (sums, optimizers, informed), valid = learner.memory, signals.valid
+        total = sums.adding(signals.experience, valid)
         learner = Learner(learner.theta, _Memory(total, optimizers, informed | valid.any()))
         # A gradient is that of this batch. LSTD's sums follow θ, so all of them still count.
-        used = total if self.step == "lstd" else sums.faded(0).adding(lessons.experience, valid)
+        used = total if self.step == "lstd" else sums.faded(0).adding(signals.experience, valid)
         return select(valid.any(), self._stepped("fast", learner, used), learner)
 
     def slow_step(self, learner: Learner) -> Learner:
