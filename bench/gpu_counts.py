@@ -17,7 +17,7 @@ from jaxrl_mpc import (
     solve_enmpc,
     solve_rto,
 )
-from jaxrl_mpc.learning.episode import Course, run_samples, take_slow_step
+from jaxrl_mpc.learning.episode import EpisodeInputs, run_samples, take_slow_step
 from jaxrl_mpc.learning.parallel import episode_program
 from jaxrl_mpc.learning.training import Trainer
 
@@ -81,9 +81,9 @@ def _stage(name, stage):
     trainer = Trainer(case, TrainingSettings(parallel_episodes=EPISODES, steps=STEPS))
     start, scenarios = trainer.start(), np.ones((1, EPISODES, STEPS + 1, len(case.disturbances)))
     seeds = np.ones((1, EPISODES, 2), np.uint32)
-    course = Course(scenarios, seeds, start.endings, None, trainer._numbers)
+    episode_inputs = EpisodeInputs(scenarios, seeds, start.endings, None, trainer._numbers)
     program = episode_program(case, trainer._code, stage, True)
-    given = start.learners, np.ones(1, bool), course
+    given = start.learners, np.ones(1, bool), episode_inputs
     return compile_for_h100(lambda *given: program(*given, True, STEPS), *given)
 
 

@@ -14,7 +14,7 @@ from jaxrl_mpc.cases.loading import inside_file, run_file
 from jaxrl_mpc.cli.arguments import DeviceName, case_file, open_case, open_scenario
 from jaxrl_mpc.cli.settings import read_settings, with_flags
 from jaxrl_mpc.cli.sweep import parse_sweep
-from jaxrl_mpc.learning.presets import LEARNED_CONTROLLERS, Recipe
+from jaxrl_mpc.learning.presets import LEARNED_CONTROLLERS, TrainingSetup
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.process import Case
 from jaxrl_mpc.process.analysis.checks import check_case
@@ -125,7 +125,7 @@ class Plan:
         check_case(case)
         if log and forecast_names(case):
             case = replace(case, scenario=scenario)  # The default horizon depends on the scenario.
-        settings = Recipe.of(case, settings).settings
+        settings = TrainingSetup.of(case, settings).settings
         source = case_file(request.case_name)
         return Plan(case, settings, scenario, log, calibration, source, plant, sweep)
 

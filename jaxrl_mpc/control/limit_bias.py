@@ -91,7 +91,7 @@ def tightened(policy: Policy, bias: ArrayLike) -> Policy:
 
 
 class LimitBias(NamedTuple):
-    """Call `expecting` after each decision, and `after` once its result is measured.
+    """The bias of each soft limit, and the statistics from which it is updated.
 
     Each field has an entry for each soft limit. A row is positive where the limit is broken.
 
@@ -134,7 +134,7 @@ class LimitBias(NamedTuple):
         """By how much RTO and ENMPC are to tighten each limit."""
         return self.integral + self.surprise
 
-    def expecting(
+    def after_decision(
         self, model: Model, policy: Policy, loop: LoopState, d: Disturbances
     ) -> "LimitBias":
         """`loop` has just decided, by the `policy` tightened by this bias."""
@@ -148,7 +148,7 @@ class LimitBias(NamedTuple):
         aimed = jnp.where(loop.target_ok & loop.plan_ok, aimed, jnp.nan)
         return self._replace(predicted=predicted, aimed=aimed, back_off=room + 0 * self.integral)
 
-    def after(
+    def after_measurement(
         self,
         model: Model,
         estimate: States,

@@ -221,7 +221,7 @@ def _with_room_for_memory(
     )
 
 
-def foreseeing(loop: LoopState, forecast: Forecast | None) -> LoopState:
+def with_forecast(loop: LoopState, forecast: Forecast | None) -> LoopState:
     """The controller with a new forecast, if there is one."""
     return loop if forecast is None else loop._replace(forecast=forecast)
 
@@ -290,25 +290,27 @@ class Planning(NamedTuple):
 
     policy: Policy
     input_bounds: InputBounds | None
-    is_careful: Bool[ArrayLike, ""] = False
+    is_cautious: Bool[ArrayLike, ""] = False
 
 
-def learners_planning(model: Model, policy: Policy, loop: LoopState, d: Disturbances) -> Planning:
+def planning_while_learning(
+    model: Model, policy: Policy, loop: LoopState, d: Disturbances
+) -> Planning:
     """A learner is careful of the soft limits while it probes or doubts its model."""
     if (region := loop.trust_region) is None:
         return Planning(policy, loop.input_bounds)
     probes = jnp.any(loop.probe.weight > 0)
-    is_careful = region.applies & (probes | (uncertainty_of(policy) > _TRUSTED))
+    is_cautious = region.applies & (probes | (uncertainty_of(policy) > _TRUSTED))
     x, u = loop.estimate.state[: len(model.states)], loop.last_input
     expected = shifted_limits(policy, Predictor(model, policy, d).limits(x, u), u)
     aim = jax.lax.stop_gradient(loop.target.inputs + policy.parameters.target_offset)
     careful = (
-        region.careful(model, policy, expected),
-        region.near(model, policy, aim, loop.input_bounds),
+        region.cautious_policy(model, policy, expected),
+        region.bounds_near_target(model, policy, aim, loop.input_bounds),
     )
     usual = policy, model.input_limits.box(loop.input_bounds)
-    policy, bounds = select(is_careful, careful, usual)
-    return Planning(policy, bounds, is_careful)
+    policy, bounds = select(is_cautious, careful, usual)
+    return Planning(policy, bounds, is_cautious)
 
 
 def update_plan(
@@ -317,8 +319,8 @@ def update_plan(
     """Solve the ENMPC, unless the learner has. If that fails, the last plan goes on."""
     d, ahead = loop.disturbances(agent.model, d), loop.next_plan
     plain = Planning(policy, loop.input_bounds)
-    policy, bounds, is_careful = (
-        learners_planning(agent.model, policy, loop, d) if learns else plain
+    policy, bounds, is_cautious = (
+        planning_while_learning(agent.model, policy, loop, d) if learns else plain
     )
 
     def solve(start: ControlWarmStart) -> tuple[Array, ControlWarmStart, Array, SolveCounts]:
@@ -336,7 +338,7 @@ def update_plan(
     else:
         known = ahead.warm_start.valid
         inputs, warm_start, solved, counts = branch(
-            ~known | is_careful | jnp.any(ahead.premises != as_vector((d, loop.target))),
+            ~known | is_cautious | jnp.any(ahead.premises != as_vector((d, loop.target))),
             lambda: solve(select(known, ahead.warm_start, loop.enmpc_warm_start)),
             lambda: (ahead.inputs, ahead.warm_start, known, loop.counts),
         )

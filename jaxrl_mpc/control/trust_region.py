@@ -73,7 +73,9 @@ class TrustRegion(NamedTuple):
         step = jnp.where(self.applies, step, np.inf)
         return self.lower - step, self.upper + step
 
-    def careful(self, model: Model, policy: Policy, expected: Float[Array, " limits"]) -> Policy:
+    def cautious_policy(
+        self, model: Model, policy: Policy, expected: Float[Array, " limits"]
+    ) -> Policy:
         """For an ENMPC that nears its limits gently. It believes their rows to be as `expected`.
 
         A limit whose `penalty` the user has stated may be broken at that price, and gets no care.
@@ -89,7 +91,7 @@ class TrustRegion(NamedTuple):
         )
 
     @staticmethod
-    def near(
+    def bounds_near_target(
         model: Model, policy: Policy, target: Inputs, given: InputBounds | None
     ) -> InputBounds:
         """The `given` bounds, narrowed to the `target`'s neighbourhood while the model is raw.

@@ -31,7 +31,7 @@ from jaxrl_mpc.deploy.settings import FaultSettings
 from jaxrl_mpc.deploy.staging import round_inside
 from jaxrl_mpc.deploy.watch import SoftLimitWatch
 from jaxrl_mpc.learning.online import OnlineLearner, compiled_loop
-from jaxrl_mpc.learning.presets import Recipe
+from jaxrl_mpc.learning.presets import TrainingSetup
 from jaxrl_mpc.learning.rules.rule import Rule
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.process.analysis.checks import require_float64
@@ -148,8 +148,8 @@ class Controller:
             scheme = explore if isinstance(explore, Exploration) else None
             settings = None if learn is True else learn
             parts = {"rule": rule, "estimator": estimating, "exploration": scheme, "policy": policy}
-            self._recipe = Recipe.of(case, settings, **parts)
-            self._learner = OnlineLearner(self._recipe, patient=True)
+            self._setup = TrainingSetup.of(case, settings, **parts)
+            self._learner = OnlineLearner(self._setup, patient=True)
 
         self._loop: Packed[LoopState] | None = None
         self._packed_policy = jax.device_put(pack(self._policy))
@@ -163,7 +163,7 @@ class Controller:
     def policy(self) -> Policy:
         """The policy in use, with all that has been learned so far."""
         if self._reported[0] is not self._current_policy:
-            self._reported = self._current_policy, self._recipe.result(self._current_policy)
+            self._reported = self._current_policy, self._setup.result(self._current_policy)
         return self._reported[1]
 
     @property

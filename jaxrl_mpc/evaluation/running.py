@@ -73,7 +73,7 @@ class Runner(Agent):
         self, learner: Any, controller: Any, observation: Observation, key: Any
     ) -> tuple[Inputs, Controller]:
         now, policy = observation.upcoming, self.parameters(learner)
-        loop = control.foreseeing(controller.loop, now.forecast)
+        loop = control.with_forecast(controller.loop, now.forecast)
         decided = control.decide(self.code, policy, loop, now.disturbance, self.clock(now))
         return decided.action, Controller(loop, decided, now)
 

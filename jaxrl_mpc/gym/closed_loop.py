@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrl_mpc.control.limit_bias import LimitBias
-from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, foreseeing
+from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, with_forecast
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.evaluation.running import Trajectory
@@ -49,7 +49,7 @@ def closed_loop(
             learner.interrupt()
             learner.limit_bias = bias.total
         while not ended:
-            loop = foreseeing(loop, as_forecast(model, ahead, policy().horizon))
+            loop = with_forecast(loop, as_forecast(model, ahead, policy().horizon))
             loop = loop._replace(counts=zero)
             before = learner.decide(loop, d, True) if learner else steps.decide(driver, loop, d)
             if learner and learner.corrects_limits:

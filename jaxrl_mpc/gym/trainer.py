@@ -56,7 +56,7 @@ class EnvTrainer(Trainer):
     """Each episode has a seed of its own, so a run can resume at any.
 
     The plant of `case` must be its model: it only lends its limits and sizes to the bookkeeping.
-    `open_plant` lends the plant for one episode. The keywords are those of `Recipe.of`.
+    `open_plant` lends the plant for one episode. The keywords are those of `TrainingSetup.of`.
     """
 
     def __init__(
@@ -93,7 +93,7 @@ class EnvTrainer(Trainer):
         self, learner: Learner, steps: int, label: tuple[int, int, int]
     ) -> tuple[Learner, _Episode]:
         settings = self.settings.model_copy(update={"seed": label[0]})
-        online = OnlineLearner(replace(self.recipe, settings=settings), learner)
+        online = OnlineLearner(replace(self.setup, settings=settings), learner)
         episode = self._episode(online, steps, *label)
         return online.learner, episode
 
@@ -205,7 +205,7 @@ class ContinuingTrainer(EnvTrainer):
         self, learner: Learner, steps: int, label: tuple[int, int, int]
     ) -> tuple[Learner, _Episode]:
         if self._running is None:
-            agent, online = self.algorithm.agent, OnlineLearner(self.recipe, learner)
+            agent, online = self.algorithm.agent, OnlineLearner(self.setup, learner)
             plant = self._open.enter_context(self._open_plant())
             samples = closed_loop(plant, agent, online, self.settings.seed)
             self._running = samples, Meter(agent.model), online

@@ -17,9 +17,9 @@ from jaxrl_mpc.control.loop import (
     NextPlan,
     SolveCounts,
     decide,
-    foreseeing,
     observe,
     start_loop,
+    with_forecast,
 )
 from jaxrl_mpc.control.observer import realigned
 from jaxrl_mpc.control.origin import Origin
@@ -108,11 +108,11 @@ class CaseAgent(Agent):
         algorithm, (step, d, forecast, noise) = self.algorithm, observation.upcoming
         key = jax.random.fold_in(jax.random.wrap_key_data(observation.seed, impl="threefry2x32"), 1)
         clock = Clock(learner.episode, step, key, noise, jnp.asarray(self.learning))
-        loop = foreseeing(controller.loop._replace(counts=SolveCounts.zero()), forecast)
+        loop = with_forecast(controller.loop._replace(counts=SolveCounts.zero()), forecast)
         policy = self._corrected(learner, controller.bias).policy
         loop = decide(algorithm.agent, policy, loop, d, clock, algorithm.rule.retargets)
         model = algorithm.agent.model
-        bias = controller.bias and controller.bias.expecting(model, learner.policy, loop, d)
+        bias = controller.bias and controller.bias.after_decision(model, learner.policy, loop, d)
         return loop.action, controller._replace(loop=loop, bias=bias, disturbance=d)
 
     def _corrected(self, learner: Learner, bias: LimitBias | None) -> Learner:
@@ -132,9 +132,9 @@ class CaseAgent(Agent):
             observation.upcoming.disturbance,
         )
         given = deciding, controller.trace, before, d, y, after, next_d
-        study = jax.jit(algorithm.study)
-        nothing = jax.tree.map(jnp.zeros_like, study.eval_shape(*given))
-        found, trace = self._if_learning(lambda: study(*given), nothing)
+        collect = jax.jit(algorithm.collect)
+        nothing = jax.tree.map(jnp.zeros_like, collect.eval_shape(*given))
+        found, trace = self._if_learning(lambda: collect(*given), nothing)
 
         x, u, readings = after.estimate.state, after.last_input, after.readings(y)
         limits, rows = controller.limits.updated(model, model.soft_limits.rows(x, readings))
@@ -143,7 +143,7 @@ class CaseAgent(Agent):
         counts = jax.tree.map(jnp.add, after.counts, found.counts)
         ahead, bias = found.next_plan or NextPlan.none(after, d), controller.bias
         if bias is not None:
-            bias = bias.after(model, x, y)
+            bias = bias.after_measurement(model, x, y)
             changed = self.learning & jnp.any(bias.total != controller.bias.total)
             ahead = select(changed, ahead.outdated(), ahead)
         after = after._replace(next_plan=ahead)

@@ -25,7 +25,7 @@ from jaxrl_mpc.xla.eager import traced
 _NUMBER = "a number that is given as data"
 
 
-class Study(NamedTuple):
+class Collected(NamedTuple):
     """A transition's learning signal, with the solves behind it."""
 
     signal: LearningSignal
@@ -87,7 +87,7 @@ class Algorithm(ComparedByFields):
         d = loop.disturbances(self.agent.model, d)
         return loop, self.rule.start_trace(learner, Situation(self.agent, learner.policy, loop, d))
 
-    def study(
+    def collect(
         self,
         learner: Learner,
         trace: PyTree[Array],
@@ -96,7 +96,7 @@ class Algorithm(ComparedByFields):
         measured: Outputs,
         after: LoopState,
         next_d: Disturbances,
-    ) -> tuple[Study, PyTree[Array]]:
+    ) -> tuple[Collected, PyTree[Array]]:
         """A transition's learning signal, which is void if a solve failed, and the new trace."""
         model = self.agent.model
         d, next_d = before.disturbances(model, d), after.disturbances(model, next_d)
@@ -112,7 +112,7 @@ class Algorithm(ComparedByFields):
         counts = counts if isinstance(counts, SolveCounts) else SolveCounts.zero()
         wanted = isinstance(ahead, NextPlan) and before.next_plan is not None
         signal = LearningSignal(experience, valid, td_error, counts.failures)
-        return Study(signal, counts, ahead if wanted else None), trace
+        return Collected(signal, counts, ahead if wanted else None), trace
 
     def update(self, learner: Learner, signals: LearningSignal) -> Learner:
         """The fast update, from signals stacked along a first axis."""

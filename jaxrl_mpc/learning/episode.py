@@ -73,7 +73,7 @@ class Ending(NamedTuple):
         return Ending(*given)
 
 
-class Course(NamedTuple):
+class EpisodeInputs(NamedTuple):
     """What parallel episodes meet, and where they start."""
 
     scenario: Float[Array, "parallel steps+1 disturbances"]
@@ -92,7 +92,7 @@ def run_samples(
     case: Case,
     algorithm: Algorithm,
     learner: Learner,
-    course: Course,
+    episode_inputs: EpisodeInputs,
     learning: Bool[Array, ""],
     steps: Int[Array, ""],
     batch: loop.Batch,
@@ -102,9 +102,9 @@ def run_samples(
 
     Unless `learning`, the policy runs as it is, with no exploration. `steps` may end it early.
     """
-    agent = CaseAgent(algorithm, [number[0] for number in course.numbers], learning)
+    agent = CaseAgent(algorithm, [number[0] for number in episode_inputs.numbers], learning)
     env = CaseEnvironment.of(case, algorithm, learner.policy, {})
-    samples = loop.padded_length(agent, course.scenario.shape[1] - 1)
+    samples = loop.padded_length(agent, episode_inputs.scenario.shape[1] - 1)
 
     def begin(scenario: Array, seed: Array, start: Ending, values: Any) -> tuple[loop.Run, Any]:
         values = values or true_values(case)
@@ -112,7 +112,7 @@ def run_samples(
         controller = agent.resume(learner, state.seen, (start.estimate, start.last_input))
         return loop.Run(state, controller), (None, draws)
 
-    runs, draws = batch(begin)(*course[:4])
+    runs, draws = batch(begin)(*episode_inputs[:4])
     first = jax.tree.map(jnp.sum, runs.controller.counts)
     learner, (ends, controllers), rows = loop.run_samples(
         agent,
@@ -139,12 +139,12 @@ def run_samples(
 
 
 def take_slow_step(
-    case: Case, algorithm: Algorithm, learner: Learner, course: Course, *unused: Any
+    case: Case, algorithm: Algorithm, learner: Learner, episode_inputs: EpisodeInputs, *unused: Any
 ) -> Outcome:
-    """It takes the arguments of `run_samples`, on a course that starts where those ended."""
-    agent = CaseAgent(algorithm, [number[0] for number in course.numbers])
-    new, ending = agent.slow_step(learner), course.start
-    given = ending.estimate, ending.last_input, course.scenario[:, -1]
+    """It takes the arguments of `run_samples`, with `start` set to where the samples ended."""
+    agent = CaseAgent(algorithm, [number[0] for number in episode_inputs.numbers])
+    new, ending = agent.slow_step(learner), episode_inputs.start
+    given = ending.estimate, ending.last_input, episode_inputs.scenario[:, -1]
     estimate = jax.vmap(lambda *episode: agent.realigned(learner, new, *episode))(*given)
     return new, EpisodeSums.zero(case), ending._replace(estimate=estimate)
 

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.control.estimators.estimator import Estimator
-from jaxrl_mpc.control.loop import LoopState, decide, foreseeing, observe, start_loop
+from jaxrl_mpc.control.loop import LoopState, decide, observe, start_loop, with_forecast
 from jaxrl_mpc.control.policy import Policy, uncertainty_of
 from jaxrl_mpc.learning.algorithm import Algorithm
 from jaxrl_mpc.learning.online import compiled_algorithm
-from jaxrl_mpc.learning.presets import Recipe
+from jaxrl_mpc.learning.presets import TrainingSetup
 from jaxrl_mpc.learning.rules.optimizers import Optimizers
 from jaxrl_mpc.learning.rules.rule import Learner, Rule
 from jaxrl_mpc.learning.settings import TrainingSettings
@@ -90,11 +90,11 @@ def _compiled(algorithm: Algorithm) -> tuple[Callable[..., Any], Callable[..., A
     ) -> tuple[Any, LearningSignal]:
         def step(carry: tuple[LoopState, Any], row: Any) -> tuple[Any, LearningSignal]:
             (loop, trace), d, policy = carry, row.disturbance, learner.policy
-            loop = foreseeing(loop, row.forecast)
+            loop = with_forecast(loop, row.forecast)
             before = decide(agent, policy, loop, d, retarget=algorithm.rule.retargets)
             after = observe(agent, policy, before, row.action, d, row.measured)
             given = before, d, row.measured, after, row.next_disturbance
-            (signal, _, _), trace = algorithm.study(learner, trace, *given)
+            (signal, _, _), trace = algorithm.collect(learner, trace, *given)
             return select(row.real, (after, trace), carry), signal._replace(
                 valid=signal.valid & row.real
             )
@@ -134,10 +134,10 @@ def _pass(
     return learner, np.concatenate(td_errors), float(np.sqrt(np.mean(np.square(misfits))))
 
 
-def _for_replay(recipe: Recipe) -> Recipe:
-    rule, frozen = recipe.algorithm.rule._for_replay()
-    settings = recipe.settings.model_copy(update={"frozen": (*recipe.settings.frozen, *frozen)})
-    return replace(recipe, algorithm=replace(recipe.algorithm, rule=rule), settings=settings)
+def _for_replay(setup: TrainingSetup) -> TrainingSetup:
+    rule, frozen = setup.algorithm.rule._for_replay()
+    settings = setup.settings.model_copy(update={"frozen": (*setup.settings.frozen, *frozen)})
+    return replace(setup, algorithm=replace(setup.algorithm, rule=rule), settings=settings)
 
 
 @on_cpu
@@ -169,7 +169,7 @@ def learn(
     settings = settings or TrainingSettings()
     passes = settings.episodes if "episodes" in settings.model_fields_set else PASSES
     stretches = [rows for log in logs for rows in _stretches(case, log)]
-    recipe = Recipe.of(
+    setup = TrainingSetup.of(
         case,
         settings,
         rule=rule,
@@ -178,8 +178,8 @@ def learn(
         optimizers=optimizers,
         policy=policy,
     )
-    recipe = _for_replay(recipe)
-    algorithm, learner, spreads, misfit = recipe.algorithm, recipe.start(), [], 0.0
+    setup = _for_replay(setup)
+    algorithm, learner, spreads, misfit = setup.algorithm, setup.start(), [], 0.0
     for _ in range(passes):
         learner, errors, misfit = _pass(algorithm, learner, stretches, update=True)
         learner = compiled_algorithm(algorithm).end_episode(learner)
@@ -189,7 +189,7 @@ def learn(
     policy = learner.policy
     if misfit > uncertainty_of(policy):
         policy = policy.with_tuning(uncertainty=np.array(min(misfit, 1.0)))
-    return Learned(recipe.result(jax.device_get(policy)), spreads)
+    return Learned(setup.result(jax.device_get(policy)), spreads)
 
 
 def td_errors(
@@ -202,5 +202,8 @@ def td_errors(
         log: At the case's sample time. Transitions that lack a value are left out.
         policy: By default the untrained one.
     """
-    stretches, recipe = list(_stretches(case, log)), _for_replay(Recipe.of(case, policy=policy))
-    return _pass(recipe.algorithm, recipe.start(), stretches, update=False)[1]
+    stretches, setup = (
+        list(_stretches(case, log)),
+        _for_replay(TrainingSetup.of(case, policy=policy)),
+    )
+    return _pass(setup.algorithm, setup.start(), stretches, update=False)[1]

@@ -23,7 +23,7 @@ from jaxrl_mpc.control.policy import (
 )
 from jaxrl_mpc.learning.algorithm import Algorithm
 from jaxrl_mpc.learning.excitation import Excitation
-from jaxrl_mpc.learning.presets import Recipe
+from jaxrl_mpc.learning.presets import TrainingSetup
 from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.rl.agent import LearningSignal
 from jaxrl_mpc.solver import select
@@ -62,8 +62,8 @@ class CompiledLoop:
         def adapt(widens: bool, policy: Packed[Policy], loop: Packed[LoopState], given: Any) -> Any:
             (bias, y, obeyed, d), model = given.tree, agent.model
             # The decision was made with the bias as it was.
-            aims = bias.expecting(model, policy.tree, loop.tree, d)
-            bias = bias.after(model, loop.tree.estimate.state, y, obeyed, widens)
+            aims = bias.after_decision(model, policy.tree, loop.tree, d)
+            bias = bias.after_measurement(model, loop.tree.estimate.state, y, obeyed, widens)
             return pack(
                 bias._replace(predicted=aims.predicted, aimed=aims.aimed, back_off=aims.back_off)
             )
@@ -98,8 +98,8 @@ class CompiledAlgorithm:
             clock = Clock(episode, step, key, noise, jnp.asarray(exploring > 0))
             return decide(agent, learner.policy, loop, d, clock, algorithm.rule.retargets)
 
-        self.decide, self.begin, self.study = map(
-            biased, (explore, algorithm.begin, algorithm.study)
+        self.decide, self.begin, self.collect = map(
+            biased, (explore, algorithm.begin, algorithm.collect)
         )
         self.update, self.end_episode = (
             quick_jit(algorithm.update),
@@ -125,20 +125,20 @@ class OnlineLearner:
     """
 
     def __init__(
-        self, recipe: Recipe, start: Learner | None = None, *, patient: bool = False
+        self, setup: TrainingSetup, start: Learner | None = None, *, patient: bool = False
     ) -> None:
-        self._recipe, self._compiled = recipe, compiled_algorithm(recipe.algorithm)
-        self.learner: Learner = start or recipe.start()
+        self._setup, self._compiled = setup, compiled_algorithm(setup.algorithm)
+        self.learner: Learner = start or setup.start()
         self._trace: list[Any] = []
         self._pending: list[LearningSignal] = []
         self._before_update: Policy | None = None
         self._step, self._episode = 0, int(self.learner.episode)
-        self._excitation = Excitation(recipe.algorithm.agent.model, recipe.settings.steps)
+        self._excitation = Excitation(setup.algorithm.agent.model, setup.settings.steps)
         self._explores, self._patient = False, patient
         self._first_uncertainty, self._td_errors = uncertainty_of(self.policy), []
-        self.limit_bias: ArrayLike = np.zeros(len(recipe.algorithm.agent.model.soft_limits))
+        self.limit_bias: ArrayLike = np.zeros(len(setup.algorithm.agent.model.soft_limits))
         """By how much the decisions tighten each soft limit. It is no part of the policy."""
-        self.corrects_limits = recipe.algorithm.corrects_limits
+        self.corrects_limits = setup.algorithm.corrects_limits
         self.valid_steps = 0
         """How many transitions have taught something."""
         self.counts = np.zeros(len(SolveCounts._fields), int)
@@ -150,10 +150,10 @@ class OnlineLearner:
 
     def rehearse(self, loop: LoopState, d: ArrayLike) -> LoopState:
         """Compile everything, by running it on data that is then thrown away."""
-        settings = self._recipe.settings.model_copy(update={"steps": 1})
+        settings = self._setup.settings.model_copy(update={"steps": 1})
         # An episode of one step reaches both updates.
-        scratch = OnlineLearner(replace(self._recipe, settings=settings, policy=self.policy))
-        before, agent = scratch.decide(loop, d, False), self._recipe.algorithm.agent
+        scratch = OnlineLearner(replace(self._setup, settings=settings, policy=self.policy))
+        before, agent = scratch.decide(loop, d, False), self._setup.algorithm.agent
         scratch.record(before, d, np.full(len(agent.model.outputs), np.nan), before, d)
         scratch.decide(loop, d, False)
         return before
@@ -170,7 +170,7 @@ class OnlineLearner:
             loop, trace = self._compiled.begin(self.learner, self.limit_bias, loop, d)
             self._trace = [trace]
         self._decided_with, self._explores = self.limit_bias, explore
-        time = np.array([self._recipe.settings.seed, self._episode, self._step, explore], int)
+        time = np.array([self._setup.settings.seed, self._episode, self._step, explore], int)
         return self._compiled.decide(self.learner, self.limit_bias, loop, d, time)
 
     def record(
@@ -185,7 +185,7 @@ class OnlineLearner:
         if not self._trace:
             return np.nan
         given = self._trace[0], before, d, measured, after, next_d
-        found, self._trace[0] = self._compiled.study(self.learner, self._decided_with, *given)
+        found, self._trace[0] = self._compiled.collect(self.learner, self._decided_with, *given)
         signal, counts, _ = jax.device_get(found)
         self._pending.append(signal)
         self._excitation.add(after.last_input, d)
@@ -195,12 +195,12 @@ class OnlineLearner:
             self._td_errors.append(abs(float(signal.td_error)))
         if self._episode_is_over():
             self.end_episode()
-        elif len(self._pending) == self._recipe.algorithm.rule.batch:
+        elif len(self._pending) == self._setup.algorithm.rule.batch:
             self._update()
         return float(signal.td_error)
 
     def _episode_is_over(self) -> bool:
-        steps = self._recipe.settings.steps
+        steps = self._setup.settings.steps
         if not (self._patient and steps <= self._step < 2 * steps):
             return self._step >= steps
         # The TD errors show a change some samples before the rule comes to doubt its model.
@@ -220,7 +220,7 @@ class OnlineLearner:
     def _update(self) -> None:
         # Padding to whole batches keeps one compiled update.
         batch, void = (
-            self._recipe.algorithm.rule.batch,
+            self._setup.algorithm.rule.batch,
             jax.tree.map(np.zeros_like, self._pending[0]),
         )
         padded, self._pending = (self._pending + [void] * batch)[:batch], []
@@ -228,7 +228,7 @@ class OnlineLearner:
 
     def _learn(self, update: Callable[..., Learner], *signals: LearningSignal) -> None:
         learner, learnable = self.learner, self.learner.learnable
-        if self._recipe.algorithm.rule.tuned:
+        if self._setup.algorithm.rule.tuned:
             self._before_update = self._before_update or learner.policy
         if not (self._explores or self._excitation.persists):
             frozen: Any = dict.fromkeys(_NEED_EXCITATION, np.array(False))

@@ -11,7 +11,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool
 
 from jaxrl_mpc.learning.algorithm import Algorithm
-from jaxrl_mpc.learning.episode import Course, EpisodeSums, Outcome, run_samples, take_slow_step
+from jaxrl_mpc.learning.episode import (
+    EpisodeInputs,
+    EpisodeSums,
+    Outcome,
+    run_samples,
+    take_slow_step,
+)
 from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.process.analysis.digest import case_digest
 from jaxrl_mpc.process.case import Case
@@ -39,13 +45,21 @@ def episode_program(
     batch = jax.vmap if vectorize else one_by_one
 
     def program(
-        learners: Learner, active: Array, courses: Course, learning: Array, steps: Array
+        learners: Learner,
+        active: Array,
+        episode_inputs: EpisodeInputs,
+        learning: Array,
+        steps: Array,
     ) -> Outcome:
-        def one(learner: Learner, active: Bool[Array, ""], course: Course) -> Outcome:
+        def one(
+            learner: Learner, active: Bool[Array, ""], episode_inputs: EpisodeInputs
+        ) -> Outcome:
             def run() -> Outcome:
-                return stage(case, algorithm, learner, course, learning, steps, batch, device_axis)
+                return stage(
+                    case, algorithm, learner, episode_inputs, learning, steps, batch, device_axis
+                )
 
-            idle = learner, EpisodeSums.zero(case), course.start
+            idle = learner, EpisodeSums.zero(case), episode_inputs.start
             learner, sums, ending = (
                 select(active, run(), idle)
                 if vectorize
@@ -56,7 +70,7 @@ def episode_program(
             return learner, sums, ending
 
         with using(_kernels(algorithm)):
-            return batch(one)(learners, active, courses)
+            return batch(one)(learners, active, episode_inputs)
 
     return program
 
@@ -121,7 +135,7 @@ def run_parallel(
     algorithm: Algorithm,
     learners: Learner,
     active: Bool[np.ndarray, " learners"],
-    courses: Course,
+    episode_inputs: EpisodeInputs,
     *,
     learning: bool,
     steps: int,
@@ -135,30 +149,38 @@ def run_parallel(
     """
     with using(_kernels(algorithm)):
         vectorize = batching == "vmap" or (batching == "auto" and portable())
-    (count, parallel), devices = courses.scenario.shape[:2], default_devices()
+    (count, parallel), devices = episode_inputs.scenario.shape[:2], default_devices()
     threaded = platform() == "cpu" and jax.process_count() == 1 and not vectorize
     if len(devices) > 1:  # Calls that are not inline wait for each other.
         threaded &= parallel % len(devices) != 0 and dispatches_inline()
     used = devices[:1] if threaded else devices
 
-    def episode(learners: Learner, active: np.ndarray, courses: Course, prepare: bool) -> Outcome:
-        def run(stage: Stage, learners: Learner, courses: Course) -> Outcome:
+    def episode(
+        learners: Learner, active: np.ndarray, episode_inputs: EpisodeInputs, prepare: bool
+    ) -> Outcome:
+        def run(stage: Stage, learners: Learner, episode_inputs: EpisodeInputs) -> Outcome:
             compiled = functools.partial(_compiled, case, algorithm, stage, vectorize)
             shared = np.array(learning), np.array(steps)
-            return _on_devices(case, compiled, used, prepare, learners, active, courses, *shared)
+            return _on_devices(
+                case, compiled, used, prepare, learners, active, episode_inputs, *shared
+            )
 
-        learners, sums, endings = run(run_samples, learners, courses)
+        learners, sums, endings = run(run_samples, learners, episode_inputs)
         if learning or prepare:
-            learners, _, endings = run(take_slow_step, learners, courses._replace(start=endings))
+            learners, _, endings = run(
+                take_slow_step, learners, episode_inputs._replace(start=endings)
+            )
         return learners, sums, endings
 
     def alone(index: int, prepare: bool = only_compile) -> Outcome:
-        member = jax.tree.map(lambda leaf: leaf[index : index + 1], (learners, active, courses))
+        member = jax.tree.map(
+            lambda leaf: leaf[index : index + 1], (learners, active, episode_inputs)
+        )
         return episode(member[0], member[1], member[2], prepare)
 
     if not threaded:
-        episode(learners, active, courses, True)  # Both stages compile side by side.
-        return episode(learners, active, courses, only_compile)
+        episode(learners, active, episode_inputs, True)  # Both stages compile side by side.
+        return episode(learners, active, episode_inputs, only_compile)
     # One learner's program serves any number of them, and XLA need not partition it.
     alone(0, prepare=True)  # Other threads would not trace it under this one's settings of JAX.
     with ThreadPoolExecutor(len(devices)) as threads:
@@ -175,10 +197,10 @@ def _on_devices(
     only_compile: bool,
     learners: Learner,
     active: Bool[np.ndarray, " learners"],
-    courses: Course,
+    episode_inputs: EpisodeInputs,
     *shared: np.ndarray,
 ) -> Outcome:
-    count, parallel = courses.scenario.shape[:2]
+    count, parallel = episode_inputs.scenario.shape[:2]
     split_episodes = parallel % len(devices) == 0
     if not split_episodes and jax.process_count() == 1:
         devices = devices[:count]
@@ -190,7 +212,7 @@ def _on_devices(
         order = np.argsort(~active, kind="stable")
         order = np.append(order, np.full(-count % mesh.size, -1))
         order = order.reshape(-1, mesh.size).T.ravel()
-    dealt = jax.tree.map(lambda x: x[order], (learners, courses))
+    dealt = jax.tree.map(lambda x: x[order], (learners, episode_inputs))
     arguments = dealt[0], active[order] & (order >= 0), dealt[1], *shared
     if mesh.size > 1:
         arguments = [
@@ -201,7 +223,7 @@ def _on_devices(
     results = (program.prepare if only_compile else program)(*arguments)
     back = np.argsort(order)[-count:]
     structure = jax.tree.structure(
-        (learners, jax.eval_shape(lambda: EpisodeSums.zero(case)), courses.start)
+        (learners, jax.eval_shape(lambda: EpisodeSums.zero(case)), episode_inputs.start)
     )
     return structure.unflatten([np.asarray(leaf)[back] for leaf in results])
 

@@ -73,7 +73,7 @@ def _rule_of(settings: TrainingSettings, given: Rule | None) -> Rule:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class TrainingSetup:
     """An algorithm, with settings in which nothing is left to the model any more."""
 
     algorithm: Algorithm
@@ -92,7 +92,7 @@ class Recipe:
         solver_options: SolverOptions | None = None,
         optimizers: Optimizers | None = None,
         policy: Policy | None = None,
-    ) -> "Recipe":
+    ) -> "TrainingSetup":
         settings, design = settings or TrainingSettings(), design_of(case)
         overrides = Overrides(
             steps=settings.steps if "steps" in settings.model_fields_set else design.steps,
@@ -124,7 +124,7 @@ class Recipe:
         policy = None if policy is None else checked(case, policy)
         estimator = estimator_for(policy, estimator or settings.chosen_estimator)
         agent = Agent(case.model, estimator, exploration, solver_options)
-        return Recipe(Algorithm(agent, rule), settings.model_copy(update=derived), policy)
+        return TrainingSetup(Algorithm(agent, rule), settings.model_copy(update=derived), policy)
 
     def result(self, learned: Policy) -> Policy:
         """With a record of all that it was learned with."""

@@ -13,7 +13,7 @@ from jaxrl_mpc.control.exploration import Exploration
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.learning.agent import CaseAgent
 from jaxrl_mpc.learning.plant import CaseEnvironment, checked_values
-from jaxrl_mpc.learning.presets import Recipe
+from jaxrl_mpc.learning.presets import TrainingSetup
 from jaxrl_mpc.learning.rules.optimizers import Optimizers
 from jaxrl_mpc.learning.rules.rule import Rule
 from jaxrl_mpc.learning.settings import TrainingSettings
@@ -55,10 +55,10 @@ def from_case(
     known = jax.tree.map(lambda leaf: np.ones(leaf.shape) if traced(leaf) else leaf, parts)
     with jax.core.eval_context():
         check_case(case)
-        recipe = Recipe.of(case, settings, **known, **others)
-        start = recipe.start()
-        policy, prices = recipe.result(start.policy), design_of(case.oracle).limit_price
-    recipe = Recipe.of(case, settings, **parts, **others)
-    agent = CaseAgent(*recipe.algorithm.split(), True, start.learnable, policy.origin)
-    env = CaseEnvironment.of(case, recipe.algorithm, policy, checked_values(case, plant), prices)
+        setup = TrainingSetup.of(case, settings, **known, **others)
+        start = setup.start()
+        policy, prices = setup.result(start.policy), design_of(case.oracle).limit_price
+    setup = TrainingSetup.of(case, settings, **parts, **others)
+    agent = CaseAgent(*setup.algorithm.split(), True, start.learnable, policy.origin)
+    env = CaseEnvironment.of(case, setup.algorithm, policy, checked_values(case, plant), prices)
     return agent, env, policy

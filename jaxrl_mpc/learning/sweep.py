@@ -10,7 +10,7 @@ import numpy as np
 import pydantic
 
 from jaxrl_mpc.learning.plant import checked_values
-from jaxrl_mpc.learning.presets import Recipe
+from jaxrl_mpc.learning.presets import TrainingSetup
 from jaxrl_mpc.learning.rules.optimizers import full_name
 from jaxrl_mpc.learning.rules.q_learning import QLearning
 from jaxrl_mpc.learning.settings import TrainingSettings
@@ -36,7 +36,7 @@ class SweepTrainer(Trainer):
             dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())
         ]
         self.combinations = {" ".join(f"{n}={v:.12g}" for n, v in row.items()): row for row in rows}
-        self._enrol({name: self._variant(row) for name, row in self.combinations.items()})
+        self._set_variants({name: self._variant(row) for name, row in self.combinations.items()})
 
     def _variant(self, values: Mapping[str, float]) -> Variant:
         stated, plant, timescales = self.settings.model_dump(exclude_unset=True), {}, {}
@@ -55,14 +55,14 @@ class SweepTrainer(Trainer):
             else:
                 raise ValueError(f"one batch cannot vary {name!r}: sweep {NAMES}")
         try:
-            recipe = Recipe.of(self.case, TrainingSettings(**stated))
+            setup = TrainingSetup.of(self.case, TrainingSettings(**stated))
         except pydantic.ValidationError as error:
             first = error.errors()[0]
             raise ValueError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
         if timescales:
-            algorithm = replace(recipe.algorithm, rule=_with(recipe.algorithm.rule, timescales))
-            recipe = replace(recipe, algorithm=algorithm)
-        return Variant(recipe, "rto-rlmpc", checked_values(self.case, plant))
+            algorithm = replace(setup.algorithm, rule=_with(setup.algorithm.rule, timescales))
+            setup = replace(setup, algorithm=algorithm)
+        return Variant(setup, "rto-rlmpc", checked_values(self.case, plant))
 
     def results(self, state: TrainingState) -> list[dict[str, Any]]:
         """A row for each learner. Rewards are per sample, from the validations."""

@@ -13,10 +13,10 @@ from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.exploration import Exploration
 from jaxrl_mpc.control.policy import Policy, reduced
-from jaxrl_mpc.learning.episode import Course, Ending, EpisodeSums, Outcome
+from jaxrl_mpc.learning.episode import Ending, EpisodeInputs, EpisodeSums, Outcome
 from jaxrl_mpc.learning.parallel import run_parallel
 from jaxrl_mpc.learning.plant import checked_values
-from jaxrl_mpc.learning.presets import Recipe
+from jaxrl_mpc.learning.presets import TrainingSetup
 from jaxrl_mpc.learning.progress import Progress, stuck_parameters
 from jaxrl_mpc.learning.reasons import explain_choices
 from jaxrl_mpc.learning.records import EpisodeRecord, named_parameters
@@ -59,7 +59,7 @@ class TrainingState(NamedTuple):
 class Variant(NamedTuple):
     """What the learners of one name have in common. `plant` holds true parameters."""
 
-    recipe: Recipe
+    setup: TrainingSetup
     controller: str
     plant: ModelValues
 
@@ -77,7 +77,7 @@ class Trainer:
 
     Random numbers follow from the seed and the episode alone, so a run that goes on from a saved
     state, or on other devices, sees the same ones. `plant` holds true parameters in place of the
-    case's, and the other keywords are those of `Recipe.of`.
+    case's, and the other keywords are those of `TrainingSetup.of`.
     """
 
     def __init__(
@@ -91,21 +91,21 @@ class Trainer:
         check_case(case)
         _ = case.truth  # Fails now if there is no plant to train on.
         self._given_case, self.case = case, equivalent_case(case)
-        self.recipe = recipe = Recipe.of(self.case, settings, **parts)
-        self.settings, self.algorithm = recipe.settings, recipe.algorithm
+        self.setup = setup = TrainingSetup.of(self.case, settings, **parts)
+        self.settings, self.algorithm = setup.settings, setup.algorithm
         values = checked_values(case, plant)
-        self._enrol({name: Variant(recipe, name, values) for name in controllers})
+        self._set_variants({name: Variant(setup, name, values) for name in controllers})
 
-    def _enrol(self, variants: Mapping[str, Variant]) -> None:
+    def _set_variants(self, variants: Mapping[str, Variant]) -> None:
         """Set up a learner for each variant and seed. Only their numbers differ, so they batch."""
         case, self._variants = self.case, variants
         self.members = [(name, seed) for name in variants for seed in self.settings.seed_values]
         starts = {
-            name: variant.recipe.start(variant.controller) for name, variant in variants.items()
+            name: variant.setup.start(variant.controller) for name, variant in variants.items()
         }
         self._untrained = _stacked([starts[name] for name, _ in self.members])
-        self._code, _ = variants[self.members[0][0]].recipe.algorithm.split()
-        numbers = [tuple(variants[name].recipe.algorithm.split()[1]) for name, _ in self.members]
+        self._code, _ = variants[self.members[0][0]].setup.algorithm.split()
+        numbers = [tuple(variants[name].setup.algorithm.split()[1]) for name, _ in self.members]
         self._numbers = _stacked(
             [_stacked([of_member] * self.settings.parallel_episodes) for of_member in numbers]
         )
@@ -167,9 +167,9 @@ class Trainer:
             ]
         )
         starts = starts if continues else self._fresh
-        course: Any = np.array(scenarios), np.array(noises), starts, plants, self._numbers
+        episode_inputs: Any = np.array(scenarios), np.array(noises), starts, plants, self._numbers
         return run_parallel(
-            *(self.case, self._code, learners, active, Course(*course)),
+            *(self.case, self._code, learners, active, EpisodeInputs(*episode_inputs)),
             learning=learning,
             steps=steps,
             batching=settings.batching,
@@ -292,7 +292,7 @@ class Trainer:
         stack = state.progress.kept if self.settings.keep_best else state.learners.policy
         found: dict[str, list[Policy]] = {}
         for index, (name, _) in enumerate(self.members):
-            policy, start = self.recipe.result(reduced(_row(stack, index))), self.recipe.policy
+            policy, start = self.setup.result(reduced(_row(stack, index))), self.setup.policy
             unbeaten = self.settings.keep_best and not state.progress.kept_episode[index]
             if unbeaten and start and start.origin:
                 policy = replace(policy, origin=start.origin)

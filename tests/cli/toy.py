@@ -9,18 +9,19 @@ import time
 from pathlib import Path
 
 
-def toy_samples(case, algorithm, learner, course, learning, steps, batch, device_axis=None):
+def toy_samples(case, algorithm, learner, episode_inputs, learning, steps, batch, device_axis=None):
     """Every result depends on the state, the scenarios and the noise of all parallel episodes."""
     import jax
     import jax.numpy as jnp
 
     from jaxrl_mpc.learning.episode import EpisodeSums
 
-    keys = jax.random.wrap_key_data(course.seed, impl="threefry2x32")
-    own = jax.vmap(jax.random.normal)(keys) + course.scenario[:, 0, 0]
-    own += course.start.valid * course.start.plant[:, 0] / 2
-    ending = course.start._replace(
-        plant=jnp.broadcast_to(own[:, None], course.start.plant.shape), valid=jnp.isfinite(own)
+    keys = jax.random.wrap_key_data(episode_inputs.seed, impl="threefry2x32")
+    own = jax.vmap(jax.random.normal)(keys) + episode_inputs.scenario[:, 0, 0]
+    own += episode_inputs.start.valid * episode_inputs.start.plant[:, 0] / 2
+    ending = episode_inputs.start._replace(
+        plant=jnp.broadcast_to(own[:, None], episode_inputs.start.plant.shape),
+        valid=jnp.isfinite(own),
     )
     if device_axis is not None:
         own = jax.lax.all_gather(own, device_axis, tiled=True)
@@ -41,10 +42,14 @@ def toy_samples(case, algorithm, learner, course, learning, steps, batch, device
     return learner, sums, ending
 
 
-def toy_slow_step(case, algorithm, learner, course, *_):
+def toy_slow_step(case, algorithm, learner, episode_inputs, *_):
     from jaxrl_mpc.learning.episode import EpisodeSums
 
-    return learner._replace(episode=learner.episode + 1), EpisodeSums.zero(case), course.start
+    return (
+        learner._replace(episode=learner.episode + 1),
+        EpisodeSums.zero(case),
+        episode_inputs.start,
+    )
 
 
 def toy_comparison(case, policies, scenario, *, seeds, estimator):

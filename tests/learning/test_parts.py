@@ -14,7 +14,7 @@ from jaxrl_mpc import Case, Input, Output, Parameter, State, TrainingSettings, t
 from jaxrl_mpc.control.design import design_of, probing_budget
 from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.prediction import Predictor
-from jaxrl_mpc.learning.presets import Recipe
+from jaxrl_mpc.learning.presets import TrainingSetup
 from jaxrl_mpc.learning.rules import back_off, identification, stopping
 from jaxrl_mpc.learning.rules.probing import Targets
 from jaxrl_mpc.learning.rules.temporal_difference import TDErrors
@@ -110,7 +110,7 @@ def test_the_back_off_is_the_quantile_at_which_penalty_and_multiplier_balance(ta
 
 def after_a_tilted_profit(model, rule, group, tilt=0.4):
     """The plant earns `tilt` more per unit of the input than the model says."""
-    learner, unknowns = Recipe.of(model, rule=rule).start(), rule._unknowns(model)
+    learner, unknowns = TrainingSetup.of(model, rule=rule).start(), rule._unknowns(model)
     coordinates, probes = unknowns.coordinates, np.resize([0.2, -0.2], 10)
     column = coordinates.within(group) * coordinates.scale
     gradient = np.stack([-probes[:, None] * column[None], np.zeros((10, column.size))], axis=1)
@@ -143,7 +143,7 @@ def test_the_enmpcs_parameters_move_within_an_episode_by_the_fast_optimizer(tank
 
 def test_a_skipped_td_error_changes_nothing(tank):
     rule = QLearning()
-    learner, size = Recipe.of(tank, rule=rule).start(), rule._unknowns(tank).coordinates.size
+    learner, size = TrainingSetup.of(tank, rule=rule).start(), rule._unknowns(tank).coordinates.size
     skipped = td_errors_of(jnp.zeros((10, 2)), jnp.zeros((10, 2, size)), 0.0, 0.0)
     skipped = skipped._replace(td_error=jnp.full(10, jnp.nan))
     assert jax.vmap(rule.usable)(skipped).all()
@@ -152,7 +152,7 @@ def test_a_skipped_td_error_changes_nothing(tank):
 
 def test_identification_is_ridge_regression(tank):
     rule = identification.Identification((PredictionError(("model",)),))
-    learner, generator = Recipe.of(tank, rule=rule).start(), np.random.default_rng(0)
+    learner, generator = TrainingSetup.of(tank, rule=rule).start(), np.random.default_rng(0)
     rows, errors = 3 * generator.normal(size=(10, 2, 1)), generator.uniform(-1, 1, (10, 2))
     experience = identification._Experience(errors, rows, 0 * errors)
     gain = jax.jit(rule.update, static_argnums=0)(
@@ -167,7 +167,7 @@ def test_the_probing_budget_minimizes_cost_and_later_loss(tank, payback):
     noise = design_of(tank).profit_noise
     best = minimize_scalar(lambda cost: cost + payback * noise**2 / (4 * cost), bounds=(1e-3, 1e3))
     assert probing_budget(noise, payback) == pytest.approx(best.x, rel=1e-4)
-    plan = Recipe.of(tank, TrainingSettings(payback=payback)).algorithm.rule.probing
+    plan = TrainingSetup.of(tank, TrainingSettings(payback=payback)).algorithm.rule.probing
     assert plan == ProbingPlan(payback)
 
 
@@ -197,7 +197,7 @@ def test_learning_stops_when_calm_or_after_ten_episodes():
 
 def test_only_the_default_rule_takes_a_payback_time(tank):
     with pytest.raises(ValueError, match="QLearning has no probing plan"):
-        Recipe.of(tank, TrainingSettings(rule="q-learning", payback=10))
+        TrainingSetup.of(tank, TrainingSettings(rule="q-learning", payback=10))
     with pytest.raises(ValueError, match="positive number"):
         ProbingPlan(0)
 
@@ -214,7 +214,7 @@ def test_the_gains_are_polynomials_in_the_distance_from_rest(tank):
 def test_small_steps_leave_what_q_learning_knows(tank):
     """A linearization's error is of second order, so its variance is of fourth."""
     rule = QLearning(groups=("model",))
-    learner = Recipe.of(tank, rule=rule).start()
+    learner = TrainingSetup.of(tank, rule=rule).start()
     known = Moments(jnp.zeros(2), 1e4 * jnp.eye(2), 1e4 * jnp.eye(2))
     learner = learner._replace(memory=learner.memory._replace(moments=known))
 
@@ -228,8 +228,8 @@ def test_small_steps_leave_what_q_learning_knows(tank):
 
 def test_each_ablation_changes_todays_rule_and_freezing_does_not(reactor):
     def composition(*without, **settings):
-        recipe = Recipe.of(reactor, TrainingSettings(without=without, **settings))
-        return recipe.algorithm, bool(recipe.start().policy.coupled)
+        setup = TrainingSetup.of(reactor, TrainingSettings(without=without, **settings))
+        return setup.algorithm, bool(setup.start().policy.coupled)
 
     found = {name: composition(name) for name in typing.get_args(Ingredient)}
     assert len({composition(), *found.values()}) == 1 + len(found)

@@ -16,7 +16,7 @@ from jaxrl_mpc import (
     train,
     tuned_policy,
 )
-from jaxrl_mpc.learning.episode import Course, run_samples, take_slow_step
+from jaxrl_mpc.learning.episode import EpisodeInputs, run_samples, take_slow_step
 from jaxrl_mpc.learning.parallel import episode_program
 from jaxrl_mpc.learning.training import Trainer
 
@@ -164,8 +164,10 @@ def test_the_published_learner_absorbs_the_mean_td_error_in_the_bias(reactor):
 def test_an_episode_lowers_for_cuda_without_host_callbacks(reactor, stage):
     trainer = Trainer(reactor, settings(parallel_episodes=2))
     program, start = episode_program(reactor, trainer.algorithm, stage, True), trainer.start()
-    course = Course(np.ones((1, 2, 101, 1)), np.ones((1, 2, 2), np.uint32), start.endings)
-    given = start.learners, np.ones(1, bool), course, np.True_, np.array(100)
+    episode_inputs = EpisodeInputs(
+        np.ones((1, 2, 101, 1)), np.ones((1, 2, 2), np.uint32), start.endings
+    )
+    given = start.learners, np.ones(1, bool), episode_inputs, np.True_, np.array(100)
     leaves, structure = jax.tree.flatten(given)
 
     def flat(leaves):

@@ -25,7 +25,7 @@ from jaxrl_mpc.control.policy import completed
 from jaxrl_mpc.control.trust_region import TrustRegion, without_offset
 from jaxrl_mpc.control.untrained import initial_policy
 from jaxrl_mpc.learning.online import OnlineLearner
-from jaxrl_mpc.learning.presets import Recipe
+from jaxrl_mpc.learning.presets import TrainingSetup
 from jaxrl_mpc.process.analysis.scales import limit_spreads
 from jaxrl_mpc.rules import Rule
 
@@ -92,7 +92,7 @@ def test_the_estimate_takes_over_what_a_dropped_modifier_explained(kiln):
     [(1.0, 199, False), (1.0, 200, True), (9.0, 200, False), (9.0, 400, True)],
 )
 def test_a_live_episode_does_not_end_in_the_midst_of_a_change(kiln, last, step, over):
-    online = OnlineLearner(Recipe.of(kiln, TrainingSettings(steps=200)), patient=True)
+    online = OnlineLearner(TrainingSetup.of(kiln, TrainingSettings(steps=200)), patient=True)
     online._step, online._td_errors = step, [1.0] * (step - 20) + [last] * 20
     assert online._episode_is_over() == over
 
@@ -133,11 +133,13 @@ def test_a_measured_violation_pushes_back_whatever_the_rule_has_learned(kiln):
 
 def test_a_careful_learner_keeps_most_of_its_room_unless_the_limit_has_a_price(kiln):
     policy, region = tuned_policy(kiln), rested(kiln.model, 0.5, -20.0)
-    careful = region.careful(kiln.model, policy, jnp.array([-30.0])).parameters
+    careful = region.cautious_policy(kiln.model, policy, jnp.array([-30.0])).parameters
     assert -0.8 * 20 < careful.limit_shift[0] < -0.8 * 15
     assert careful.move_weight > policy.parameters.move_weight
     for uncertainty, box in ((1.0, [[0.47], [0.53]]), (0.2, [[0.0], [1.0]])):
         given = policy.with_tuning(uncertainty=uncertainty), jnp.array([0.5]), None
-        np.testing.assert_allclose(region.near(kiln.model, *given), box)
+        np.testing.assert_allclose(region.bounds_near_target(kiln.model, *given), box)
     priced = replace(kiln, outputs=[replace(kiln.outputs[0], penalty=5.0)])
-    assert region.careful(priced.model, policy, jnp.array([-30.0])).parameters.limit_shift == 0
+    assert (
+        region.cautious_policy(priced.model, policy, jnp.array([-30.0])).parameters.limit_shift == 0
+    )

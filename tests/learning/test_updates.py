@@ -23,7 +23,7 @@ from jaxrl_mpc import (
 from jaxrl_mpc.control.exploration import Clock
 from jaxrl_mpc.control.loop import Agent, SolveCounts, decide, start_loop
 from jaxrl_mpc.exploration import HeldTargets, PublishedNoise
-from jaxrl_mpc.learning.presets import Recipe
+from jaxrl_mpc.learning.presets import TrainingSetup
 from jaxrl_mpc.learning.progress import WINDOW, Progress, stuck_parameters
 from jaxrl_mpc.learning.rules import published
 from jaxrl_mpc.learning.rules.published import nearest_semidefinite
@@ -92,13 +92,13 @@ def test_projection_is_the_nearest_semidefinite_matrix():
 
 def paper_update(case, settings, td_error, optimizers=None):
     """A fast and a slow update for one transition whose dQ/dθ is all ones."""
-    recipe = Recipe.of(case, settings, optimizers=optimizers)
+    setup = TrainingSetup.of(case, settings, optimizers=optimizers)
     ones = jax.tree.map(lambda x: np.ones(x.shape), initial_policy(case).parameters.groups())
     experience = published._Experience(td_error, ones, np.array([77.0]), SolveCounts.zero())
     signal = LearningSignal(experience, True, td_error, 0)
-    signals, algorithm = jax.tree.map(lambda x: np.array([x]), signal), recipe.algorithm
+    signals, algorithm = jax.tree.map(lambda x: np.array([x]), signal), setup.algorithm
     update = jax.jit(lambda learner: algorithm.end_episode(algorithm.update(learner, signals)))
-    return update(recipe.start()).policy
+    return update(setup.start()).policy
 
 
 def test_published_step_sizes(reactor):
@@ -193,6 +193,6 @@ def test_unknown_groups_are_refused(reactor):
     with pytest.raises(pydantic.ValidationError, match="unknown parameter group 'R'"):
         TrainingSettings(step_sizes={"R": 1.0})
     with pytest.raises(ValueError, match="unknown parameter group 'R'"):
-        Recipe.of(reactor, TrainingSettings(frozen=["R"]))
+        TrainingSetup.of(reactor, TrainingSettings(frozen=["R"]))
     with pytest.raises(ValueError, match="unknown parameter group 'R'"):
-        Recipe.of(reactor, PAPER, optimizers={"R": optax.sgd(1.0)})
+        TrainingSetup.of(reactor, PAPER, optimizers={"R": optax.sgd(1.0)})

@@ -26,7 +26,7 @@ from jaxrl_mpc import (
     tuned_policy,
 )
 from jaxrl_mpc.gym import CaseEnv
-from jaxrl_mpc.learning.presets import Recipe
+from jaxrl_mpc.learning.presets import TrainingSetup
 from jaxrl_mpc.learning.sweep import SweepTrainer
 from jaxrl_mpc.rules import LeastSquares, QLearning
 from jaxrl_mpc.storage import checkpoints
@@ -182,7 +182,7 @@ def test_a_checkpoint_from_before_terminal_costs_were_learned_resumes(monkeypatc
         parameters={**TANK.parameters, **slope},
         terminal_cost=lambda x, d, p: p["slope"] * x[0],
     )
-    start = Recipe.of(case).start()
+    start = TrainingSetup.of(case).start()
     memory = start.memory._replace(q_learning=start.memory.q_learning._replace(costs=None))
     earlier = start._replace(memory=memory, episode=np.array(3))
     monkeypatch.setattr(checkpoints, "FORMAT_VERSION", 3)
@@ -218,4 +218,4 @@ def test_a_network_comes_back_as_the_module_that_went_in(tmp_path):
 )
 def test_what_cannot_learn_is_refused_by_name(given, complaint):
     with pytest.raises(ValueError, match=complaint):
-        Recipe.of(TANK, **given).start()
+        TrainingSetup.of(TANK, **given).start()

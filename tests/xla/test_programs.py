@@ -10,7 +10,7 @@ from jaxrl_mpc import SolverOptions, TrainingSettings, initial_policy
 from jaxrl_mpc.estimators import EKF
 from jaxrl_mpc.exploration import GaussianInputs
 from jaxrl_mpc.learning.parallel import algorithm_identity
-from jaxrl_mpc.learning.presets import Recipe
+from jaxrl_mpc.learning.presets import TrainingSetup
 from jaxrl_mpc.sensitivities import Dense
 from jaxrl_mpc.xla.description import UndescribedError, describe
 from jaxrl_mpc.xla.programs import CompiledProgram
@@ -105,8 +105,8 @@ def test_preparing_gives_the_shapes_and_saves_the_later_trace(cache):
 
 def test_each_learner_has_its_own_identity(reactor):
     def identity(case=reactor, parts=None, **settings):
-        recipe = Recipe.of(case, TrainingSettings(**settings), **parts or {})
-        return describe(algorithm_identity(case, recipe.algorithm))
+        setup = TrainingSetup.of(case, TrainingSettings(**settings), **parts or {})
+        return describe(algorithm_identity(case, setup.algorithm))
 
     class Own(EKF):
         pass
