@@ -1,19 +1,22 @@
-"""Feedback from the measured soft limits, which holds them whatever the model believes.
+"""Feedback from the measured soft limits, which enforces them even if the model is wrong.
 
-RTO and ENMPC both see each limit `g ≤ 0` shifted by a bias, which has two parts.
+The RTO and the ENMPC both see each limit as `g + bias ≤ 0`. The bias has two parts.
 
 The *surprise* is how far the reading lies above its prediction from one sample before. It acts at
-once, even before the limit is reached, and only ever tightens it. It fades slowly, since the loop
-would oscillate if the plant answered more strongly than the model does.
+once, even before the limit is reached, and it can only tighten the limit. It decays slowly, since
+the loop would otherwise oscillate if the plant responded more strongly than the model does.
 
-The *integral* is constraint adaptation:
+The *integral* is the update of constraint adaptation:
 
-    b ← b + gain · (g measured − g that the RTO's target has with the bias).
+    b ← b + gain · (g_measured − g_target),
 
-At rest, the plant is then where the RTO believes it to be, whichever share of the model's error the
-estimator has absorbed. A limit out of reach is broken in the target too, so nothing winds up.
+where `g_target` is the limit's value at the RTO's target, with the bias. In a steady state the
+measured limit then has the value that the RTO expects, whatever share of the model's error the
+estimator has absorbed. If a limit cannot be met, `g_target` is positive too, so the integral does
+not wind up.
 
-Both stay zero until the readings prove the model wrong, so a policy that fits runs as it is.
+Both parts stay zero until a CUSUM test on the readings shows that the model is wrong. So a policy
+whose model fits runs unchanged.
 """
 
 import functools
@@ -37,26 +40,33 @@ from jaxrl_mpc.process.sensors import input_lag
 
 Rows = Float[Array, " limits"]
 
-_LEAST_LAG = 10  # samples: a faster integral would pass the noise on
-SURE = 3.0  # standard deviations
-# Page's CUSUM tests, in deviations of a reading: of the limit itself, and of the surprise.
-_ALLOWANCE, _EVIDENCE = 0.25, 12.0
-_SURPRISE_ALLOWANCE, _SURPRISE_EVIDENCE = 1.0, 4.0
-_FADING = 0.05  # of the surprise, per sample
-_SCATTER_STEP = 0.05  # by which the logarithm of the scatter moves at each reading
+_LEAST_LAG = 10  # in samples; a faster integral would pass the noise on to the inputs
+SURE = 3.0  # so many standard deviations are taken to be more than noise
+# Page's CUSUM test sums a signal less an allowance, and fires when the sum exceeds a threshold.
+# Both are in standard deviations of a reading. One test is on the limit, and one on the surprise.
+_ALLOWANCE, _THRESHOLD = 0.25, 12.0
+_SURPRISE_ALLOWANCE, _SURPRISE_THRESHOLD = 1.0, 4.0
+_DECAY = 0.05  # the share of the surprise that is lost at each sample
+_DEVIATION_STEP = 0.05  # how far each reading moves the logarithm of the estimated deviation
 
 
 class LimitSensors(NamedTuple):
-    """How each soft limit is read. A state that no output shows has its estimate for a reading.
+    """The signal from which each soft limit is read, with its noise and timing.
 
-    The `columns` count among the states and then the outputs. Times are in samples.
+    Attributes:
+        columns: The signal's index among the states followed by the outputs. A limit on a state
+            that no output measures is read from the state's estimate.
+        noise: The standard deviation of a reading.
+        every: The samples between two readings.
+        lag: The samples that a change of the inputs takes to show in the readings.
+        prompt: Whether a reading has no dead time.
     """
 
     columns: Int[np.ndarray, " limits"]
     noise: Float[np.ndarray, " limits"]
     every: Float[np.ndarray, " limits"]
     lag: Float[np.ndarray, " limits"]
-    prompt: Bool[np.ndarray, " limits"]  # whether a reading has no dead time
+    prompt: Bool[np.ndarray, " limits"]
 
 
 @functools.lru_cache(maxsize=32)
@@ -64,6 +74,7 @@ def limit_sensors(model: Model) -> LimitSensors:
     states, noise, scales = len(model.states), limit_noise(model), measure_scales(model)
     columns = np.abs(model.soft_limits.selection).argmax(axis=1)
     rest, u, d = find_rest(model).state, model.start_inputs, model.start_disturbances
+    # A limit on a state is read from an output if the two are equal at two random points.
     for row in np.flatnonzero(columns < states):
         shares = np.random.default_rng(0).uniform(size=(2, states))
         points = rest[None] + 0.01 * shares * scales.states[None]
@@ -82,7 +93,7 @@ def limit_sensors(model: Model) -> LimitSensors:
 
 
 def tightened(policy: Policy, bias: ArrayLike) -> Policy:
-    """The policy whose RTO and ENMPC stay further inside each soft limit by `bias`."""
+    """Returns the policy whose RTO and ENMPC stay further inside each soft limit by `bias`."""
     if policy.tuning is not None:
         return policy.with_tuning(back_off=policy.tuning.back_off + bias)
     theta = policy.parameters
@@ -93,15 +104,25 @@ def tightened(policy: Policy, bias: ArrayLike) -> Policy:
 class LimitBias(NamedTuple):
     """The bias of each soft limit, and the statistics from which it is updated.
 
-    Each field has an entry for each soft limit. A row is positive where the limit is broken.
+    Call `after_decision` after each decision, and `after_measurement` once its result has been
+    measured. Each field has an entry for each soft limit. A row is the value of `g`, which is
+    positive where the limit is broken.
 
     Attributes:
-        integral: The part that removes a lasting offset.
-        surprise: The part that acts at once.
-        rows: As just read; NaN without a reading.
-        deviation: Of one reading: the sensor's, or more if it has been seen to be more.
+        integral: The part of the bias that removes a lasting offset.
+        surprise: The part of the bias that acts at once.
+        rows: The rows that have just been read, with NaN where there was no reading.
+        deviation: The estimated standard deviation of a reading, at least that of its sensor.
         predicted: The rows that the ENMPC expects at the end of the sample.
-        aimed: Those at the RTO's target, with the back-off and the bias: zero if active there.
+        aimed: The rows at the RTO's target, with the back-off and the bias. A row is zero if its
+            limit is active there, and NaN if a solve has failed.
+        back_off: The policy's back-off at the last decision.
+        last_rows: The most recent reading of each row.
+        lowest_aim: The lowest recent value of `aimed`, which relaxes towards the present one.
+        highest_aim: The highest recent value of `aimed`, which relaxes in the same way.
+        evidence_of_surprise: The CUSUM statistic for readings above their predictions.
+        evidence_over: The CUSUM statistic for a broken limit.
+        evidence_under: The CUSUM statistic for a plant that stays inside an active limit.
     """
 
     integral: Rows
@@ -120,6 +141,7 @@ class LimitBias(NamedTuple):
 
     @staticmethod
     def none(model: Model, policy: Policy) -> "LimitBias":
+        """Returns a bias of zero, before any reading."""
         zeros = np.zeros(len(model.soft_limits))
         unknown = "rows", "last_rows", "predicted", "aimed", "lowest_aim", "highest_aim"
         start: Any = {
@@ -131,22 +153,28 @@ class LimitBias(NamedTuple):
 
     @property
     def total(self) -> Rows:
-        """By how much RTO and ENMPC are to tighten each limit."""
+        """The amount by which the RTO and the ENMPC tighten each limit."""
         return self.integral + self.surprise
 
     def after_decision(
         self, model: Model, policy: Policy, loop: LoopState, d: Disturbances
     ) -> "LimitBias":
-        """`loop` has just decided, by the `policy` tightened by this bias."""
+        """Records the rows that the controller expects from the decision in `loop`.
+
+        That decision was made by `tightened(policy, self.total)`.
+        """
         d, x, u = loop.disturbances(model, d), loop.estimate.state[: len(model.states)], loop.action
-        now, target, room = Predictor(model, policy, d), loop.target, back_off(policy)
-        predicted = shifted_limits(policy, now.limits(now.step(x, u), u), u)
-        # What is left of the back-off is room for noise, and no part of the prediction.
-        predicted -= room - jnp.clip(policy.parameters.limit_shift, 0.0, room)
-        aimed = now.at(mean_ahead(model, d, loop.forecast)).limits(target.state, target.inputs)
-        aimed += limit_modifier(policy, target.inputs) + room + self.total
+        predictor, target, margin = Predictor(model, policy, d), loop.target, back_off(policy)
+        predicted = shifted_limits(policy, predictor.limits(predictor.step(x, u), u), u)
+        # The part of the back-off that `limit_shift` does not undo is a margin for noise, so it
+        # does not belong in the prediction.
+        predicted -= margin - jnp.clip(policy.parameters.limit_shift, 0.0, margin)
+        aimed = predictor.at(mean_ahead(model, d, loop.forecast)).limits(
+            target.state, target.inputs
+        )
+        aimed += limit_modifier(policy, target.inputs) + margin + self.total
         aimed = jnp.where(loop.target_ok & loop.plan_ok, aimed, jnp.nan)
-        return self._replace(predicted=predicted, aimed=aimed, back_off=room + 0 * self.integral)
+        return self._replace(predicted=predicted, aimed=aimed, back_off=margin + 0 * self.integral)
 
     def after_measurement(
         self,
@@ -156,43 +184,51 @@ class LimitBias(NamedTuple):
         obeyed: Bool[ArrayLike, ""] = True,
         widens: bool = False,
     ) -> "LimitBias":
-        """Faulty `outputs` are NaN. The bias holds unless the plant has `obeyed` the decision.
+        """Updates the bias from the measured `outputs`, in which a faulty reading is NaN.
 
-        Only if it `widens` does it also give room back.
+        The bias stays as it is unless the plant has `obeyed` the decision. The integral may start
+        to widen a limit, and not only to tighten it, if `widens` is true.
         """
         sensors, limits = limit_sensors(model), model.soft_limits
         values = jnp.concatenate([estimate[: len(model.states)], outputs])[sensors.columns]
         rows = limits.selection.sum(axis=1) * values - limits.offset
-        # For white noise the median change is about the deviation, whatever steps and trends do.
-        larger = jnp.nan_to_num(jnp.sign(jnp.abs(rows - self.last_rows) - self.deviation))
+        # Track the median change between two readings. For white noise it is about the standard
+        # deviation, and steps and trends hardly affect it.
+        direction = jnp.nan_to_num(jnp.sign(jnp.abs(rows - self.last_rows) - self.deviation))
         read = self._replace(
             rows=rows,
             last_rows=jnp.where(jnp.isnan(rows), self.last_rows, rows),
-            deviation=jnp.maximum(self.deviation * jnp.exp(_SCATTER_STEP * larger), sensors.noise),
+            deviation=jnp.maximum(
+                self.deviation * jnp.exp(_DEVIATION_STEP * direction), sensors.noise
+            ),
         )
-        adapted = read._surprised(sensors)._integrated(model, widens)
+        adapted = read._with_new_surprise(sensors)._with_new_integral(model, widens)
         adapts = obeyed & ~jnp.isnan(self.aimed)
         return jax.tree.map(lambda new, old: jnp.where(adapts, new, old), adapted, read)
 
-    def _surprised(self, sensors: LimitSensors) -> "LimitBias":
-        # A late reading shows an earlier sample than the one that was predicted.
+    def _with_new_surprise(self, sensors: LimitSensors) -> "LimitBias":
         excess = (self.rows - self.predicted) / self.deviation - _SURPRISE_ALLOWANCE
+        # A reading with dead time belongs to an earlier sample than the prediction does.
         excess = jnp.where(sensors.prompt, jnp.nan_to_num(excess), 0.0)
-        evidence = jnp.clip(self.evidence_of_surprise + excess, 0.0, 2 * _SURPRISE_EVIDENCE)
-        new = jnp.where(evidence > _SURPRISE_EVIDENCE, jnp.maximum(excess, 0.0), 0.0)
-        # The second term ends the fading, so that the policy runs as it is again.
-        faded = (1 - _FADING) * self.surprise - _FADING**2 * self.deviation
-        surprise = jnp.maximum(new * self.deviation, faded)
+        evidence = jnp.clip(self.evidence_of_surprise + excess, 0.0, 2 * _SURPRISE_THRESHOLD)
+        new = jnp.where(evidence > _SURPRISE_THRESHOLD, jnp.maximum(excess, 0.0), 0.0)
+        # The second term brings the surprise to exactly zero in a finite time.
+        decayed = (1 - _DECAY) * self.surprise - _DECAY**2 * self.deviation
+        surprise = jnp.maximum(new * self.deviation, decayed)
         return self._replace(surprise=surprise, evidence_of_surprise=evidence)
 
-    def _integrated(self, model: Model, widens: bool) -> "LimitBias":
+    def _with_new_integral(self, model: Model, widens: bool) -> "LimitBias":
         sensors, deviation, aimed = limit_sensors(model), self.deviation, self.aimed
-        gain, idle, is_new = 1 / (2 * sensors.lag), self.integral == 0, ~jnp.isnan(self.rows)
-        # A shaken plant needs room, which a policy may have learned in other ways than a back-off.
-        shaking = jnp.sqrt(jnp.maximum(deviation**2 - 2 * sensors.noise**2, 0.0))
-        level = self.rows + jnp.maximum(self.back_off, SURE * shaking * (self.integral <= 0))
+        gain, is_off, has_reading = 1 / (2 * sensors.lag), self.integral == 0, ~jnp.isnan(self.rows)
+        # Scatter beyond the sensor's noise comes from the process, and needs a margin. A policy may
+        # have learned that margin in other parameters than its back-off, so do not undo it.
+        process_scatter = jnp.sqrt(jnp.maximum(deviation**2 - 2 * sensors.noise**2, 0.0))
+        level = self.rows + jnp.maximum(
+            self.back_off, SURE * process_scatter * (self.integral <= 0)
+        )
 
-        # Inside its limit, a plant may still be on its way from an earlier target or its start.
+        # A plant inside its limit may still be on its way from its start or an earlier target, so
+        # a level within the range of the recent targets is no error.
         lowest = jnp.where(jnp.isnan(self.lowest_aim), level, self.lowest_aim)
         lowest = jnp.minimum(lowest + gain * (aimed - lowest), aimed)
         highest = jnp.fmax(self.highest_aim + gain * (aimed - self.highest_aim), aimed)
@@ -200,17 +236,18 @@ class LimitBias(NamedTuple):
         error = jnp.nan_to_num(level - expected)
 
         over = jnp.maximum(self.evidence_over + self.rows / deviation - _ALLOWANCE, 0.0)
-        over = jnp.where(is_new, over * idle, self.evidence_over)
-        # Widening is the riskier way, so only time proves it, however far inside the plant is.
+        over = jnp.where(has_reading, over * is_off, self.evidence_over)
+        # Widening a limit is riskier than tightening it. So each reading adds only bounded
+        # evidence, and the test takes time however far inside the limit the plant is.
         inside = jnp.clip(-error / deviation - 2 * _ALLOWANCE, -2 * SURE, 1.0)
         # A plan that follows a forecast leaves the limits on purpose.
         widens &= not any(signal.forecast for signal in model.disturbances)
         active = (aimed > -_ALLOWANCE * deviation) & widens
         under = jnp.maximum(self.evidence_under + inside * sensors.every, 0.0)
-        under = jnp.where(is_new, under * (active & idle), self.evidence_under)
+        under = jnp.where(has_reading, under * (active & is_off), self.evidence_under)
 
-        proven = jnp.where(error > 0, over > _EVIDENCE, under * gain > SURE)
-        integral = self.integral + gain * sensors.every * error * (proven | ~idle)
+        proven = jnp.where(error > 0, over > _THRESHOLD, under * gain > SURE)
+        integral = self.integral + gain * sensors.every * error * (proven | ~is_off)
         return self._replace(
             integral=jnp.where(integral * self.integral < 0, 0.0, integral),
             evidence_over=over,

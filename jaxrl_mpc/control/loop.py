@@ -1,6 +1,7 @@
-"""The closed-loop step, as pure functions of explicit state.
+"""One sample of the closed loop, as pure functions of an explicit state.
 
-A sample is `decide`, the plant, then `observe`.
+At each sample, `decide` solves the RTO and the ENMPC, the plant runs under the chosen inputs, and
+`observe` updates the estimate from the measurement.
 """
 
 from dataclasses import dataclass, field, replace
@@ -40,19 +41,21 @@ from jaxrl_mpc.solver.transcription import ControlWarmStart
 from jaxrl_mpc.xla.batching import branch, repeat
 from jaxrl_mpc.xla.cache_key import ComparedByFields
 
-# Planning and the TD errors use the same options, so that they share one trace of the solver. Only
-# the value of such a solve is ever differentiated.
+# The plans and the TD errors use the same options, so that JAX traces the solver once for both.
+# Only the optimal value of these solves is ever differentiated.
 _VALUES_ONLY = SolverOptions(sensitivity=ValueGradient())
-_WIDER, _MOST_TRIPS = 3.0, 6
-_STRAINED = 0.3  # of a limit's penalty
-_TRUSTED = 0.01  # the uncertainty below which a model predicts the plant
+_WIDENING = 3.0  # the factor by which each further RTO solve widens the trust region
+_MOST_EXTRA_SOLVES = 6  # of the RTO in one sample, after the first
+_LARGE_MULTIPLIER = 0.3  # as a share of the limit's penalty
+_LOW_UNCERTAINTY = 0.01  # below this, the model is trusted to predict the plant
 
 
 @dataclass(frozen=True, eq=False)
 class Agent(ComparedByFields):
-    """All of a controller that is code and not numbers. Equal agents share compiled code.
+    """The parts of a controller that are code, as opposed to the numbers in a `Policy`.
 
-    Without `plans` there is no ENMPC, and the RTO's target goes straight to the plant.
+    Equal agents share their compiled code. If `plans` is false there is no ENMPC, and the RTO's
+    target goes straight to the plant.
     """
 
     model: Model
@@ -70,15 +73,17 @@ class Agent(ComparedByFields):
 
     @property
     def value_options(self) -> SolverOptions:
+        """The solver's options for the ENMPC."""
         return (self.options or _VALUES_ONLY).in_closed_loop()
 
     @property
     def target_options(self) -> SolverOptions:
+        """The solver's options for the RTO."""
         return (self.options or DEFAULT_OPTIONS).in_closed_loop()
 
 
 class SolveCounts(NamedTuple):
-    """`retries` are warm starts that failed and were tried again cold."""
+    """Running totals over solves. A retry is a cold solve after a warm start has failed."""
 
     solves: Int[Array, ""]
     failures: Int[Array, ""]
@@ -90,7 +95,7 @@ class SolveCounts(NamedTuple):
         return SolveCounts(*jnp.zeros(4, int))
 
     def adding(self, solution: Any) -> "SolveCounts":
-        """These counts and those of a solution, or of a batch of them."""
+        """Returns these counts plus those of a solution, or of a batch of solutions."""
         return SolveCounts(
             self.solves + solution.success.size,
             self.failures + jnp.sum(~solution.success),
@@ -100,32 +105,40 @@ class SolveCounts(NamedTuple):
 
 
 class NextPlan(NamedTuple):
-    """The plan behind V(s'). It is the next sample's too, unless θ, `d` or the target changes."""
+    """The plan that a learner has solved to find V(s').
+
+    The next sample uses this plan without solving again, unless θ, `d` or the target has changed.
+    """
 
     inputs: Float[Array, "horizon inputs"]
     warm_start: ControlWarmStart
-    """Not valid if there is no such plan."""
+    """Its `valid` is false if no plan has been solved."""
     premises: Float[Array, " _"]
-    """The `d` and the target for which it was solved."""
+    """The `d` and the target for which the plan was solved. NaN forces a new solve."""
 
     @staticmethod
     def of(plan: ControlSolution, d: Disturbances, target: Target) -> "NextPlan":
-        # A real-time iteration that has not converged is only a warm start.
+        # A real-time iteration that has not converged can serve only as a warm start.
         premises = jnp.where(plan.success, as_vector((d, target)), jnp.nan)
         return jax.lax.stop_gradient(NextPlan(plan.inputs, plan.warm_start, premises))
 
     @staticmethod
     def none(loop: "LoopState", d: Disturbances) -> "NextPlan":
-        like = NextPlan(loop.plan, loop.enmpc_warm_start, as_vector((d, loop.target)))
-        return jax.tree.map(jnp.zeros_like, like)
+        """Returns a placeholder with the right shapes, which holds no plan."""
+        shapes = NextPlan(loop.plan, loop.enmpc_warm_start, as_vector((d, loop.target)))
+        return jax.tree.map(jnp.zeros_like, shapes)
 
     def outdated(self) -> "NextPlan":
-        """After a change of θ, it is only a warm start."""
+        """Marks the plan as no more than a warm start, as it is after a change of θ."""
         return self._replace(premises=jnp.full_like(self.premises, jnp.nan))
 
 
 class LoopState(NamedTuple):
-    """What a controller carries from one sample to the next. `action` is what it has decided."""
+    """The state that a controller carries from one sample to the next.
+
+    `target_ok` and `plan_ok` say whether the last solves of the RTO and the ENMPC succeeded.
+    `action` holds the inputs that `decide` has chosen, with any exploration.
+    """
 
     estimate: Estimate
     last_input: Inputs
@@ -137,48 +150,52 @@ class LoopState(NamedTuple):
     action: Inputs
     rto_warm_start: WarmStart
     optimum_warm_start: WarmStart
-    """The RTO's without the probe."""
+    """The warm start of the RTO without a probe. `rto_warm_start` is that of the last solve."""
     enmpc_warm_start: ControlWarmStart
     counts: SolveCounts
     input_bounds: InputBounds | None = None
-    """What the plant lets the inputs do at present, if not what the case says."""
+    """The bounds that the plant puts on the inputs at present, or None for those of the case."""
     forecast: Forecast | None = None
-    """From the next sample on. Unless it is renewed, the last one goes on, and its end holds."""
+    """The disturbances from the next sample on. Each sample shifts it and repeats its last row."""
     present: Present | None = None
-    """None if every reading shows the present."""
+    """The present values of delayed or rarely read outputs, or None if the case has none."""
     trust_region: TrustRegion | None = None
-    """None without soft limits. It applies to a learner alone."""
+    """It restricts the target during learning only, and is None if the model gets no region."""
     next_plan: NextPlan | None = None
-    """What a learner has solved ahead, in a loop that hands it on."""
+    """The plan from the last TD error, or None in a loop that does not reuse such plans."""
 
     def disturbances(self, model: Model, d: Disturbances) -> Disturbances:
-        """`d`, with the estimates in place of what nobody measures."""
+        """Returns `d`, with each unmeasured disturbance replaced by its estimate."""
         return with_estimates(model, d, self.estimate.state)
 
     def outputs(self, measured: Outputs) -> Outputs:
-        """What was just measured, with predictions in place of readings that are late or rare."""
+        """Returns the measured outputs, with predictions in place of delayed or rare readings."""
         return measured if self.present is None else self.present.outputs
 
     def readings(self, measured: Outputs) -> Outputs:
-        """The last reading of each output. A wrong model would flatter itself by predictions."""
+        """Returns the last reading of each output.
+
+        A policy is judged by these and not by `outputs`, whose predictions would hide the error of
+        a wrong model.
+        """
         return measured if self.present is None else self.present.held
 
 
 def start_loop(agent: Agent, policy: Policy, u: Inputs, d: Disturbances) -> LoopState:
-    """A controller that believes the plant to be at rest under `u` and `d`."""
+    """Returns the state of a controller that believes the plant to be at rest under `u` and `d`."""
     model, u = agent.model, jnp.asarray(u, float)
     d = with_estimates(model, d, model.start_disturbances[unmeasured(model)])
     estimate = agent.estimator.start(observer_of(model, policy, d), u)
-    x, still, no = estimate.state[: len(model.states)], jnp.zeros_like(u), jnp.asarray(False)
+    x, zeros, unsolved = estimate.state[: len(model.states)], jnp.zeros_like(u), jnp.asarray(False)
     region = TrustRegion.at(model, u)
     loop = LoopState(
         estimate=estimate,
         last_input=u,
-        target=Target(u, x, jnp.zeros(()), jnp.zeros_like(x), policy.anchor, still),
-        target_ok=no,
-        probe=Probe(u, still, region and (u, u)),
+        target=Target(u, x, jnp.zeros(()), jnp.zeros_like(x), policy.anchor, zeros),
+        target_ok=unsolved,
+        probe=Probe(u, zeros, region and (u, u)),
         plan=jnp.tile(u, (policy.horizon, 1)),
-        plan_ok=no,
+        plan_ok=unsolved,
         action=u,
         rto_warm_start=cold_rto_start(model),
         optimum_warm_start=cold_rto_start(model),
@@ -189,14 +206,17 @@ def start_loop(agent: Agent, policy: Policy, u: Inputs, d: Disturbances) -> Loop
         present=Present.unknown(model),
         trust_region=region,
     )
-    remembers = type(agent.value_options.sensitivity).remember is not Sensitivity.remember
-    return _with_room_for_memory(agent, policy, loop, d) if remembers else loop
+    has_memory = type(agent.value_options.sensitivity).remember is not Sensitivity.remember
+    return _with_room_for_memory(agent, policy, loop, d) if has_memory else loop
 
 
 def _with_room_for_memory(
     agent: Agent, policy: Policy, loop: LoopState, d: Disturbances
 ) -> LoopState:
-    """Give the cold starts room for a sensitivity's memory, so that a loop can carry it."""
+    """Adds a zeroed memory to the cold starts, for a sensitivity method that keeps one.
+
+    A compiled loop needs its state to have the same structure before and after the first solve.
+    """
 
     def warm_starts() -> tuple[WarmStart, ControlWarmStart]:
         model, state = agent.model, loop.estimate.state
@@ -222,7 +242,7 @@ def _with_room_for_memory(
 
 
 def with_forecast(loop: LoopState, forecast: Forecast | None) -> LoopState:
-    """The controller with a new forecast, if there is one."""
+    """Returns the loop with a new forecast. If `forecast` is None, the loop keeps its last one."""
     return loop if forecast is None else loop._replace(forecast=forecast)
 
 
@@ -233,25 +253,29 @@ def update_target(
     d: Disturbances,
     offset: Inputs | None = None,
 ) -> LoopState:
-    """Solve the RTO and, for an offset, solve it again drawn aside and within the trust region.
+    """Solves the RTO and returns the loop with the new target.
 
-    The region widens until the limits can be met in it. If a solve fails, the last target stays.
+    The first solve finds the optimum, with no probe and no trust region. If an `offset` is given, a
+    second solve follows when the offset is not zero or the optimum lies outside the trust region.
+    It draws the target towards the optimum plus the offset, within the region. Further solves widen
+    the region until the soft limits can be met in it. If a solve fails, the last target stays.
     """
     model, region = agent.model, loop.trust_region
     d = mean_ahead(model, loop.disturbances(model, d), loop.forecast)
     explores = offset is not None and jnp.any(offset != 0)
 
     def solve(carry: tuple[LoopState, Array, Array]) -> tuple[LoopState, Array, Array]:
-        loop, trip, _ = carry
-        aside = trip > 0
-        bounds = region and region.bounds(model, jnp.where(aside, _WIDER ** (trip - 1), jnp.inf))
-        drawn = loop.target.inputs + (0.0 if offset is None else offset)
+        loop, index, _ = carry
+        is_restricted = index > 0
+        widening = jnp.where(is_restricted, _WIDENING ** (index - 1), jnp.inf)
+        bounds = region and region.bounds(model, widening)
+        probe_inputs = loop.target.inputs + (0.0 if offset is None else offset)
         probe = Probe(
-            jnp.where(trip > 1, loop.probe.inputs, drawn),
-            (aside & explores) * jnp.asarray(probe_weight(model)),
+            jnp.where(index > 1, loop.probe.inputs, probe_inputs),
+            (is_restricted & explores) * jnp.asarray(probe_weight(model)),
             bounds,
         )
-        has_probe_start = aside & loop.rto_warm_start.valid
+        has_probe_start = is_restricted & loop.rto_warm_start.valid
         target, solution = solve_rto(
             model,
             policy,
@@ -261,32 +285,34 @@ def update_target(
             warm_start=select(has_probe_start, loop.rto_warm_start, loop.optimum_warm_start),
             options=agent.target_options,
         )
-        again = ~aside & explores
+        solve_again = ~is_restricted & explores
         if region is not None and offset is not None:
             lower, upper = region.bounds(model, jnp.ones(()))
-            again |= ~aside & jnp.any((target.inputs < lower) | (target.inputs > upper))
-            # At a multiplier near its penalty, the ENMPC would as soon break the limit.
-            strained = LIMIT_STIFFNESS * solution.ineq_multipliers[: len(region.rows)] > _STRAINED
-            again |= (
-                aside & region.applies & (trip < _MOST_TRIPS) & (strained.any() | ~solution.success)
-            )
+            is_outside = jnp.any((target.inputs < lower) | (target.inputs > upper))
+            solve_again |= ~is_restricted & is_outside
+            # If a multiplier is near the limit's penalty, the ENMPC loses little by breaking the
+            # limit, so the region has to widen.
+            multipliers = LIMIT_STIFFNESS * solution.ineq_multipliers[: len(region.rows)]
+            too_narrow = jnp.any(multipliers > _LARGE_MULTIPLIER) | ~solution.success
+            may_widen = is_restricted & region.applies & (index < _MOST_EXTRA_SOLVES)
+            solve_again |= may_widen & too_narrow
         loop = loop._replace(
             target=select(solution.success, target, loop.target),
             target_ok=solution.success,
             probe=probe,
-            rto_warm_start=select(again, loop.rto_warm_start, solution.warm_start),
-            optimum_warm_start=select(aside, loop.optimum_warm_start, solution.warm_start),
+            rto_warm_start=select(solve_again, loop.rto_warm_start, solution.warm_start),
+            optimum_warm_start=select(is_restricted, loop.optimum_warm_start, solution.warm_start),
             counts=loop.counts.adding(solution),
         )
-        return loop, trip + 1, again
+        return loop, index + 1, solve_again
 
     first = loop, jnp.zeros((), int), jnp.asarray(True)
-    # As trips of one loop, all solves share their compiled code.
+    # The solves are iterations of one loop, so that the RTO is compiled only once.
     return (solve(first) if offset is None else repeat(lambda c: c[2], solve, first))[0]
 
 
 class Planning(NamedTuple):
-    """What the ENMPC plans with."""
+    """The policy and the input bounds with which the ENMPC is solved."""
 
     policy: Policy
     input_bounds: InputBounds | None
@@ -296,28 +322,36 @@ class Planning(NamedTuple):
 def planning_while_learning(
     model: Model, policy: Policy, loop: LoopState, d: Disturbances
 ) -> Planning:
-    """A learner is careful of the soft limits while it probes or doubts its model."""
+    """Returns the policy and the bounds for the ENMPC of a controller that is learning.
+
+    While the controller probes or its model is uncertain, these make it approach the soft limits
+    cautiously. Otherwise they are the usual ones.
+    """
     if (region := loop.trust_region) is None:
         return Planning(policy, loop.input_bounds)
     probes = jnp.any(loop.probe.weight > 0)
-    is_cautious = region.applies & (probes | (uncertainty_of(policy) > _TRUSTED))
+    is_cautious = region.applies & (probes | (uncertainty_of(policy) > _LOW_UNCERTAINTY))
     x, u = loop.estimate.state[: len(model.states)], loop.last_input
-    expected = shifted_limits(policy, Predictor(model, policy, d).limits(x, u), u)
-    aim = jax.lax.stop_gradient(loop.target.inputs + policy.parameters.target_offset)
-    careful = (
-        region.cautious_policy(model, policy, expected),
-        region.bounds_near_target(model, policy, aim, loop.input_bounds),
+    predicted_rows = shifted_limits(policy, Predictor(model, policy, d).limits(x, u), u)
+    tracked_inputs = jax.lax.stop_gradient(loop.target.inputs + policy.parameters.target_offset)
+    cautious = (
+        region.cautious_policy(model, policy, predicted_rows),
+        region.bounds_near_target(model, policy, tracked_inputs, loop.input_bounds),
     )
     usual = policy, model.input_limits.box(loop.input_bounds)
-    policy, bounds = select(is_cautious, careful, usual)
+    policy, bounds = select(is_cautious, cautious, usual)
     return Planning(policy, bounds, is_cautious)
 
 
 def update_plan(
     agent: Agent, policy: Policy, loop: LoopState, d: Disturbances, learns: bool = False
 ) -> LoopState:
-    """Solve the ENMPC, unless the learner has. If that fails, the last plan goes on."""
-    d, ahead = loop.disturbances(agent.model, d), loop.next_plan
+    """Solves the ENMPC and returns the loop with the new plan.
+
+    The solve is skipped if `loop.next_plan` already solves the same problem. If the solve fails,
+    the rest of the last plan stays in force.
+    """
+    d, next_plan = loop.disturbances(agent.model, d), loop.next_plan
     plain = Planning(policy, loop.input_bounds)
     policy, bounds, is_cautious = (
         planning_while_learning(agent.model, policy, loop, d) if learns else plain
@@ -333,14 +367,14 @@ def update_plan(
         )
         return solution.inputs, solution.warm_start, solution.success, loop.counts.adding(solution)
 
-    if ahead is None:
+    if next_plan is None:
         inputs, warm_start, solved, counts = solve(loop.enmpc_warm_start)
     else:
-        known = ahead.warm_start.valid
+        has_plan = next_plan.warm_start.valid
         inputs, warm_start, solved, counts = branch(
-            ~known | is_cautious | jnp.any(ahead.premises != as_vector((d, loop.target))),
-            lambda: solve(select(known, ahead.warm_start, loop.enmpc_warm_start)),
-            lambda: (ahead.inputs, ahead.warm_start, known, loop.counts),
+            ~has_plan | is_cautious | jnp.any(next_plan.premises != as_vector((d, loop.target))),
+            lambda: solve(select(has_plan, next_plan.warm_start, loop.enmpc_warm_start)),
+            lambda: (next_plan.inputs, next_plan.warm_start, has_plan, loop.counts),
         )
     return loop._replace(
         plan=jnp.where(warm_start.valid, inputs, loop.plan),
@@ -358,7 +392,11 @@ def decide(
     clock: Clock | None = None,
     retarget: bool = True,
 ) -> LoopState:
-    """RTO, then ENMPC. With a clock, the agent explores."""
+    """Solves the RTO and then the ENMPC, and stores the inputs to apply in `loop.action`.
+
+    A learning controller passes a `clock`, which switches on exploration and the trust region. If
+    `retarget` is false, the RTO is skipped and the last target stays.
+    """
     model, exploration = agent.model, agent.exploration
     offset = None if clock is None else exploration.target_offset(model, policy, clock)
     if clock is not None and offset is not None:
@@ -376,11 +414,11 @@ def decide(
     # The solver meets limits only to its tolerance.
     action = planned = model.input_limits.saturate(loop.plan[0], reach)
     if clock is not None:
-        varied = exploration.action(model, policy, planned, clock)
-        if varied is not planned:
-            usable = clock.exploring & jnp.all(jnp.isfinite(varied))
-            varied = model.input_limits.saturate(varied, reach)
-            action = jnp.where(usable, varied, planned)
+        explored = exploration.action(model, policy, planned, clock)
+        if explored is not planned:
+            usable = clock.exploring & jnp.all(jnp.isfinite(explored))
+            explored = model.input_limits.saturate(explored, reach)
+            action = jnp.where(usable, explored, planned)
     return loop._replace(plan=jnp.concatenate([planned[None], loop.plan[1:]]), action=action)
 
 
@@ -393,9 +431,10 @@ def observe(
     measured: Outputs,
     updated: Estimate | None = None,
 ) -> LoopState:
-    """Take in the measurement that ends a sample. An estimate that is not finite is dropped.
+    """Updates the loop with the measurement that ends a sample, and shifts the plan by one sample.
 
-    A caller that has the estimator's result already gives it as `updated`.
+    If the new estimate is not finite, the old one stays. A caller that has already run the
+    estimator passes its result as `updated`.
     """
     d = loop.disturbances(agent.model, d)
 
@@ -413,18 +452,19 @@ def observe(
     if (region := loop.trust_region) is not None:
         outputs = measured if present is None else present.outputs
         rows = agent.model.soft_limits.rows(estimate.state, outputs)
-        aimed = without_offset(applied, loop.target.inputs, policy.parameters.target_offset)
-        region = region.after(agent.model, aimed, rows)
+        inputs = without_offset(applied, loop.target.inputs, policy.parameters.target_offset)
+        region = region.after(agent.model, inputs, rows)
     return loop._replace(
         estimate=estimate,
         present=present,
         trust_region=region,
         last_input=applied,
-        plan=_moved_on(loop.plan),
-        forecast=None if loop.forecast is None else _moved_on(loop.forecast),
+        plan=_shifted(loop.plan),
+        forecast=None if loop.forecast is None else _shifted(loop.forecast),
         counts=loop.counts if solve is None else loop.counts.adding(solve),
     )
 
 
-def _moved_on(rows: Array) -> Array:
+def _shifted(rows: Array) -> Array:
+    """Drops the first row and repeats the last."""
     return jnp.concatenate([rows[1:], rows[-1:]])

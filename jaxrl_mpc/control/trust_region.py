@@ -1,10 +1,17 @@
-"""How far a learner may go from where the plant has shown its limits.
+"""The trust region, which keeps a learning controller near inputs that are known to be safe.
 
-A wrong model does not know where a limit lies, but the sensors show the room that is left. If no
-limit moves by more than `_STEEPEST` spreads across an input's range, a step of room / `_STEEPEST`
-cannot break one. The region is the inputs at which the plant has lately been, widened by that step.
+A wrong model does not know where a soft limit lies, but the sensors show the room that is left to
+it. Measure that room in the limit's spread, which is its standard deviation over the operating
+range. If no limit moves by more than `_STEEPEST_SLOPE` spreads across an input's range, then a step
+of
 
-That bounds the target. On the way there, the ENMPC uses up the room to a limit only bit by bit.
+    room / _STEEPEST_SLOPE    (as a share of the input's range)
+
+cannot break a limit. The region is the box of inputs at which the plant has lately been, widened by
+that step.
+
+The region bounds the RTO's target. On the way to the target, `cautious_policy` and
+`bounds_near_target` make the ENMPC use up the room only gradually.
 """
 
 from typing import NamedTuple
@@ -20,21 +27,35 @@ from jaxrl_mpc.process.limits import InputBounds
 from jaxrl_mpc.process.model import Inputs, Model
 from jaxrl_mpc.process.sensors import input_lag, reading_lag
 
-_STEEPEST = 3.0  # a spread is a deviation, and a range holds about three of those
-_OVERSHOOT = 3.0  # deviations of a sensor that count as room, so that a limit can be ridden
-_LEAST_STEP = 0.01  # of the inputs' ranges, for exact sensors
-_MEMORY = 10  # lags, or two probes: the plant has seen both sides of the target within that
-_SMOOTHING = 3  # samples
-_KEPT_ROOM = (
-    0.8  # at each sample, so that the plant may answer five times as much as the model does
-)
-_LEEWAY = 0.03  # of an input's range
-_RAW = 0.5  # the uncertainty of a model that has seen too few samples
-_CAREFUL_MOVES = 3.0  # times the plain move weight
+# A spread is a standard deviation, and a range is about three of those wide.
+_STEEPEST_SLOPE = 3.0
+# So many standard deviations of a sensor's noise count as room, so that the target can still move
+# along an active limit.
+_NOISE_ALLOWANCE = 3.0
+# The least step, as a share of the inputs' ranges. An exact sensor at its limit shows no room.
+_LEAST_STEP = 0.01
+# The region forgets past inputs within so many of the plant's lags. That is the time of two probes,
+# in which the plant visits both sides of the target.
+_MEMORY = 10
+_SMOOTHING = 3  # the time constant of the filter on the measured limits, in samples
+# The share of the room that a cautious ENMPC leaves unused at each sample. The plant may then
+# respond five times as strongly as the model does.
+_KEPT_ROOM = 0.8
+_LEEWAY = 0.03  # how far a cautious input may leave its target, as a share of its range
+_HIGH_UNCERTAINTY = 0.5  # above this, the model has been fitted to too few samples
+_EXTRA_MOVE_WEIGHT = 3.0  # added in a cautious ENMPC, in multiples of the plain move weight
 
 
 class TrustRegion(NamedTuple):
-    """`centre` lags the inputs as the plant does, and `rows` are the measured limits, smoothed."""
+    """The inputs at which the plant has lately been, and the limits that were measured there.
+
+    Attributes:
+        applies: Whether the region restricts the target. It is updated in either case.
+        centre: The applied inputs, filtered with the plant's lag.
+        lower: The lowest recent values of `centre`.
+        upper: The highest recent values of `centre`.
+        rows: The measured soft limits `g`, smoothed. A row is positive where its limit is broken.
+    """
 
     applies: Bool[Array, ""]
     centre: Inputs
@@ -44,17 +65,17 @@ class TrustRegion(NamedTuple):
 
     @staticmethod
     def at(model: Model, u: Inputs, applies: ArrayLike = False) -> "TrustRegion | None":
-        """For a plant that rests under `u`.
+        """Returns the region of a plant that is at rest under `u`, or None if it gets no region.
 
-        A model without soft limits needs none. One with an integrator gets none, since its balance
-        can need inputs outside any region.
+        A model without soft limits needs no region. A model with an integrator gets none, since
+        balancing the integrator can need inputs outside any region.
         """
         if not len(model.soft_limits) or len(measure_scales(model).integrators):
             return None
         return TrustRegion(jnp.asarray(applies), u, u, u, jnp.zeros(len(model.soft_limits)))
 
     def after(self, model: Model, u: Inputs, rows: Float[Array, " limits"]) -> "TrustRegion":
-        """A sample later, under the inputs `u` and with these measured `rows`."""
+        """Returns the region after one sample under the inputs `u`, with the measured `rows`."""
         slowest = measure_scales(model).time_constant
         lag = slowest + reading_lag(model) + input_lag(model)
         centre = self.centre + (u - self.centre) / (1 + lag)
@@ -65,26 +86,32 @@ class TrustRegion(NamedTuple):
         return TrustRegion(self.applies, centre, lower, upper, rows)
 
     def bounds(self, model: Model, factor: Float[Array, ""]) -> InputBounds:
-        """With its step times `factor`. They are infinite unless it applies."""
-        room = (jnp.maximum(-self.rows, 0) + _OVERSHOOT * limit_noise(model)) / limit_spreads(model)
-        step = (
-            factor * jnp.maximum(jnp.min(room) / _STEEPEST, _LEAST_STEP) * model.input_limits.width
+        """Returns the bounds on the target, with the step multiplied by `factor`.
+
+        The bounds are infinite unless the region applies.
+        """
+        room = (jnp.maximum(-self.rows, 0) + _NOISE_ALLOWANCE * limit_noise(model)) / limit_spreads(
+            model
         )
-        step = jnp.where(self.applies, step, np.inf)
+        share = jnp.maximum(jnp.min(room) / _STEEPEST_SLOPE, _LEAST_STEP)
+        step = jnp.where(self.applies, factor * share * model.input_limits.width, np.inf)
         return self.lower - step, self.upper + step
 
     def cautious_policy(
-        self, model: Model, policy: Policy, expected: Float[Array, " limits"]
+        self, model: Model, policy: Policy, predicted_rows: Float[Array, " limits"]
     ) -> Policy:
-        """For an ENMPC that nears its limits gently. It believes their rows to be as `expected`.
+        """Returns a policy whose ENMPC approaches the soft limits gradually.
 
-        A limit whose `penalty` the user has stated may be broken at that price, and gets no care.
+        Each limit is tightened by `_KEPT_ROOM` of the room that is left, and moves cost more. The
+        room is the smaller of the measured one and the one in `predicted_rows`, which are the
+        limits as the ENMPC sees them now. A limit whose `penalty` the user has stated may be broken
+        at that price, so it is not tightened.
         """
         theta, design = policy.parameters, design_of(model)
         guarded = np.array([signal.penalty is None for signal in model.soft_limits.signals])
-        room = -jnp.maximum(self.rows + back_off(policy), expected)
+        room = -jnp.maximum(self.rows + back_off(policy), predicted_rows)
         room -= np.maximum(limit_noise(model), design.limit_scatter)
-        moves = _CAREFUL_MOVES * _moves_gently(model) * plain_move_weight(model)
+        moves = _EXTRA_MOVE_WEIGHT * _may_move_slowly(model) * plain_move_weight(model)
         return policy.with_parameters(
             limit_shift=theta.limit_shift - _KEPT_ROOM * guarded * jnp.maximum(room, 0.0),
             move_weight=theta.move_weight + np.diag(moves),
@@ -92,28 +119,33 @@ class TrustRegion(NamedTuple):
 
     @staticmethod
     def bounds_near_target(
-        model: Model, policy: Policy, target: Inputs, given: InputBounds | None
+        model: Model, policy: Policy, target: Inputs, input_bounds: InputBounds | None
     ) -> InputBounds:
-        """The `given` bounds, narrowed to the `target`'s neighbourhood while the model is raw.
+        """Narrows `input_bounds` to the neighbourhood of `target` while the uncertainty is high.
 
         A model that was fitted to a few samples can be far off in a transient. Its ENMPC would
         drive the inputs to their bounds, although the target is safe.
         """
-        box = model.input_limits.box(given)
-        leeway = (_LEEWAY if _moves_gently(model) else np.inf) * model.input_limits.width
-        leeway = jnp.where(uncertainty_of(policy) > _RAW, leeway, jnp.inf)
+        box = model.input_limits.box(input_bounds)
+        leeway = (_LEEWAY if _may_move_slowly(model) else np.inf) * model.input_limits.width
+        leeway = jnp.where(uncertainty_of(policy) > _HIGH_UNCERTAINTY, leeway, jnp.inf)
         return jnp.clip(target - leeway, *box), jnp.clip(target + leeway, *box)
 
 
-def _moves_gently(model: Model) -> bool:
-    """An unstable plant needs its fast feedback, and a limit with a price needs no such care."""
+def _may_move_slowly(model: Model) -> bool:
+    """Returns whether caution may slow the inputs down.
+
+    It may not if the plant is unstable and needs fast feedback. It need not if the user has stated
+    a penalty for every soft limit.
+    """
     signals = model.soft_limits.signals
     return design_of(model).comes_to_rest and any(signal.penalty is None for signal in signals)
 
 
 def without_offset(u: Inputs, target: Inputs, offset: Inputs) -> Inputs:
-    """The inputs, less their distance from the target as far as the policy's `offset` explains it.
+    """Returns `u` less the part of its distance from `target` that the policy's `offset` explains.
 
-    A region that followed that distance would drag the target along, and the plant after it.
+    If the region followed that part, it would drag the target along, the ENMPC would add the offset
+    again, and the inputs would drift.
     """
     return u - jnp.clip(u - target, jnp.minimum(offset, 0), jnp.maximum(offset, 0))

@@ -1,7 +1,9 @@
-"""Recursive least squares on the model's errors, with forgetting and a choice of modifiers.
+"""Identification of the model by recursive least squares, with forgetting and optional modifiers.
 
-The quadratic model of the loss is carried along, and every few samples a step minimizes it. After
-each episode the evidence decides which modifiers stay.
+The rule accumulates the Gauss–Newton Hessian and the gradient of the squared errors, which form a
+quadratic model of the loss. Every few samples it takes a Levenberg–Marquardt step on that model
+plus a Gaussian prior. After each episode, the marginal likelihood decides which families of
+modifiers stay switched on.
 """
 
 from collections.abc import Callable
@@ -34,18 +36,23 @@ from jaxrl_mpc.rl.gauss_newton import (
 )
 
 _PROFIT_MODIFIERS = ("profit_gradient", "gradient_schedule")
+# The groups of one family share their prior's standard deviation, which is called its size.
 _FAMILIES = (
     _PROFIT_MODIFIERS,
     *((group,) for group in ("output_modifier", "state_modifier", "model_schedule", *GAINS)),
 )
 
-_FIRST_SIZES = np.array([0.0, 0.03, 0.1, 0.3, 0.1, 0.03])
-_TRUST_RADIUS = 0.15
-_BIAS, _LARGE_BIAS = 0.6, 5.0  # standard deviations: a change of the plant, and a complete one
-_FORGETTING = 4.0  # time constants' worth, from complete uncertainty until none
-_LOCAL = 0.03  # of an input's range: how far linear modifiers are trusted
-_MISMATCH, _LARGEST_MISMATCH = 4.0, 1.2  # per size of the modifiers, and at most
-_FIRST_FORGETTING_FACTOR = 0.05
+_FIRST_SIZES = np.array([0.0, 0.03, 0.1, 0.3, 0.1, 0.03])  # one for each family
+_OUTPUT_AND_STATE_MODIFIERS = slice(1, 3)  # among the families
+_TRUST_RADIUS = 0.15  # the longest fast step of a parameter that acts nonlinearly, in its scale
+# A mean error above the first of these shows that the plant has changed. At the second, the model
+# is as uncertain as an untrained one. Both are in standard deviations of the noise.
+_BIAS, _LARGE_BIAS = 0.6, 5.0
+_UNCERTAINTY_DECAY = 0.7  # the rate at which the uncertainty decays, per averaging window
+_FORGETTING = 4.0  # while the uncertainty decays from 1 to 0, old data lose a factor of e⁴
+_MODIFIER_RANGE = 0.03  # how far linear modifiers are trusted, as a share of an input's range
+_MISMATCH_PER_SIZE, _LARGEST_MISMATCH = 4.0, 1.2  # see `_Memory.mismatch`
+_KEPT_AT_FIRST_MISMATCH = 0.05  # the share of the data that is kept when a mismatch first shows
 
 
 class _Experience(NamedTuple):
@@ -58,45 +65,50 @@ class _Memory(NamedTuple):
     information: Information
     prior_mean: Flat
     sizes: Float[Array, " families"]
-    """The prior deviation of each family of modifiers. Zero switches it off."""
+    """The prior's standard deviation for each family of modifiers. Zero switches a family off."""
     least_sizes: Float[Array, " families"]
+    """Lower bounds on `sizes`. They keep the modifiers that were on before the plant changed."""
     mismatch: Float[Array, ""]
-    """How far the model's dynamics are doubted, once it has needed modifiers."""
+    """The assumed relative error of the dynamics. It is zero unless the model needs modifiers."""
     centre: Flat
-    """The mean position at which the information was gathered, and below, its weight."""
+    """The mean of the parameters at which the information was gathered."""
     weight: Float[Array, ""]
+    """The number of samples in that mean, after forgetting."""
     variances: Float[Array, " errors"]
     bias: Float[Array, "2 errors"]
-    """The errors' recent mean: clipped, and as they are."""
+    """The recent mean of the clipped errors in the first row, and of the errors in the second."""
     optimizers: Any
     samples: Float[Array, ""]
-    """In this episode."""
+    """The number of valid samples in this episode."""
     age: Float[Array, ""]
-    """Samples since the start, or since the plant last changed much."""
+    """The number of samples since the start, or since the last large change of the plant."""
 
 
 class Findings(NamedTuple):
-    """Of an episode. Profits are per sample."""
+    """What the end of an episode tells the probing plan and the stopping rule."""
 
     targets: Targets
     regret: Inputs
-    """The profit that the remaining doubt is expected to cost."""
+    """The profit per sample that the parameters' remaining uncertainty is expected to cost."""
     gain: Float[Array, ""]
-    """The profit that depended on the last change of the parameters."""
+    """The profit per sample that the recent change of the parameters is estimated to gain."""
     resized: Bool[Array, ""]
+    """Whether a family that stays switched on has a new size."""
     samples: Float[Array, ""]
 
 
 def whole(hessian: Array) -> Array:
+    """Keeps the whole Gauss–Newton Hessian."""
     return hessian
 
 
 def diagonal(hessian: Array) -> Array:
+    """Keeps only the diagonal of the Gauss–Newton Hessian."""
     return hessian * np.eye(len(hessian))
 
 
 class Identification(Rule):
-    """The attributes are those of `LeastSquares`, whose part this is."""
+    """The part of `LeastSquares` that fits the model. The attributes are documented there."""
 
     residuals: tuple[Residual, ...]
     optimizers: Chosen = ()
@@ -134,16 +146,15 @@ class Identification(Rule):
     def experience(
         self, learner: Learner, transition: Transition, trace: list[Any]
     ) -> tuple[_Experience, list[Any]]:
-        coordinates, pairs = (
-            self.coordinates(transition.model),
-            zip(self.residuals, trace, strict=True),
-        )
-        found = [residual(coordinates, transition, carried) for residual, carried in pairs]
-        parts = [errors for errors, _ in found]
+        coordinates = self.coordinates(transition.model)
+        pairs = zip(self.residuals, trace, strict=True)
+        results = [residual(coordinates, transition, carried) for residual, carried in pairs]
+        parts = [errors for errors, _ in results]
         jacobian = jnp.concatenate([part.jacobian for part in parts])
+        # The second term makes an error NaN, and so unused, if its derivative is not finite.
         errors = jnp.concatenate([part.values for part in parts]) + 0 * jnp.sum(jacobian, axis=1)
         transient = jnp.nan_to_num(jnp.concatenate([part.transient for part in parts]))
-        return _Experience(errors, jacobian, transient), [carried for _, carried in found]
+        return _Experience(errors, jacobian, transient), [carried for _, carried in results]
 
     def usable(self, experience: _Experience) -> Bool[Array, ""]:
         return jnp.any(jnp.isfinite(experience.errors))
@@ -155,17 +166,23 @@ class Identification(Rule):
         experience: _Experience,
         valid: Bool[Array, " samples"],
     ) -> Learner:
+        """Adds a batch of errors to the quadratic model of the loss, and takes a fast step."""
         coordinates, memory = self.coordinates(model), learner.memory
-        seen = valid[:, None] & jnp.isfinite(experience.errors)
-        # A model of the wrong structure is corrected for rest, where the profit is made.
-        trust = jax.lax.rsqrt(1 + (memory.mismatch * experience.transient) ** 2)
-        errors = jnp.where(seen, trust * experience.errors, 0.0)
-        rows = jnp.where(seen[:, :, None], trust[:, :, None] * experience.jacobian, 0.0)
+        observed = valid[:, None] & jnp.isfinite(experience.errors)
+        # A model with the wrong structure cannot fit everywhere. Errors in transients then count
+        # less, so that it fits the steady state, where the profit is made.
+        transient_weight = jax.lax.rsqrt(1 + (memory.mismatch * experience.transient) ** 2)
+        errors = jnp.where(observed, transient_weight * experience.errors, 0.0)
+        rows = jnp.where(
+            observed[:, :, None], transient_weight[:, :, None] * experience.jacobian, 0.0
+        )
         rows = rows.reshape(errors.size, -1)
         rate = self.batch / max(LEAST_WINDOW, 3 * design_of(model).time_constant)
 
         def averaged(old: Array, new: Array) -> Array:
-            return old + rate * jnp.sum(seen * (new - old[None]), 0) / jnp.maximum(seen.sum(0), 1)
+            return old + rate * jnp.sum(observed * (new - old[None]), 0) / jnp.maximum(
+                observed.sum(0), 1
+            )
 
         variances = jnp.maximum(averaged(memory.variances, errors**2), 1.0)
         clipped = jnp.clip(errors, -OUTLIER / 2, OUTLIER / 2)
@@ -174,12 +191,13 @@ class Identification(Rule):
         learner = self._forget(model, learner, rate)
 
         memory, samples = learner.memory, jnp.sum(valid)
-        outlying = jnp.abs(errors) / (OUTLIER * jnp.sqrt(variances))[None]
-        weighted = rows.T / (variances[None] * jnp.maximum(outlying, 1.0)).reshape(1, -1)
-        news = Information(self.curvature(weighted @ rows), weighted @ errors.ravel())
+        # Huber's weights: beyond `OUTLIER` standard deviations, an error's influence is constant.
+        outlier_ratio = jnp.abs(errors) / (OUTLIER * jnp.sqrt(variances))[None]
+        weighted = rows.T / (variances[None] * jnp.maximum(outlier_ratio, 1.0)).reshape(1, -1)
+        added = Information(self.curvature(weighted @ rows), weighted @ errors.ravel())
         position = coordinates.position(learner.policy.parameters)
         memory = memory._replace(
-            information=jax.tree.map(jnp.add, memory.information, news),
+            information=jax.tree.map(jnp.add, memory.information, added),
             centre=memory.centre + (position - memory.centre) * samples / (memory.weight + samples),
             weight=memory.weight + samples,
             samples=memory.samples + samples,
@@ -196,50 +214,52 @@ class Identification(Rule):
         return self._step(model, learner._replace(memory=memory), fast, _TRUST_RADIUS)
 
     def misfit(self, model: Model, memory: _Memory) -> Float[Array, ""]:
-        """The largest recent bias of an error. From 1 on, all is in doubt."""
+        """Returns the largest recent mean error, scaled so that 1 means complete uncertainty."""
         biased = abs(memory.bias[0]) > _BIAS
         return (biased * abs(memory.bias[1])).max() / _LARGE_BIAS
 
     def _forget(self, model: Model, learner: Learner, rate: float) -> Learner:
-        """Doubt the model while it mispredicts, and let old data fade for as long.
+        """Raises the uncertainty while the model mispredicts, and forgets data while it is high.
 
-        At the start that is because they were linearized about wrong parameters.
+        The uncertainty is also high at the start of a training. The early data should be forgotten
+        too, because they were linearized about wrong parameters.
         """
         policy, memory = learner.policy, learner.memory
         change = jnp.minimum(self.change_sensitivity * self.misfit(model, memory), 1.0)
-        uncertainty = jnp.maximum((1 - 0.7 * rate) * uncertainty_of(policy), change)
-        fade = jnp.exp(-_FORGETTING * 0.7 * rate * uncertainty)
+        uncertainty = jnp.maximum((1 - _UNCERTAINTY_DECAY * rate) * uncertainty_of(policy), change)
+        fade = jnp.exp(-_FORGETTING * _UNCERTAINTY_DECAY * rate * uncertainty)
 
         # After a change of the plant, the prior moves to the parameters that were learned before.
-        coordinates, later = self.coordinates(model), learner.episode > 0
+        coordinates, after_first_episode = self.coordinates(model), learner.episode > 0
         position = coordinates.position(policy.parameters)
-        pull = later * (change > 0) * (1 - fade) * ~coordinates.within(*WEIGHTS)
-        anew = later & (change > _BIAS / _LARGE_BIAS * 2)
+        prior_step = after_first_episode * (change > 0) * (1 - fade) * ~coordinates.within(*WEIGHTS)
+        is_large_change = after_first_episode & (change > _BIAS / _LARGE_BIAS * 2)
         memory = memory._replace(
             information=memory.information.faded(fade),
             weight=fade * memory.weight,
-            prior_mean=memory.prior_mean + pull * (position - memory.prior_mean),
+            prior_mean=memory.prior_mean + prior_step * (position - memory.prior_mean),
             least_sizes=jnp.where(
-                later & (change > 0),
+                after_first_episode & (change > 0),
                 jnp.maximum(memory.least_sizes, memory.sizes),
                 memory.least_sizes,
             ),
-            age=jnp.where(anew, 0.0, memory.age),
+            age=jnp.where(is_large_change, 0.0, memory.age),
         )
         return learner._replace(policy=policy.with_tuning(uncertainty=uncertainty), memory=memory)
 
     def review(
         self, model: Model, learner: Learner, targets_of: Callable[[Policy], Targets]
     ) -> tuple[Learner, Findings]:
-        """The end of an episode: choose the modifiers, and step with all that is known."""
+        """Ends an episode: chooses the families of modifiers, and steps all parameters."""
         coordinates, memory = self.coordinates(model), learner.memory
         position = coordinates.position(learner.policy.parameters)
         free = self._free(model, learner)
         free &= ~jnp.logical_or(*coordinates.at_bounds(position))
         families = families_of(coordinates, _FAMILIES)
         offset = position - memory.prior_mean
-        # At first all modifiers are on, so the parameters wander, and the sums hold only to first
-        # order about where they went. A long episode would make that error look significant.
+        # In the first episode all modifiers are on, so the parameters move far, and the sums have a
+        # linearization error. A long episode would make that error look significant, so it counts
+        # for no more samples than an episode of the default length.
         share = jnp.where(
             learner.episode == 0, jnp.minimum(design_of(model).steps / memory.samples, 1), 1
         )
@@ -258,14 +278,15 @@ class Identification(Rule):
         targets, memory = targets_of(learner.policy), learner.memory
         flat_targets = targets.along(coordinates)
         moved = coordinates.position(learner.policy.parameters) - memory.centre
-        # Linear modifiers hold only near where their data were taken.
-        fade = 1 / (
-            1 + jnp.any(sizes > 0) * jnp.minimum(flat_targets.distance(moved) / _LOCAL, 3) ** 2
+        # Linear modifiers hold only near their data, so the data fade as the target moves away.
+        distance = jnp.minimum(flat_targets.distance(moved) / _MODIFIER_RANGE, 3)
+        fade = 1 / (1 + jnp.any(sizes > 0) * distance**2)
+        mismatch = jnp.minimum(
+            _MISMATCH_PER_SIZE * jnp.max(sizes[_OUTPUT_AND_STATE_MODIFIERS]), _LARGEST_MISMATCH
         )
-        mismatch = jnp.minimum(_MISMATCH * jnp.max(sizes[1:3]), _LARGEST_MISMATCH)
         # Data from the time when the dynamics were trusted give the transients too much weight.
         fade *= self.forgetting_factor * jnp.where(
-            (mismatch > 0) & (memory.mismatch == 0), _FIRST_FORGETTING_FACTOR, 1.0
+            (mismatch > 0) & (memory.mismatch == 0), _KEPT_AT_FIRST_MISMATCH, 1.0
         )
         information = memory.information.faded(fade)
         regret = flat_targets.regret(
@@ -291,23 +312,19 @@ class Identification(Rule):
         return {group for residual in self.residuals for group in residual.groups}
 
     def _free(self, model: Model, learner: Learner) -> Bool[Array, " parameters"]:
+        """Returns which parameters this rule may change."""
         coordinates = self.coordinates(model)
-        # No prediction error sees the parameters of a cost.
+        # Prediction errors do not depend on the parameters that only a cost reads.
         costs = cost_parameters(model)
-        unseen = costs.stage + costs.terminal
-        return coordinates.learnable(learner.learnable) & ~coordinates.of_parameters(*unseen)
+        of_costs = costs.stage + costs.terminal
+        return coordinates.learnable(learner.learnable) & ~coordinates.of_parameters(*of_costs)
 
     def _step(self, model: Model, learner: Learner, groups: Any, radius: float) -> Learner:
-        """Gauss–Newton's direction, and then these groups' optimizers."""
-        coordinates, theta, memory = (
-            self.coordinates(model),
-            learner.policy.parameters,
-            learner.memory,
-        )
-        position, free = (
-            coordinates.position(theta),
-            self._free(model, learner) & coordinates.within(*groups),
-        )
+        """Finds the Gauss–Newton direction in these `groups`, and steps with their optimizers."""
+        coordinates = self.coordinates(model)
+        theta, memory = learner.policy.parameters, learner.memory
+        position = coordinates.position(theta)
+        free = self._free(model, learner) & coordinates.within(*groups)
         at_lower, at_upper = coordinates.at_bounds(position)
         precision = families_of(coordinates, _FAMILIES).precision(memory.sizes)
         newton = gauss_newton(
@@ -331,8 +348,8 @@ class Identification(Rule):
             memory.information.gradient
         )
         states = optax.EmptyState(), optax.EmptyState(), memory.optimizers
-        found: Any = optimizer.update(gradient, states, coordinates.unflatten(position))
-        steps, (_, _, states) = found
+        result: Any = optimizer.update(gradient, states, coordinates.unflatten(position))
+        steps, (_, _, states) = result
         step = jnp.where(free, coordinates.flatten(steps), 0.0)
         learner = learner.with_parameters(**coordinates.moved(theta, step))
         taken = coordinates.position(learner.policy.parameters) - position
