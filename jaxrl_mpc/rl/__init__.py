@@ -1,4 +1,8 @@
-"""Learn the parameters of any MPC, by pure functions that run under `jit` and `vmap`."""
+"""Learn the parameters of any MPC, by pure functions that run under `jit` and `vmap`.
+
+To read the code, start with the algorithm in `agents/q_learning.py`. Then `agents/mpc.py` shows how
+an MPC gives π, V and Q, and `loop.py` how an agent and an environment run in closed loop.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -29,7 +33,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """Cases are built on this package, so `from_case` loads when it is first used."""
+    """Import `from_case` on first use, because the code for cases imports this package."""
     if name != "from_case":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return importlib.import_module("jaxrl_mpc.learning.pure").from_case

@@ -1,4 +1,4 @@
-"""What the closed loop asks of an agent."""
+"""The interface between an agent and the closed loop."""
 
 import abc
 from typing import Any, NamedTuple
@@ -11,47 +11,52 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from jaxrl_mpc.solver.closure import numbers_as_arrays
 
 Controller = PyTree[Array]
+"""The state that an agent carries from one sample to the next, such as a warm start."""
 
 
 class Learner(eqx.Module):
-    """All that an agent changes. It holds only arrays, although its parts may be networks.
+    """The state that learning changes.
+
+    Its leaves are all arrays, so a loop can carry it. Anything else, such as the activation
+    function of a network, is kept as static data.
 
     Attributes:
-        theta: The parameters.
-        memory: Whatever else the agent keeps, such as its optimizers' states.
+        theta: The parameters θ.
+        memory: Any other state of the learning algorithm, such as that of its optimizers.
     """
 
     _arrays: PyTree[Array]
-    _others: PyTree = eqx.field(static=True)
+    _static: PyTree = eqx.field(static=True)
 
     def __init__(self, theta: PyTree, memory: PyTree = None) -> None:
-        self._arrays, others = eqx.partition(numbers_as_arrays((theta, memory)), eqx.is_array)
-        leaves, structure = jax.tree.flatten(others)
-        self._others = tuple(leaves), structure
+        self._arrays, static = eqx.partition(numbers_as_arrays((theta, memory)), eqx.is_array)
+        leaves, structure = jax.tree.flatten(static)
+        self._static = tuple(leaves), structure
 
     @property
     def theta(self) -> Any:
-        """The parameters, as the pytree that training began with."""
-        return self._whole[0]
+        """The parameters, in the structure of the pytree that training began with."""
+        return self._combined[0]
 
     @property
     def memory(self) -> Any:
-        """Whatever else the agent keeps."""
-        return self._whole[1]
+        """Any other state of the learning algorithm."""
+        return self._combined[1]
 
     @property
-    def _whole(self) -> tuple[Any, Any]:
-        return eqx.combine(self._arrays, self._others[1].unflatten(self._others[0]))
+    def _combined(self) -> tuple[Any, Any]:
+        leaves, structure = self._static
+        return eqx.combine(self._arrays, structure.unflatten(leaves))
 
 
 class LearningSignal(NamedTuple):
-    """What one sample teaches.
+    """The data that one sample contributes to learning and to the log.
 
     Attributes:
-        experience: Any arrays for the fast step, in which they are zero unless `valid`.
-        valid: Whether it teaches anything.
-        td_error: For the log; NaN if there is none.
-        failed_solves: For the log.
+        experience: Any arrays that the fast step needs. It receives zeros unless `valid` is true.
+        valid: Whether the sample may be used for learning.
+        td_error: The TD error for the log, or NaN if the agent has none.
+        failed_solves: The number of solves that failed, for the log.
     """
 
     experience: PyTree[Array]
@@ -61,13 +66,24 @@ class LearningSignal(NamedTuple):
 
 
 class Agent(eqx.Module):
-    """A controller and the way in which it learns, as pure methods.
+    """A controller and its learning algorithm, as pure methods.
 
-    Parallel episodes share one `learner`. Each has a `controller` of its own, which is all that
-    passes from one sample to the next, and sees its own `observation`.
+    Training calls the methods in this order:
+
+        learner = init(theta)
+        for each episode:
+            controller = start(...)
+            for each sample:
+                action, controller = act(...)
+                controller, signal = observe(...)
+                learner = fast_step(learner, signals)       after every `batch` samples
+            learner = slow_step(learner)
+
+    Parallel episodes share one `learner`. Each has its own `controller`, the state that passes from
+    one sample to the next, and its own `observation`.
 
     Attributes:
-        batch: The samples of each episode from one fast step to the next.
+        batch: The number of samples in each episode from one fast step to the next.
     """
 
     batch: int = eqx.field(static=True, default=10, kw_only=True)
@@ -77,52 +93,60 @@ class Agent(eqx.Module):
             raise ValueError(f"batch must be a whole number from 1, not {self.batch!r}")
 
     def check(self, theta: PyTree) -> None:
-        """Raise a `ValueError` if training cannot start from `theta`. It is skipped under `jit`."""
+        """Raise a `ValueError` if training cannot start from `theta`. Not called under `jit`."""
 
     def init(self, theta: PyTree) -> Any:
-        """The learner that starts from `theta`."""
+        """Return the learner at the start of training."""
         return Learner(theta)
 
     def parameters(self, learner: Any) -> PyTree:
-        """The parameters that it has reached."""
+        """Return the learner's current parameters."""
         return learner.theta
 
     @abc.abstractmethod
     def start(self, learner: Any, observation: PyTree, last: Controller | None) -> Controller:
-        """Begin an episode. `last` ended the one before, and is None or zeros before the first."""
+        """Return the controller at the start of an episode.
+
+        `last` is the controller at the end of the previous episode. In the first episode it is None
+        or all zeros.
+        """
 
     @abc.abstractmethod
     def act(
         self, learner: Any, controller: Controller, observation: PyTree, key: PRNGKeyArray
     ) -> tuple[Array, Controller]:
-        """The action, explored with `key`."""
+        """Return the action and the updated controller. `key` is for the exploration noise."""
 
     @abc.abstractmethod
     def observe(
         self, learner: Any, controller: Controller, cost: Array, observation: PyTree, ended: Array
     ) -> tuple[Controller, LearningSignal]:
-        """Take in the action's `cost`. If the task has `ended`, no cost follows this one."""
+        """Process the result of the action, and return the controller and the learning signal.
+
+        `ended` marks a terminal state, after which there are no further costs.
+        """
 
     def fast_step(self, learner: Any, signals: LearningSignal) -> Any:
-        """The learner after the `signals` of a batch, which are stacked along a first axis."""
+        """Update the learner from a batch of `signals`, which are stacked along a first axis."""
         return learner
 
     def slow_step(self, learner: Any) -> Any:
-        """The learner after an episode."""
+        """Update the learner at the end of an episode."""
         return learner
 
     def carry_over(self, old: Any, new: Any, controller: Controller) -> Controller:
-        """A controller after a step from the learner `old` to the `new` one."""
+        """Adjust the controller after an update has changed the learner from `old` to `new`."""
         return controller
 
 
 def is_finite(tree: PyTree) -> Bool[Array, ""]:
+    """Return whether all floating-point numbers in the pytree are finite."""
     leaves = jax.tree.leaves(eqx.filter(numbers_as_arrays(tree), eqx.is_inexact_array))
     return jnp.isfinite(sum((jnp.sum(leaf) for leaf in leaves), jnp.zeros(())))
 
 
 def masked(signals: LearningSignal) -> LearningSignal:
-    """With zeros for the experience that is not valid, and NaN for its TD error."""
+    """Set the experience of invalid samples to zero, and their TD errors to NaN."""
 
     def valid_rows(leaf: Array) -> Array:
         valid = jnp.expand_dims(signals.valid, range(jnp.ndim(signals.valid), leaf.ndim))

@@ -1,5 +1,6 @@
-"""The compiled closed loop under every training: act, step the plant, observe and learn."""
+"""The compiled closed loop: act, step the plant, observe and learn."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,14 +16,14 @@ Batch = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
 class Run(NamedTuple):
-    """One of the parallel episodes."""
+    """The state of the plant and of the controller in one episode."""
 
     state: State
     controller: Controller
 
 
 def alone(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.vmap` for a batch of one, whose branches stay branches."""
+    """Map over a batch of one. Unlike `jax.vmap`, this never evaluates both sides of a `cond`."""
 
     def run(*batched: Any) -> Any:
         return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], batched)))
@@ -31,7 +32,7 @@ def alone(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def padded_length(agent: Agent, steps: int) -> int:
-    """An episode runs whole batches. The samples beyond its end teach nothing."""
+    """Round `steps` up to whole batches. The extra samples are run, but not learned from."""
     block = min(agent.batch, steps)
     return -(-steps // block) * block
 
@@ -47,43 +48,54 @@ def run_samples(
     batch: Batch = jax.vmap,
     device_axis: str | None = None,
 ) -> tuple[Any, Run, PyTree]:
-    """Run parallel episodes of so many `steps`, which may be traced, with a fast step per batch.
+    """Run parallel episodes that share one learner, with a fast step after each batch of samples.
 
-    The `draws` are the agent's and the environment's. They and the records have an axis of episodes
-    and one of samples. Devices along `device_axis` share the learner.
+    Args:
+        agent: The controller and its learning algorithm.
+        env: The plant.
+        learner: The agent's learner at the start.
+        runs: The start of each episode, stacked along a first axis.
+        draws: The random draws of the agent and of the environment, by episode and sample.
+        record: Returns what to log of a sample, from the learner, the run, the cost and the signal.
+        steps: The number of samples to learn from. It may be traced.
+        batch: Maps a function over the episodes.
+        device_axis: The name of an axis of devices whose episodes also share the learner.
+
+    Returns:
+        The learner and the runs at the end, and the records by episode and sample.
     """
     parallel, length = jax.tree.leaves(draws)[0].shape[:2]
     block = min(agent.batch, length)
 
-    def sample(learner: Any, run: Run, given: tuple[Array, tuple]) -> tuple[Run, Any]:
-        k, (key, chance) = given
+    def run_sample(learner: Any, run: Run, inputs: tuple[Array, tuple]) -> tuple[Run, Any]:
+        k, (key, env_draws) = inputs
         action, controller = agent.act(learner, run.controller, env.observation(run.state), key)
-        state, cost = env.advance(chance, run.state, action)
+        state, cost = env.advance(env_draws, run.state, action)
         ended = jnp.asarray(False)
         controller, signal = agent.observe(learner, controller, cost, env.observation(state), ended)
-        run, signal = (
-            Run(state, controller),
-            masked(signal._replace(valid=signal.valid & (k < steps))),
-        )
+        signal = masked(signal._replace(valid=signal.valid & (k < steps)))
+        run = Run(state, controller)
         return run, (signal, record(learner, run, cost, signal))
 
-    def run_block(carry: tuple[Any, Run], given: tuple[Array, tuple]) -> tuple[Any, Any]:
-        (learner, runs), (times, draws) = carry, given
+    def run_block(carry: tuple[Any, Run], inputs: tuple[Array, tuple]) -> tuple[Any, Any]:
+        """Run one batch of samples in every episode, and then take the fast step."""
+        (learner, runs), (times, draws) = carry, inputs
 
-        def follow(run: Run, draws: tuple) -> tuple[Run, Any]:
-            return jax.lax.scan(lambda *now: sample(learner, *now), run, (times, draws))
+        def in_episode(run: Run, draws: tuple) -> tuple[Run, Any]:
+            return jax.lax.scan(functools.partial(run_sample, learner), run, (times, draws))
 
-        runs, (signals, records) = batch(follow)(runs, draws)
+        runs, (signals, records) = batch(in_episode)(runs, draws)
         signals = jax.tree.map(lambda x: x.reshape(parallel * block, *x.shape[2:]), signals)
         if device_axis is not None:
             signals = jax.lax.all_gather(signals, device_axis, tiled=True)
         new = agent.fast_step(learner, signals)
         return (new, carried_over(agent, learner, new, runs)), records
 
-    def unless_over(carry: tuple[Any, Run], given: tuple[Array, tuple]) -> tuple[Any, Any]:
-        traced = jax.jit(run_block)
-        none = jax.tree.map(jnp.zeros_like, traced.eval_shape(carry, given)[1])
-        return jax.lax.cond(given[0][0] < steps, traced, lambda same, _: (same, none), carry, given)
+    def run_or_skip_block(carry: tuple[Any, Run], inputs: tuple[Array, tuple]) -> tuple[Any, Any]:
+        """Skip a block that begins after the last step, and record zeros for it."""
+        run, first_step = jax.jit(run_block), inputs[0][0]
+        zeros = jax.tree.map(jnp.zeros_like, run.eval_shape(carry, inputs)[1])
+        return jax.lax.cond(first_step < steps, run, lambda same, _: (same, zeros), carry, inputs)
 
     def by_block(x: Array) -> Array:
         return x.reshape(parallel, length // block, block, *x.shape[2:]).swapaxes(0, 1)
@@ -92,11 +104,12 @@ def run_samples(
         return x.swapaxes(0, 1).reshape(parallel, length, *x.shape[3:])
 
     blocks = jnp.arange(length).reshape(-1, block), jax.tree.map(by_block, draws)
-    body = run_block if isinstance(steps, int) else unless_over
+    body = run_block if isinstance(steps, int) else run_or_skip_block
     (learner, runs), records = jax.lax.scan(body, (learner, runs), blocks)
     return learner, runs, jax.tree.map(by_episode, records)
 
 
 def carried_over(agent: Agent, old: Any, new: Any, runs: Run) -> Run:
-    moved = jax.vmap(lambda controller: agent.carry_over(old, new, controller))(runs.controller)
-    return runs._replace(controller=moved)
+    """Adjust every episode's controller after the learner has changed from `old` to `new`."""
+    adjusted = jax.vmap(lambda controller: agent.carry_over(old, new, controller))(runs.controller)
+    return runs._replace(controller=adjusted)

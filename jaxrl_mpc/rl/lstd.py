@@ -1,4 +1,10 @@
-"""The two ways to make a step of TD errors: the paper's gradient, and least squares."""
+"""Two ways to turn TD errors τ into a step of θ.
+
+    SemiGradient:   Δθ = mean(τ·∇Q)
+    LSTD:           Δθ solves Σ (τ + ∇τᵀ·Δθ)·∇Q = 0, with damping and within a trust region
+
+Both classes hold sums over the samples, and have the same methods.
+"""
 
 from typing import NamedTuple
 
@@ -10,14 +16,16 @@ from jaxrl_mpc.rl.gauss_newton import Flat, Mask, gauss_newton, transformed
 from jaxrl_mpc.rl.moments import Moments
 from jaxrl_mpc.solver.precision import ByPrecision
 
-_DAMPING = 1e-3  # of the Hessian's diagonal, against large steps that nearly cancel
-_CONSTANT = ByPrecision(1e-10, 1e-5)  # the share of a gradient's mean square that may vary
+# This fraction of the Hessian's diagonal prevents large steps whose effects nearly cancel.
+_DAMPING = 1e-3
+# A signal counts as constant if its variance is below this fraction of its mean square.
+_CONSTANT = ByPrecision(1e-10, 1e-5)
 _LEAST_SAMPLES = 5
 MOST_PARAMETERS = 5000
 
 
 class Samples(NamedTuple):
-    """TD errors, with the gradients of Q and of τ by θ. They are zero where they are not valid."""
+    """TD errors τ, with ∇Q as `gradient` and ∇τ as `slope`. Invalid samples are all zeros."""
 
     td_error: Float[Array, " samples"]
     gradient: Float[Array, "samples parameters"]
@@ -27,52 +35,55 @@ class Samples(NamedTuple):
 class LSTD(NamedTuple):
     """Least-squares temporal differences: a Newton step to Σ τ·∇Q = 0 over the samples so far.
 
-    The first unknown is a constant in τ. It stands in for a constant in Q if θ has none, so that
-    the level of the costs bends no other parameter.
+    An intercept in τ is fitted as an extra first unknown. If θ has no constant term for Q, the
+    intercept absorbs the mean level of the costs, which would otherwise bias the other parameters.
     """
 
     moments: Moments
-    squares: Float[Array, ""]  # of τ
+    squares: Float[Array, ""]  # Σ τ²
 
     @staticmethod
     def none(parameters: int) -> "LSTD":
+        """Return the sums before the first sample."""
         if parameters > MOST_PARAMETERS:
             raise ValueError(f"{parameters} parameters are too many for LSTD: use step='gradient'")
         return LSTD(Moments.none(1 + parameters, 1 + parameters), jnp.zeros(()))
 
     def adding(self, samples: Samples, valid: Bool[Array, " samples"]) -> "LSTD":
+        """Add a batch of samples to the sums."""
         instruments, slopes = (jnp.column_stack([valid, block])[:, None] for block in samples[1:])
         errors = samples.td_error[:, None]
         moments = self.moments.adding(instruments, errors, slopes, jnp.ones_like(errors))
         return LSTD(moments, self.squares + jnp.sum(errors**2))
 
     def moved(self, step: Flat) -> "LSTD":
-        """The sums re-linearized after a step of θ. The errors keep their variance."""
+        """Re-linearize the sums after a step of θ, assuming that the variance of τ is unchanged."""
         moments = self.moments.moved(jnp.append(0.0, step))
         change = (moments.value[0] ** 2 - self.moments.value[0] ** 2) / self._count
         return LSTD(moments, self.squares + change)
 
     def faded(self, factor: Array | float) -> "LSTD":
+        """Multiply the weight of all samples so far by `factor`."""
         return LSTD(self.moments.faded(factor), factor * self.squares)
 
     def direction(self, theta: Flat, box: tuple[Flat, Flat], free: Mask, radius: ArrayLike) -> Flat:
-        """What to subtract from θ: at most `radius` times each parameter's scale."""
+        """Return the step to subtract from θ, at most `radius` times each parameter's scale."""
         (lower, upper), products = box, self.moments.covariance
         scale = jnp.append(1.0, jnp.minimum((upper - lower) / 2, jnp.maximum(jnp.abs(theta), 1.0)))
         square, mean = self.squares / self._count, self.moments.value[0] / self._count
         variance = jnp.maximum(square - mean**2, _CONSTANT() * square)
         hessian, gradient = self.moments.information().faded(1 / variance)
         hessian, free = scale[:, None] * hessian * scale[None], free & (lower < upper)
-        # Without a discount, a constant in Q cancels in τ.
+        # Hold parameters that do not affect both Q and τ, such as a constant in Q when γ = 1.
         free &= (jnp.diagonal(products)[1:] > 0) & (jnp.diagonal(hessian)[1:] > 0)
-        # Q is linear in a constant, so that may take a step of any length. But at one state, or in
-        # a few samples, every gradient looks constant.
-        varies = (_varying(products) > _CONSTANT() * jnp.diagonal(products))[1:]
-        is_informed = (self._count >= _LEAST_SAMPLES) & (jnp.any(varies) | (jnp.sum(free) == 1))
-        bounded = jnp.append(False, varies | ~is_informed)
+        # Q is linear in a constant term, so such a parameter needs no trust region. It is known by
+        # its constant ∇Q. But at a single state, or in a few samples, every ∇Q looks constant.
+        varies = (_centered_diagonal(products) > _CONSTANT() * jnp.diagonal(products))[1:]
+        is_reliable = (self._count >= _LEAST_SAMPLES) & (jnp.any(varies) | (jnp.sum(free) == 1))
+        bounded = jnp.append(False, varies | ~is_reliable)
         newton = gauss_newton(
             hessian,
-            bounded * (1 + _DAMPING * _varying(hessian)),
+            bounded * (1 + _DAMPING * _centered_diagonal(hessian)),
             free=jnp.append(~jnp.any(free & ~bounded[1:]), free),
             at_lower=jnp.append(False, theta <= lower),
             at_upper=jnp.append(False, theta >= upper),
@@ -85,15 +96,15 @@ class LSTD(NamedTuple):
         return jnp.maximum(self.moments.covariance[0, 0], 1e-30)
 
 
-def _varying(products: Array) -> Array:
-    """The diagonal, less what the constant in the first place explains."""
+def _centered_diagonal(products: Array) -> Array:
+    """Return the diagonal, less the part that the intercept in the first row explains."""
     return jnp.maximum(jnp.diagonal(products) - products[0] ** 2 / products[0, 0], 0.0)
 
 
 class SemiGradient(NamedTuple):
-    """The paper's step, along the mean of τ·∇Q over the samples so far."""
+    """The step of Algorithm 1, along the mean of τ·∇Q over the samples so far."""
 
-    total: Flat
+    total: Flat  # Σ τ·∇Q
     samples: Float[Array, ""]
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""Which part of θ moves on which timescale, by which optimizer, and within which bounds."""
+"""The timescale, the optimizer and the bounds of each part of θ."""
 
 import functools
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ from jaxrl_mpc.solver.closure import as_vector, from_vector
 from jaxrl_mpc.xla.eager import traced
 
 Optimizer = optax.GradientTransformation | optax.Schedule | ArrayLike
-"""A number or a schedule stands for plain steps of that size."""
+"""An Optax optimizer. A number or a schedule means gradient descent with that step size."""
 Timescale = Literal["fast", "slow"]
 Flat = Float[Array, " parameters"]
 
@@ -26,7 +26,7 @@ def as_optimizer(given: Optimizer) -> optax.GradientTransformation:
 
 
 def check_optimizer(name: str, given: Any) -> None:
-    """`name` says what it is for."""
+    """Raise a `ValueError` unless `given` is an `Optimizer`. The message refers to it by `name`."""
     if isinstance(given, optax.GradientTransformation) or traced(given) or callable(given):
         return
     if not isinstance(given, int | float | np.number | np.ndarray | jax.Array):
@@ -36,7 +36,7 @@ def check_optimizer(name: str, given: Any) -> None:
 
 
 def initial_state(name: str, given: Optimizer, values: PyTree[Array]) -> optax.OptState:
-    """An optimizer that cannot step from a gradient alone is refused."""
+    """Return the optimizer's initial state, or refuse one that needs more than a gradient."""
     optimizer = as_optimizer(given)
     state = optimizer.init(values)
     try:
@@ -50,7 +50,7 @@ def initial_state(name: str, given: Optimizer, values: PyTree[Array]) -> optax.O
 
 
 def named_arrays(tree: PyTree) -> dict[str, Array]:
-    """The floating-point arrays by their dotted paths."""
+    """Return the floating-point arrays of a pytree by their dotted paths."""
     return {
         _name(path): x for path, x in jax.tree.leaves_with_path(tree) if eqx.is_inexact_array(x)
     }
@@ -64,16 +64,17 @@ def _name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def _holder(name: str, marks: Iterable[str]) -> str | None:
-    """The innermost of the marked parts that holds this array."""
-    holders = (mark for mark in marks if not mark or f"{name}.".startswith(f"{mark}."))
-    return max(holders, key=len, default=None)
+def _longest_prefix(name: str, prefixes: Iterable[str]) -> str | None:
+    """Return the path of the innermost part of θ that contains this array. "" is all of θ."""
+    matches = (prefix for prefix in prefixes if not prefix or f"{name}.".startswith(f"{prefix}."))
+    return max(matches, key=len, default=None)
 
 
 class Timescales(eqx.Module):
-    """Each field holds one entry for all of θ, or entries by the names of its parts.
+    """The optimizers of the fast and the slow timescale, and the bounds on θ.
 
-    A flat vector has the entries of those arrays that move on either timescale.
+    Each field holds one entry for all of θ, or entries by the names of its parts. A flat vector
+    concatenates the arrays of θ that are learned on either timescale.
     """
 
     fast: PyTree[Optimizer]
@@ -83,7 +84,7 @@ class Timescales(eqx.Module):
 
     @staticmethod
     def of(*fields: PyTree) -> "Timescales":
-        """Numbers become arrays, so that other ones compile nothing."""
+        """Check the optimizers. Numbers become arrays, so new values cause no recompilation."""
 
         def as_data(leaf: Any) -> Any:
             is_number = isinstance(leaf, int | float) and not isinstance(leaf, bool)
@@ -96,57 +97,63 @@ class Timescales(eqx.Module):
         return timescales
 
     def init(self, theta: PyTree) -> dict[Timescale, dict[str, optax.OptState]]:
-        if not self._moving(theta):
+        """Return the initial state of every optimizer."""
+        if not self._learned(theta):
             raise ValueError("nothing would learn: fast or slow has to name a part of theta")
         states: Any = {"fast": {}, "slow": {}}
         for scale, scale_state in states.items():
-            for mark, optimizer in self._marks(scale, theta).items():
-                values = self._part(scale, mark, theta, theta)
-                scale_state[mark] = initial_state(f"{scale} {mark}".strip(), optimizer, values)
+            for prefix, optimizer in self._entries(scale, theta).items():
+                values = self._part(scale, prefix, theta, theta)
+                scale_state[prefix] = initial_state(f"{scale} {prefix}".strip(), optimizer, values)
         return states
 
     def check_bounds(self, theta: PyTree) -> None:
         arrays, lower, upper = named_arrays(theta), *self._bounds(theta)
-        for name in self._moving(theta):
+        for name in self._learned(theta):
             if not np.all((lower[name] <= arrays[name]) & (arrays[name] <= upper[name])):
                 raise ValueError(
                     f"theta {name} must start within its bounds, not at {arrays[name]}"
                 )
 
     def flat(self, theta: PyTree, like_theta: PyTree) -> Flat:
+        """Flatten the learned parts of a pytree that is shaped like θ."""
         arrays = named_arrays(like_theta)
-        return as_vector([arrays[name] for name in self._moving(theta)])
+        return as_vector([arrays[name] for name in self._learned(theta)])
 
     def moves(self, scale: Timescale, theta: PyTree) -> Bool[np.ndarray, " parameters"]:
-        marks, arrays = self._marks(scale, theta), named_arrays(theta)
-        each = [
-            [_holder(name, marks) is not None] * arrays[name].size for name in self._moving(theta)
+        """Return which entries of a flat vector are updated on this timescale."""
+        entries, arrays = self._entries(scale, theta), named_arrays(theta)
+        masks = [
+            [_longest_prefix(name, entries) is not None] * arrays[name].size
+            for name in self._learned(theta)
         ]
-        return np.concatenate(each)
+        return np.concatenate(masks)
 
     def box(self, theta: PyTree) -> tuple[Flat, Flat]:
+        """Return the lower and upper bounds as flat vectors."""
         lower, upper = (
-            [side[name] for name in self._moving(theta)] for side in self._bounds(theta)
+            [side[name] for name in self._learned(theta)] for side in self._bounds(theta)
         )
         return as_vector(lower), as_vector(upper)
 
     def step(
         self, scale: Timescale, gradient: Flat, theta: PyTree, states: dict[Timescale, Any]
     ) -> tuple[PyTree, Any]:
-        """Optax applies the step against the `gradient`, and the bounds cut it short."""
-        arrays, new, moving = named_arrays(theta), {}, self._moving(theta)
-        parts = from_vector(gradient, [arrays[name] for name in moving])
-        gradients = _replaced(theta, dict(zip(moving, parts, strict=True)))
+        """Apply one timescale's optimizers to `gradient`, and clip the new θ to its bounds."""
+        arrays, new_states, learned = named_arrays(theta), {}, self._learned(theta)
+        parts = from_vector(gradient, [arrays[name] for name in learned])
+        gradients = _replaced(theta, dict(zip(learned, parts, strict=True)))
         moved, (lower, upper) = {}, self._bounds(theta)
-        for mark, optimizer in self._marks(scale, theta).items():
-            part = functools.partial(self._part, scale, mark, theta)
-            given = part(gradients), states[scale][mark], part(theta)
-            updates, new[mark] = as_optimizer(optimizer).update(*given)
+        for prefix, optimizer in self._entries(scale, theta).items():
+            part = functools.partial(self._part, scale, prefix, theta)
+            arguments = part(gradients), states[scale][prefix], part(theta)
+            updates, new_states[prefix] = as_optimizer(optimizer).update(*arguments)
             for name, update in named_arrays(updates).items():
                 moved[name] = jnp.clip(arrays[name] + update, lower[name], upper[name])
-        return _replaced(theta, moved), states | {scale: new}
+        return _replaced(theta, moved), states | {scale: new_states}
 
-    def _marks(self, field: str, theta: PyTree) -> dict[Any, Any]:
+    def _entries(self, field: str, theta: PyTree) -> dict[Any, Any]:
+        """Return the entries of one field, by the dotted path of the part that each is for."""
         if not (names := list(named_arrays(theta))):
             raise ValueError("theta holds no floating-point numbers to learn: write 1 as 1.0")
 
@@ -155,32 +162,34 @@ class Timescales(eqx.Module):
             return is_array or _is_optimizer(node)
 
         found = jax.tree.leaves_with_path(getattr(self, field), is_entry, is_leaf_takes_path=True)
-        marks = {_name(path): entry for path, entry in found}
-        for mark in marks:
-            if not any(_holder(name, [mark]) is not None for name in names):
-                raise ValueError(f"{field} names {mark!r}, but the floats of theta are {names}")
-        return marks
+        entries = {_name(path): entry for path, entry in found}
+        for prefix in entries:
+            if not any(_longest_prefix(name, [prefix]) is not None for name in names):
+                raise ValueError(f"{field} names {prefix!r}, but the floats of theta are {names}")
+        return entries
 
-    def _moving(self, theta: PyTree) -> list[str]:
-        marks = self._marks("fast", theta) | self._marks("slow", theta)
-        return [name for name in named_arrays(theta) if _holder(name, marks) is not None]
+    def _learned(self, theta: PyTree) -> list[str]:
+        """Return the names of the arrays that are learned on either timescale."""
+        entries = self._entries("fast", theta) | self._entries("slow", theta)
+        return [name for name in named_arrays(theta) if _longest_prefix(name, entries) is not None]
 
-    def _part(self, scale: Timescale, mark: str, theta: PyTree, like_theta: PyTree) -> PyTree:
-        """With None for all that this mark's optimizer does not move."""
-        marks = self._marks(scale, theta)
+    def _part(self, scale: Timescale, prefix: str, theta: PyTree, like_theta: PyTree) -> PyTree:
+        """Keep the arrays that the optimizer for `prefix` updates, and set the others to None."""
+        entries = self._entries(scale, theta)
 
         def kept(path: Any, leaf: Any) -> Any:
-            return (
-                leaf if eqx.is_inexact_array(leaf) and _holder(_name(path), marks) == mark else None
-            )
+            belongs = _longest_prefix(_name(path), entries) == prefix
+            return leaf if belongs and eqx.is_inexact_array(leaf) else None
 
         return jax.tree.map_with_path(kept, like_theta)
 
     def _bounds(self, theta: PyTree) -> tuple[dict[str, Array], dict[str, Array]]:
         def side(field: str, default: float) -> dict[str, Array]:
-            marks, found = self._marks(field, theta), {}
+            entries, found = self._entries(field, theta), {}
             for name, array in named_arrays(theta).items():
-                bound = jnp.asarray(marks.get(_holder(name, marks), default), array.dtype)
+                bound = jnp.asarray(
+                    entries.get(_longest_prefix(name, entries), default), array.dtype
+                )
                 if bound.shape not in ((), array.shape):
                     raise ValueError(
                         f"{field} of {name} must be a number or of shape {array.shape}"

@@ -1,4 +1,4 @@
-"""Training, and its log."""
+"""`train`, which runs the closed loop episode after episode, and its log."""
 
 import functools
 import numbers
@@ -23,13 +23,15 @@ if TYPE_CHECKING:
 
 
 class Log(NamedTuple):
-    """Each sample of a training. With `parallel` episodes, those have an axis after the first.
+    """The record of every sample in a training.
+
+    With `parallel` episodes, each array has the shape `(episodes, parallel, steps)`.
 
     Attributes:
-        cost: What the environment charged.
-        td_error: NaN where the sample taught nothing.
+        cost: The cost that the environment returned.
+        td_error: The TD error, or NaN if the sample was not used for learning.
         failed_solves: How many of the sample's solves failed.
-        theta: With `trace=True`, the parameters that were in force.
+        theta: The parameters in use at the sample, if `trace=True`.
     """
 
     cost: Float[Array, "episodes steps"]
@@ -38,15 +40,15 @@ class Log(NamedTuple):
     theta: PyTree[Array] = None
 
     def to_frame(self, *axes: str) -> "pd.DataFrame":
-        """A row for each sample. `axes` names any axes that `vmap` added, outermost first."""
-        import pandas as pd  # Training needs none of its time to load.
+        """Return a row for each sample. `axes` names any axes from `vmap`, outermost first."""
+        import pandas as pd  # It is slow to import, and training does not need it.
 
         shape = self.cost.shape
         inner = {2: ["episode", "step"], 3: ["episode", "parallel", "step"]}
         if len(shape) - len(axes) not in inner:
             raise ValueError(f"name each axis that vmap has added to a log of shape {shape}")
-        places = np.indices(shape).reshape(len(shape), -1)
-        columns = dict(zip([*axes, *inner[len(shape) - len(axes)]], places, strict=True))
+        indices = np.indices(shape).reshape(len(shape), -1)
+        columns = dict(zip([*axes, *inner[len(shape) - len(axes)]], indices, strict=True))
         columns |= {name: np.asarray(getattr(self, name)).ravel() for name in self._fields[:3]}
         for name, values in named_arrays({"theta": self.theta}).items():
             for index in np.ndindex(values.shape[len(shape) :]):
@@ -69,14 +71,14 @@ def train(
     """Let an agent learn in closed loop. On an `Environment` this is one pure, compiled function.
 
     Args:
-        agent: From `q_learning`, `policy_gradient` or `from_case`, or your own.
-        env: An `Environment`, or one of Gymnasium. Its negative reward is then the cost, and it is
-            also reset whenever it ends. That loop runs in Python.
-        theta: The parameters to start from, as any pytree. Its floating-point numbers can learn.
-        key: All randomness follows from it.
-        episodes: How many. Each ends with a slow step.
-        steps: The samples in an episode.
-        parallel: How many episodes run at once, as a batch that feeds one learner.
+        agent: The result of `q_learning`, `policy_gradient` or `from_case`, or your own `Agent`.
+        env: An `Environment` or a Gymnasium environment. For the latter, the loop runs in Python,
+            the cost is the negative reward, and the environment is also reset whenever it ends.
+        theta: The initial parameters, as any pytree. Its floating-point numbers can be learned.
+        key: The source of all random numbers.
+        episodes: The number of episodes. Each ends with a slow step.
+        steps: The number of samples in an episode.
+        parallel: The number of episodes that run at once and share one learner.
         trace: Whether the log holds the parameters at each sample.
 
     Returns:
@@ -87,7 +89,7 @@ def train(
         if not isinstance(count, numbers.Integral) or count < 1:
             raise ValueError(f"{name} must be a whole number from 1, not {count!r}")
     if not isinstance(agent, Agent):
-        raise ValueError(f"the agent must come from q_learning or its like, not be {agent!r}")
+        raise ValueError(f"the agent must be an rl.Agent, as q_learning returns, not {agent!r}")
     env, theta = numbers_as_arrays((env, theta))
     if not traced((agent, theta)):
         agent.check(theta)
@@ -112,27 +114,30 @@ def _train(
     trace: bool,
 ) -> tuple[Any, Log]:
     length, record = padded_length(agent, steps), functools.partial(_record, agent, trace)
+    batch = jax.vmap if parallel else alone
 
     def begin(learner: Any, last: Run | None, key: PRNGKeyArray, index: Array) -> tuple[Run, Any]:
-        for_agent, for_env = jax.random.split(key)
-        state, draws = env.begin(for_env, last and last.state, index, length)
+        agent_key, env_key = jax.random.split(key)
+        state, draws = env.begin(env_key, last and last.state, index, length)
         controller = agent.start(learner, env.observation(state), last and last.controller)
-        return Run(state, controller), (jax.random.split(for_agent, length), draws)
+        return Run(state, controller), (jax.random.split(agent_key, length), draws)
 
     def begin_all(learner: Any, last: Run | None, index: Array) -> tuple[Run, Any]:
         keys = jax.random.split(jax.random.fold_in(key, index), parallel or 1)
         return batch(lambda last, key: begin(learner, last, key, index))(last, keys)
 
     def episode(carry: tuple[Any, Run], index: Array) -> tuple[tuple[Any, Run], Log]:
-        runs, draws = begin_all(*carry, index)
-        learner, runs, log = run_samples(agent, env, carry[0], runs, draws, record, steps, batch)
+        learner, last = carry
+        runs, draws = begin_all(learner, last, index)
+        learner, runs, log = run_samples(agent, env, learner, runs, draws, record, steps, batch)
         new = agent.slow_step(learner)
         log = jax.tree.map(lambda x: x[:, :steps] if parallel else x[0, :steps], log)
         return (new, carried_over(agent, learner, new, runs)), log
 
-    learner, batch = agent.init(theta), jax.vmap if parallel else alone
-    none = jax.tree.map(jnp.zeros_like, jax.eval_shape(begin_all, learner, None, 0)[0])
-    (learner, _), log = jax.lax.scan(episode, (learner, none), jnp.arange(episodes))
+    learner = agent.init(theta)
+    # The first episode has no predecessor, but `scan` needs a carry of the same shapes throughout.
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(begin_all, learner, None, 0)[0])
+    (learner, _), log = jax.lax.scan(episode, (learner, zeros), jnp.arange(episodes))
     return agent.parameters(learner), log
 
 

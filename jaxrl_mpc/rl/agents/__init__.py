@@ -1,1 +1,1 @@
-"""Agents that act by an MPC."""
+"""Agents whose policy is an MPC."""

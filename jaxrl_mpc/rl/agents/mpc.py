@@ -1,4 +1,12 @@
-"""An MPC as policy π, value V and action value Q, with two solves for each sample."""
+"""An MPC as the policy π, the value function V and the action-value function Q.
+
+    V(s)    = the MPC's optimal cost from the state s
+    π(s)    = the first input of that solution
+    Q(s, a) = the MPC's optimal cost from s, with its first input fixed to a
+
+Each sample takes two solves: `act` solves for Q(s, a), and `observe` for V(s'). The second solution
+also gives π(s') for the next sample.
+"""
 
 import abc
 from collections.abc import Callable
@@ -25,7 +33,7 @@ def td_error(cost: Array, discount: Array, next_value: Array, action_value: Arra
 
 
 class Value(NamedTuple):
-    """V or Q, and its gradient, which is shaped like the floating-point arrays of θ."""
+    """A value of V or Q, and its gradient, which is shaped like the floating-point arrays of θ."""
 
     value: Float[Array, ""]
     gradient: PyTree[Array]
@@ -33,20 +41,20 @@ class Value(NamedTuple):
 
 
 class Transition(NamedTuple):
-    """One sample.
+    """One sample (s, a, L, s'), with the MPC's values for it.
 
     Attributes:
-        state: s, as the MPC gets it.
-        action: a, as it was applied.
-        noise: The standard normal numbers behind its exploration.
-        cost: L, as the environment charged it.
+        state: s, the observation that the MPC planned from.
+        action: a, the applied input, including the exploration noise.
+        noise: The standard normal numbers from which the exploration noise was made.
+        cost: L, the cost that the environment returned.
         next_state: s'.
         next_action: π(s').
-        discount: γ, or zero if the task has ended.
-        value: V(s), with its `.value` and its `.gradient` by θ.
-        action_value: Q(s, a), likewise.
-        next_value: V(s'), likewise.
-        warm_start: Of the plan from s.
+        discount: γ, or zero if s' is a terminal state.
+        value: V(s), with its `.value` and its `.gradient` with respect to θ.
+        action_value: Q(s, a), in the same form.
+        next_value: V(s'), in the same form.
+        warm_start: The MPC's solution at s, as a warm start for further solves.
     """
 
     state: PyTree[Array]
@@ -68,7 +76,7 @@ class Transition(NamedTuple):
 
 
 class _Controller(NamedTuple):
-    """The plan from the present state, and from `act` on what was done with it."""
+    """The MPC's solution at the current state. `act` fills in the action, its noise and Q."""
 
     state: PyTree[Array]
     inputs: Float[Array, "horizon inputs"]
@@ -83,16 +91,17 @@ class _Controller(NamedTuple):
 
 
 class MPCAgent(Agent):
-    """It acts by an MPC. A subclass says what to learn from, in `experience` and the two steps.
+    """An agent whose policy is an MPC.
 
-    The plan behind V(s') is the next sample's policy. If it fails, the last plan goes on.
+    A subclass defines how it learns, by `experience` and by `fast_step` or `slow_step`. If a solve
+    fails, the agent applies the next input of the last successful plan.
 
     Attributes:
-        mpc: `mpc(theta, state, **given)` hands `given` on to `solve_ocp`, and returns its plan.
-        discount: γ. The MPC has to discount its own stages by it.
+        mpc: `mpc(theta, state, **given)` passes `given` on to `solve_ocp`, and returns its plan.
+        discount: γ. The MPC has to discount its own stage costs by the same factor.
         exploration: The standard deviation of the noise on the first input: a number, one for each
             input, or a matrix that multiplies standard normal numbers. The action stays within the
-            bounds. If the plan's other hard limits cannot be met after it, the noise is left out.
+            input bounds. If it would make the MPC infeasible, the noise is left out.
     """
 
     mpc: Callable[..., ControlSolution]
@@ -106,26 +115,26 @@ class MPCAgent(Agent):
             raise ValueError(f"the exploration must be finite, not {self.exploration}")
 
     def start_trace(self, learner: Learner) -> PyTree[Array]:
-        """What `experience` carries from sample to sample, at the start of an episode."""
+        """Return the initial trace, the state that `experience` carries from sample to sample."""
         return None
 
     @abc.abstractmethod
     def experience(
         self, learner: Learner, transition: Transition, trace: PyTree[Array]
     ) -> tuple[PyTree[Array], PyTree[Array]]:
-        """What the fast step gets of one `transition`, and the new `trace`.
+        """Return the data that the fast step needs from one `transition`, and the new `trace`.
 
-        It teaches nothing if it is not finite, or if one of the sample's solves failed.
+        The sample is discarded if these data are not finite, or if one of its solves failed.
         """
 
     def policy(self, theta: PyTree, transition: Transition) -> Action:
-        """π(s) for a `transition`, to be differentiated by `theta`."""
+        """Return π(s) at the transition's state, as a differentiable function of `theta`."""
         return self._plan(theta, transition.state, warm_start=transition.warm_start).inputs[0]
 
     def start(self, learner: Learner, observation: PyTree, last: Any) -> _Controller:
         value, plan = self._value(learner.theta, observation)
         assert plan.input_range is not None
-        self._check_hands_on(learner.theta, observation, plan)
+        self._check_passes_on_given(learner.theta, observation, plan)
         inputs = jnp.where(plan.success, plan.inputs, 0.0)
         noise = jnp.zeros(self._noise_matrix(inputs[0]).shape[1])
         planned = observation, inputs, plan.input_range, plan.warm_start, value
@@ -139,11 +148,14 @@ class MPCAgent(Agent):
         offset = self._noise_matrix(planned) @ noise
 
         def attempt(carry: tuple[Array, Action, Value]) -> tuple[Array, Action, Value]:
-            action = jnp.clip(planned + (carry[0] == 0) * offset, *controller.input_range)
+            attempts = carry[0]
+            action = jnp.clip(planned + (attempts == 0) * offset, *controller.input_range)
             given = {"first_input": action, "warm_start": controller.warm_start}
-            return carry[0] + 1, action, self._value(learner.theta, observation, **given)[0]
+            q, _ = self._value(learner.theta, observation, **given)
+            return attempts + 1, action, q
 
-        # Q has a solution only if all hard limits can still be met after the action.
+        # a = π(s) + noise. If Q(s, a) has no solution, as when the hard limits cannot be met after
+        # this action, a second attempt takes a = π(s). In a loop, both share one compiled solve.
         first = jnp.zeros((), int), planned, controller.value._replace(solved=jnp.asarray(False))
         _, action, q = repeat(lambda carry: (carry[0] < 2) & ~carry[2].solved, attempt, first)
         return action, controller._replace(action=action, noise=noise, action_value=q)
@@ -153,16 +165,26 @@ class MPCAgent(Agent):
     ) -> tuple[_Controller, LearningSignal]:
         last: _Controller = controller
         value, plan = self._value(learner.theta, observation, warm_start=last.warm_start.shifted())
-        # Nothing follows the end of a task, so the plan from there may well fail.
-        after = select(ended, jax.tree.map(jnp.zeros_like, value)._replace(solved=ended), value)
-        going_on = jnp.concatenate([last.inputs[1:], last.inputs[-1:]])
-        inputs = jnp.where(plan.success, plan.inputs, going_on)
+        # V(s') = 0 at a terminal state, whether or not the MPC has a solution there.
+        terminal_value = jax.tree.map(jnp.zeros_like, value)._replace(solved=ended)
+        next_value = select(ended, terminal_value, value)
+        shifted_inputs = jnp.concatenate([last.inputs[1:], last.inputs[-1:]])
+        inputs = jnp.where(plan.success, plan.inputs, shifted_inputs)
         transition = Transition(
-            *(last.state, last.action, last.noise, cost, observation, inputs[0]),
-            *(self.discount * ~ended, last.value, last.action_value, after, last.warm_start),
+            state=last.state,
+            action=last.action,
+            noise=last.noise,
+            cost=cost,
+            next_state=observation,
+            next_action=inputs[0],
+            discount=self.discount * ~ended,
+            value=last.value,
+            action_value=last.action_value,
+            next_value=next_value,
+            warm_start=last.warm_start,
         )
         experience, trace = self.experience(learner, transition, last.trace)
-        failed = ~last.action_value.solved + 1 * ~after.solved
+        failed = ~last.action_value.solved + 1 * ~next_value.solved
         valid = (failed == 0) & last.value.solved & is_finite((cost, experience))
         controller = last._replace(
             state=observation,
@@ -173,9 +195,8 @@ class MPCAgent(Agent):
             failures=0 * failed,
             trace=select(valid, trace, self.start_trace(learner)),
         )
-        return controller, LearningSignal(
-            experience, valid, transition.td_error, last.failures + failed
-        )
+        signal = LearningSignal(experience, valid, transition.td_error, last.failures + failed)
+        return controller, signal
 
     def _plan(self, theta: PyTree, state: PyTree, **given: Any) -> ControlSolution:
         plan = self.mpc(theta, state, **given)
@@ -183,8 +204,8 @@ class MPCAgent(Agent):
             raise ValueError("mpc(theta, state, **given) must return the whole plan of solve_ocp")
         return plan
 
-    def _check_hands_on(self, theta: PyTree, state: PyTree, plan: ControlSolution) -> None:
-        """Otherwise Q would be V, and exploration could break limits."""
+    def _check_passes_on_given(self, theta: PyTree, state: PyTree, plan: ControlSolution) -> None:
+        """Refuse an MPC that ignores `given`. Q would be V, and exploration could break limits."""
 
         def action_value(action: Action) -> Array:
             return self._plan(theta, state, first_input=action, warm_start=plan.warm_start).value
@@ -194,15 +215,18 @@ class MPCAgent(Agent):
             raise ValueError("mpc(theta, state, **given) must hand **given on to solve_ocp")
 
     def _value(self, theta: PyTree, state: PyTree, **given: Any) -> tuple[Value, ControlSolution]:
+        """Solve the MPC for V, or for Q if `given` fixes the first input."""
+
         def solve(theta: PyTree) -> tuple[Array, ControlSolution]:
             plan = self._plan(theta, state, **given)
             return plan.value, plan
 
         (value, plan), gradient = eqx.filter_value_and_grad(solve, has_aux=True)(theta)
-        # A failed solve inside `mpc`, as for its target, shows only in the gradient.
+        # If an inner solve of `mpc` fails, such as that for its target, only the gradient shows it.
         return Value(value, gradient, plan.success & is_finite(gradient)), plan
 
     def _noise_matrix(self, action: Action) -> Float[Array, "inputs draws"]:
+        """Return the matrix that turns standard normal numbers into exploration noise."""
         size = self.exploration
         if size.ndim > 2 or size.shape[:1] not in ((), action.shape):
             raise ValueError(f"exploration of shape {size.shape} does not fit {action.size} inputs")

@@ -1,8 +1,10 @@
 """A policy gradient through ∂π/∂θ, after Gros and Zanon (2020).
 
-    ∇J ≈ mean(δ·e),    δ = L + γ·V(s') − V(s),    e ← γλ·e + (∂π/∂θ)ᵀ·(the noise over its variance)
+    δ = L + γ·V(s') − V(s)                  the TD error of V
+    e ← γλ·e + (∂π/∂θ)ᵀ·Σ⁻¹·ε               the eligibility trace, for noise ε of covariance Σ
+    ∇J ≈ mean(δ·e)                          the gradient of the cost per sample
 
-The eligibility trace e credits a noise with the costs that follow it, so V need not be right.
+The trace credits each sample's noise with the costs that follow it, so V need not be exact.
 """
 
 from collections.abc import Callable
@@ -32,7 +34,7 @@ class _Trace(NamedTuple):
 
 
 class PolicyGradient(QLearning):
-    """It takes Q-learning's gradient steps, with δ in place of τ and −e in place of ∇Q."""
+    """This agent reuses Q-learning's gradient steps with δ for τ and −e for ∇Q."""
 
     trace_decay: Float[Array, ""]
 
@@ -48,7 +50,7 @@ class PolicyGradient(QLearning):
         gradient = eqx.filter_grad(lambda theta: score @ self.policy(theta, transition))
         eligibility = self.discount * self.trace_decay * trace.eligibility
         eligibility += self.timescales.flat(learner.theta, gradient(learner.theta))
-        # The first error has no baseline to be measured from.
+        # The first sample is left out, because there is no baseline yet to subtract from its δ.
         samples = Samples(error * (trace.samples > 0), -eligibility, 0 * eligibility)
         count = trace.samples + 1
         return samples, _Trace(eligibility, count, trace.baseline + error / count)
@@ -66,22 +68,30 @@ def policy_gradient(
     trace_decay: ArrayLike = 0.9,
     batch: int = 10,
 ) -> PolicyGradient:
-    """An agent that tunes θ for a lower cost, whether or not Q then fits.
+    """Return an agent that lowers the closed-loop cost directly, without fitting Q.
 
     Args:
         mpc: As for `q_learning`.
-        discount: Likewise.
-        exploration: Likewise, but it cannot be zero.
-        fast: Likewise. An optimizer gets the gradient of the cost per sample.
-        slow: Likewise. If neither is given, Adam moves all of θ by 0.02 an episode.
+        discount: As for `q_learning`.
+        exploration: As for `q_learning`, but it cannot be zero.
+        fast: As for `q_learning`. The optimizers receive the gradient of the cost per sample.
+        slow: As for `q_learning`. If neither `fast` nor `slow` is given, it is `optax.adam(0.02)`.
         lower: As for `q_learning`.
-        upper: Likewise.
+        upper: As for `q_learning`.
         trace_decay: λ. At 0 the gradient relies on V, and at 1 it is unbiased but noisy.
-        batch: The samples from one fast step to the next.
+        batch: The number of samples from one fast step to the next.
     """
     if not traced(exploration) and not np.any(exploration):
         raise ValueError("a policy gradient learns from its noise, so exploration cannot be zero")
     slow = _DEFAULT_OPTIMIZER if fast is None and slow is None else slow
-    timescales, decay = Timescales.of(fast, slow, lower, upper), jnp.asarray(trace_decay, float)
-    given = timescales, jnp.ones(()), jnp.zeros(()), "gradient", decay
-    return PolicyGradient(mpc, discount, exploration, *given, batch=batch)
+    return PolicyGradient(
+        mpc,
+        discount,
+        exploration,
+        Timescales.of(fast, slow, lower, upper),
+        radius=jnp.ones(()),  # Only LSTD uses it.
+        forgetting=jnp.zeros(()),
+        step="gradient",
+        trace_decay=jnp.asarray(trace_decay, float),
+        batch=batch,
+    )
