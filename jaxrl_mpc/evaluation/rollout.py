@@ -28,6 +28,7 @@ from jaxrl_mpc.process.integration.simulation import (
 from jaxrl_mpc.process.model import States
 from jaxrl_mpc.process.scenarios import evaluation_scenario
 from jaxrl_mpc.solver import SolverOptions
+from jaxrl_mpc.xla.batching import stacked
 from jaxrl_mpc.xla.devices import on_cpu
 from jaxrl_mpc.xla.kernels import portable
 from jaxrl_mpc.xla.programs import CompiledProgram
@@ -140,7 +141,7 @@ class Rollout:
         """For policies of one structure. The portable kernels run them as one batch."""
         if len(policies) == 1 or not portable():
             return [self(*pair, knows_state) for pair in zip(policies, seeds, strict=True)]
-        stack = jax.tree.map(lambda *leaves: np.stack(leaves), *policies)
+        stack = stacked(policies)
         noise = np.stack([evaluation_noise(self.case, len(self.scenario), seed) for seed in seeds])
         programs = _programs(self.case, self.agent, False, True)
         columns = self._columns(programs, stack, self.scenario, noise, knows_state)

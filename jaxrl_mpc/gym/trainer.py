@@ -28,6 +28,7 @@ from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.learning.training import Trainer, TrainingState
 from jaxrl_mpc.process.analysis.scales import exceeds_noise
 from jaxrl_mpc.process.case import Case
+from jaxrl_mpc.xla.batching import stacked
 
 _TRAINING_STREAM, _COMPARISON_STREAM = 2, 3
 
@@ -118,7 +119,7 @@ class EnvTrainer(Trainer):
             elif active[index]:
                 sums = self._sums(self._episode(jax.device_put(learner.policy), steps, *label))
             found.append((learner, sums))
-        return *_stacked(found), starts
+        return *stacked(found), starts
 
     def _sums(self, episode: _Episode) -> EpisodeSums:
         """A shutdown counts as one lost step, and makes the episode worse than any other."""
@@ -235,8 +236,4 @@ def _take_episode(
         )
         if shutdown:
             learner.end_episode()
-    return _Episode(_stacked(rows), np.array(errors), SolveCounts(*counts), valid_steps, shutdown)
-
-
-def _stacked(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+    return _Episode(stacked(rows), np.array(errors), SolveCounts(*counts), valid_steps, shutdown)

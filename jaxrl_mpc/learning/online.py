@@ -27,6 +27,7 @@ from jaxrl_mpc.learning.presets import TrainingSetup
 from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.rl.agent import LearningSignal
 from jaxrl_mpc.solver import select
+from jaxrl_mpc.xla.batching import stacked
 from jaxrl_mpc.xla.eager import quick_jit
 from jaxrl_mpc.xla.packing import Packed, pack
 
@@ -224,7 +225,7 @@ class OnlineLearner:
             jax.tree.map(np.zeros_like, self._pending[0]),
         )
         padded, self._pending = (self._pending + [void] * batch)[:batch], []
-        self._learn(self._compiled.update, jax.tree.map(lambda *leaves: np.stack(leaves), *padded))
+        self._learn(self._compiled.update, stacked(padded))
 
     def _learn(self, update: Callable[..., Learner], *signals: LearningSignal) -> None:
         learner, learnable = self.learner, self.learner.learnable

@@ -31,6 +31,7 @@ from jaxrl_mpc.process.model_parameters import ModelValues
 from jaxrl_mpc.process.scenarios import training_scenario
 from jaxrl_mpc.process.sensors import reading_lag
 from jaxrl_mpc.solver import SolverOptions
+from jaxrl_mpc.xla.batching import stacked
 from jaxrl_mpc.xla.devices import for_batch
 
 if TYPE_CHECKING:
@@ -62,10 +63,6 @@ class Variant(NamedTuple):
     setup: TrainingSetup
     controller: str
     plant: ModelValues
-
-
-def _stacked(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def _row(tree: Any, index: int) -> Any:
@@ -103,17 +100,17 @@ class Trainer:
         starts = {
             name: variant.setup.start(variant.controller) for name, variant in variants.items()
         }
-        self._untrained = _stacked([starts[name] for name, _ in self.members])
+        self._untrained = stacked([starts[name] for name, _ in self.members])
         self._code, _ = variants[self.members[0][0]].setup.algorithm.split()
         numbers = [tuple(variants[name].setup.algorithm.split()[1]) for name, _ in self.members]
-        self._numbers = _stacked(
-            [_stacked([of_member] * self.settings.parallel_episodes) for of_member in numbers]
+        self._numbers = stacked(
+            [stacked([of_member] * self.settings.parallel_episodes) for of_member in numbers]
         )
         self.first_policy = starts[self.members[-1][0]].policy
         ending = Ending.none(case, self.algorithm.agent, self.first_policy)
         self._replays: list[tuple[Float[np.ndarray, " learners"], Ending]] = []
-        self._fresh = _stacked(
-            [_stacked([ending] * self.settings.parallel_episodes)] * len(self.members)
+        self._fresh = stacked(
+            [stacked([ending] * self.settings.parallel_episodes)] * len(self.members)
         )
 
     def choices(self) -> list[str]:
@@ -121,7 +118,7 @@ class Trainer:
 
     def start(self) -> TrainingState:
         count, policies = len(self.members), self._untrained.policy
-        progress = _stacked([Progress.start(self.case, _row(policies, i)) for i in range(count)])
+        progress = stacked([Progress.start(self.case, _row(policies, i)) for i in range(count)])
         return TrainingState(self._untrained, self._fresh, progress, np.zeros(count, bool))
 
     def active(self, state: TrainingState) -> Bool[np.ndarray, " learners"]:
@@ -160,9 +157,9 @@ class Trainer:
             [np.random.SeedSequence([*label, _NOISE_STREAM]).generate_state(2) for label in row]
             for row in labels
         ]
-        plants = _stacked(
+        plants = stacked(
             [
-                _stacked([self._true_values(name, label) for label in row])
+                stacked([self._true_values(name, label) for label in row])
                 for (name, _), row in zip(self.members, labels, strict=True)
             ]
         )
@@ -233,7 +230,7 @@ class Trainer:
                 done = done or progress[index].has_stopped_rising(*given)
             settled[index] = self.settings.early_stopping and done
             records.append(record)
-        return TrainingState(learners, endings, _stacked(progress), settled), records
+        return TrainingState(learners, endings, stacked(progress), settled), records
 
     def without_learning(self, state: TrainingState) -> Float[np.ndarray, "learners episodes"]:
         """The measured reward that the untrained policies would have had in each episode.

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrl_mpc.rl.agent import Agent, Controller, LearningSignal, masked
+from jaxrl_mpc.xla.batching import stacked
 from jaxrl_mpc.xla.devices import on_cpu
 from jaxrl_mpc.xla.eager import quick_filter_jit, traced
 
@@ -53,10 +54,10 @@ def train_on_host(
             if len(signals) == block or step == steps:
                 # Padding the last batch with invalid samples avoids a second compilation.
                 signals += [jax.tree.map(np.zeros_like, signal)] * (block - len(signals))
-                learner, controller = _learn(agent, learner, controller, _stacked(signals))
+                learner, controller = _learn(agent, learner, controller, stacked(signals))
                 signals = []
         learner, _ = _learn(agent, learner, controller, None)
-    return learner, jax.tree.map(lambda x: x.reshape(-1, steps, *x.shape[1:]), _stacked(records))
+    return learner, jax.tree.map(lambda x: x.reshape(-1, steps, *x.shape[1:]), stacked(records))
 
 
 @quick_filter_jit
@@ -108,7 +109,3 @@ def _in_space(action: Array, space: Any) -> np.ndarray:
     if not np.allclose(wanted, allowed, rtol=_ROUNDING, atol=_ROUNDING):
         raise ValueError(f"the action {wanted} is not in {space}: give the MPC these bounds")
     return allowed.astype(space.dtype)
-
-
-def _stacked(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

@@ -1,10 +1,11 @@
 """Branches and loops in the form that suits the kernels in use, also under `vmap`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Bool
 
@@ -39,6 +40,11 @@ def _over_batch(size: int, batched: list[bool], flags: Array) -> tuple[Flag, boo
 def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:
     """`jnp.where` over pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def stacked(trees: Sequence[Any]) -> Any:
+    """Stack pytrees of one structure along a new first axis, as NumPy arrays on the host."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def branch(
