@@ -1,4 +1,4 @@
-"""Ways to move the plant so that it shows what learning needs."""
+"""Exploration schemes, which move the plant so that its data show what has to be learned."""
 
 from typing import ClassVar, NamedTuple
 
@@ -12,20 +12,20 @@ from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.process.model import Inputs, Model
 
-_PLAIN_PROBE = 0.1  # of each input's range, for a policy that asks for none
+_PLAIN_PROBE = 0.1  # of each input's range, for a policy without `tuning`
 _REDRAWS = 50
 
 
 class Clock(NamedTuple):
-    """Where training is, and its random numbers.
+    """The present time in a training, and the random numbers for exploration.
 
     Attributes:
-        episode: Counts from 0.
-        step: The sample within the episode, from 0.
-        key: A random key that holds for the whole episode.
-        noise: Standard normal numbers that are new at every sample: one per input, unless
-            `Exploration.draws` asks for others.
-        exploring: False while a policy is only being judged.
+        episode: The episode, counted from 0.
+        step: The sample within the episode, counted from 0.
+        key: A random key that stays the same for the whole episode.
+        noise: Standard normal numbers that are new at every sample. There is one for each input,
+            unless `Exploration.draws` asks for another number.
+        exploring: False while a policy is only being validated.
     """
 
     episode: Int[Array, ""]
@@ -36,41 +36,47 @@ class Clock(NamedTuple):
 
 
 class Exploration(eqx.Module):
-    """Explores nothing. A subclass writes `target_offset`, `action` or both, as pure JAX.
+    """The base class of exploration schemes. By itself it does not explore.
 
-    Both get the `model`, which is the case without its plant, the `policy` in force and the
-    `clock`, and return a value for each input.
+    A subclass overrides `target_offset`, `action` or both, as pure JAX functions. Both methods get
+    the `model`, which is the case without its plant, the current `policy` and the `clock`. They
+    return a value for each input.
     """
 
-    _sizes: ClassVar[tuple[str, ...]] = ()  # the fields whose numbers compile nothing
+    # These fields are passed to compiled code as data, so new values need no new compilation.
+    _sizes: ClassVar[tuple[str, ...]] = ()
 
     def draws(self, model: Model) -> int:
-        """How many numbers `clock.noise` holds."""
+        """Returns how many numbers `clock.noise` should hold."""
         return len(model.inputs)
 
     def target_offset(self, model: Model, policy: Policy, clock: Clock) -> Inputs | None:
-        """How far to draw the RTO's target aside, in the inputs' units.
+        """Returns how far to move the RTO's target from the optimum, in the inputs' units.
 
-        The optimizer follows as far as the limits allow and the loss of profit is moderate, and
-        the ENMPC keeps the plant stable on the way. That needs a coupled policy.
+        The RTO follows this offset as far as the limits allow and the loss of profit is moderate.
+        The ENMPC keeps the plant stable on the way. This needs a coupled policy.
         """
         return None
 
     def action(self, model: Model, policy: Policy, planned: Inputs, clock: Clock) -> Inputs:
-        """The inputs to apply in place of those `planned`. Only the hard limits are enforced."""
+        """Returns the inputs to apply in place of those `planned`.
+
+        The result is brought within the input limits, but it may break a soft limit.
+        """
         return planned
 
 
 class HeldTargets(Exploration):
-    """The default: move each input's target up or down, and hold it until the plant has settled.
+    """The default: moves each input's target up or down, and holds it until the plant settles.
 
-    The signs are Walsh functions, so the inputs' effects can be told apart and slow drifts
-    cancel. The distance is `policy.tuning.probe`, which the default rule lowers to zero once
-    probing no longer pays.
+    The signs are Walsh functions, so the inputs' effects can be told apart and slow drifts cancel.
+    The distance is `policy.tuning.probe`, which the default rule lowers to zero once probing no
+    longer pays.
 
     Attributes:
         size: A factor on that distance.
-        hold: Samples between moves; by default from the model's settling time.
+        hold: The number of samples between moves. The default follows from the model's settling
+            time.
     """
 
     size: float = 1.0
@@ -87,10 +93,10 @@ class HeldTargets(Exploration):
 
 
 class GaussianInputs(Exploration):
-    """Add white noise to the ENMPC's inputs.
+    """Adds white noise to the ENMPC's inputs.
 
     Attributes:
-        size: Its standard deviation, as a share of each input's range.
+        size: The noise's standard deviation, as a share of each input's range.
     """
 
     size: float = 0.05
@@ -102,12 +108,12 @@ class GaussianInputs(Exploration):
 
 
 class PublishedNoise(Exploration):
-    """The paper's: white noise, redrawn up to 50 times until the shared limits hold.
+    """The paper's scheme: white noise, redrawn up to 50 times until the shared limits hold.
 
     Its standard deviation falls from 0.1 to 0.01 by 0.5 % an episode, in the inputs' own units.
 
     Attributes:
-        size: A factor on that.
+        size: A factor on that standard deviation.
     """
 
     size: float = 1.0

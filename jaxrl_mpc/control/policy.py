@@ -1,4 +1,4 @@
-"""Everything that sets a controller's behaviour, learned or given."""
+"""The policy: all the numbers, learned or given, that set a controller's behaviour."""
 
 from dataclasses import fields, replace
 from typing import Any
@@ -20,8 +20,8 @@ HORIZON = 10
 LONGEST_HORIZON = 5_000
 DISCOUNT = 0.99
 
-# Polynomial degrees in each disturbance. The value only has to absorb offsets, so it can afford
-# more terms than the modifiers, whose noise costs profit.
+# The degrees of the schedules, which are polynomials in each disturbance. Noise in the value's
+# terms does not move the inputs, so it can afford more terms than the modifiers can.
 VALUE_DEGREE = 4
 MODEL_DEGREE = 3
 MODIFIER_DEGREE = 2
@@ -30,30 +30,32 @@ MODIFIER_DEGREE = 2
 class Parameters(eqx.Module):
     """The learnable parameters θ, in the case's units. Each field is one group.
 
-    A schedule holds coefficients of Legendre polynomials in each disturbance that has a range.
-    The last five groups are None in a policy that does without them.
+    A schedule holds the coefficients of Legendre polynomials in each disturbance that has a range.
+    The last five groups are None in a policy that does not use them.
 
     Attributes:
         value_bias: θ_V, the constant at the end of the horizon.
         value_schedule: How θ_V varies with the disturbances.
-        move_weight: R, the cost of a change of the inputs.
-        target_weight: Q_u, the cost of the inputs' distance from the target.
+        move_weight: R, the weight on a change of the inputs.
+        target_weight: Q_u, the weight on the inputs' distance from the target.
         target_offset: u_θ, which shifts the target that the ENMPC follows.
-        limit_shift: How far the ENMPC widens each soft limit.
-        model: θ_m, the model's parameters by name. An Equinox module reads as a module, except
-            in a rule's learner, where its weights are one vector.
-        profit_gradient: λ_φ, added to the profit's gradient in the inputs.
+        limit_shift: σ, by which the ENMPC widens each soft limit.
+        model: θ_m, the model's parameters by name. A parameter that is an Equinox module appears as
+            that module. Inside a rule's `Learner`, it is one vector of weights instead.
+        profit_gradient: λ_φ, which is added to the profit's gradient in the inputs.
         gradient_schedule: How λ_φ varies with the disturbances.
-        limit_gradient: λ_g, added to each soft limit's gradient in the inputs.
-        limit_offset: ε_g, added to each soft limit.
+        limit_gradient: λ_g, which is added to each soft limit's gradient in the inputs.
+        limit_offset: ε_g, which is added to each soft limit.
         model_schedule: How θ_m varies with the disturbances.
-        state_modifier: Added to each state's change per sample. The columns multiply 1, each
-            input's distance from its start as a share of its range, and a schedule's terms.
-        output_modifier: Added to each output, with the same columns.
-        state_gain: Added to each state's change per sample, per unit of each state's distance from
-            the model's rest at the start. A model with more than 16 states has no columns.
-        output_gain: Added to each output, per unit of those distances and then of their squares.
-            In a state's change, a square could make the model run away.
+        state_modifier: M_x, a correction of each state's change per sample. Its first column is a
+            constant. The next ones multiply each input's distance from its start, as a share of its
+            range, and the last ones multiply the polynomials of a schedule.
+        output_modifier: M_y, a correction of each output, with the same columns.
+        state_gain: G_x, a correction of each state's change per sample. It multiplies each state's
+            distance from the model's steady state at the starting inputs. It has no columns in a
+            model with more than 16 states.
+        output_gain: G_y, a correction of each output. It multiplies the same distances, and then
+            their squares. `state_gain` has no squares, which could make the model diverge.
     """
 
     value_bias: Float[Array, ""]
@@ -74,7 +76,7 @@ class Parameters(eqx.Module):
     output_gain: Float[Array, "outputs 2*modifying"] | None = None
 
     def groups(self) -> dict[str, PyTree[Array]]:
-        """The groups that this policy has, by name."""
+        """Returns the groups that are not None, by name."""
         return {name: value for name in GROUPS if (value := getattr(self, name)) is not None}
 
 
@@ -87,15 +89,15 @@ MODIFIERS = (*RTO_MODIFIERS, *MODEL_MODIFIERS)
 
 
 class Tuning(eqx.Module):
-    """What a policy takes from its model, and from how far that model is trusted.
+    """The settings that a policy derives from its model, and how far it trusts that model.
 
     Attributes:
-        terminal_weight: P, the curvature of the cost to come about the target.
+        terminal_weight: P, the Hessian of the cost to go at the target.
         back_off: How far inside each soft limit the controller stays because of noise.
-        model_error: The error of each state's change per sample, for the untrained model.
+        model_error: The assumed error of each state's change per sample in the untrained model.
         model_margin: The further back-off that this error calls for.
-        uncertainty: The share of those two that applies: 1 untrained, and near 0 once the model
-            predicts the plant.
+        uncertainty: The share of `model_error` and `model_margin` that applies. It is 1 before
+            training, and near 0 once the model predicts the plant.
         probe: How far exploration moves each input's target, as a share of its range.
     """
 
@@ -108,21 +110,23 @@ class Tuning(eqx.Module):
 
 
 class Policy(eqx.Module):
-    """The parameters, and the settings that RTO, ENMPC and estimator use beside them.
+    """The learned parameters, and the other settings of the RTO, the ENMPC and the estimator.
 
     Attributes:
-        parameters: What learning changes.
-        coupled: Whether the ENMPC takes its terminal value and modifiers from the RTO, or only
-            the target.
-        anchor: The inputs about which the RTO's modifiers are linearized.
-        discount: γ.
-        limit_penalty: The cost per sample and unit by which each soft limit is broken.
-        process_noise: The standard deviation of each state's change per sample beyond the model.
+        parameters: The parameters that learning changes.
+        coupled: Whether the ENMPC takes its terminal value and its modifiers from the RTO. If not,
+            it takes only the target.
+        anchor: The inputs ū about which the RTO's modifiers are linearized.
+        discount: The discount factor γ.
+        limit_penalty: The cost of breaking each soft limit, per sample and per unit of its signal.
+        process_noise: The standard deviation of each state's unmodelled change per sample.
         measurement_noise: The standard deviation of each output's noise.
-        horizon: N, in samples.
-        tuning: None in a policy from `initial_policy`.
-        origin: The case and the estimator that it was made for, by which it follows an edit of the
-            case. A policy with None counts as made for whichever case it is used on.
+        horizon: The horizon N, in samples.
+        tuning: The settings that are derived from the model. A policy from `initial_policy` has
+            None.
+        origin: A record of the case and the estimator that the policy was made for. With it, the
+            policy can be adapted to an edited case. A policy with None is taken to fit whichever
+            case it is used on.
     """
 
     parameters: Parameters
@@ -137,7 +141,7 @@ class Policy(eqx.Module):
     origin: Origin | None = eqx.field(static=True, default=None)
 
     def with_parameters(self, **groups: PyTree[ArrayLike]) -> "Policy":
-        """A copy with the parameter `groups` replaced that are given by name."""
+        """Returns a copy in which the parameter `groups` that are given by name are replaced."""
         if unknown := sorted(set(groups) - set(GROUPS)):
             raise ValueError(f"unknown parameter group {unknown[0]!r}: use {', '.join(GROUPS)}")
         if isinstance(model := groups.get("model"), dict):
@@ -145,25 +149,25 @@ class Policy(eqx.Module):
         return replace(self, parameters=replace(self.parameters, **groups))
 
     def with_tuning(self, **entries: PyTree[ArrayLike]) -> "Policy":
-        """A copy with these `entries` of `tuning` replaced."""
+        """Returns a copy in which these `entries` of `tuning` are replaced."""
         if self.tuning is None:
             raise ValueError("this policy has no tuning: start from tuned_policy(case)")
         return replace(self, tuning=replace(self.tuning, **entries))
 
 
 def bare(policy: Policy) -> Policy:
-    """Without its origin, so that all policies of a case share their compiled code."""
+    """Returns the policy without its origin, so that all policies of a case share compiled code."""
     return replace(flattened(policy), origin=None)
 
 
 def flattened(policy: Policy) -> Policy:
-    """With each module's weights as one vector, which is how the library holds them."""
+    """Returns the policy with each module's weights as one vector, as the library holds them."""
     values = policy.parameters.model
     return policy if isinstance(values, dict) else policy.with_parameters(model=flat_values(values))
 
 
 def for_users(model: Model, policy: Policy, origin: Origin | None) -> Policy:
-    """With its origin, and with modules that read as modules."""
+    """Undoes `bare`: returns the policy with this origin, and with its modules rebuilt."""
     values = model.model_parameters.for_users(policy.parameters.model)
     return replace(policy.with_parameters(model=values), origin=origin)
 
@@ -171,7 +175,7 @@ def for_users(model: Model, policy: Policy, origin: Origin | None) -> Policy:
 def plain_policy(
     case: Model, *, horizon: int | None = None, discount: float = DISCOUNT, coupled: bool = False
 ) -> Policy:
-    """`initial_policy` without an origin."""
+    """Returns the policy of `initial_policy`, without an origin."""
     horizon = HORIZON + input_lag(case) if horizon is None else horizon
     if not 1 <= horizon <= LONGEST_HORIZON or not 0 < discount < 1:
         raise ValueError(f"the horizon must be 1 to {LONGEST_HORIZON}, and the discount in (0, 1)")
@@ -210,12 +214,15 @@ def plain_policy(
 
 
 def plain_move_weight(model: Model) -> Float[np.ndarray, " inputs"]:
-    """As on the gas-lift rig, a move across the whole range costs three spreads of the profit."""
+    """Returns the weight at which a move across the whole range costs three spreads of the profit.
+
+    The weight of the paper's gas-lift rig has that size.
+    """
     return 3 * measure_scales(model).profit / model.input_limits.width**2
 
 
 def completed(model: Model, policy: Policy) -> Policy:
-    """The policy with zeros for each part that it lacks."""
+    """Returns the policy with zeros for each optional part that it lacks."""
     states, limits, known = len(model.states), len(model.soft_limits), model.model_parameters
     varying = len(varying_disturbances(model))
     columns = 1 + len(model.inputs) + MODIFIER_DEGREE * varying
@@ -237,7 +244,7 @@ def completed(model: Model, policy: Policy) -> Policy:
 
 
 def reduced(policy: Policy) -> Policy:
-    """The inverse of `completed`, for a policy whose optional parts are all still zero."""
+    """Undoes `completed` if all optional parts are still zero, and else returns the policy."""
     optional = {field.name: None for field in fields(Parameters) if field.default is None}
     parts = policy.tuning, [getattr(policy.parameters, name) for name in optional]
     if any(np.any(leaf) for leaf in jax.tree.leaves(parts)):
@@ -246,33 +253,38 @@ def reduced(policy: Policy) -> Policy:
 
 
 def without_tracking(policy: Policy) -> Policy:
+    """Returns the policy with Q_u = 0, whose ENMPC does not track the target."""
     weight = np.zeros(policy.parameters.target_weight.shape)
     return policy.with_parameters(target_weight=as_arrays(weight))
 
 
 def as_arrays(tree: Any) -> Any:
-    """JAX arrays by way of NumPy, since a weakly typed leaf would compile anew."""
+    """Converts the leaves to JAX arrays through NumPy, since weak types would cause recompiling."""
     return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)), tree)
 
 
 def given_or(signals: Any, name: str, defaults: np.ndarray) -> np.ndarray:
-    """Each signal's own setting, or the default where it has none."""
+    """Returns each signal's setting of this `name`, or its default where the setting is None."""
     given = [getattr(signal, name) for signal in signals]
     return np.array([d if g is None else g for g, d in zip(given, defaults, strict=True)], float)
 
 
 def modifying_states(model: Model) -> int:
-    """How many of the first states the gains multiply. Those of a large model would be too many."""
+    """Returns how many of the first states the gains multiply.
+
+    That is zero for a large model, whose gains would have too many entries.
+    """
     return model.declared_states if model.declared_states <= LARGE else 0
 
 
 def varying_disturbances(model: Model) -> list[int]:
+    """Returns the indices of the measured disturbances that have a range."""
     signals = enumerate(model.disturbances)
     return [i for i, signal in signals if signal.measured and signal.span[0] < signal.span[1]]
 
 
 def schedule_terms(model: Model, d: Disturbances, degree: int) -> Float[Array, " features"]:
-    """Legendre polynomials of each varying disturbance, constant outside its range."""
+    """Returns Legendre polynomials of each varying disturbance, constant outside its range."""
     varying = varying_disturbances(model)
     if not varying:
         return jnp.zeros(0)
@@ -285,25 +297,25 @@ def schedule_terms(model: Model, d: Disturbances, degree: int) -> Float[Array, "
 
 
 def value_bias(model: Model, policy: Policy, d: Disturbances) -> Float[Array, ""]:
-    """θ_V at this disturbance."""
+    """Returns θ_V at this disturbance."""
     theta = policy.parameters
     return theta.value_bias + jnp.sum(theta.value_schedule * schedule_terms(model, d, VALUE_DEGREE))
 
 
 def profit_gradient(model: Model, policy: Policy, d: Disturbances) -> Inputs:
-    """λ_φ at this disturbance."""
+    """Returns λ_φ at this disturbance."""
     theta, terms = policy.parameters, schedule_terms(model, d, MODIFIER_DEGREE)
     return theta.profit_gradient + jnp.sum(terms[:, None] * theta.gradient_schedule, axis=0)
 
 
 def limit_modifier(policy: Policy, u: Inputs) -> Float[Array, " limits"]:
-    """ε_g + λ_g·(u − u_k)."""
+    """Returns ε_g + λ_g·(u − ū), where ū is the policy's anchor."""
     theta = policy.parameters
     return theta.limit_offset + jnp.sum(theta.limit_gradient * (u - policy.anchor)[None], axis=1)
 
 
 def back_off(policy: Policy) -> Float[Array, " limits"] | float:
-    """How far inside each soft limit RTO and ENMPC stay."""
+    """Returns how far inside each soft limit the RTO and the ENMPC stay."""
     tuning = policy.tuning
     return 0.0 if tuning is None else tuning.back_off + tuning.uncertainty * tuning.model_margin
 

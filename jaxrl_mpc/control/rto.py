@@ -1,4 +1,16 @@
-"""The RTO: the best steady state of the modified model."""
+"""Real-time optimization (RTO), which finds the best steady state of the modified model.
+
+It solves
+
+    max  φ(x, u) + λ_φᵀ(u − ū) − s        over the state x, the inputs u and a slack s ≥ 0
+
+    subject to  f(x, u, d) = 0,
+                LIMIT_STIFFNESS·w·(g(x, u) + ε_g + λ_g·(u − ū) + b) ≤ s,
+                and the input limits.
+
+Here φ is the profit, f the state's rate of change, and g ≤ 0 are the soft limits, with their
+penalties w and back-offs b. λ_φ, ε_g and λ_g are the modifiers of modifier adaptation.
+"""
 
 import functools
 from dataclasses import replace
@@ -21,24 +33,26 @@ from jaxrl_mpc.solver import Solution, SolverOptions
 from jaxrl_mpc.solver.nlp import WarmStart, solve_checked
 from jaxrl_mpc.xla.eager import as_floats, jit_unless_traced
 
-# The limits give way only where they cannot be met, so that a poor modifier still leaves a
-# target from which learning can go on.
+# The RTO charges so many times the ENMPC's penalty for a broken soft limit. The limits are then
+# broken only where they cannot be met, and a poor modifier still leaves a target to learn from.
 LIMIT_STIFFNESS = 10.0
-# Any level of an integrating state is at rest. This faint pull picks the one that it starts at.
+# An integrating state is at rest at any level. A cost with this small weight picks its start.
 _INTEGRATOR_PULL = 1e-3
 DEFAULT_OPTIONS = SolverOptions(check_regularity=False)
 
 
 class Target(eqx.Module):
-    """The RTO's answer.
+    """The steady state that the RTO has chosen.
 
     Attributes:
-        inputs: u*.
-        state: The steady state under them.
-        profit: Per sample, with the modifiers.
-        costate: The cost to come per unit of each state's departure from `state`.
-        previous_inputs: Where the profit's modifier is zero.
-        tilt: While probing, the gradient by which the profit is tilted to make this its optimum.
+        inputs: The optimal inputs u*.
+        state: The steady state x* under those inputs.
+        profit: The profit φ* per sample, with the modifiers.
+        costate: The gradient μ of the cost to go with respect to the state, at x*.
+        previous_inputs: The inputs ū at which the profit's modifier is zero.
+        tilt: The gradient that has to be added to the profit to make this target its optimum. It is
+            not zero when a probe or the trust region has moved the target, and None if the RTO was
+            solved without a probe.
     """
 
     inputs: Inputs
@@ -49,16 +63,20 @@ class Target(eqx.Module):
     tilt: Inputs | None = None
 
     def pull(self, model: Model, u: Inputs) -> Float[Array, ""] | float:
-        """A cost that holds the ENMPC on a tilted target, where a linear profit would be flat."""
+        """Returns a quadratic cost that holds the ENMPC at a target that a probe has moved.
+
+        The tilt alone cannot do that if the profit is linear, since their sum is then flat.
+        """
         if self.tilt is None:
             return 0.0
         return jnp.sum(jnp.abs(self.tilt) / model.input_limits.width * (u - self.inputs) ** 2)
 
 
 class Probe(NamedTuple):
-    """A cost of ½ Σ weight·(u − inputs)², which draws the target aside within all limits.
+    """An exploration cost ½ Σ weight·(u − inputs)², which moves the target within all limits.
 
-    `region` bounds the target alone: the tilt then makes the ENMPC rest there of its own accord.
+    `region` holds further bounds on the target. The ENMPC does not get these bounds, because the
+    target's `tilt` already makes it settle there.
     """
 
     inputs: Inputs
@@ -69,7 +87,7 @@ class Probe(NamedTuple):
         return jnp.sum(self.weight * (u - self.inputs) ** 2) / 2
 
 
-class _Given(NamedTuple):
+class _ProblemData(NamedTuple):
     predictor: Predictor
     profit_gradient: Inputs
     previous_inputs: Inputs
@@ -78,13 +96,13 @@ class _Given(NamedTuple):
 
 
 class _SteadyProblem:
-    """In the solver's units. The variables are the states, the inputs and a slack."""
+    """The RTO's functions in the solver's units. The variables are states, inputs and a slack."""
 
     def __init__(self, model: Model) -> None:
         self.model, self.units = model, solver_units(model)
         slack = np.full(min(len(model.soft_limits), 1), self.units.profit)
         self.unit = np.concatenate([self.units.states, self.units.inputs, slack])
-        # Bound once: the solver finds its compiled code by these objects.
+        # The solver caches its compiled code by the identity of these, so they are made only once.
         self.cost, self.drift, self.rows = (
             functools.partial(function, self) for function in (_cost, _drift, _rows)
         )
@@ -97,39 +115,44 @@ class _SteadyProblem:
 _steady_problem = functools.lru_cache(maxsize=32)(_SteadyProblem)
 
 
-def _cost(problem: _SteadyProblem, z: Array, given: _Given) -> Array:
+def _cost(problem: _SteadyProblem, z: Array, data: _ProblemData) -> Array:
     (x, u, slack), scales = problem.split(z * problem.unit), measure_scales(problem.model)
-    cost = slack - given.predictor.profit(x, u)
-    cost -= jnp.sum(given.profit_gradient * (u - given.previous_inputs))
-    cost += given.probe.cost(u)
+    cost = slack - data.predictor.profit(x, u)
+    cost -= jnp.sum(data.profit_gradient * (u - data.previous_inputs))
+    cost += data.probe.cost(u)
     if len(scales.integrators):
-        away = scales.integrators @ ((x - find_rest(problem.model).state) / scales.states)
-        cost += _INTEGRATOR_PULL * scales.profit * jnp.sum(away**2)
+        offset = scales.integrators @ ((x - find_rest(problem.model).state) / scales.states)
+        cost += _INTEGRATOR_PULL * scales.profit * jnp.sum(offset**2)
     return cost / problem.units.profit
 
 
-def _drift(problem: _SteadyProblem, z: Array, given: _Given) -> States:
-    # Per sample, which makes the multipliers costs in the ENMPC's units.
+def _drift(problem: _SteadyProblem, z: Array, data: _ProblemData) -> States:
+    # The rate is per sample, so that its multipliers have the units of the ENMPC's costate.
     x, u, _ = problem.split(z * problem.unit)
-    return given.predictor.drift(x, u) / problem.units.states
+    return data.predictor.drift(x, u) / problem.units.states
 
 
-def _rows(problem: _SteadyProblem, z: Array, given: _Given) -> Array:
-    (x, u, slack), policy = problem.split(z * problem.unit), given.predictor.policy
-    soft = given.predictor.limits(x, u) + limit_modifier(policy, u) + back_off(policy)
+def _rows(problem: _SteadyProblem, z: Array, data: _ProblemData) -> Array:
+    (x, u, slack), policy = problem.split(z * problem.unit), data.predictor.policy
+    soft = data.predictor.limits(x, u) + limit_modifier(policy, u) + back_off(policy)
     soft = LIMIT_STIFFNESS * policy.limit_penalty * soft - slack
-    shared = problem.model.input_limits.shared_rows(u) - given.allowance
+    shared = problem.model.input_limits.shared_rows(u) - data.allowance
     return jnp.concatenate([soft / problem.units.profit, shared / problem.units.shared_limits])
 
 
 def cold_rto_start(model: Model) -> WarmStart:
+    """Returns a warm start of the right shapes that makes the solver start cold."""
     states, limits = len(model.states), len(model.soft_limits)
     variables = states + len(model.inputs) + min(limits, 1)
     return WarmStart.cold(variables, states + limits + len(model.input_limits.bound))
 
 
 def occasional(options: SolverOptions | None) -> SolverOptions:
-    """For a few solves beside a controller, which then share its search and compile no other."""
+    """Returns the options for a few RTO solves outside the closed loop.
+
+    Such solves skip the warm loop and share the controller's compiled search, so that they add
+    little to the compilation.
+    """
     return replace((options or DEFAULT_OPTIONS).in_closed_loop(), warm_loop=False)
 
 
@@ -144,22 +167,25 @@ def solve_rto(
     warm_start: WarmStart | None = None,
     options: SolverOptions | None = None,
 ) -> tuple[Target, Solution]:
-    """The best steady state, differentiable with respect to the policy and the disturbance.
+    """Finds the best steady state. It is differentiable in the policy and the disturbance.
 
     Args:
         case: The process.
-        policy: Whose parameters and modifiers apply.
+        policy: The policy whose parameters and modifiers apply.
         disturbance: One value for each disturbance.
-        previous_inputs: Where the profit's modifier is zero; by default the policy's anchor.
-        input_bounds: (lower, upper) in place of the inputs' own limits; may be traced. A shared
-            limit that they put out of reach is broken as little as they allow.
-        probe: (inputs, weight): adds the cost ½ Σ weight·(u − inputs)², as exploration does.
+        previous_inputs: The inputs at which the profit's modifier is zero. The default is the
+            policy's anchor.
+        input_bounds: A pair (lower, upper) that replaces the inputs' own bounds. It may be traced.
+            If these bounds make a shared limit infeasible, that limit is broken as little as
+            possible.
+        probe: A pair (inputs, weight) that adds the cost ½ Σ weight·(u − inputs)², as exploration
+            does.
         warm_start: The `.warm_start` of an earlier solution.
-        options: For the solver.
+        options: The solver's options.
 
     Returns:
-        The target, and the solve behind it. Its `x` holds the states, the inputs and, if there
-        are soft limits, the cost of breaking them.
+        The target and the solver's solution. The solution's `x` holds the states, the inputs and,
+        if there are soft limits, the cost of breaking them.
     """
     policy = adapted(case, policy)
     return _optimum(
@@ -197,7 +223,7 @@ def _optimum(
     problem = _steady_problem(model)
     unit = problem.unit
     # A missing probe becomes one of zero weight, so that all callers share one compiled search.
-    drawn = (
+    probe_cost = (
         Probe(previous, jnp.zeros_like(previous)) if probe is None else probe._replace(region=None)
     )
     free = np.full(states, np.inf)
@@ -206,7 +232,7 @@ def _optimum(
         problem.drift,
         problem.rows,
         np.concatenate([find_rest(model).state, model.start_inputs, np.zeros(slacks)]) / unit,
-        _Given(predictor, gradient, previous, drawn, allowance),
+        _ProblemData(predictor, gradient, previous, probe_cost, allowance),
         jnp.concatenate([-free, lower, np.zeros(slacks)]) / unit,
         jnp.concatenate([free, upper, np.full(slacks, np.inf)]) / unit,
         warm_start,
@@ -232,6 +258,7 @@ def _optimum(
         costate += model.costate_lag * pull_back(costate)[0]
     if probe is None:
         return Target(u, x, -solution.value, costate, previous), solution
+    # The tilt is the force of the probe, plus that of the trust region's active bounds.
     tilt = probe.weight * (probe.inputs - u)
     if probe.region is not None:
         tilt += (lower > input_box[0]) * problem.split(solution.lower_multipliers)[1]

@@ -55,6 +55,7 @@ def tuned_policy(
 
 
 def with_back_off(model: Model, policy: Policy, given: Mapping[str, float]) -> Policy:
+    """Returns the policy with the back-offs that are `given` by their signals' names."""
     names = [signal.name for signal in model.soft_limits.signals]
     if unknown := sorted(set(given) - set(names)):
         known = ", ".join(dict.fromkeys(names)) or "none"
@@ -99,6 +100,7 @@ def multipliers(model: Model) -> np.ndarray:
 
 
 def origin_of(model: Model, untrained: Policy) -> Origin:
+    """Returns the record of a case by which a policy later recognizes edits of it."""
     points = records.probe_points(model)
     record = {
         "signature": records.signature(model),

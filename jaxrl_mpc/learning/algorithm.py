@@ -1,4 +1,4 @@
-"""A controller together with the rule that tunes it, and the guards around every rule."""
+"""A controller together with the rule that tunes it, and the checks that apply to every rule."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ _NUMBER = "a number that is given as data"
 
 
 class Collected(NamedTuple):
-    """A transition's learning signal, with the solves behind it."""
+    """The learning signal of one transition, with the counts and the plan of its solves."""
 
     signal: LearningSignal
     counts: SolveCounts
@@ -35,7 +35,7 @@ class Collected(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Algorithm(ComparedByFields):
-    """Equal algorithms share compiled code."""
+    """A controller's code and its update rule. Equal algorithms share their compiled code."""
 
     agent: Agent
     rule: Rule
@@ -46,10 +46,13 @@ class Algorithm(ComparedByFields):
         return self.rule.tuned and len(self.agent.model.soft_limits) > 0
 
     def split(self) -> tuple["Algorithm", list[Array]]:
-        """The code, and the step sizes and traced values that it takes as data."""
+        """Returns the algorithm without its step sizes and traced values, and a list of those.
+
+        Compiled code takes the list as data, so new step sizes need no new compilation.
+        """
         numbers, names = [], {*self.rule._step_sizes, *self.agent.exploration._sizes}
 
-        def taken(path: Any, leaf: Any) -> Any:
+        def extracted(path: Any, leaf: Any) -> Any:
             is_named = any(getattr(key, "name", None) in names for key in path)
             if not (traced(leaf) or (is_named and eqx.is_array_like(leaf) and np.ndim(leaf) == 0)):
                 return leaf
@@ -57,10 +60,11 @@ class Algorithm(ComparedByFields):
             return _NUMBER
 
         return self._with(
-            jax.tree.map_with_path(taken, (self.rule, self.agent.exploration))
+            jax.tree.map_with_path(extracted, (self.rule, self.agent.exploration))
         ), numbers
 
     def with_numbers(self, numbers: Sequence[Array]) -> "Algorithm":
+        """Undoes `split`."""
         given, parts = iter(numbers), (self.rule, self.agent.exploration)
         return self._with(
             jax.tree.map(lambda leaf: next(given) if leaf is _NUMBER else leaf, parts)
@@ -76,8 +80,8 @@ class Algorithm(ComparedByFields):
         d: Disturbances,
         learning: Bool[Array, ""] | bool = True,
     ) -> tuple[LoopState, PyTree[Array]]:
-        """Start a trajectory or an episode: the loop, and the rule's trace."""
-        # Only a coupled ENMPC rests where its target does.
+        """Starts a trajectory or an episode. Returns the loop and the rule's first trace."""
+        # The trust region bounds the target, and only a coupled ENMPC settles at its target.
         cautious = learning & self.rule.retargets & learner.policy.coupled
         loop = loop._replace(
             trust_region=TrustRegion.at(self.agent.model, loop.last_input, cautious)
@@ -97,25 +101,28 @@ class Algorithm(ComparedByFields):
         after: LoopState,
         next_d: Disturbances,
     ) -> tuple[Collected, PyTree[Array]]:
-        """A transition's learning signal, which is void if a solve failed, and the new trace."""
+        """Returns a transition's learning signal and the new trace.
+
+        The signal is not valid if a solve has failed, or if the rule cannot use the experience.
+        """
         model = self.agent.model
         d, next_d = before.disturbances(model, d), after.disturbances(model, next_d)
         given = before, d, measured, after, next_d, self.rule.retargets
         transition = Transition(self.agent, learner.policy, *given)
         experience, trace = self.rule.experience(learner, transition, trace)
-        ahead = getattr(experience, "next_plan", None)
-        if isinstance(ahead, NextPlan):
-            experience = eqx.tree_at(lambda taught: taught.next_plan, experience, None)
+        next_plan = getattr(experience, "next_plan", None)
+        if isinstance(next_plan, NextPlan):
+            experience = eqx.tree_at(lambda tree: tree.next_plan, experience, None)
         valid = transition.solved & self.rule.usable(experience)
         td_error = jnp.where(valid, getattr(experience, "td_error", jnp.nan), jnp.nan)
         counts = getattr(experience, "counts", None)
         counts = counts if isinstance(counts, SolveCounts) else SolveCounts.zero()
-        wanted = isinstance(ahead, NextPlan) and before.next_plan is not None
+        is_reusable = isinstance(next_plan, NextPlan) and before.next_plan is not None
         signal = LearningSignal(experience, valid, td_error, counts.failures)
-        return Collected(signal, counts, ahead if wanted else None), trace
+        return Collected(signal, counts, next_plan if is_reusable else None), trace
 
     def update(self, learner: Learner, signals: LearningSignal) -> Learner:
-        """The fast update, from signals stacked along a first axis."""
+        """Takes the fast step, from learning signals that are stacked along a first axis."""
         experience = masked(signals).experience
         new = self.rule.update(self.agent.model, learner, experience, signals.valid)
         return _accepted(new, learner, jnp.any(signals.valid), "update")
@@ -126,8 +133,11 @@ class Algorithm(ComparedByFields):
         return learner._replace(episode=learner.episode + 1)
 
 
-def _accepted(new: Learner, old: Learner, informed: Array, method: str) -> Learner:
-    """Frozen groups stay, and so does everything if a parameter would not be finite."""
+def _accepted(new: Learner, old: Learner, has_data: Array, method: str) -> Learner:
+    """Returns the `new` learner, with the frozen parameters set back to their `old` values.
+
+    The whole update is undone if it had no valid data, or if a parameter is not finite.
+    """
     shapes = [jax.tree.map(jnp.shape, jax.tree.leaves(learner)) for learner in (new, old)]
     if jax.tree.structure(new) != jax.tree.structure(old) or shapes[0] != shapes[1]:
         raise ValueError(
@@ -144,4 +154,4 @@ def _accepted(new: Learner, old: Learner, informed: Array, method: str) -> Learn
             for name, value in groups[group].items()
         }
     new = new.with_parameters(**groups)
-    return select(informed & is_finite((new.policy.parameters, new.policy.tuning)), new, old)
+    return select(has_data & is_finite((new.policy.parameters, new.policy.tuning)), new, old)

@@ -1,4 +1,4 @@
-"""Whether the inputs of a plant that nobody probes still vary enough to show its gradients."""
+"""A test of whether a plant's inputs vary enough, without probing, to identify its gradients."""
 
 import collections
 
@@ -7,14 +7,15 @@ from jaxtyping import ArrayLike
 
 from jaxrl_mpc.process.model import Model
 
-_LEAST_SPREAD = 0.01  # of each input's range, which is the least probe
+_LEAST_SPREAD = 0.01  # as a share of each input's range; the smallest probe has this size
 _PARTS, _LEAST_SAMPLES = 3, 20
 
 
 class Excitation:
-    """Persistent excitation: in each third of the last `samples`, inputs vary in every direction.
+    """Tests the last `samples` for persistent excitation.
 
-    What a trend or the disturbances explain does not count, and neither does a single step.
+    The inputs have to vary in every direction in each third of those samples, so a single step is
+    not enough. Variation that a trend or the disturbances explain does not count.
     """
 
     def __init__(self, model: Model, samples: int) -> None:
@@ -33,8 +34,10 @@ class Excitation:
 
     def _least_spread(self, rows: np.ndarray) -> float:
         inputs, d = np.split(rows, [self._inputs], axis=1)
-        causes = np.column_stack([np.arange(len(rows)), d])
-        causes = (causes - causes.mean(axis=0)) / np.maximum(np.ptp(causes, axis=0), 1e-9)
-        causes = np.column_stack([np.ones(len(rows)), causes, causes**2])
-        unexplained = inputs - causes @ np.linalg.lstsq(causes, inputs, rcond=1e-9)[0]
+        regressors = np.column_stack([np.arange(len(rows)), d])
+        regressors = (regressors - regressors.mean(axis=0)) / np.maximum(
+            np.ptp(regressors, axis=0), 1e-9
+        )
+        regressors = np.column_stack([np.ones(len(rows)), regressors, regressors**2])
+        unexplained = inputs - regressors @ np.linalg.lstsq(regressors, inputs, rcond=1e-9)[0]
         return float(np.linalg.svd(unexplained, compute_uv=False)[-1] / np.sqrt(len(rows)))

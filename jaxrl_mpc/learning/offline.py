@@ -1,4 +1,4 @@
-"""Any rule's updates on recorded transitions, with no simulator."""
+"""Learning from recorded transitions, with any rule and without a simulator."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -31,7 +31,10 @@ PASSES = 12
 
 
 class Recording(Protocol):
-    """One row per sample; a row's outputs are from just before its inputs apply. NaN is missing."""
+    """A log with one row per sample. NaN marks a missing value.
+
+    A row's outputs were measured just before its inputs were applied.
+    """
 
     @property
     def time(self) -> Float[np.ndarray, " rows"]: ...
@@ -48,17 +51,17 @@ class _Rows(NamedTuple):
     disturbance: Float[np.ndarray, "steps disturbances"]
     measured: Float[np.ndarray, "steps outputs"]
     next_disturbance: Float[np.ndarray, "steps disturbances"]
-    real: Bool[np.ndarray, " steps"]
+    is_data: Bool[np.ndarray, " steps"]
     forecast: Float[np.ndarray, "steps horizon-1 forecasts"] | None = None
 
 
 @dataclass(frozen=True)
 class Learned:
-    """What `learn` and `train_on_env` return.
+    """The result of `learn` and `train_on_env`.
 
     Attributes:
-        policy: The result. From logs it is the last one, and keeps a margin from its limits as far
-            as the default rule's model mispredicts them.
+        policy: The learned policy. From logs, it is the policy after the last pass. Under the
+            default rule, it then keeps a margin from its limits that grows with the model's misfit.
         td_spreads: The TD error's standard deviation in each pass or episode.
     """
 
@@ -67,15 +70,17 @@ class Learned:
 
 
 def _stretches(case: Case, log: Recording) -> Iterator[_Rows]:
-    """The runs of rows whose inputs and disturbances are all known."""
+    """Yields the runs of consecutive rows whose inputs and disturbances are all known."""
     if not np.allclose(np.diff(log.time), case.sample_time, rtol=1e-3):
         raise ValueError(f"the log's rows are not {case.sample_time:g} s apart: resample it first")
     d, outputs = with_starts(case, log.disturbances), first_reports(case, log.outputs)
     known = np.flatnonzero(np.isfinite(np.hstack([log.inputs, d])).all(axis=1))
     for rows in np.split(known, np.flatnonzero(np.diff(known) > 1) + 1):
         if len(rows) > 1:
-            now, then = rows[:-1], rows[1:]
-            yield _Rows(log.inputs[now], d[now], outputs[then], d[then], np.ones(len(now), bool))
+            now, following = rows[:-1], rows[1:]
+            yield _Rows(
+                log.inputs[now], d[now], outputs[following], d[following], np.ones(len(now), bool)
+            )
 
 
 @functools.lru_cache(maxsize=16)
@@ -95,8 +100,8 @@ def _compiled(algorithm: Algorithm) -> tuple[Callable[..., Any], Callable[..., A
             after = observe(agent, policy, before, row.action, d, row.measured)
             given = before, d, row.measured, after, row.next_disturbance
             (signal, _, _), trace = algorithm.collect(learner, trace, *given)
-            return select(row.real, (after, trace), carry), signal._replace(
-                valid=signal.valid & row.real
+            return select(row.is_data, (after, trace), carry), signal._replace(
+                valid=signal.valid & row.is_data
             )
 
         return jax.lax.scan(step, carry, rows)
@@ -107,19 +112,21 @@ def _compiled(algorithm: Algorithm) -> tuple[Callable[..., Any], Callable[..., A
 def _pass(
     algorithm: Algorithm, learner: Learner, stretches: Sequence[_Rows], update: bool
 ) -> tuple[Learner, Float[np.ndarray, " transitions"], float]:
-    """The learner after all logs, the TD errors, and the root mean square of the model's misfit."""
+    """Replays all logs once. Returns the learner, the TD errors and the model's RMS misfit."""
     (begin, replay), rule, usable = _compiled(algorithm), algorithm.rule, False
     batch, td_errors, misfits = rule.batch, [], []
     for rows in stretches:
-        # What the log goes on to show stands for the forecast.
-        shown = np.vstack([rows.disturbance, rows.next_disturbance[-1]])
-        ahead = forecasts_along(algorithm.agent.model, shown, learner.policy.horizon)
-        rows = rows._replace(forecast=None if ahead is None else ahead[:-1])
+        # The disturbances that the log holds later serve as the forecast.
+        logged = np.vstack([rows.disturbance, rows.next_disturbance[-1]])
+        forecasts = forecasts_along(algorithm.agent.model, logged, learner.policy.horizon)
+        rows = rows._replace(forecast=None if forecasts is None else forecasts[:-1])
         carry = begin(learner, rows.action[0], rows.disturbance[0])
-        for first in range(0, len(rows.real), batch):
+        for first in range(0, len(rows.is_data), batch):
             index = first + np.arange(batch)
             chunk = jax.tree.map(lambda x, i=index: x[np.minimum(i, len(x) - 1)], rows)
-            carry, signals = replay(learner, carry, chunk._replace(real=index < len(rows.real)))
+            carry, signals = replay(
+                learner, carry, chunk._replace(is_data=index < len(rows.is_data))
+            )
             if update:
                 learner = compiled_algorithm(algorithm).update(learner, signals)
             misfits.append(rule._misfit(algorithm.agent.model, learner))
@@ -153,18 +160,20 @@ def learn(
     policy: Policy | None = None,
     on_episode: Callable[[float], None] | None = None,
 ) -> Learned:
-    """Learn from logs alone, with no simulator.
+    """Learns a policy from logs alone, with no simulator.
 
     Args:
         case: The process. It needs no plant.
-        logs: At the case's sample time. Rows with a missing input or disturbance split a log.
-        settings: `episodes` counts the passes over all logs, by default 12.
+        logs: Logs at the case's sample time. A row that lacks an input or a disturbance splits a
+            log in two.
+        settings: The settings. `episodes` is the number of passes over all logs, by default 12.
         rule: As for `train`.
         estimator: As for `train`.
         solver_options: As for `train`.
         optimizers: As for `train`.
-        policy: Where to start; by default `tuned_policy(case)`.
-        on_episode: Gets the TD error's standard deviation after each pass.
+        policy: The policy to start from. The default is `tuned_policy(case)`.
+        on_episode: A function that is called after each pass with the TD error's standard
+            deviation.
     """
     settings = settings or TrainingSettings()
     passes = settings.episodes if "episodes" in settings.model_fields_set else PASSES
@@ -195,15 +204,13 @@ def learn(
 def td_errors(
     case: Case, log: Recording, policy: Policy | None = None
 ) -> Float[np.ndarray, " transitions"]:
-    """The default rule's TD errors along a log, in the profit's unit, for a fixed policy.
+    """Returns the default rule's TD errors along a log for a fixed policy, in the profit's unit.
 
     Args:
         case: The process. It needs no plant.
-        log: At the case's sample time. Transitions that lack a value are left out.
-        policy: By default the untrained one.
+        log: A log at the case's sample time. Transitions that lack a value are left out.
+        policy: The policy to score. The default is the untrained one.
     """
-    stretches, setup = (
-        list(_stretches(case, log)),
-        _for_replay(TrainingSetup.of(case, policy=policy)),
-    )
+    stretches = list(_stretches(case, log))
+    setup = _for_replay(TrainingSetup.of(case, policy=policy))
     return _pass(setup.algorithm, setup.start(), stretches, update=False)[1]

@@ -1,4 +1,4 @@
-"""The closed loop a call at a time, for plants that live outside JAX."""
+"""Control and learning by one call per sample, for plants that run outside JAX."""
 
 import functools
 from collections.abc import Callable
@@ -32,14 +32,17 @@ from jaxrl_mpc.xla.eager import quick_jit
 from jaxrl_mpc.xla.packing import Packed, pack
 
 _EXPLORATION_STREAM = 4
-_CALM = 0.01  # of the untrained model's uncertainty
-_RECENT, _SURPRISE = 20, 2.0  # samples, and the factor by which their TD errors show a change
-# These can tilt the steady state any way. At one operating point, the data leave that open.
+_UNCERTAINTY_RISE = 0.01  # a larger rise within an episode shows that the plant is changing
+# The plant is also changing if the TD errors of so many recent samples exceed those of the whole
+# episode by this factor.
+_RECENT, _TD_ERROR_RISE = 20, 2.0
+# These groups can move the optimum in any direction, and data from one operating point do not
+# determine them.
 _NEED_EXCITATION = (*RTO_MODIFIERS, "state_modifier", "output_modifier", *GAINS, "target_offset")
 
 
 class CompiledLoop:
-    """The two halves of the step and the start, each compiled by itself."""
+    """The functions of the closed loop for one agent, each compiled separately."""
 
     def __init__(self, agent: Agent) -> None:
         self.start = quick_jit(functools.partial(start_loop, agent))
@@ -56,30 +59,34 @@ class CompiledLoop:
 
         def advance(policy: Packed[Policy], loop: Packed[LoopState], given: Packed[Any]) -> Any:
             (fresh, u, last_d, y), d, changes, bias = given.tree
-            seen, correction = observe_and_compare(policy.tree, loop.tree, u, last_d, y)
-            seen = select(fresh, seen, loop.tree)._replace(**changes)
-            return pack(decide(agent, tightened(policy.tree, bias), seen, d)), pack(correction[:2])
+            observed, correction = observe_and_compare(policy.tree, loop.tree, u, last_d, y)
+            observed = select(fresh, observed, loop.tree)._replace(**changes)
+            return pack(decide(agent, tightened(policy.tree, bias), observed, d)), pack(
+                correction[:2]
+            )
 
         def adapt(widens: bool, policy: Packed[Policy], loop: Packed[LoopState], given: Any) -> Any:
             (bias, y, obeyed, d), model = given.tree, agent.model
-            # The decision was made with the bias as it was.
-            aims = bias.after_decision(model, policy.tree, loop.tree, d)
+            # The decision was made with the old bias, so its expectations are taken first.
+            expected = bias.after_decision(model, policy.tree, loop.tree, d)
             bias = bias.after_measurement(model, loop.tree.estimate.state, y, obeyed, widens)
             return pack(
-                bias._replace(predicted=aims.predicted, aimed=aims.aimed, back_off=aims.back_off)
+                bias._replace(
+                    predicted=expected.predicted, aimed=expected.aimed, back_off=expected.back_off
+                )
             )
 
         self.adapt = quick_jit(adapt, functools.partial(jax.jit, static_argnums=0))
-        """The limits' bias after the outputs that a loop has just decided on."""
+        """Updates the `LimitBias` from the outputs on which the loop has just decided."""
         self.advance = quick_jit(advance)
-        """Both halves in one call. The first counts only if the measurement is `fresh`."""
+        """Observes, if the measurement is `fresh`, and then decides, in one call."""
         self.observe_and_compare = quick_jit(observe_and_compare)
-        """Also says how far each reading is from what the estimate predicts."""
+        """Observes, and also returns the Kalman filter's correction, with its innovations."""
         self.saturate = quick_jit(agent.model.input_limits.saturate)
 
 
 class CompiledAlgorithm:
-    """Likewise for a learner."""
+    """The functions of a learning algorithm, each compiled separately."""
 
     def __init__(self, algorithm: Algorithm) -> None:
         agent = algorithm.agent
@@ -102,10 +109,8 @@ class CompiledAlgorithm:
         self.decide, self.begin, self.collect = map(
             biased, (explore, algorithm.begin, algorithm.collect)
         )
-        self.update, self.end_episode = (
-            quick_jit(algorithm.update),
-            quick_jit(algorithm.end_episode),
-        )
+        self.update = quick_jit(algorithm.update)
+        self.end_episode = quick_jit(algorithm.end_episode)
         self.realigned = quick_jit(functools.partial(realigned, agent.model))
 
 
@@ -114,15 +119,16 @@ compiled_algorithm = functools.lru_cache(maxsize=16)(CompiledAlgorithm)
 
 
 class OnlineLearner:
-    """Gathers transitions and updates `policy`; every `settings.steps` of them are an episode.
+    """Collects transitions and updates `policy`. Every `settings.steps` of them are an episode.
 
-    Call `decide` for each action and `record` once its result is measured. `interrupt` says that
-    the next transition will not follow on from the last.
+    Call `decide` for each action, and `record` once its result has been measured. Call `interrupt`
+    if the next transition will not follow on from the last.
 
-    While nothing excites the plant, the modifiers are frozen, whatever the rule.
+    While the plant is neither probed nor otherwise excited, the modifiers are frozen under every
+    rule.
 
-    If it is `patient`, an episode goes on, for up to twice its length, until a change of the plant
-    has been learned. A slow step in the midst of one would take the change for a wrong structure.
+    If `patient` is true, an episode is extended to up to twice its length while the plant is
+    changing. A slow step during a change would mistake it for an error in the model's structure.
     """
 
     def __init__(
@@ -138,19 +144,19 @@ class OnlineLearner:
         self._explores, self._patient = False, patient
         self._first_uncertainty, self._td_errors = uncertainty_of(self.policy), []
         self.limit_bias: ArrayLike = np.zeros(len(setup.algorithm.agent.model.soft_limits))
-        """By how much the decisions tighten each soft limit. It is no part of the policy."""
+        """The amount by which decisions tighten each soft limit. It is not part of the policy."""
         self.corrects_limits = setup.algorithm.corrects_limits
         self.valid_steps = 0
-        """How many transitions have taught something."""
+        """The number of transitions that could be learned from."""
         self.counts = np.zeros(len(SolveCounts._fields), int)
-        """Of the solves behind the learning signals."""
+        """The counts of the solves for the learning signals."""
 
     @property
     def policy(self) -> Policy:
         return self.learner.policy
 
     def rehearse(self, loop: LoopState, d: ArrayLike) -> LoopState:
-        """Compile everything, by running it on data that is then thrown away."""
+        """Compiles all functions, by running them on a scratch learner. Returns a decided loop."""
         settings = self._setup.settings.model_copy(update={"steps": 1})
         # An episode of one step reaches both updates.
         scratch = OnlineLearner(replace(self._setup, settings=settings, policy=self.policy))
@@ -170,7 +176,7 @@ class OnlineLearner:
         if not self._trace:
             loop, trace = self._compiled.begin(self.learner, self.limit_bias, loop, d)
             self._trace = [trace]
-        self._decided_with, self._explores = self.limit_bias, explore
+        self._bias_at_decision, self._explores = self.limit_bias, explore
         time = np.array([self._setup.settings.seed, self._episode, self._step, explore], int)
         return self._compiled.decide(self.learner, self.limit_bias, loop, d, time)
 
@@ -182,12 +188,14 @@ class OnlineLearner:
         after: LoopState,
         next_d: ArrayLike,
     ) -> float:
-        """The TD error: NaN if the transition has none or taught nothing."""
+        """Learns from a transition. Returns its TD error, or NaN if it has no valid one."""
         if not self._trace:
             return np.nan
         given = self._trace[0], before, d, measured, after, next_d
-        found, self._trace[0] = self._compiled.collect(self.learner, self._decided_with, *given)
-        signal, counts, _ = jax.device_get(found)
+        collected, self._trace[0] = self._compiled.collect(
+            self.learner, self._bias_at_decision, *given
+        )
+        signal, counts, _ = jax.device_get(collected)
         self._pending.append(signal)
         self._excitation.add(after.last_input, d)
         self._step, self.valid_steps = self._step + 1, self.valid_steps + int(signal.valid)
@@ -204,11 +212,11 @@ class OnlineLearner:
         steps = self._setup.settings.steps
         if not (self._patient and steps <= self._step < 2 * steps):
             return self._step >= steps
-        # The TD errors show a change some samples before the rule comes to doubt its model.
+        # The TD errors show a change some samples before the rule's uncertainty rises.
         sizes = self._td_errors or [0.0]
-        surprised = np.mean(sizes[-_RECENT:]) > _SURPRISE * np.mean(sizes)
-        doubt = float(uncertainty_of(self.policy)) - float(self._first_uncertainty)
-        return not surprised and doubt <= _CALM
+        errors_have_risen = np.mean(sizes[-_RECENT:]) > _TD_ERROR_RISE * np.mean(sizes)
+        rise = float(uncertainty_of(self.policy)) - float(self._first_uncertainty)
+        return not errors_have_risen and rise <= _UNCERTAINTY_RISE
 
     def end_episode(self) -> None:
         if self._pending:
@@ -219,12 +227,10 @@ class OnlineLearner:
         self._first_uncertainty, self._td_errors = uncertainty_of(self.policy), []
 
     def _update(self) -> None:
-        # Padding to whole batches keeps one compiled update.
-        batch, void = (
-            self._setup.algorithm.rule.batch,
-            jax.tree.map(np.zeros_like, self._pending[0]),
-        )
-        padded, self._pending = (self._pending + [void] * batch)[:batch], []
+        # A short batch is padded with invalid signals, so that the update is compiled only once.
+        batch = self._setup.algorithm.rule.batch
+        invalid = jax.tree.map(np.zeros_like, self._pending[0])
+        padded, self._pending = (self._pending + [invalid] * batch)[:batch], []
         self._learn(self._compiled.update, stacked(padded))
 
     def _learn(self, update: Callable[..., Learner], *signals: LearningSignal) -> None:

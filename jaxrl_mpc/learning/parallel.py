@@ -1,4 +1,7 @@
-"""Spreading learners and their episodes over devices and hosts."""
+"""Distributes learners and their episodes over devices and hosts.
+
+An episode has two *stages*, each a compiled program: `run_samples` and `take_slow_step`.
+"""
 
 import functools
 from collections.abc import Callable
@@ -34,14 +37,17 @@ _AXIS = "devices"
 
 
 def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `jax.vmap`, but no solve waits for the slowest of its batch, which suits a CPU."""
+    """Maps like `jax.vmap`, but in a loop. On a CPU, no solve then waits for a slower one."""
     return lambda *batched: jax.lax.map(lambda one: function(*one), batched)
 
 
 def episode_program(
     case: Case, algorithm: Algorithm, stage: Stage, vectorize: bool, device_axis: str | None = None
 ) -> Stage:
-    """One stage for each of a stack of learners. Those not `active` stay as they are."""
+    """Returns a function that runs one stage for each of a stack of learners.
+
+    The learners that are not `active` stay as they are.
+    """
     batch = jax.vmap if vectorize else one_by_one
 
     def program(
@@ -76,12 +82,12 @@ def episode_program(
 
 
 def _kernels(algorithm: Algorithm) -> Kernels:
-    """The solver's choice holds for the plant, the estimator and the rule too."""
+    """Returns the kernels of the solver's options. Plant, estimator and rule use them too."""
     return algorithm.agent.options.kernels if algorithm.agent.options else "auto"
 
 
 def algorithm_identity(case: Case, algorithm: Algorithm) -> Any:
-    """All that an episode's code depends on."""
+    """Returns all that an episode's code depends on, as the key of its stored program."""
     return algorithm.rule, vars(algorithm.agent) | {"model": case_digest(case)}
 
 
@@ -96,8 +102,8 @@ def _compiled(
 ) -> CompiledProgram:
     shared = split_episodes and mesh.size > 1
     program = episode_program(case, algorithm, stage, vectorize, _AXIS if shared else None)
-    # One host reads each device's learners where they are. XLA would abort the process if an idle
-    # CPU device waited in a gather for as long as a large episode takes.
+    # A single host can read each device's results directly, and must not gather them: XLA would
+    # abort the process if an idle CPU device waited in a gather for as long as a large episode.
     gather = not split_episodes and jax.process_count() > 1
 
     def on_device(*arguments: Any) -> list[Array]:
@@ -142,16 +148,16 @@ def run_parallel(
     batching: str,
     only_compile: bool = False,
 ) -> Outcome:
-    """Run an episode of each learner, from and to NumPy arrays that all hosts hold.
+    """Runs an episode of each learner. Arguments and results are NumPy arrays on every host.
 
-    Devices share each learner's parallel episodes if those divide evenly, else the learners. With
-    `only_compile` the outcome is zeros.
+    Each learner's parallel episodes are split among the devices if they divide evenly. Otherwise
+    the learners are split. With `only_compile`, nothing runs and the outcome is zeros.
     """
     with using(_kernels(algorithm)):
         vectorize = batching == "vmap" or (batching == "auto" and portable())
     (count, parallel), devices = episode_inputs.scenario.shape[:2], default_devices()
     threaded = platform() == "cpu" and jax.process_count() == 1 and not vectorize
-    if len(devices) > 1:  # Calls that are not inline wait for each other.
+    if len(devices) > 1:  # Threads help only if each call runs in its own thread.
         threaded &= parallel % len(devices) != 0 and dispatches_inline()
     used = devices[:1] if threaded else devices
 
@@ -172,7 +178,7 @@ def run_parallel(
             )
         return learners, sums, endings
 
-    def alone(index: int, prepare: bool = only_compile) -> Outcome:
+    def run_member(index: int, prepare: bool = only_compile) -> Outcome:
         member = jax.tree.map(
             lambda leaf: leaf[index : index + 1], (learners, active, episode_inputs)
         )
@@ -181,11 +187,12 @@ def run_parallel(
     if not threaded:
         episode(learners, active, episode_inputs, True)  # Both stages compile side by side.
         return episode(learners, active, episode_inputs, only_compile)
-    # One learner's program serves any number of them, and XLA need not partition it.
-    alone(0, prepare=True)  # Other threads would not trace it under this one's settings of JAX.
+    # The program for one learner serves all of them, and XLA need not partition it. It is traced
+    # here first, because other threads do not have this thread's JAX settings.
+    run_member(0, prepare=True)
     with ThreadPoolExecutor(len(devices)) as threads:
         outcomes = list(
-            (threads.map if len(devices) > 1 else map)(in_other_threads(alone), range(count))
+            (threads.map if len(devices) > 1 else map)(in_other_threads(run_member), range(count))
         )
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *outcomes)
 
@@ -206,14 +213,14 @@ def _on_devices(
         devices = devices[:count]
     mesh = Mesh(np.array(devices), (_AXIS,))
 
-    # Deal the learners that are still active round the devices, then pad with idle ones.
+    # Spread the active learners evenly over the devices, and pad with idle ones.
     order = np.arange(count)
     if not split_episodes:
         order = np.argsort(~active, kind="stable")
         order = np.append(order, np.full(-count % mesh.size, -1))
         order = order.reshape(-1, mesh.size).T.ravel()
-    dealt = jax.tree.map(lambda x: x[order], (learners, episode_inputs))
-    arguments = dealt[0], active[order] & (order >= 0), dealt[1], *shared
+    ordered = jax.tree.map(lambda x: x[order], (learners, episode_inputs))
+    arguments = ordered[0], active[order] & (order >= 0), ordered[1], *shared
     if mesh.size > 1:
         arguments = [
             jax.tree.map(functools.partial(_place, NamedSharding(mesh, spec)), argument)
@@ -221,11 +228,11 @@ def _on_devices(
         ]
     program = compiled(mesh, split_episodes)
     results = (program.prepare if only_compile else program)(*arguments)
-    back = np.argsort(order)[-count:]
+    inverse_order = np.argsort(order)[-count:]
     structure = jax.tree.structure(
         (learners, jax.eval_shape(lambda: EpisodeSums.zero(case)), episode_inputs.start)
     )
-    return structure.unflatten([np.asarray(leaf)[back] for leaf in results])
+    return structure.unflatten([np.asarray(leaf)[inverse_order] for leaf in results])
 
 
 def _place(sharding: NamedSharding, value: np.ndarray) -> Array:

@@ -1,4 +1,7 @@
-"""From settings to an algorithm and its start. Presets and ablations are translated here alone."""
+"""Turns settings into an algorithm and its first learner.
+
+Presets and ablations are interpreted only here, so that the rules need no switches for them.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, get_args
@@ -39,6 +42,7 @@ from jaxrl_mpc.process.sensors import input_lag
 from jaxrl_mpc.solver import SolverOptions
 
 LEARNED_CONTROLLERS = ("rlmpc", "rto-rlmpc")
+# Freezing the group on the left also freezes the one on the right.
 _FROZEN_ALONG = {
     "model": "model_schedule",
     "state_modifier": "state_gain",
@@ -47,7 +51,10 @@ _FROZEN_ALONG = {
 
 
 def _default_rule(without: tuple[str, ...]) -> Rule:
-    """`coupling` and `held-exploration` are no part of a rule."""
+    """Returns the default rule `without` some ingredients.
+
+    `coupling` and `held-exploration` are not parts of a rule, so `TrainingSetup` removes those.
+    """
     forgetting = 0.0 if "memory" in without else 1.0
     q_learning = QLearning(without=tuple(name for name in get_args(Correction) if name in without))
     if "output-residuals" in without:
@@ -74,12 +81,12 @@ def _rule_of(settings: TrainingSettings, given: Rule | None) -> Rule:
 
 @dataclass(frozen=True)
 class TrainingSetup:
-    """An algorithm, with settings in which nothing is left to the model any more."""
+    """An algorithm with its settings, in which all defaults from the model are filled in."""
 
     algorithm: Algorithm
     settings: TrainingSettings
     policy: Policy | None = None
-    """Where to start, if not from the untrained one."""
+    """The policy to start from, or None for the untrained one."""
 
     @staticmethod
     def of(
@@ -127,7 +134,7 @@ class TrainingSetup:
         return TrainingSetup(Algorithm(agent, rule), settings.model_copy(update=derived), policy)
 
     def result(self, learned: Policy) -> Policy:
-        """With a record of all that it was learned with."""
+        """Returns a learned policy for the user, with a record of its case and its estimator."""
         agent, start, tuned = self.algorithm.agent, self.policy, self.algorithm.rule.tuned
         origin = start.origin if start and (start.tuning or not tuned) else None
         policy = learned_with(
@@ -136,7 +143,10 @@ class TrainingSetup:
         return for_users(agent.model, policy, policy.origin)
 
     def start(self, controller: str = "rto-rlmpc") -> Learner:
-        """As NumPy arrays. `rlmpc` follows no target and has no modifiers."""
+        """Returns the first learner, as NumPy arrays.
+
+        The controller `rlmpc` follows no target and has no modifiers.
+        """
         if controller not in LEARNED_CONTROLLERS:
             raise ValueError(f"cannot train {controller!r}: use {' or '.join(LEARNED_CONTROLLERS)}")
         model, rule, settings = self.algorithm.agent.model, self.algorithm.rule, self.settings

@@ -1,4 +1,4 @@
-"""Whether learning is working, and which policy is the best so far."""
+"""Tracks whether learning is working, and which policy is the best so far."""
 
 from typing import Any, NamedTuple
 
@@ -16,22 +16,26 @@ from jaxrl_mpc.process.case import Case
 
 WINDOW = 5  # episodes
 _NOISY_SPREAD = 3.0  # times what sensor noise explains
-_FAILURE_RATE, _SKIPPED_RATE, _USELESS = 1e-3, 0.1, 0.9
-_TIE = 0.002  # of what the best policy has gained
-_PLAIN_VIOLATION = 5.0  # standard deviations of the signal's noise
-_MISFIT = 0.1
-_ON_BOUND = 1e-6  # of the distance between the bounds
+_FAILURE_RATE, _SKIPPED_RATE = 1e-3, 0.1  # larger shares of solves or samples get a warning
+_HALTING_RATE = 0.9  # training stops after an episode with a larger share of skipped samples
+_TIE = 0.002  # rewards tie if they differ by less than this share of the best policy's gain
+_CLEAR_VIOLATION = 5.0  # standard deviations of the signal's noise
+_MISFIT = 0.1  # a larger uncertainty after a long training gets a warning
+_ON_BOUND = 1e-6  # as a share of the distance between the bounds
 
 Count = Int[np.ndarray, ""]
 Number = Float[np.ndarray, ""]
 
 
 class Progress(NamedTuple):
-    """One learner's, as NumPy arrays. A reward is from validation, and NaN before the first."""
+    """One learner's progress, as NumPy arrays.
+
+    The rewards come from the validations, and are NaN before the first one.
+    """
 
     td_spreads: Float[np.ndarray, " window"]
     violations: Float[np.ndarray, "2 limits"]
-    """The largest in the first episode, and in any later one."""
+    """Each limit's largest violation in the first episode, and in all later ones."""
     violation_samples: Int[np.ndarray, " limits"]
     began_outside: Bool[np.ndarray, " limits"]
     solves: Count
@@ -40,15 +44,15 @@ class Progress(NamedTuple):
     skipped_steps: Count
     lost_steps: Count
     halted: Count
-    """The episode that taught next to nothing, or 0."""
+    """The episode after which training stopped because most samples were skipped, or 0."""
     start_reward: Number
     last_reward: Number
     best_reward: Number
-    """The highest that any policy had. The one that is kept may tie with it."""
+    """The highest reward of any policy. The policy that is kept may only tie with it."""
     kept: Policy
     kept_episode: Count
     validates_alone: Bool[np.ndarray, ""]
-    """Whether its validations have its own seed, as in the checkpoints before version 4."""
+    """Whether validations use the learner's seed, as they did in checkpoints before version 4."""
 
     @staticmethod
     def start(case: Case, policy: Policy) -> "Progress":
@@ -60,7 +64,7 @@ class Progress(NamedTuple):
 
     def after_episode(self, policy: Policy, record: EpisodeRecord, sums: EpisodeSums) -> "Progress":
         column = np.array([record.episode == 1, record.episode > 1])[:, None]
-        useless = record.skipped_updates > _USELESS * int(sums.steps)
+        useless = record.skipped_updates > _HALTING_RATE * int(sums.steps)
         progress = self._replace(
             td_spreads=np.append(self.td_spreads[1:], record.td_spread),
             violation_samples=self.violation_samples + np.asarray(sums.violation_samples),
@@ -86,14 +90,14 @@ class Progress(NamedTuple):
         )
 
     def has_stopped_rising(self, before: "Progress", episode: int, patience: int) -> bool:
-        """Whether the best reward is long past, or two episodes in a row have only tied with it."""
+        """Returns whether the best episode is long past, or the last two have only tied with it."""
         best, start = float(self.best_reward), float(self.start_reward)
         gain = best - start if np.isfinite(start) else 0.0
         flat = best - float(np.minimum(self.last_reward, before.last_reward)) <= _TIE * gain
         return bool(flat or episode - self.kept_episode >= max(patience, self.kept_episode // 2))
 
     def verdict(self, keeps_best: bool) -> str | None:
-        """What a reader must know first, if learning has not paid."""
+        """Returns a message if learning has not beaten the starting policy, and else None."""
         if keeps_best and self.kept_episode == 0:
             return (
                 "no learned policy beat the one that training started from, so that one is the "
@@ -109,80 +113,83 @@ class Progress(NamedTuple):
         return None
 
     def warnings(self, case: Case, policy: Policy, stuck: list[str]) -> list[str]:
-        """Each names something that the user can do."""
-        found = [*self._failures(), *self._violations(case)]
+        """Returns the warnings about this training. Each names a remedy."""
+        messages = [*self._failures(), *self._violations(case)]
         spread, noise = np.median(self.td_spreads), _td_noise(case, policy)
         if spread > _NOISY_SPREAD * noise:
-            found.append(
+            messages.append(
                 f"the TD error's spread is {spread:.3g} where sensor noise explains {noise:.3g}, "
                 "so Q does not fit the plant: check the outputs' noise, and free more parameters"
             )
         if stuck:
-            found.append(
+            messages.append(
                 f"{', '.join(stuck)} stuck on a bound: widen the bounds, or check that the model "
                 "can describe the plant"
             )
         tuning, long = policy.tuning, self.steps >= 3 * design_of(case).steps
         if long and tuning is not None and _MISFIT < tuning.uncertainty < 1:
-            found.append(
+            messages.append(
                 "the learned model still mispredicts the outputs, so the controller keeps a margin "
                 "from its limits: add the effect that the model lacks, or raise the states' noise"
             )
-        return found
+        return messages
 
     def _failures(self) -> list[str]:
         stopped = f"training stopped after episode {self.halted}, as " if self.halted else ""
-        found = []
+        messages = []
         if self.lost_steps:
-            found.append(
+            messages.append(
                 f"the plant could not be simulated at {self.lost_steps} steps: check its equations "
                 "over the ranges of the inputs and disturbances, or narrow those"
             )
         if self.failures > _FAILURE_RATE * self.solves:
-            found.append(
+            messages.append(
                 f"{self.failures} of {self.solves} solves failed and taught nothing: run "
                 "check-gradients, smooth any kinks in the equations, and raise substeps"
             )
         elif self.skipped_steps - self.lost_steps > _SKIPPED_RATE * self.steps:
-            found.append(
+            messages.append(
                 f"{self.skipped_steps} of {self.steps} updates were skipped because a value or a "
                 "gradient was not finite: run check-gradients, and check a rule of your own"
             )
-        return [stopped + message for message in found[:1]] + found[1:]
+        return [stopped + message for message in messages[:1]] + messages[1:]
 
     def _violations(self, case: Case) -> list[str]:
         limits, noise = case.truth.soft_limits, limit_noise(case.oracle)
-        found = []
-        for row in np.flatnonzero(self.violations.max(axis=0) > _PLAIN_VIOLATION * noise):
+        messages = []
+        for row in np.flatnonzero(self.violations.max(axis=0) > _CLEAR_VIOLATION * noise):
             (first, later), signal = self.violations[:, row], limits.signals[row]
             sizes = [f"{size:.3g} {signal.unit}".strip() for size in (first, later)]
             samples = self.violation_samples[row]
             duration = f" for {samples} samples," if samples else ""
             remedy = f"calibrate the model first, or set back_off for {signal.name}"
-            if self.began_outside[row] and later <= _PLAIN_VIOLATION * noise[row]:
+            if self.began_outside[row] and later <= _CLEAR_VIOLATION * noise[row]:
                 remedy = "start the plant inside the limit"
-            found.append(
+            messages.append(
                 f"training broke the {limits.names[row]} limit{duration} by up to {sizes[0]} in "
                 f"the first episode and {sizes[1]} later. If that is too much, {remedy}"
             )
-        return found
+        return messages
 
 
 def stuck_parameters(case: Case, rule: Rule, learner: Learner) -> list[str]:
-    """The model's parameters that are free to be learned, and lie on a bound."""
-    (lower, upper), found = rule._model_bounds(case), []
+    """Returns the names of the model's parameters that are not frozen and lie on a bound."""
+    (lower, upper), names = rule._model_bounds(case), []
     for name, value in learner.policy.parameters.model.items():
         if learner.learnable["model"] and learner.learnable.get(f"model.{name}", True):
             width = upper[name] - lower[name]
             near = _ON_BOUND * np.where(np.isfinite(width), width, np.abs(value))
             on_bound = (value <= lower[name] + near) | (value >= upper[name] - near)
             indices = np.flatnonzero(on_bound & (width > 0))
-            found += [f"{name}[{index}]" if np.ndim(value) else name for index in indices]
-    return found
+            names += [f"{name}[{index}]" if np.ndim(value) else name for index in indices]
+    return names
 
 
 def _td_noise(case: Case, policy: Any) -> float:
-    """The spread that sensor noise gives the measured cost, at least 1 % of the profit's."""
+    """Returns the standard deviation that sensor noise gives the measured cost.
+
+    It is at least 1 % of the profit's spread.
+    """
     design = design_of(case)
     of_limits = policy.limit_penalty * limit_noise(case) * (design.limit_multiplier > 0)
     spread = np.linalg.norm([design.profit_noise, *of_limits])

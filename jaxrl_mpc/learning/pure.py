@@ -34,28 +34,30 @@ def from_case(
     solver_options: SolverOptions | None = None,
     optimizers: Optimizers | None = None,
 ) -> tuple[CaseAgent, CaseEnvironment, Policy]:
-    """The agent, the environment and the untrained policy on which `jaxrl_mpc.train` is built.
+    """Returns the agent, the environment and the untrained policy that `jaxrl_mpc.train` uses.
 
-    `rl.train` on them gives the last policy: it neither validates nor stops early. The cost is the
-    price of the broken limits, less the plant's true profit.
+    `rl.train` on these returns the last policy, since it neither validates nor stops early. The
+    environment's cost is the price of the broken limits, less the plant's true profit.
 
     Args:
         case: The process, with its plant.
-        settings: How to train. `rl.train` has its own episodes, steps and key.
+        settings: The training's settings. The episodes, the steps and the random key are arguments
+            of `rl.train` instead.
         rule: As for `jaxrl_mpc.train`. Its step sizes may be traced.
         plant: True parameters by name, in place of those of the case's plant. They may be traced.
         estimator: As for `jaxrl_mpc.train`.
-        exploration: Likewise. Its size may be traced.
-        solver_options: Likewise.
-        optimizers: Likewise. Step sizes may be traced.
+        exploration: As for `jaxrl_mpc.train`. Its size may be traced.
+        solver_options: As for `jaxrl_mpc.train`.
+        optimizers: As for `jaxrl_mpc.train`. Step sizes may be traced.
     """
     parts = {"rule": rule, "exploration": exploration, "optimizers": optimizers}
     others = {"estimator": estimator, "solver_options": solver_options}
-    # What follows from the model is known even under `jit`, and no step size changes it.
-    known = jax.tree.map(lambda leaf: np.ones(leaf.shape) if traced(leaf) else leaf, parts)
+    # The starting policy follows from the model and not from any step size. So it is computed
+    # eagerly, even under `jit`, with ones in place of the traced numbers.
+    concrete = jax.tree.map(lambda leaf: np.ones(leaf.shape) if traced(leaf) else leaf, parts)
     with jax.core.eval_context():
         check_case(case)
-        setup = TrainingSetup.of(case, settings, **known, **others)
+        setup = TrainingSetup.of(case, settings, **concrete, **others)
         start = setup.start()
         policy, prices = setup.result(start.policy), design_of(case.oracle).limit_price
     setup = TrainingSetup.of(case, settings, **parts, **others)

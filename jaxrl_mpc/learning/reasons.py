@@ -1,4 +1,4 @@
-"""What was taken from the model, and why, in words."""
+"""Explains to the user which settings were derived from the model, and why."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from jaxrl_mpc.process.model import PLAIN_STEPS, Model
 
 
 def explain_choices(model: Model, settings: TrainingSettings, policy: Policy) -> list[str]:
-    """A line for each choice, with the name that overrides it."""
+    """Returns a line for each derived setting, with the name by which it can be overridden."""
     if policy.tuning is None:
         return []
     design, limits = design_of(model), model.soft_limits

@@ -14,27 +14,29 @@ from jaxrl_mpc.process.model_parameters import flat_values
 
 @dataclass(frozen=True)
 class EpisodeRecord:
-    """One episode of one learner. Profits are per sample.
+    """The figures of one episode of one learner. Profits and rewards are per sample.
 
     Attributes:
         controller: "rto-rlmpc" or "rlmpc".
-        seed: The learner's.
-        episode: Counts from 1.
+        seed: The learner's seed.
+        episode: The episode's number, counted from 1.
         profit: The plant's true profit, with exploration.
-        td_mean: Of the TD error.
-        td_spread: Its standard deviation.
-        solves: Of RTO and ENMPC.
-        failed_solves: Among them.
-        cold_retries: Warm starts that failed and were tried again cold.
-        iterations: Of the solver.
-        skipped_updates: Samples that taught nothing.
-        max_input_violation: Of the input limits and shared limits.
-        max_limit_violation: Of the soft limits, by the plant, in each signal's unit.
-        parameters: By name, after the episode.
+        td_mean: The mean of the TD error.
+        td_spread: The standard deviation of the TD error.
+        solves: The number of solves of the RTO and the ENMPC.
+        failed_solves: How many of those failed.
+        cold_retries: How many warm starts failed and were tried again cold.
+        iterations: The solver's iterations in all solves.
+        skipped_updates: The number of samples that could not be learned from.
+        max_input_violation: The largest violation of an input limit or a shared limit.
+        max_limit_violation: The plant's largest violation of a soft limit, in its signal's unit.
+        parameters: The parameters after the episode, by name.
         measured_worth: The episode's reward: the measured profit less the price of violations.
-        policy_worth: The reward of the policy after the episode, in its validation.
-        violation: The largest of each soft limit, by the limit's name and in its signal's unit.
-        violation_samples: For how long each was broken by over three deviations of its noise.
+        policy_worth: The reward in the validation of the policy after the episode.
+        violation: Each soft limit's largest violation, by the limit's name and in its signal's
+            unit.
+        violation_samples: The number of samples at which each soft limit was broken by more than
+            three standard deviations of its noise.
     """
 
     controller: str
@@ -57,9 +59,9 @@ class EpisodeRecord:
     violation_samples: dict[str, int] = field(default_factory=dict)
 
     def row(self) -> dict[str, Any]:
-        """With a column for each entry of a dictionary, as in `episodes.csv`."""
+        """Returns the record as a row of `episodes.csv`, with the dictionaries flattened."""
         row = asdict(self)
-        # A column begins with its kind or its group, so no user's name can open a formula.
+        # Each column's name has a fixed prefix, so a spreadsheet cannot read it as a formula.
         for kind in ("violation", "violation_samples"):
             row.update({f"{kind}.{limit}": value for limit, value in row.pop(kind).items()})
         parameters = row.pop("parameters")
@@ -67,7 +69,10 @@ class EpisodeRecord:
 
 
 def named_parameters(case: Case, policy: Policy) -> dict[str, float]:
-    """The parameters as `group.entry`: weights by their diagonals, large arrays by their norms."""
+    """Returns the parameters as numbers named `group.entry`.
+
+    A weight is given by its diagonal, and a large array by its norm.
+    """
     theta, inputs = policy.parameters, [signal.name for signal in case.inputs]
     named: dict[str, object] = {}
     for name, value in flat_values(theta.model).items():

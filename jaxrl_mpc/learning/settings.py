@@ -21,6 +21,7 @@ Ingredient = Literal[
     "shrinkage",
     "td-errors",
 ]
+# Removing the ingredient on the left already removes those on the right.
 _PARTS = {
     "output-residuals": ("gauss-newton", "shrinkage", "td-errors"),
     "td-errors": ("same-disturbance", "residual-gradient"),
@@ -34,7 +35,7 @@ def _check_name(name: str) -> str:
 
 
 Count = Annotated[int, pydantic.Field(ge=1, strict=True)]
-# Far above real use. Beyond them, compiling or one episode's arrays would use up the memory.
+# These are far above real use. Beyond them, the compiler or an episode would run out of memory.
 MOST_STEPS, MOST_RUNS, MOST_SAMPLES = 10_000_000, 10_000, 200_000_000
 Steps = Annotated[Count, pydantic.Field(le=MOST_STEPS)]
 Runs = Annotated[Count, pydantic.Field(le=MOST_RUNS)]
@@ -42,34 +43,36 @@ Size = Annotated[float, pydantic.Field(ge=0, allow_inf_nan=False)]
 
 
 class TrainingSettings(pydantic.BaseModel):
-    """How to train.
+    """The settings of a training.
 
-    Where `steps`, `horizon` or `discount` is not given, the default preset takes it from the model.
+    If `steps`, `horizon` or `discount` is not given, the default preset derives it from the model.
 
     Attributes:
         preset: "paper" is the algorithm as published, and "default" our variant.
         rule: The default preset's update rule.
-        estimator: The state estimator, with its defaults.
-        episodes: The most episodes.
-        steps: Samples in an episode.
+        estimator: The state estimator, which is used with its default settings.
+        episodes: The largest number of episodes.
+        steps: The number of samples in an episode.
         seed: The first seed.
-        seeds: How many independent learners.
-        parallel_episodes: Episodes that feed each learner at once.
-        horizon: N, in samples.
-        discount: γ.
-        hold: Samples for which a probe is held; by default from the model.
-        back_off: By a limited signal's name, how far to stay inside its limits, in its unit.
-        exploration: A factor on the rule's exploration.
-        payback: The samples within which the default rule's probing has to pay for itself.
+        seeds: The number of independent learners.
+        parallel_episodes: The number of episodes that feed each learner at the same time.
+        horizon: The horizon N, in samples.
+        discount: The discount factor γ.
+        hold: The number of samples for which a probe is held. The default follows from the model.
+        back_off: How far to stay inside a signal's soft limits, by its name and in its unit.
+        exploration: A factor on the size of the rule's exploration.
+        payback: The number of samples within which the default rule's probing has to pay for
+            itself.
         early_stopping: Whether to stop once learning has settled.
         keep_best: Whether the result is the best policy seen, and not the last. By default it is,
             except under "paper".
-        frozen: Parameter groups or single parameters of the model that keep their start. A gain
-            freezes with its modifier.
-        step_sizes: By group, or by "model.NAME" for one parameter. Except under "paper", 1 is a
-            full Gauss–Newton step.
-        without: Ingredients of the default rule to do without.
-        batching: "vmap" or "loop" over a device's episodes; "auto" loops on a CPU.
+        frozen: The parameter groups, or single parameters of the model, that keep their starting
+            values. Freezing `state_modifier` or `output_modifier` also freezes its gain.
+        step_sizes: Step sizes by group, or by "model.NAME" for one parameter. Except under "paper",
+            1 is a full Gauss–Newton step.
+        without: The ingredients to remove from the default rule, for an ablation.
+        batching: Whether a device runs its episodes under "vmap" or in a "loop". "auto" loops on a
+            CPU.
     """
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
@@ -120,7 +123,7 @@ class TrainingSettings(pydantic.BaseModel):
 
     @property
     def chosen_estimator(self) -> Estimator | None:
-        """The one that `estimator` names, if that is given."""
+        """The estimator that `estimator` names, or None if that setting was not given."""
         if "estimator" not in self.model_fields_set:
             return None
         return EKF() if self.estimator == "ekf" else MovingHorizon()

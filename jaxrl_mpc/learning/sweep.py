@@ -1,4 +1,4 @@
-"""Training all combinations of some numbers, and all seeds, as one batch."""
+"""Sweeps: training all combinations of some settings, for all seeds, as one batch."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -24,7 +24,7 @@ _MOST_LEARNERS = 10_000
 
 
 class SweepTrainer(Trainer):
-    """Its controllers are the combinations, each named by its values."""
+    """A trainer with one controller for each combination, which is named by its values."""
 
     def __init__(self, case: Case, settings: TrainingSettings, sweep: Sweep) -> None:
         if (count := settings.seeds * int(np.prod([*map(len, sweep.values())]))) > _MOST_LEARNERS:
@@ -60,12 +60,14 @@ class SweepTrainer(Trainer):
             first = error.errors()[0]
             raise ValueError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
         if timescales:
-            algorithm = replace(setup.algorithm, rule=_with(setup.algorithm.rule, timescales))
+            algorithm = replace(
+                setup.algorithm, rule=_with_timescales(setup.algorithm.rule, timescales)
+            )
             setup = replace(setup, algorithm=algorithm)
         return Variant(setup, "rto-rlmpc", checked_values(self.case, plant))
 
     def results(self, state: TrainingState) -> list[dict[str, Any]]:
-        """A row for each learner. Rewards are per sample, from the validations."""
+        """Returns a row for each learner. The rewards are per sample, from the validations."""
         progress, rows = state.progress, []
         for index, (name, seed) in enumerate(self.members):
             start = float(progress.start_reward[index])
@@ -85,7 +87,9 @@ class SweepTrainer(Trainer):
         return rows
 
 
-def _with(rule: Any, timescales: Mapping[str, float]) -> Any:
+def _with_timescales(rule: Any, timescales: Mapping[str, float]) -> Any:
+    """Returns the rule with the step sizes `fast` and `slow` of its `QLearning` replaced."""
+
     def is_q_learning(part: Any) -> bool:
         return isinstance(part, QLearning)
 

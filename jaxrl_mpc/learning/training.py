@@ -38,18 +38,19 @@ if TYPE_CHECKING:
     import pandas
 
 _NOISE_STREAM, _PLANT_STREAM = 2, 6
-_VALIDATION_LAGS = 20
-_SLOW_RULES_EPISODES = 50  # that a rule is taken to need if it does not say
-_VALIDATION = 2**31  # in place of an episode's number
-_LEAST_VALIDATION, _VALIDATION_REACH = 300, 15.0  # samples, and time constants
+_USUAL_EPISODES = 50  # how many a rule is taken to need if it has no `_usual_episodes`
+_VALIDATION = 2**31  # the episode number from which a validation's random numbers follow
+# A validation lasts at least so many samples and so many time constants, plus a number of the
+# readings' lags.
+_LEAST_VALIDATION, _VALIDATION_TIME_CONSTANTS, _VALIDATION_LAGS = 300, 15.0, 20
 
 
 class LearningWarning(UserWarning):
-    """Learning does not seem to be working, or has not paid."""
+    """Warns that learning does not seem to work, or has not improved the policy."""
 
 
 class TrainingState(NamedTuple):
-    """All that a run needs to go on: NumPy arrays with one row per controller and seed."""
+    """All that is needed to continue a run, as NumPy arrays with a row per controller and seed."""
 
     learners: Learner
     endings: Ending
@@ -58,7 +59,7 @@ class TrainingState(NamedTuple):
 
 
 class Variant(NamedTuple):
-    """What the learners of one name have in common. `plant` holds true parameters."""
+    """What the learners of all seeds of one controller share. `plant` holds true parameters."""
 
     setup: TrainingSetup
     controller: str
@@ -70,11 +71,11 @@ def _row(tree: Any, index: int) -> Any:
 
 
 class Trainer:
-    """Trains each controller for each seed, an episode at a time.
+    """Trains each controller for each seed, one episode at a time.
 
-    Random numbers follow from the seed and the episode alone, so a run that goes on from a saved
-    state, or on other devices, sees the same ones. `plant` holds true parameters in place of the
-    case's, and the other keywords are those of `TrainingSetup.of`.
+    The random numbers follow from the seed and the episode alone, so a run gets the same ones if it
+    is resumed from a saved state or moved to other devices. `plant` holds true parameters in place
+    of the case's. The other keywords are those of `TrainingSetup.of`.
     """
 
     def __init__(
@@ -94,7 +95,7 @@ class Trainer:
         self._set_variants({name: Variant(setup, name, values) for name in controllers})
 
     def _set_variants(self, variants: Mapping[str, Variant]) -> None:
-        """Set up a learner for each variant and seed. Only their numbers differ, so they batch."""
+        """Sets up a learner for each variant and seed. They differ only in data, so they batch."""
         case, self._variants = self.case, variants
         self.members = [(name, seed) for name in variants for seed in self.settings.seed_values]
         starts = {
@@ -122,8 +123,8 @@ class Trainer:
         return TrainingState(self._untrained, self._fresh, progress, np.zeros(count, bool))
 
     def active(self, state: TrainingState) -> Bool[np.ndarray, " learners"]:
-        going = ~state.settled & (state.progress.halted == 0)
-        return going & (np.asarray(state.learners.episode) < self.settings.episodes)
+        unfinished = ~state.settled & (state.progress.halted == 0)
+        return unfinished & (np.asarray(state.learners.episode) < self.settings.episodes)
 
     def finished(self, state: TrainingState) -> bool:
         return not self.active(state).any()
@@ -139,7 +140,10 @@ class Trainer:
         only_compile: bool = False,
         seeds: Sequence[int] | None = None,
     ) -> Outcome:
-        """The disturbances and the noise follow from the `seeds`, by default the learners' own."""
+        """Runs an episode or a validation of each active learner.
+
+        The disturbances and the noise follow from the `seeds`, which by default are the learners'.
+        """
         settings, continues = self.settings, self.algorithm.rule.tuned
         labels = [
             [(seed, int(episode), parallel) for parallel in range(settings.parallel_episodes)]
@@ -174,7 +178,7 @@ class Trainer:
         )
 
     def _true_values(self, name: str, label: tuple[int, int, int]) -> ModelValues:
-        """A random plant is drawn anew for each episode, and validated at its mean."""
+        """Returns the plant's parameters: a new draw in each episode, and the mean to validate."""
         key = None
         if label[1] != _VALIDATION and self.case.plant and callable(self.case.plant.parameters):
             seed: Any = np.random.SeedSequence([*label, _PLANT_STREAM]).generate_state(2)
@@ -182,25 +186,29 @@ class Trainer:
         return true_values(self._given_case, key) | self._variants[name].plant
 
     def prepare(self) -> None:
-        """Begin to compile the episode on another core."""
+        """Begins to compile the episode on another core."""
         idle = np.zeros(len(self.members), bool)
         self._run(self._untrained, idle, 0, self._fresh, False, 0, only_compile=True)
 
     def _validated(
         self, learners: Learner, active: Any, progress: Progress
     ) -> Float[np.ndarray, " learners"]:
-        """Each policy's reward from the plant's start. All meet the same disturbances and noise."""
+        """Returns each policy's reward in a run from the plant's start, without exploration.
+
+        All policies meet the same disturbances and the same noise.
+        """
         wanted = max(
-            _LEAST_VALIDATION, round(_VALIDATION_REACH * design_of(self.case).time_constant)
+            _LEAST_VALIDATION,
+            round(_VALIDATION_TIME_CONSTANTS * design_of(self.case).time_constant),
         )
-        # Late readings credit a move with what the plant showed before it, for a while.
+        # After a move, delayed readings still show the old outputs, which biases a short run.
         steps = min(wanted + _VALIDATION_LAGS * reading_lag(self.case), self.settings.steps)
         seeds = np.where(progress.validates_alone, [seed for _, seed in self.members], 0).tolist()
         given = learners, active, _VALIDATION, self._fresh, False, steps
         return _reward(self._run(*given, seeds=seeds)[1])
 
     def advance(self, state: TrainingState) -> tuple[TrainingState, list[EpisodeRecord]]:
-        """Run one episode for every learner that has not finished, and validate its policy."""
+        """Runs one episode for every learner that has not finished, and validates its policy."""
         active, rule, before = self.active(state), self.algorithm.rule, state.progress
         if (unvalidated := active & np.isnan(before.start_reward)).any():
             reward = np.where(
@@ -225,7 +233,7 @@ class Trainer:
             # `rlmpc` is trained only for comparison. The rule's stopping test may wait for a fit
             # that a model without modifiers never reaches.
             if self.members[index][0] == "rlmpc" and self.settings.keep_best:
-                patience = (rule._usual_episodes or _SLOW_RULES_EPISODES) // 5
+                patience = (rule._usual_episodes or _USUAL_EPISODES) // 5
                 given = _row(before, index), record.episode, patience
                 done = done or progress[index].has_stopped_rising(*given)
             settled[index] = self.settings.early_stopping and done
@@ -233,9 +241,9 @@ class Trainer:
         return TrainingState(learners, endings, stacked(progress), settled), records
 
     def without_learning(self, state: TrainingState) -> Float[np.ndarray, "learners episodes"]:
-        """The measured reward that the untrained policies would have had in each episode.
+        """Returns the measured reward that the untrained policies would have had in each episode.
 
-        What it has run for an earlier state of the same training, it does not run again.
+        Episodes that an earlier call has replayed are not run again.
         """
         done, replays = np.asarray(state.learners.episode), self._replays
         for episode in range(len(replays), done.max()):
@@ -248,10 +256,10 @@ class Trainer:
     def _record(
         self, index: int, learner: Learner, sums: EpisodeSums, measured: float, reward: float
     ) -> EpisodeRecord:
-        (controller, seed), seen = self.members[index], int(sums.td_steps)
+        (controller, seed), td_steps = self.members[index], int(sums.td_steps)
         simulated = int(sums.steps - sums.lost_steps)
-        mean = float(sums.td_error) / seen if seen else np.nan
-        square = float(sums.squared_td_error) / seen if seen else np.nan
+        mean = float(sums.td_error) / td_steps if td_steps else np.nan
+        square = float(sums.squared_td_error) / td_steps if td_steps else np.nan
         if not simulated:
             raise ValueError(
                 f"{self.case.name}: the plant could not be simulated in episode {learner.episode}; "
@@ -282,34 +290,35 @@ class Trainer:
         )
 
     def policies(self, state: TrainingState) -> dict[str, list[Policy]]:
-        """Each controller's resulting policies, in the order of the seeds.
+        """Returns each controller's resulting policies, in the order of the seeds.
 
-        A given start that none has beaten keeps the estimator that it was learned with.
+        If no learned policy has beaten a given starting policy, the result keeps the origin of that
+        policy, and with it the estimator that it was learned with.
         """
         stack = state.progress.kept if self.settings.keep_best else state.learners.policy
-        found: dict[str, list[Policy]] = {}
+        results: dict[str, list[Policy]] = {}
         for index, (name, _) in enumerate(self.members):
             policy, start = self.setup.result(reduced(_row(stack, index))), self.setup.policy
             unbeaten = self.settings.keep_best and not state.progress.kept_episode[index]
             if unbeaten and start and start.origin:
                 policy = replace(policy, origin=start.origin)
-            found.setdefault(name, []).append(policy)
-        return found
+            results.setdefault(name, []).append(policy)
+        return results
 
     def verdicts(self, state: TrainingState) -> list[str]:
-        """For the learners that have not beaten their start."""
+        """Returns a message for each learner that has not beaten its starting policy."""
         return self._by_member(
             state, lambda progress, _: [progress.verdict(bool(self.settings.keep_best))]
         )
 
     def warnings(self, state: TrainingState) -> list[str]:
-        def found(progress: Progress, last: Learner) -> list[str]:
+        def messages(progress: Progress, last: Learner) -> list[str]:
             keeps = self.settings.keep_best and progress.kept_episode > 0
             result = last._replace(policy=progress.kept) if keeps else last
             stuck = stuck_parameters(self.case, self.algorithm.rule, result)
             return progress.warnings(self.case, last.policy, stuck)
 
-        return self._by_member(state, found)
+        return self._by_member(state, messages)
 
     def _by_member(self, state: TrainingState, messages: Callable[..., list[Any]]) -> list[str]:
         return [
@@ -321,20 +330,20 @@ class Trainer:
 
 
 def _reward(sums: EpisodeSums) -> Float[np.ndarray, " learners"]:
-    """Per sample. A run that wrecks the simulation is worse than any other."""
+    """Returns the reward per sample. It is −∞ for a run in which the simulation diverged."""
     reward = np.asarray(sums.reward) / np.maximum(sums.steps, 1)
     return np.where(np.isfinite(reward), reward, -np.inf)
 
 
 @dataclass(frozen=True)
 class Training:
-    """What `train` returns.
+    """The result of `train`.
 
     Attributes:
-        policies: One for each seed, in their order.
+        policies: The learned policy of each seed, in the order of the seeds.
         history: The figures of every episode.
-        settings: As they applied, with what was taken from the model.
-        choices: What was taken from the model and why, a line each.
+        settings: The settings that applied, including those derived from the model.
+        choices: A line for each setting that was derived from the model, with the reason.
     """
 
     policies: list[Policy]
@@ -348,8 +357,8 @@ class Training:
         return self.policies[0]
 
     def to_frame(self) -> "pandas.DataFrame":
-        """The history, with the columns of a run's `episodes.csv`."""
-        import pandas  # A training itself does without it.
+        """Returns the history as a pandas data frame, with the columns of `episodes.csv`."""
+        import pandas  # It is imported here because training itself does not need it.
 
         return pandas.DataFrame([record.row() for record in self.history])
 
@@ -368,24 +377,25 @@ def train(
     plant: Mapping[str, PyTree] | None = None,
     on_episode: Callable[[EpisodeRecord], None] | None = None,
 ) -> Training:
-    """Train on the case's simulated plant.
+    """Trains a controller on the case's simulated plant.
 
-    After each episode the policy is validated without exploration, by measurements alone.
-    The result is the best policy seen, which may be the one that training started from.
+    After each episode the policy is validated without exploration, by measurements alone. The
+    result is the best policy seen, which may be the one that training started from.
 
     Args:
         case: The process, with its plant.
-        settings: How to train.
+        settings: The training's settings.
         rule: The update rule, in place of the one that the settings name.
-        estimator: In place of the EKF, or of the one that `policy` was learned with.
-        exploration: In place of the rule's own scheme.
-        solver_options: For every solve of RTO and ENMPC, and through its sensitivity for all
-            their derivatives.
-        controller: "rto-rlmpc", or "rlmpc" for one with no target and no modifiers.
-        optimizers: By group or parameter, an Optax optimizer or schedule for a built-in rule.
-        policy: Where to start; by default `tuned_policy(case)`.
+        estimator: The state estimator. The default is the one that `policy` was learned with, or
+            else the EKF.
+        exploration: The exploration scheme, in place of the rule's default.
+        solver_options: The options for every solve of the RTO and the ENMPC. Their `sensitivity`
+            computes all derivatives of those solves.
+        controller: "rto-rlmpc", or "rlmpc" for a controller with no target and no modifiers.
+        optimizers: An Optax optimizer or schedule by group or parameter, for a built-in rule.
+        policy: The policy to start from. The default is `tuned_policy(case)`.
         plant: True parameters by name, in place of those of the case's plant.
-        on_episode: Gets each episode's record as soon as it is known.
+        on_episode: A function that is called with each episode's record as soon as it is known.
 
     Warns:
         LearningWarning: If learning does not seem to work, has not paid, or has broken a limit.
@@ -399,7 +409,10 @@ def train(
 def run_to_end(
     trainer: Trainer, on_episode: Callable[[EpisodeRecord], None] | None = None
 ) -> Training:
-    """For a trainer of one controller. Warnings point at its caller's caller."""
+    """Runs a trainer of one controller until it has finished.
+
+    Its warnings point at the code that called this function's caller.
+    """
     state, history = trainer.start(), []
     while not trainer.finished(state):
         state, records = trainer.advance(state)

@@ -16,22 +16,23 @@ from jaxrl_mpc.process.forecasts import mean_ahead
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
 from jaxrl_mpc.solver import ControlSolution, SolverOptions, select
 
-_ROUNDING = 100.0  # by which a solution may miss its tolerance when it is tested again
+_ROUNDING = 100.0  # the factor by which a solution may miss its tolerance when it is tested again
 
 
 def _without_iterations(options: SolverOptions) -> SolverOptions:
+    """Returns options under which a known solution is only checked and differentiated."""
     return replace(options, max_iterations=0, tolerance=_ROUNDING * options.tolerance)
 
 
 @dataclass(frozen=True)
 class Situation:
-    """A controller at the start of a sample. It holds nothing that a real plant would hide.
+    """A controller at the start of a sample. It holds only what is known on a real plant too.
 
     Attributes:
-        policy: The policy in force.
-        disturbance: `d` during the sample, with estimates for what is not measured.
-        agent: The controller's code, for the methods here.
-        before: The controller's state once it has decided, likewise.
+        policy: The current policy.
+        disturbance: The disturbance `d` during the sample, with estimates where it is unmeasured.
+        agent: The controller's code. It is meant for the methods of this class.
+        before: The controller's state after its decision. It is meant for these methods too.
     """
 
     agent: Agent
@@ -50,7 +51,11 @@ class Situation:
         return self.before.estimate.state
 
     def target(self, theta: Parameters) -> Target:
-        """The RTO's target, to be differentiated at `theta = policy.parameters`. NaN on failure."""
+        """Returns the RTO's target as a function to differentiate at `theta = policy.parameters`.
+
+        It reuses the controller's solution without iterating, so it is not valid for another
+        `theta`. The target is NaN if that solution does not hold.
+        """
         target, solution = solve_rto(
             self.model,
             replace(self.policy, parameters=theta),
@@ -67,13 +72,14 @@ class Bellman(NamedTuple):
     """Both sides of the Bellman equation. After a failed solve they are NaN.
 
     Attributes:
-        action_value: Q(s, a), a cost.
+        action_value: Q(s, a), which is a cost.
         next_value: V(s').
-        gradient: `gradient(a, b)` is that of a·Q + b·V with respect to θ, the path through the
-            RTO's target included.
+        gradient: `gradient(a, b)` returns the gradient of a·Q + b·V with respect to θ. It includes
+            the effect of θ through the RTO's target.
         by_target: ∂Q/∂u*.
-        counts: Of the two solves.
-        next_plan: The plan behind V(s'), for the field of that name in a rule's experience.
+        counts: The counts of the two solves.
+        next_plan: The plan that was solved for V(s'). A rule can pass it on in the field
+            `next_plan` of its experience.
     """
 
     action_value: Float[Array, ""]
@@ -86,14 +92,14 @@ class Bellman(NamedTuple):
 
 @dataclass(frozen=True)
 class Transition(Situation):
-    """One sample: a `Situation`, and what came of it.
+    """One sample: a `Situation` and its outcome.
 
     Attributes:
-        measured: The outputs at the end of the sample; NaN where one is missing.
-        next_disturbance: `d` during the next sample.
-        after: The controller's state once it has seen the measurement.
-        retargeted: Whether the RTO was solved for this very sample. If not, the target counts
-            as given.
+        measured: The outputs at the end of the sample, with NaN where one is missing.
+        next_disturbance: The disturbance `d` during the next sample.
+        after: The controller's state after it has seen the measurement.
+        retargeted: Whether the RTO was solved for this sample. If not, the target is a constant in
+            all derivatives.
     """
 
     measured: Outputs
@@ -103,12 +109,12 @@ class Transition(Situation):
 
     @property
     def planned(self) -> Inputs:
-        """What the policy chose: π(s)."""
+        """The inputs π(s) that the policy chose."""
         return self.before.plan[0]
 
     @property
     def action(self) -> Inputs:
-        """What was applied, exploration included."""
+        """The inputs that were applied, with any exploration."""
         return self.after.last_input
 
     @property
@@ -118,17 +124,17 @@ class Transition(Situation):
 
     @property
     def solved(self) -> Bool[Array, ""]:
-        """Whether RTO and ENMPC succeeded."""
+        """Whether the RTO and the ENMPC succeeded."""
         return self.before.plan_ok & (self.before.target_ok | (not self.retargeted))
 
     @property
     def outputs(self) -> Outputs:
-        """As measured, with predictions in place of readings that come late or rarely."""
+        """The measured outputs, with predictions in place of delayed or rare readings."""
         return self.after.outputs(self.measured)
 
     @property
     def profit(self) -> Float[Array, ""]:
-        """As measured."""
+        """The profit at the measured outputs."""
         acting = self.model.inputs_before(self.next_state, self.action)
         return self.model.profit(self.outputs, acting, self.disturbance)
 
@@ -140,15 +146,15 @@ class Transition(Situation):
         return penalty - self.profit
 
     def target_of(self, theta: Parameters) -> Target:
-        """`target(theta)` if the RTO was solved for this sample, and else the target in force."""
+        """Returns `target(theta)` if the RTO was solved for this sample, else the fixed target."""
         return self.target(theta) if self.retargeted else self.before.target
 
     def plan_after(
         self, theta: Parameters, target: Target, state: States, d: Disturbances | None = None
     ) -> ControlSolution:
-        """The plan for `theta` and `target`, had this sample ended in `state`. Its value is V.
+        """Returns the next plan for `theta` and `target`, as if this sample had ended in `state`.
 
-        It is for the disturbances `d`, which by default are this sample's.
+        The plan's value is V. It is for the disturbances `d`, which by default are this sample's.
         """
         before = self.before
         return solve_enmpc(
@@ -166,17 +172,20 @@ class Transition(Situation):
         )
 
     def _next_plan(self, plans: ControlSolution, d: Disturbances) -> NextPlan | None:
-        """From `plans`, the last of which is V(s') at `d`. With a forecast it ends too early."""
+        """Returns the last of `plans`, which is that of V(s') at `d`, for reuse.
+
+        With a forecast that plan is one sample too short, so the result is None.
+        """
         if self.before.forecast is not None:
             return None
         return NextPlan.of(jax.tree.map(lambda leaf: leaf[-1], plans), d, self.before.target)
 
     def bellman(self, next_disturbance: Disturbances | None = None) -> Bellman:
-        """Solve for Q(s, a) and V(s').
+        """Solves the ENMPC for Q(s, a) and V(s').
 
-        V(s') is taken at `next_disturbance`. By default that is this sample's `d`, since the
-        controller assumes that it holds. With a forecast both plans end at the same time, or they
-        would differ by the prices of a sample.
+        V(s') is taken at `next_disturbance`. The default is this sample's `d`, since the controller
+        assumes that `d` is held. With a forecast, both plans end at the same time. Otherwise they
+        would differ by a sample at other forecast values.
         """
         before, policy, d = self.before, self.policy, self.disturbance
         next_d = d if next_disturbance is None else next_disturbance
@@ -202,12 +211,12 @@ class Transition(Situation):
             )
             # Remove the exploration term from Q's first stage, since the measured cost lacks it.
             tilt = 0.0 if target.tilt is None else target.tilt
-            earned = jnp.sum(tilt * (self.action - target.previous_inputs))
-            unpaid = target.pull(self.model, self.action) - earned
-            return plan.value - is_q * policy.coupled * unpaid, plan
+            tilt_profit = jnp.sum(tilt * (self.action - target.previous_inputs))
+            exploration_cost = target.pull(self.model, self.action) - tilt_profit
+            return plan.value - is_q * policy.coupled * exploration_cost, plan
 
         target, pull_back = jax.vjp(self.target_of, policy.parameters)
-        # As trips of one loop, both solves share their compiled code.
+        # The two solves are iterations of one loop, so that the ENMPC is compiled only once.
         (values, plans), partials = jax.lax.map(
             lambda is_q: jax.value_and_grad(value, (0, 1), True)(policy.parameters, target, is_q),
             jnp.array([True, False]),
@@ -229,9 +238,9 @@ class Transition(Situation):
         )
 
     def policy_jacobian(self) -> Parameters:
-        """∂π(s)/∂θ through the KKT systems of both layers. Each group has a first axis of inputs.
+        """Returns ∂π(s)/∂θ, through the KKT systems of the RTO and the ENMPC.
 
-        It is NaN after a failed solve.
+        Each group gains a first axis for the inputs. The result is NaN after a failed solve.
         """
 
         def planned(theta: Parameters) -> Inputs:

@@ -46,22 +46,23 @@ class _Experience(NamedTuple):
 
 
 class LeastSquares(Rule):
-    """The default rule. Prediction errors teach the model, and TD errors the rest.
+    """The default rule. It fits the model to prediction errors, and the rest to TD errors.
 
     It needs no step size, follows a plant that changes, and stops by itself.
 
     Attributes:
-        residuals: The errors to minimize, each with the parameter groups that it teaches. A
-            `QLearning` among them teaches those of its groups that no other does.
-        optimizers: By group or parameter: a step size, an Optax schedule or optimizer. It gets the
-            Gauss–Newton direction in relative units as its gradient, so 1 is a full step.
-        sizes: The prior deviations, as shares of their scales, among which the data choose for
-            each family of the model's modifiers. Zero switches a family off.
-        forgetting_factor: The share of the information that outlasts an episode.
-        change_sensitivity: How far a bias of the errors counts as a change of the plant.
-        curvature: What is kept of each batch's Gauss–Newton Hessian.
-        solver_options: For the solves at the end of an episode; by default those of the training.
-        probing: How far to probe, and for how long.
+        residuals: The errors to minimize, each with the parameter groups that are fitted to it. A
+            `QLearning` among them learns those of its groups that no other residual has.
+        optimizers: A step size, an Optax schedule or an Optax optimizer, by group or parameter. Its
+            gradient is the Gauss–Newton direction in relative units, so 1 is a full step.
+        sizes: The candidates for the prior's standard deviation of each family of modifiers, as
+            shares of their scales. The marginal likelihood chooses one. Zero switches a family off.
+        forgetting_factor: The share of the information that is kept after an episode.
+        change_sensitivity: A factor on how strongly a mean error counts as a change of the plant.
+        curvature: A function that returns the part of each batch's Gauss–Newton Hessian to use.
+        solver_options: The options for the solves at the end of an episode. The default is those of
+            the training.
+        probing: The plan that decides how far to probe, and for how long.
     """
 
     residuals: tuple[Residual | QLearning, ...] = eqx.field(
@@ -79,8 +80,8 @@ class LeastSquares(Rule):
     _step_sizes: ClassVar[tuple[str, ...]] = QLearning._step_sizes
 
     def __check_init__(self) -> None:
-        kinds = [isinstance(residual, QLearning) for residual in self.residuals]
-        if all(kinds) or sum(kinds) > 1:
+        is_q_learning = [isinstance(residual, QLearning) for residual in self.residuals]
+        if all(is_q_learning) or sum(is_q_learning) > 1:
             raise ValueError("give at least one residual, and at most one QLearning beside it")
 
     @property
@@ -96,13 +97,13 @@ class LeastSquares(Rule):
         rule = next(
             (residual for residual in self.residuals if isinstance(residual, QLearning)), None
         )
-        taken = self._identification.groups
+        identified = self._identification.groups
         return rule and ChainedQLearning(
             fast=rule.fast,
             slow=rule.slow,
             without=rule.without,
-            groups=tuple(group for group in rule.groups if group not in taken),
-            identified=tuple(group for group in GROUPS if group in taken),
+            groups=tuple(group for group in rule.groups if group not in identified),
+            identified=tuple(group for group in GROUPS if group in identified),
             optimizers=dict(self.optimizers) | dict(rule.optimizers),
             forgetting_factor=self.forgetting_factor * rule.forgetting_factor,
         )
@@ -112,44 +113,43 @@ class LeastSquares(Rule):
         learner = learner._replace(memory=_Memory(learner.memory, None, jnp.asarray(False)))
         if self._q_learning:
             part = self._q_learning.start(model, _part(learner, "q_learning"))
-            learner = self._cautious(model, _joined(learner, "q_learning", part))
+            learner = self._with_safe_weights(model, _with_part(learner, "q_learning", part))
         probe = self.probing.first_probe(model)
         return learner._replace(policy=learner.policy.with_tuning(probe=probe))
 
-    def _cautious(self, model: Model, learner: Learner) -> Learner:
-        """Keep the weights heavy for as long as the model has modifiers.
+    def _with_safe_weights(self, model: Model, learner: Learner) -> Learner:
+        """Keeps the weights R and Q_u heavy for as long as the model has modifiers.
 
-        Modifiers make it right only in a steady state. With light weights the ENMPC would swing the
-        inputs for a profit that the plant does not pay, and break its limits.
+        Modifiers make the model right only in a steady state. With light weights the ENMPC would
+        swing the inputs for a profit that the plant does not give, and would break its limits.
         """
         assert self._q_learning
         factor = jnp.where(learner.memory.identification.sizes.any(), design_of(model).caution, 1.0)
         part = self._q_learning.with_least_weights(model, _part(learner, "q_learning"), factor)
-        return _joined(learner, "q_learning", part)
+        return _with_part(learner, "q_learning", part)
 
     def start_trace(
         self, learner: Learner, situation: Situation
     ) -> tuple[PyTree[Array], PyTree[Array]]:
-        due = self._q_learning and self._q_learning.start_trace(learner, situation)
-        return self._identification.start_trace(learner, situation), due
+        q_trace = self._q_learning and self._q_learning.start_trace(learner, situation)
+        return self._identification.start_trace(learner, situation), q_trace
 
     def experience(
         self, learner: Learner, transition: Transition, trace: tuple[PyTree[Array], PyTree[Array]]
     ) -> tuple[_Experience, tuple[PyTree[Array], PyTree[Array]]]:
-        errors, filtered = self._identification.experience(learner, transition, trace[0])
-        values, due, ahead = None, None, None
+        errors, filter_trace = self._identification.experience(learner, transition, trace[0])
+        values, q_trace, next_plan = None, None, None
         if self._q_learning:
-            values, due = self._q_learning.experience(learner, transition, trace[1])
-            values, ahead = values._replace(next_plan=None), values.next_plan
+            values, q_trace = self._q_learning.experience(learner, transition, trace[1])
+            values, next_plan = values._replace(next_plan=None), values.next_plan
         td_error, counts = jnp.asarray(jnp.nan, float), SolveCounts.zero()
         if values is not None:
             td_error, counts = values.td_error, values.counts
-        return _Experience(errors, values, td_error, counts, ahead), (filtered, due)
+        return _Experience(errors, values, td_error, counts, next_plan), (filter_trace, q_trace)
 
     def usable(self, experience: _Experience) -> Bool[Array, ""]:
-        return self._identification.usable(experience.identification) | jnp.isfinite(
-            experience.td_error
-        )
+        has_td_error = jnp.isfinite(experience.td_error)
+        return self._identification.usable(experience.identification) | has_td_error
 
     def update(
         self,
@@ -160,44 +160,49 @@ class LeastSquares(Rule):
     ) -> Learner:
         age, part = learner.memory.identification.age, _part(learner, "identification")
         part = self._identification.update(model, part, experience.identification, valid)
-        learner = _joined(learner, "identification", part)
+        learner = _with_part(learner, "identification", part)
         if self._q_learning:
             part = _part(learner, "q_learning")
             part = self._q_learning.update(model, part, experience.q_learning, valid)
-            learner = _joined(learner, "q_learning", part)
+            learner = _with_part(learner, "q_learning", part)
         assert learner.policy.tuning is not None
-        changed = learner.memory.identification.age <= age
-        probe = jnp.where(changed, self.probing.first_probe(model), learner.policy.tuning.probe)
+        plant_has_changed = learner.memory.identification.age <= age
+        probe = jnp.where(
+            plant_has_changed, self.probing.first_probe(model), learner.policy.tuning.probe
+        )
         return learner._replace(policy=learner.policy.with_tuning(probe=probe))
 
     def end_episode(self, model: Model, learner: Learner) -> Learner:
         targets_of = functools.partial(differentiate_targets, model, options=self.solver_options)
-        part, found = self._identification.review(
+        part, findings = self._identification.review(
             model, _part(learner, "identification"), targets_of
         )
-        learner, gain = _joined(learner, "identification", part), found.gain
+        learner, gain = _with_part(learner, "identification", part), findings.gain
         if self._q_learning:
-            part = _part(self._cautious(model, learner), "q_learning")
-            part, more = self._q_learning.slow_step(model, part, found.targets)
-            learner, gain = _joined(learner, "q_learning", part), gain + more
+            part = _part(self._with_safe_weights(model, learner), "q_learning")
+            part, q_gain = self._q_learning.slow_step(model, part, findings.targets)
+            learner, gain = _with_part(learner, "q_learning", part), gain + q_gain
 
         steps = design_of(model).steps
         age = learner.memory.identification.age / steps
         tolerable = self.probing.tolerable_regret(model) * stopping.impatience(age)
-        samples = jnp.maximum(found.samples, steps)
-        probe = self.probing.next_probe(model, found.targets, found.regret, tolerable, samples)
-        episodes = (learner.episode + 1) * jnp.minimum(found.samples / steps, 1.0)
+        samples = jnp.maximum(findings.samples, steps)
+        probe = self.probing.next_probe(
+            model, findings.targets, findings.regret, tolerable, samples
+        )
+        episodes = (learner.episode + 1) * jnp.minimum(findings.samples / steps, 1.0)
         settled = (learner.episode > 0) & stopping.has_settled(
             age=age,
             episodes=episodes,
             gain=gain,
             tolerable=tolerable,
             uncertainty=uncertainty_of(learner.policy),
-            resized=found.resized,
+            resized=findings.resized,
             probe=probe,
         )
         if self._q_learning and any(cost_parameters(model)):
-            # The plan and the stopping rule know only what prediction errors show.
+            # The probing plan and the stopping rule judge by prediction errors, which do not show
+            # whether a cost has been learned. So probe for the longest time.
             settled = episodes > stopping.LONGEST - 0.5
             probe = jnp.where(age >= stopping.LONGEST, probe, self.probing.first_probe(model))
         return learner._replace(
@@ -217,7 +222,7 @@ class LeastSquares(Rule):
         )
 
     def _for_replay(self) -> tuple[Rule, tuple[str, ...]]:
-        """As for `QLearning`, and blind to changes of the plant, since a log stays the same."""
+        """As for `QLearning`. It also ignores changes of the plant, since a log stays the same."""
         factor = min(self.forgetting_factor, REPLAY_FORGETTING_FACTOR)
         return replace(self, forgetting_factor=factor, change_sensitivity=0.0), ("limit_shift",)
 
@@ -227,8 +232,10 @@ class LeastSquares(Rule):
 
 
 def _part(learner: Learner, name: str) -> Learner:
+    """Returns the learner with only the memory of the part that has this `name`."""
     return learner._replace(memory=getattr(learner.memory, name))
 
 
-def _joined(learner: Learner, name: str, part: Learner) -> Learner:
+def _with_part(learner: Learner, name: str, part: Learner) -> Learner:
+    """Undoes `_part`: returns the updated `part` with its memory put back among the learner's."""
     return part._replace(memory=learner.memory._replace(**{name: part.memory}))

@@ -12,13 +12,13 @@ from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.rl.timescales import Optimizer, as_optimizer, check_optimizer, initial_state
 
 Optimizers = Mapping[str, Optimizer]
-"""By group or parameter. A number or a schedule stands for plain steps of that size."""
+"""Optimizers by group or parameter. A number or a schedule stands for gradient descent."""
 
 Chosen = tuple[tuple[str, Optimizer], ...]
 
 
 def full_name(name: str) -> str:
-    """A group's own name, and `model.NAME` for a parameter."""
+    """Returns a group's name unchanged, and a model parameter's name as `model.NAME`."""
     return name if name in GROUPS or name.startswith("model.") else f"model.{name}"
 
 
@@ -33,7 +33,7 @@ def check_names(model: Model, names: Iterable[str]) -> None:
 
 
 def chosen_optimizers(given: Optimizers | Chosen | None) -> Chosen:
-    """In a form that can be hashed."""
+    """Checks the optimizers, and returns them as sorted pairs, which can be hashed."""
     for name, optimizer in dict(given or {}).items():
         check_optimizer(name, optimizer)
     return tuple(
@@ -42,25 +42,32 @@ def chosen_optimizers(given: Optimizers | Chosen | None) -> Chosen:
 
 
 def by_group(chosen: Chosen, default: Optimizer | Optimizers) -> optax.GradientTransformation:
-    """It steps the groups of which it gets a gradient, and keeps the states of the others."""
+    """Combines the `chosen` optimizers, with the `default` for each group that has none.
+
+    `update` steps only the groups for which it gets a gradient, and leaves the states of the others
+    unchanged. The two timescales need that. `optax.multi_transform` steps all its groups at every
+    call, so a fast step would advance the schedules and momenta of the slow groups. It serves here
+    only for the parameters within the group `model`, which always step together.
+    """
     given = dict(chosen)
 
-    def of(group: str, values: Any) -> Optimizer:
-        usual = given.get(group, default[group] if isinstance(default, Mapping) else default)
+    def optimizer_for(group: str, values: Any) -> Optimizer:
+        of_group = given.get(group, default[group] if isinstance(default, Mapping) else default)
         if group != "model" or not any(f"model.{name}" in given for name in values):
-            return usual
-        each = {name: as_optimizer(given.get(f"model.{name}", usual)) for name in values}
-        return optax.multi_transform(each, {name: name for name in values})
+            return of_group
+        of_parameters = {
+            name: as_optimizer(given.get(f"model.{name}", of_group)) for name in values
+        }
+        return optax.multi_transform(of_parameters, {name: name for name in values})
 
     def init(values: Any) -> dict[str, optax.OptState]:
         states = {}
         for group, entries in values.items():
             singles = [name for name in given if name.startswith(f"{group}.")]
-            states[group] = initial_state(
-                label := " or ".join([group, *singles]), of(group, entries), entries
-            )
-            kinds = [leaf.dtype for leaf in jax.tree.leaves(states[group])]
-            if any(jnp.issubdtype(kind, jax.dtypes.prng_key) for kind in kinds):
+            label = " or ".join([group, *singles])
+            states[group] = initial_state(label, optimizer_for(group, entries), entries)
+            dtypes = [leaf.dtype for leaf in jax.tree.leaves(states[group])]
+            if any(jnp.issubdtype(dtype, jax.dtypes.prng_key) for dtype in dtypes):
                 raise ValueError(
                     f"the optimizer for {label} keeps a random key, which no checkpoint can hold: "
                     "give it a key from jax.random.PRNGKey, or use one that draws nothing"
@@ -70,7 +77,7 @@ def by_group(chosen: Chosen, default: Optimizer | Optimizers) -> optax.GradientT
     def update(gradients: Any, states: Any, values: Any = None) -> tuple[Any, Any]:
         steps, states = {}, dict(states)
         for group, gradient in gradients.items():
-            optimizer = as_optimizer(of(group, values[group]))
+            optimizer = as_optimizer(optimizer_for(group, values[group]))
             steps[group], states[group] = optimizer.update(gradient, states[group], values[group])
         return steps, states
 

@@ -1,12 +1,13 @@
-"""A deterministic policy gradient through ∂u/∂θ.
+"""A deterministic policy gradient through ∂π/∂θ.
 
-After Gros and Zanon, "Data-driven economic NMPC using reinforcement learning", 2020. The advantage
-of an exploratory move e = a − π(s) is fitted by the compatible approximation e·(∂π/∂θ)·w, whose w
-is the natural gradient. What follows the move is weighed in by an eligibility trace, so the fit
-does not rely on the ENMPC's value being right.
+It follows Gros and Zanon, "Data-driven economic NMPC using reinforcement learning", 2020. The
+advantage of an exploratory move e = a − π(s) is fitted by the compatible approximation e·(∂π/∂θ)·w,
+whose w is the natural gradient. An eligibility trace credits each move with the later TD errors
+too, so the fit does not rely on the ENMPC's value being right.
 
-Against an input limit ∂π/∂θ is zero, so a wrong model could hold the policy there for good. There
-the rule uses the derivative that the profit's modifier would have without the limit.
+At an active input limit ∂π/∂θ is zero, so a wrong model could hold the policy there forever. There
+the rule uses the derivative with respect to the profit's modifier that would hold without the
+limit.
 """
 
 from dataclasses import replace
@@ -34,11 +35,11 @@ from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.model import Disturbances, Model
 from jaxrl_mpc.rl.agents.mpc import td_error
 
-_TRACE_REACH = 3.0  # time constants
+_TRACE_LENGTH = 3.0  # the eligibility trace decays over so many of the model's time constants
 _RIDGE = 1e-2
-_ON_LIMIT = 1e-5  # of an input's range
-_LONGEST_STEP = 0.15  # of a parameter's scale
-_SLOWING = 20.0  # episodes, after which the steps have halved
+_ON_LIMIT = 1e-5  # a limit is active within this share of an input's range
+_LONGEST_STEP = 0.15  # as a share of a parameter's scale
+_SLOWING = 20.0  # the number of episodes after which the steps have halved
 
 
 class _Experience(NamedTuple):
@@ -52,7 +53,11 @@ class _Experience(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """Over the episode. The last column of a product with the baseline's features is for τ."""
+    """Sums over the episode of the products that the least-squares fits need.
+
+    `eligibility` and `baseline` hold products with the baseline's features, and in their last
+    column the product with τ.
+    """
 
     samples: Float[Array, ""]
     metric: Float[Array, "parameters parameters"]
@@ -62,14 +67,14 @@ class _Sums(NamedTuple):
 
 
 class PolicyGradient(Rule):
-    """Follows the natural gradient of the plant's profit, one step per episode.
+    """Follows the natural gradient of the plant's profit, with one step per episode.
 
-    It changes the parameters to earn more and not to predict better, so they need not end at the
-    plant's values. It needs noise on the inputs, and many more episodes than `LeastSquares`.
+    It changes the parameters to earn more, and not to predict better, so they need not converge to
+    the plant's values. It needs noise on the inputs, and many more episodes than `LeastSquares`.
 
     Attributes:
         groups: The parameter groups that it learns.
-        step_size: 1 is a Newton step for a profit of typical curvature.
+        step_size: The step size. A size of 1 is a Newton step for a profit of typical curvature.
         radius: The most that one step moves the inputs, as a share of their ranges.
     """
 
@@ -98,16 +103,16 @@ class PolicyGradient(Rule):
         model, values = transition.model, transition.bellman()
         coordinates, width = coordinates_of(model, tuple(self.groups)), model.input_limits.width
         jacobian = jax.vmap(coordinates.gradient)(transition.policy_jacobian().groups())
-        jacobian = jacobian / width[:, None] + _through_limits(coordinates, transition)
+        jacobian = jacobian / width[:, None] + _jacobian_at_limits(coordinates, transition)
         jacobian *= coordinates.learnable(learner.learnable)[None]
         compatible = (transition.action - transition.planned) / width @ jacobian
-        fade = jnp.exp(-1 / (_TRACE_REACH * design_of(model).time_constant))
-        trace = fade * trace + jnp.nan_to_num(compatible, posinf=0.0, neginf=0.0)
+        decay = jnp.exp(-1 / (_TRACE_LENGTH * design_of(model).time_constant))
+        trace = decay * trace + jnp.nan_to_num(compatible, posinf=0.0, neginf=0.0)
         discount = learner.policy.discount
         error = td_error(transition.cost, discount, values.next_value, values.action_value)
         baseline = _baseline(model, transition.disturbance)
-        found = error, jacobian, compatible, trace, baseline, values.counts, values.next_plan
-        return _Experience(*found), trace
+        fields = error, jacobian, compatible, trace, baseline, values.counts, values.next_plan
+        return _Experience(*fields), trace
 
     def update(
         self,
@@ -117,14 +122,14 @@ class PolicyGradient(Rule):
         valid: Bool[Array, " samples"],
     ) -> Learner:
         fitted = jnp.column_stack([experience.baseline, experience.td_error])
-        news = _Sums(
+        added = _Sums(
             jnp.sum(valid),
             jnp.einsum("sij,sik->jk", experience.jacobian, experience.jacobian),
             experience.compatible.T @ experience.compatible,
             experience.eligibility.T @ fitted,
             experience.baseline.T @ fitted,
         )
-        return learner._replace(memory=jax.tree.map(jnp.add, learner.memory, news))
+        return learner._replace(memory=jax.tree.map(jnp.add, learner.memory, added))
 
     def end_episode(self, model: Model, learner: Learner) -> Learner:
         sums = learner.memory
@@ -139,10 +144,10 @@ class PolicyGradient(Rule):
         return learner._replace(memory=jax.tree.map(jnp.zeros_like, sums)).with_parameters(**groups)
 
 
-def _through_limits(
+def _jacobian_at_limits(
     coordinates: Coordinates, transition: Transition
 ) -> Float[Array, "inputs parameters"]:
-    """What the active input limits take from ∂π/∂θ, for a profit of typical curvature."""
+    """Returns the part of ∂π/∂θ that active input limits remove, for a typical curvature."""
     model, policy, u = transition.model, transition.policy, transition.planned
     limits, width = model.input_limits, model.input_limits.width
     normals = np.vstack([np.eye(len(width)), limits.matrix * width[None]])
@@ -152,16 +157,16 @@ def _through_limits(
     )
     active = (room < _ON_LIMIT * lengths)[:, None] * (normals / lengths[:, None])
 
-    def tilt(theta: Parameters) -> Array:
+    def input_shift(theta: Parameters) -> Array:
         modifier = profit_gradient(model, replace(policy, parameters=theta), transition.disturbance)
         return modifier * width / (TYPICAL_CURVATURE * measure_scales(model).profit)
 
-    free = jax.vmap(coordinates.gradient)(jax.jacrev(tilt)(policy.parameters).groups())
+    free = jax.vmap(coordinates.gradient)(jax.jacrev(input_shift)(policy.parameters).groups())
     return active.T @ active @ free
 
 
 def _baseline(model: Model, d: Disturbances) -> Float[Array, " features"]:
-    """What explains the TD error without any move."""
+    """Returns the features of the baseline, the part of τ that does not depend on the move."""
     return jnp.append(1.0, schedule_terms(model, d, VALUE_DEGREE))
 
 

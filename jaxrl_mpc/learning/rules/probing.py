@@ -1,4 +1,4 @@
-"""What a doubt about the parameters costs, and how much probing that is worth."""
+"""What the parameters' uncertainty costs in profit, and how much probing is worth against it."""
 
 import math
 from dataclasses import replace
@@ -20,39 +20,47 @@ from jaxrl_mpc.rl.gauss_newton import Posterior
 from jaxrl_mpc.solver import SolverOptions
 
 _SAMPLED_DISTURBANCES = 4
-_PINNED = 1e3  # spreads of the profit: a larger curvature is that of a limit
-_NEGLIGIBLE = 1e-4  # of the profit's spread, per sample
+# In spreads of the profit. A larger curvature means that an active limit fixes the direction.
+_LARGEST_CURVATURE = 1e3
+_NEGLIGIBLE = 1e-4  # a loss per sample that is always tolerated, in spreads of the profit
 
 
 class Targets(NamedTuple):
-    """The RTO's targets at some disturbances, to second order. Inputs are shares of their range."""
+    """A local model of the RTO at a few disturbances, with inputs as shares of their ranges."""
 
     jacobian: Any
-    """du*/dθ, points × inputs × …: by group, or for the methods below `along` coordinates."""
+    """du*/dθ by group, as points × inputs × …. `along` flattens it for the other methods."""
     curvature: Float[Array, "points inputs inputs"]
-    """Of the steady cost, in the directions that the limits leave free."""
+    """The Hessian H of the steady cost, in the directions that the limits leave free."""
 
     def along(self, coordinates: Coordinates) -> "Targets":
+        """Returns these targets with the Jacobian as one array in the given coordinates."""
         return self._replace(jacobian=jax.vmap(jax.vmap(coordinates.gradient))(self.jacobian))
 
     def distance(self, step: Flat) -> Float[Array, ""]:
-        """How far a step moves them."""
+        """Returns the root mean square of the distances by which a step of θ moves the targets."""
         return jnp.sqrt(jnp.mean(jnp.sum((self.jacobian @ step) ** 2, axis=1)))
 
     def gain(self, step: Flat) -> Float[Array, ""]:
-        """The profit per sample that depends on a step."""
+        """Returns ½·Δu*ᵀH Δu*, the profit per sample that a step of θ gains if it is right."""
         moves = self.jacobian @ step
         return jnp.mean(jnp.einsum("pi,pij,pj->p", moves, self.curvature, moves)) / 2
 
     def regret(self, posterior: Posterior) -> Inputs:
-        """The profit that is expected to be lost per sample, by input."""
+        """Returns each input's share of the expected loss per sample, ½·tr(H·J Σ Jᵀ).
+
+        J is the Jacobian, and Σ is the covariance of the `posterior`.
+        """
         rows = self.jacobian.reshape(-1, self.jacobian.shape[-1])
         moves = posterior.solve(rows.T).T.reshape(self.jacobian.shape)
         return jnp.mean(jnp.einsum("pij,pjk,pik->pi", self.curvature, self.jacobian, moves), 0) / 2
 
 
 def differentiate_targets(model: Model, policy: Policy, options: SolverOptions | None) -> Targets:
-    """By the RTO's KKT sensitivities. The one to λ_φ is the inverse of the curvature."""
+    """Differentiates the RTO through its KKT conditions, at disturbances across their ranges.
+
+    The curvature needs no further work, since du*/dλ_φ is its inverse.
+    """
     width, spread = model.input_limits.width, measure_scales(model).profit
     lower, upper = model.disturbance_ranges
     points = _SAMPLED_DISTURBANCES if np.any(lower < upper) else 1
@@ -67,11 +75,11 @@ def differentiate_targets(model: Model, policy: Policy, options: SolverOptions |
             )
             return target.inputs / width, solution.warm_start
 
-        found, warm_start = jax.jacrev(target, has_aux=True)(policy.parameters)
-        found = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0.0), found)
-        values, vectors = jnp.linalg.eigh(found.profit_gradient / width[None])
-        inverse = jnp.where(values * _PINNED * spread > 1, 1 / values, 0.0)
-        return warm_start, Targets(found.groups(), (vectors * inverse[None]) @ vectors.T)
+        jacobian, warm_start = jax.jacrev(target, has_aux=True)(policy.parameters)
+        jacobian = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0.0), jacobian)
+        values, vectors = jnp.linalg.eigh(jacobian.profit_gradient / width[None])
+        inverse = jnp.where(values * _LARGEST_CURVATURE * spread > 1, 1 / values, 0.0)
+        return warm_start, Targets(jacobian.groups(), (vectors * inverse[None]) @ vectors.T)
 
     return jax.lax.scan(at, cold_rto_start(model), lower[None] + shares * (upper - lower)[None])[1]
 
@@ -80,7 +88,7 @@ class ProbingPlan(eqx.Module):
     """Probes each input for as long as that is expected to pay.
 
     Attributes:
-        payback: The samples within which probing has to pay for itself.
+        payback: The number of samples within which probing has to pay for itself.
     """
 
     payback: float = PAYBACK
@@ -90,22 +98,23 @@ class ProbingPlan(eqx.Module):
             raise ValueError(f"payback must be a positive number of samples, not {self.payback}")
 
     def first_probe(self, model: Model) -> Inputs:
-        """For each input of this `model`, as a share of its range."""
+        """Returns the first probe of each input of this `model`, as a share of its range."""
         design, spread = design_of(model), measure_scales(model).profit
         probe = first_probe(design.profit_noise, spread, design.steps, self.payback)
         return jnp.full(len(model.inputs), probe)
 
     def tolerable_regret(self, model: Model) -> float:
-        """Per input of this `model` and sample: less would not repay the probes that remove it."""
+        """Returns the loss per sample and input of this `model` that is not worth probing for."""
         budget = probing_budget(design_of(model).profit_noise, self.payback)
         return max(budget / self.payback, _NEGLIGIBLE * measure_scales(model).profit)
 
     def next_probe(
         self, model: Model, targets: Targets, regret: Inputs, tolerable: Array, samples: Array
     ) -> Inputs:
-        """The probes of `model` about `targets` that take the `regret` to half the `tolerable`.
+        """Returns the probes that would reduce each input's `regret` to half the `tolerable` one.
 
-        They have so many `samples` for that, and are zero where the regret is tolerable.
+        The probes move the `model` about its `targets` for so many `samples`. An input whose regret
+        is already tolerable gets a probe of zero.
         """
         noise, spread = design_of(model).profit_noise, measure_scales(model).profit
         cost = noise**2 / 4 * (2 / tolerable - 1 / regret)

@@ -49,7 +49,7 @@ class _Experience(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """Over the episode so far."""
+    """Sums over the episode so far."""
 
     samples: Float[Array, ""]
     td_error: Float[Array, ""]
@@ -62,7 +62,7 @@ class _Memory(NamedTuple):
     sums: _Sums
     optimizers: PyTree[Array]
     calm_episodes: Int[Array, ""]
-    """In a row, whose mean TD error was within two standard errors of zero."""
+    """How many episodes in a row had a mean TD error within two standard errors of zero."""
 
 
 class Published(Rule):
@@ -71,7 +71,7 @@ class Published(Rule):
     Its step sizes are in the units of the gas-lift rig. On our cases it loses profit.
 
     Attributes:
-        optimizers: By group or parameter: a step size, an Optax schedule or an Optax optimizer.
+        optimizers: A step size, an Optax schedule or an Optax optimizer, by group or parameter.
     """
 
     optimizers: Chosen = eqx.field(default=(), converter=chosen_optimizers)
@@ -95,10 +95,10 @@ class Published(Rule):
         )
 
     def start_trace(self, learner: Learner, situation: Situation) -> dict[str, Array]:
-        """du*/dθ_RTO."""
+        """Returns du*/dθ_RTO, which holds for the whole episode."""
         jacobian = jax.jacrev(lambda theta: situation.target(theta).inputs)
-        found = jacobian(learner.policy.parameters).groups()
-        return {group: jnp.nan_to_num(found[group]) for group in SLOW}
+        by_modifiers = jacobian(learner.policy.parameters).groups()
+        return {group: jnp.nan_to_num(by_modifiers[group]) for group in SLOW}
 
     def experience(
         self, learner: Learner, transition: Transition, trace: dict[str, Array]
@@ -130,8 +130,8 @@ class Published(Rule):
             ),
         )
         theta, modifiers = learner.policy.parameters, {group: gradient[group] for group in SLOW}
-        news = _Sums(1.0 * valid, td_error, td_error**2, modifiers, experience.target)
-        sums = jax.tree.map(lambda old, new: old + jnp.sum(new, 0), learner.memory.sums, news)
+        added = _Sums(1.0 * valid, td_error, td_error**2, modifiers, experience.target)
+        sums = jax.tree.map(lambda old, new: old + jnp.sum(new, 0), learner.memory.sums, added)
         return learner._replace(memory=learner.memory._replace(sums=sums)).with_parameters(
             move_weight=nearest_semidefinite(theta.move_weight),
             target_weight=nearest_semidefinite(theta.target_weight),
@@ -158,7 +158,7 @@ class Published(Rule):
         return replace(self, optimizers={**dict(self.optimizers), **given.optimizers})
 
     def _model_bounds(self, model: Model) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        """Half to one and a half times the start. A module's weights are free."""
+        """Bounds each parameter to 0.5 to 1.5 times its start, except for a module's weights."""
         known, lower, upper = model.model_parameters, {}, {}
         for name, start in known.start.items():
             reach = np.inf if name in known.modules else np.abs(start) / 2
@@ -171,19 +171,16 @@ class Published(Rule):
         return by_group(self.optimizers, FAST | SLOW)
 
     def _ascend(self, learner: Learner, directions: dict[str, PyTree[Array]]) -> Learner:
-        values, gradients = (
-            learner.policy.parameters.groups(),
-            jax.tree.map(jnp.negative, directions),
-        )
-        found: Any = self._optimizer.update(gradients, learner.memory.optimizers, values)
-        steps, states = found
+        values = learner.policy.parameters.groups()
+        gradients = jax.tree.map(jnp.negative, directions)
+        result: Any = self._optimizer.update(gradients, learner.memory.optimizers, values)
+        steps, states = result
         moved = {group: optax.apply_updates(values[group], step) for group, step in steps.items()}
-        return learner._replace(memory=learner.memory._replace(optimizers=states)).with_parameters(
-            **moved
-        )
+        memory = learner.memory._replace(optimizers=states)
+        return learner._replace(memory=memory).with_parameters(**moved)
 
 
 def nearest_semidefinite(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The Frobenius projection, which is the solution of the paper's semidefinite program."""
+    """Returns the projection in the Frobenius norm. It solves the paper's semidefinite program."""
     values, vectors = jnp.linalg.eigh(matrix)
     return (vectors * jnp.maximum(values, 0)[None]) @ vectors.T

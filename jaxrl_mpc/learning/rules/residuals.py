@@ -25,9 +25,12 @@ MODEL_GROUPS = ("model", *MODEL_MODIFIERS)
 
 
 class Errors(NamedTuple):
-    """NaN marks an error that this transition does not show.
+    """The errors of one transition, each divided by the standard deviation of its noise.
 
-    `transient` is how large each would be if the model's dynamics were wholly wrong.
+    Attributes:
+        values: The errors. NaN marks one that this transition does not show.
+        jacobian: Their derivatives with respect to the rule's coordinates.
+        transient: How large each error would be if the model's dynamics were wholly wrong.
     """
 
     values: Float[Array, " errors"]
@@ -36,16 +39,22 @@ class Errors(NamedTuple):
 
 
 class Residual(eqx.Module):
-    """Errors that are white noise if the model is right. `groups` are those that they teach."""
+    """A kind of error that is white noise if the model is right.
+
+    `groups` names the parameter groups that are fitted to this error.
+    """
 
     groups: eqx.AbstractVar[tuple[str, ...]]
 
     @abc.abstractmethod
     def size(self, model: Model) -> int:
-        """How many errors a transition of this `model` has."""
+        """Returns how many errors a transition of this `model` has."""
 
     def start_trace(self, coordinates: Coordinates, situation: Situation) -> PyTree[Array]:
-        """What it carries between samples, for the rule's `coordinates` and first `situation`."""
+        """Returns the first value of the state that is carried from sample to sample.
+
+        It is for the rule's `coordinates` and the `situation` at the start of a trajectory.
+        """
         return None
 
     @abc.abstractmethod
@@ -58,18 +67,18 @@ class _Filter(NamedTuple):
     estimate: Estimate
     sensitivity: Float[Array, "states parameters"]
     position: Flat
-    """Of the parameters that the estimate belongs to."""
+    """The parameters with which the estimate was made."""
 
 
 class PredictionError(Residual):
-    """Each measured output less its prediction one sample before.
+    """The difference between each measured output and its prediction from one sample before.
 
-    This is the recursive prediction-error method (Ljung and Söderström, 1983). It runs a Kalman
-    filter of its own, and follows how the estimate depends on the parameters, so it works beside
-    any estimator.
+    Minimizing it is the recursive prediction-error method (Ljung and Söderström, 1983). The
+    predictions come from a separate Kalman filter, which also tracks how its estimate depends on
+    the parameters. So it works whichever estimator the controller uses.
 
     Attributes:
-        groups: The parameter groups that it teaches.
+        groups: The parameter groups that are fitted to this error.
     """
 
     groups: tuple[str, ...] = MODEL_GROUPS
@@ -85,14 +94,10 @@ class PredictionError(Residual):
     def __call__(
         self, coordinates: Coordinates, transition: Transition, trace: _Filter
     ) -> tuple[Errors, _Filter]:
-        model, policy, u, d = (
-            transition.model,
-            transition.policy,
-            transition.action,
-            transition.disturbance,
-        )
+        model, policy = transition.model, transition.policy
+        u, d = transition.action, transition.disturbance
         position = coordinates.position(policy.parameters)
-        # Where the filter would be, had it always had the present parameters.
+        # To first order, this is the estimate that the present parameters would have given.
         x = trace.estimate.state + trace.sensitivity @ (position - trace.position)
 
         def predict(x: States, groups: dict[str, Any]) -> tuple[States, Outputs]:
@@ -104,17 +109,17 @@ class PredictionError(Residual):
         before, observer = trace.estimate._replace(state=x), observer_of(model, policy, d)
         estimate, correction = kalman_step(observer, before, u, transition.measured)
         jacobians = jax.jacrev(predict, (0, 1))(x, groups)
-        of_state, of_outputs = (
+        state_sensitivity, output_sensitivity = (
             by_state @ trace.sensitivity + jax.vmap(coordinates.gradient)(by_groups)
             for by_state, by_groups in jacobians
         )
-        new = _Filter(estimate, of_state - correction.gain @ of_outputs, position)
+        new = _Filter(estimate, state_sensitivity - correction.gain @ output_sensitivity, position)
         fresh = self.start_trace(coordinates, replace(transition, before=transition.after))
         noise = jnp.sqrt(correction.innovation_variance)
         errors = jnp.where(jnp.isfinite(transition.measured), correction.innovation, jnp.nan)
         scales, slowest = measure_scales(model), design_of(model).time_constant
-        moving = estimate.state - correction.gain @ correction.innovation - x
-        moving = moving[: len(model.states)] * model.dynamic
-        transient = slowest * jnp.max(jnp.abs(moving) / scales.states) * scales.outputs
-        found = Errors(errors / noise, -of_outputs / noise[:, None], transient / noise)
-        return found, select(is_finite(new), new, fresh)
+        predicted_change = estimate.state - correction.gain @ correction.innovation - x
+        predicted_change = predicted_change[: len(model.states)] * model.dynamic
+        transient = slowest * jnp.max(jnp.abs(predicted_change) / scales.states) * scales.outputs
+        result = Errors(errors / noise, -output_sensitivity / noise[:, None], transient / noise)
+        return result, select(is_finite(new), new, fresh)

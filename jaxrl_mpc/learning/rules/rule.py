@@ -1,4 +1,4 @@
-"""What every update rule is."""
+"""The base class of the update rules, and the data that a rule works on."""
 
 import abc
 from typing import ClassVar, NamedTuple
@@ -22,11 +22,13 @@ class Learner(NamedTuple):
     """All that a rule changes or remembers. It is a pytree of arrays of fixed shapes.
 
     Attributes:
-        policy: The policy in force.
-        learnable: By group, false if it is frozen, as is `model.NAME` for one frozen parameter.
-            Changes to those are undone.
-        memory: The rule's own, from `Rule.start`.
-        episode: How many episodes have ended. In `end_episode`, that one does not count yet.
+        policy: The current policy.
+        learnable: A flag for each group, which is false if the group is frozen. A single frozen
+            parameter of the model has the key `model.NAME`. Training undoes any change of what is
+            frozen.
+        memory: The rule's state, which `Rule.start` sets up.
+        episode: The number of episodes that have ended. During `end_episode`, the episode that is
+            ending does not count yet.
     """
 
     policy: Policy
@@ -35,12 +37,12 @@ class Learner(NamedTuple):
     episode: Int[Array, ""]
 
     def with_parameters(self, **groups: PyTree[ArrayLike]) -> "Learner":
-        """A copy whose policy has the parameter `groups` replaced that are given by name."""
+        """Returns a copy in whose policy the parameter `groups` given by name are replaced."""
         return self._replace(policy=self.policy.with_parameters(**groups))
 
 
 class Experience(NamedTuple):
-    """What a rule gets of each transition, unless it asks for something else.
+    """The data that a rule gets from each transition, unless it overrides `Rule.experience`.
 
     Attributes:
         td_error: τ = cost + γ·V(s') − Q(s, a), in the profit's unit.
@@ -49,10 +51,11 @@ class Experience(NamedTuple):
         cost: The penalty of the broken limits, minus the measured profit.
         state: The estimate at the start of the sample.
         action: The inputs that were applied.
-        disturbance: `d` during the sample.
-        measured: The outputs at its end.
-        counts: Of the solves behind all this.
-        next_plan: The plan behind V(s'). Training takes it out, so it is None in `update`.
+        disturbance: The disturbance `d` during the sample.
+        measured: The outputs at the end of the sample.
+        counts: The counts of the solves for Q and V.
+        next_plan: The plan that was solved for V(s'). Training removes it for reuse at the next
+            sample, so it is None in `update`.
     """
 
     td_error: Float[Array, ""]
@@ -68,7 +71,7 @@ class Experience(NamedTuple):
 
 
 class Overrides(NamedTuple):
-    """What a training's settings ask of its rule. `payback` is None unless the user has set it."""
+    """The training's settings that apply to its rule. `payback` is None unless the user set it."""
 
     steps: int
     optimizers: Optimizers
@@ -76,7 +79,7 @@ class Overrides(NamedTuple):
     solver_options: SolverOptions | None
 
     def refuse(self, rule: object, *, optimizers: bool = True) -> None:
-        """For a rule without a probing plan, and unless told otherwise without optimizers."""
+        """Raises an error for a given payback, and unless `optimizers` is false, for optimizers."""
         name = type(rule).__name__
         if self.payback is not None:
             raise ValueError(f"{name} has no probing plan, so it takes no payback")
@@ -85,14 +88,14 @@ class Overrides(NamedTuple):
 
 
 class Rule(eqx.Module):
-    """An update rule on two timescales. Subclass it and write `update`, as a pure JAX function.
+    """An update rule on two timescales. Subclass it and write `update` as a pure JAX function.
 
     In every method, `model` is the case without its plant, and `learner` holds the policy and the
-    rule's memory. An update that leaves a parameter not finite is undone.
+    rule's memory. An update is undone if it leaves any parameter infinite or NaN.
 
     Attributes:
-        batch: Samples between calls of `update`.
-        retargets: Whether the RTO is solved at every sample, or once per episode.
+        batch: The number of samples between calls of `update`.
+        retargets: Whether the RTO is solved at every sample. If not, it is solved once per episode.
         tuned: Whether training starts from `tuned_policy`, takes the episode's length from the
             model and keeps the best policy seen. If not, it starts from `initial_policy`.
     """
@@ -102,7 +105,7 @@ class Rule(eqx.Module):
     tuned: ClassVar[bool] = True
 
     def start(self, model: Model, learner: Learner) -> Learner:
-        """Set up `memory`, which is None until then."""
+        """Returns the learner with its `memory` set up, which is None before this call."""
         return learner
 
     @abc.abstractmethod
@@ -113,39 +116,43 @@ class Rule(eqx.Module):
         experience: PyTree[Array],
         valid: Bool[Array, " samples"],
     ) -> Learner:
-        """The fast timescale.
+        """Takes a step on the fast timescale, and returns the new learner.
 
         Args:
             model: The case without its plant.
             learner: The policy and the rule's memory.
-            experience: What `experience` gave for each of the last samples of all parallel
-                episodes, stacked along a first axis. It is zero where not `valid`.
-            valid: False for a sample that taught nothing. At least one is true.
+            experience: The results of the method `experience` for the last `batch` samples of all
+                parallel episodes, stacked along a first axis. They are zero where not `valid`.
+            valid: Whether each sample can be learned from. At least one entry is true.
         """
 
     def end_episode(self, model: Model, learner: Learner) -> Learner:
-        """The slow timescale: the learner after an episode."""
+        """Takes a step on the slow timescale after an episode, and returns the new learner."""
         return learner
 
     def settled(self, learner: Learner) -> bool:
-        """Whether more episodes would gain little. This runs in plain Python."""
+        """Returns whether further episodes would gain little. This runs in plain Python."""
         return False
 
     def exploration(self, size: float) -> Exploration:
-        """What the rule explores with unless told otherwise. `size` is a factor on it."""
+        """Returns the rule's default exploration scheme, scaled by the factor `size`."""
         return HeldTargets(size)
 
     def start_trace(self, learner: Learner, situation: Situation) -> PyTree[Array]:
-        """What `experience` carries from sample to sample, for the `situation` at the start."""
+        """Returns the first trace, for the `situation` at the start of an episode.
+
+        The trace is the state that `experience` carries from one sample to the next.
+        """
         return None
 
     def experience(
         self, learner: Learner, transition: Transition, trace: PyTree[Array]
     ) -> tuple[PyTree[Array], PyTree[Array]]:
-        """What `update` gets of one `transition`, as any pytree of arrays, and the new `trace`.
+        """Returns the data that `update` needs of one `transition`, and the new `trace`.
 
-        Its fields `td_error` and `counts`, if it has them, go into the episode's figures. Its
-        `next_plan`, as `transition.bellman()` gives it, can spare the next sample a solve.
+        The data may be any pytree of arrays. If it has the fields `td_error` and `counts`, they go
+        into the episode's record. If it has a field `next_plan` with that of
+        `transition.bellman()`, the next sample can reuse that plan and skip a solve.
         """
         values, discount = transition.bellman(), learner.policy.discount
         experience = Experience(
@@ -163,24 +170,25 @@ class Rule(eqx.Module):
         return experience, trace
 
     def usable(self, experience: PyTree[Array]) -> Bool[Array, ""]:
-        """Whether one transition's `experience` teaches anything: by default, if it is finite."""
+        """Returns whether to learn from one transition's `experience`: by default, if finite."""
         return is_finite(experience)
 
-    # What the library asks of every rule. Only the built-in ones answer otherwise.
+    # The library's private hooks. Only the built-in rules override them.
 
     _usual_episodes: ClassVar[int | None] = None
-    _step_sizes: ClassVar[tuple[str, ...]] = ()  # the fields whose numbers compile nothing
+    # These fields are passed to compiled code as data, so new values need no new compilation.
+    _step_sizes: ClassVar[tuple[str, ...]] = ()
 
     def _configured(self, given: Overrides) -> "Rule":
         given.refuse(self)
         return self
 
     def _for_replay(self) -> tuple["Rule", tuple[str, ...]]:
-        """The rule for passes over logs, and the groups that those cannot teach."""
+        """Returns the rule to use on logs, and the groups that cannot be learned from logs."""
         return self, ()
 
     def _misfit(self, model: Model, learner: Learner) -> float:
-        """How far the model mispredicts, on the scale of `Tuning.uncertainty`."""
+        """Returns how far the model mispredicts, on the scale of `Tuning.uncertainty`."""
         return 0.0
 
     def _model_bounds(self, model: Model) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:

@@ -1,17 +1,19 @@
-"""When more episodes would gain too little."""
+"""The default rule's test of whether further episodes would gain too little."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxrl_mpc.process.model import Inputs
 
-_PATIENCE = 4  # episodes of the default length, after which learning has to pay ever more
-LONGEST = 10  # such episodes
-_DOUBT = 0.01  # of the untrained model's, which leaves as little of its margin from the limits
+# Both of these count episodes of the default length.
+_PATIENCE = 4  # after so many, the test becomes easier to pass with each episode
+LONGEST = 10  # after so many, training stops
+# The tolerated uncertainty. It leaves 1 % of the untrained model's margin from the limits.
+_LOW_UNCERTAINTY = 0.01
 
 
 def impatience(age: Float[Array, ""]) -> Float[Array, ""]:
-    """A factor on all that is tolerated, after `age` episodes. It is 250 by the longest."""
+    """Returns the factor on all tolerances after `age` episodes. It is about 250 at `LONGEST`."""
     return jnp.maximum(age / _PATIENCE, 1.0) ** 6
 
 
@@ -25,10 +27,15 @@ def has_settled(
     resized: Bool[Array, ""],
     probe: Inputs,
 ) -> Bool[Array, ""]:
-    """No probe pays, the last episode changed little, and the model predicts the plant.
+    """Returns whether to stop: no probe pays, the last step gained little, and the model fits.
 
     `age` counts from the last large change of the plant, and `episodes` from the start.
     """
-    calm = (gain <= tolerable) & (uncertainty < _DOUBT * impatience(age)) & jnp.all(probe == 0)
-    # A model that never fits keeps looking like a plant that changes.
-    return (calm & (~resized | (age > _PATIENCE))) | (episodes > LONGEST - 0.5)
+    converged = (
+        (gain <= tolerable)
+        & (uncertainty < _LOW_UNCERTAINTY * impatience(age))
+        & jnp.all(probe == 0)
+    )
+    # A model that never fits looks like a plant that keeps changing, which resets `age`. So the
+    # limit on the length of a training is on `episodes`.
+    return (converged & (~resized | (age > _PATIENCE))) | (episodes > LONGEST - 0.5)

@@ -1,7 +1,8 @@
-"""Which parameters the data call for.
+"""The choice of the modifiers that the data support.
 
-Where the model is right, a modifier fitted to noise costs more than learning gains. So each family
-has a prior whose size is chosen by the marginal likelihood, and is off unless that clearly rises.
+Where the model is right, a modifier that is fitted to noise costs more than learning gains. So each
+family of modifiers has a Gaussian prior whose standard deviation, its *size*, is chosen by the
+marginal likelihood. A family is switched off unless it clearly raises that likelihood.
 """
 
 from typing import NamedTuple
@@ -17,14 +18,15 @@ from jaxrl_mpc.rl.gauss_newton import Information, Mask, Prior, log_evidence
 Sizes = Float[Array, " families"]
 
 SIZES = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
-SIGNIFICANCE = 8.0  # the log of the Bayes factor that a family has to earn: four deviations
+# The logarithm of the Bayes factor that a family needs, which amounts to four standard deviations.
+SIGNIFICANCE = 8.0
 
 _OFF = 1e-6
 _SWEEPS = 2
 
 
 class Families(NamedTuple):
-    """The parameters that share a prior deviation. That of any other is 1."""
+    """Sets of parameters that share their prior's size. Any other parameter has a size of 1."""
 
     members: Bool[np.ndarray, "families parameters"]
 
@@ -40,7 +42,7 @@ class Families(NamedTuple):
         candidates: tuple[float, ...] = SIZES,
         significance: float = SIGNIFICANCE,
     ) -> Sizes:
-        """The best size for one family after another."""
+        """Returns the best sizes among the `candidates`, searching one family at a time."""
         count = len(self.members)
 
         def merit(sizes: Sizes) -> Float[Array, ""]:
@@ -50,7 +52,7 @@ class Families(NamedTuple):
         def improve(turn: Array, sizes: Sizes) -> Sizes:
             is_turn = np.arange(count) == turn % count
             trials = jnp.where(is_turn[None], np.array(candidates)[:, None], sizes[None])
-            # A change of size moves the parameters, so it has to be worth that.
+            # A new size moves the parameters, so the present size gets a bonus.
             stays = jnp.all(trials == sizes[None], axis=1) & (sizes @ is_turn > 0)
             return trials[jnp.argmax(jax.lax.map(merit, trials) + significance / 2 * stays)]
 

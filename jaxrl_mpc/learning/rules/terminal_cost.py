@@ -1,11 +1,13 @@
-"""Learning the parameters that only a case's `terminal_cost` reads, by the core's LSTD step.
+"""Learning the parameters that only a case's `terminal_cost` reads, by the LSTD step of `rl`.
 
-The TD error of an ENMPC with the horizon N has two parts:
+Let L be the measured cost, ℓ the predicted one, and ŝ' the predicted next state. The TD error of an
+ENMPC with the horizon N then has two parts:
 
     τ = [L − ℓ + γ·V(s') − γ·V(ŝ')]  +  γ·[V(ŝ') − V_{N−1}(ŝ')]
 
-The first is that of `temporal_difference`, and holds all the plant's noise. The second is the only
-one that shows the terminal cost. It has no noise, so its own slope serves as its instrument.
+The first part is the error of `temporal_difference`, and holds all the plant's noise. Only the
+second part shows whether the terminal cost is right. It has no noise, so its gradient can serve as
+its instrument.
 """
 
 from typing import Any, NamedTuple
@@ -37,14 +39,15 @@ class CostMemory(NamedTuple):
 
 
 class TerminalCostLearning:
-    """The unknowns are those parameters as shares of their scales, and then how τ varies with d."""
+    """Fits the terminal cost's parameters so that V_N and V_{N−1} agree.
+
+    The unknowns are those parameters, as shares of their scales. They are followed by the
+    coefficients of a polynomial in `d`, which absorbs the error's dependence on the disturbances.
+    """
 
     def __init__(self, model: Model, optimizer: optax.GradientTransformation) -> None:
-        self._model, self._optimizer, self._names = (
-            model,
-            optimizer,
-            cost_parameters(model).terminal,
-        )
+        self._model, self._optimizer = model, optimizer
+        self._names = cost_parameters(model).terminal
         self._scale = self._flat(model.model_parameters.scale)
 
     def start(self, learner: Learner) -> CostMemory:
@@ -53,13 +56,16 @@ class TerminalCostLearning:
         return CostMemory(LSTD.none(size), state)
 
     def samples(self, transition: Transition) -> tuple[Samples, SolveCounts]:
+        """Returns V_N − V_{N−1} at the predicted next state with its gradient, and the counts."""
         policy, action, d = transition.policy, transition.action, transition.disturbance
         x = Predictor(self._model, policy, d).step(
             transition.state[: len(self._model.states)], action
         )
 
-        def value(own: dict[str, Array], shorter: Array) -> tuple[Array, ControlSolution]:
-            tuned = policy.with_parameters(model=policy.parameters.model | own)
+        def value(
+            terminal_values: dict[str, Array], shorter: Array
+        ) -> tuple[Array, ControlSolution]:
+            tuned = policy.with_parameters(model=policy.parameters.model | terminal_values)
             plan = solve_enmpc(
                 *(self._model, tuned, x, action, d, transition.before.target),
                 input_bounds=transition.before.input_bounds,
@@ -70,7 +76,7 @@ class TerminalCostLearning:
             return jnp.where(plan.success, plan.value, jnp.nan), plan
 
         cost_values = {name: policy.parameters.model[name] for name in self._names}
-        # As trips of one loop, both solves share their compiled code.
+        # The two solves are iterations of one loop, so that the ENMPC is compiled only once.
         (values, plans), slopes = jax.lax.map(
             lambda shorter: jax.value_and_grad(value, has_aux=True)(cost_values, shorter),
             np.array([False, True]),
@@ -80,17 +86,15 @@ class TerminalCostLearning:
         return Samples(error, slope, slope), SolveCounts.zero().adding(plans)
 
     def added(
-        self, memory: CostMemory, samples: Samples, seen: Bool[Array, " samples"]
+        self, memory: CostMemory, samples: Samples, valid: Bool[Array, " samples"]
     ) -> CostMemory:
-        samples = masked(LearningSignal(samples, seen, samples.td_error, 0 * seen)).experience
-        return memory._replace(sums=memory.sums.adding(samples, seen))
+        samples = masked(LearningSignal(samples, valid, samples.td_error, 0 * valid)).experience
+        return memory._replace(sums=memory.sums.adding(samples, valid))
 
     def stepped(self, learner: Learner, memory: CostMemory) -> tuple[Learner, CostMemory]:
-        known, values, flags = (
-            self._model.model_parameters,
-            learner.policy.parameters.model,
-            learner.learnable,
-        )
+        """Takes the LSTD step for the episode's samples, and clears the sums."""
+        known, values = self._model.model_parameters, learner.policy.parameters.model
+        flags = learner.learnable
         free = {
             n: jnp.full(values[n].shape, flags["model"] & flags.get(f"model.{n}", True))
             for n in self._names
@@ -114,7 +118,8 @@ class TerminalCostLearning:
             )
             for name, change in self._by_name(step)["model"].items()
         }
-        sums = memory.sums.faded(0.0)  # They do not follow the other parameters.
+        # The sums are dropped, because a change of any other parameter makes them outdated.
+        sums = memory.sums.faded(0.0)
         return learner.with_parameters(model=values | new), CostMemory(sums, state)
 
     def _offsets(self, d: Any) -> Array:
