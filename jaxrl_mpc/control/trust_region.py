@@ -1,9 +1,9 @@
 """The trust region, which keeps a learning controller near inputs that are known to be safe.
 
 A wrong model does not know where a soft limit lies, but the sensors show the room that is left to
-it. Measure that room in the limit's spread, which is its standard deviation over the operating
-range. If no limit moves by more than `_STEEPEST_SLOPE` spreads across an input's range, then a step
-of
+it. Measure that room in the limit's spread, which is how much the model's steady value of the
+signal varies over the inputs' ranges. If no limit of the plant moves by more than `_STEEPEST_SLOPE`
+spreads across an input's range, then a step of
 
     room / _STEEPEST_SLOPE    (as a share of the input's range)
 
@@ -27,8 +27,7 @@ from jaxrl_mpc.process.limits import InputBounds
 from jaxrl_mpc.process.model import Inputs, Model
 from jaxrl_mpc.process.sensors import input_lag, reading_lag
 
-# A spread is a standard deviation, and a range is about three of those wide.
-_STEEPEST_SLOPE = 3.0
+_STEEPEST_SLOPE = 3.0  # in spreads of a limit's signal, across an input's range
 # So many standard deviations of a sensor's noise count as room, so that the target can still move
 # along an active limit.
 _NOISE_ALLOWANCE = 3.0

@@ -111,8 +111,8 @@ class Informed(Runner):
 
 class _Revealing(CaseEnvironment):
     def observation(self, state: Any) -> Observation:
-        true = true_estimate(self.case, state.sample.state, state.seen.upcoming.disturbance)
-        return state.seen._replace(true_state=true)
+        true = true_estimate(self.case, state.sample.state, state.observation.upcoming.disturbance)
+        return state.observation._replace(true_state=true)
 
 
 def run_stretch(
@@ -146,8 +146,8 @@ def run_stretch(
         return Trajectory(*row), loop.counts
 
     env = (_Revealing if isinstance(agent, Informed) else CaseEnvironment)(case)
-    state, draws = env.meeting(start[0], rows, noise)
-    given = Run(state, agent.start(learner, state.seen, start[1])), (None, draws)
+    state, draws = env.start_at(start[0], rows, noise)
+    given = Run(state, agent.start(learner, state.observation, start[1])), (None, draws)
     run, draws = jax.tree.map(lambda x: jnp.asarray(x)[None], given)
     learner, *found = run_samples(agent, env, learner, run, draws, record, steps, alone)
     run, records = jax.tree.map(lambda x: x[0], found)

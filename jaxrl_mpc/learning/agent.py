@@ -34,13 +34,16 @@ from jaxrl_mpc.solver import select
 
 
 class Controller(NamedTuple):
-    """The last four fields are of the sample that has just been decided or observed."""
+    """The agent's state within an episode.
+
+    The last four fields describe the sample that has just been decided or observed.
+    """
 
     loop: LoopState
     trace: PyTree[Array]
     limits: Denoised
     bias: LimitBias | None
-    """None without soft limits, and under a rule that takes nothing from the model."""
+    """None if the case has no soft limits, or if the rule is not `tuned`."""
     disturbance: Disturbances
     counts: SolveCounts
     reward: Float[Array, ""]
@@ -49,9 +52,10 @@ class Controller(NamedTuple):
 
 
 class CaseAgent(Agent):
-    """It learns from measurements, and never sees the environment's cost.
+    """An agent that learns from the measurements, and never sees the environment's cost.
 
-    `code` is the algorithm without its `numbers`. Unless `learning`, the policy only runs.
+    `code` and `numbers` are the two parts from `Algorithm.split`. If `learning` is false, the
+    policy runs unchanged.
     """
 
     code: Algorithm = eqx.field(static=True)
@@ -86,7 +90,7 @@ class CaseAgent(Agent):
     def resume(
         self, learner: Learner, observation: Observation, ending: tuple[Estimate, Inputs] | None
     ) -> Controller:
-        """`start`, from all that it needs of the last episode."""
+        """Starts an episode from the estimate and the inputs in which the last one ended."""
         algorithm, d = self.algorithm, observation.upcoming.disturbance
         model, zero = algorithm.agent.model, jnp.zeros(())
         loop = start_loop(algorithm.agent, learner.policy, jnp.asarray(model.start_inputs), d)
@@ -109,14 +113,14 @@ class CaseAgent(Agent):
         key = jax.random.fold_in(jax.random.wrap_key_data(observation.seed, impl="threefry2x32"), 1)
         clock = Clock(learner.episode, step, key, noise, jnp.asarray(self.learning))
         loop = with_forecast(controller.loop._replace(counts=SolveCounts.zero()), forecast)
-        policy = self._corrected(learner, controller.bias).policy
+        policy = self._with_limit_bias(learner, controller.bias).policy
         loop = decide(algorithm.agent, policy, loop, d, clock, algorithm.rule.retargets)
         model = algorithm.agent.model
         bias = controller.bias and controller.bias.after_decision(model, learner.policy, loop, d)
         return loop.action, controller._replace(loop=loop, bias=bias, disturbance=d)
 
-    def _corrected(self, learner: Learner, bias: LimitBias | None) -> Learner:
-        """A validation judges the policy alone."""
+    def _with_limit_bias(self, learner: Learner, bias: LimitBias | None) -> Learner:
+        """Tightens the limits by the bias, except in a validation, which judges the bare policy."""
         if bias is None:
             return learner
         return learner._replace(policy=tightened(learner.policy, self.learning * bias.total))
@@ -127,30 +131,28 @@ class CaseAgent(Agent):
         algorithm, before, d = self.algorithm, controller.loop, controller.disturbance
         model, y = algorithm.agent.model, observation.measured
         after = observe(algorithm.agent, learner.policy, before, before.action, d, y)
-        deciding, next_d = (
-            self._corrected(learner, controller.bias),
-            observation.upcoming.disturbance,
-        )
+        deciding = self._with_limit_bias(learner, controller.bias)
+        next_d = observation.upcoming.disturbance
         given = deciding, controller.trace, before, d, y, after, next_d
         collect = jax.jit(algorithm.collect)
         nothing = jax.tree.map(jnp.zeros_like, collect.eval_shape(*given))
-        found, trace = self._if_learning(lambda: collect(*given), nothing)
+        collected, trace = self._if_learning(lambda: collect(*given), nothing)
 
         x, u, readings = after.estimate.state, after.last_input, after.readings(y)
         limits, rows = controller.limits.updated(model, model.soft_limits.rows(x, readings))
         reward = model.profit(readings, model.inputs_before(x, u), after.disturbances(model, d))
         reward -= jnp.sum(design_of(model).validation_price * jnp.maximum(rows, 0))
-        counts = jax.tree.map(jnp.add, after.counts, found.counts)
-        ahead, bias = found.next_plan or NextPlan.none(after, d), controller.bias
+        counts = jax.tree.map(jnp.add, after.counts, collected.counts)
+        plan, bias = collected.next_plan or NextPlan.none(after, d), controller.bias
         if bias is not None:
             bias = bias.after_measurement(model, x, y)
             changed = self.learning & jnp.any(bias.total != controller.bias.total)
-            ahead = select(changed, ahead.outdated(), ahead)
-        after = after._replace(next_plan=ahead)
-        broken = model.input_limits.violation(u, before.last_input)
-        signal = found.signal._replace(failed_solves=counts.failures)
+            plan = select(changed, plan.outdated(), plan)
+        after = after._replace(next_plan=plan)
+        input_violation = model.input_limits.violation(u, before.last_input)
+        signal = collected.signal._replace(failed_solves=counts.failures)
         return Controller(
-            after, trace, limits, bias, d, counts, jnp.asarray(reward, float), broken
+            after, trace, limits, bias, d, counts, jnp.asarray(reward, float), input_violation
         ), signal
 
     def fast_step(self, learner: Learner, signals: LearningSignal) -> Learner:
@@ -169,7 +171,7 @@ class CaseAgent(Agent):
     def realigned(
         self, old: Learner, new: Learner, estimate: Estimate, u: Inputs, d: Disturbances
     ) -> Estimate:
-        """The estimate after a step of the parameters."""
+        """Returns the estimate, moved so that a step of θ leaves the predicted readings alone."""
         if not self.code.rule.tuned:
             return estimate
         model = self.code.agent.model

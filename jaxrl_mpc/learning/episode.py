@@ -1,7 +1,7 @@
-"""An episode of a case as the host runs it, from where the last one ended to its sums.
+"""One episode of a case, as the host runs it: from the end of the last episode to its totals.
 
-Its samples and its slow step are two programs, because XLA compiles two halves side by side, and
-sooner than a whole.
+The samples and the slow step are two programs. XLA compiles these side by side, which is faster
+than compiling one program for both.
 """
 
 import functools
@@ -44,9 +44,9 @@ class EpisodeSums(NamedTuple):
     input_violation: Float[Array, ""]
     limit_violations: Float[Array, " limits"]
     violation_samples: Int[Array, " limits"]
-    """At which each soft limit was plainly broken."""
+    """The number of samples at which each soft limit was broken by more than its noise."""
     began_outside: Int[Array, " limits"]
-    """Likewise, counting only the first sample."""
+    """The same count, for the first sample alone."""
 
     @staticmethod
     def zero(case: Case) -> "EpisodeSums":
@@ -56,7 +56,7 @@ class EpisodeSums(NamedTuple):
 
 
 class Ending(NamedTuple):
-    """Where an episode left the plant and the controller. The next goes on from a `valid` one."""
+    """The plant's and the controller's state after an episode. The next starts there if `valid`."""
 
     plant: States
     estimate: Estimate
@@ -74,15 +74,15 @@ class Ending(NamedTuple):
 
 
 class EpisodeInputs(NamedTuple):
-    """What parallel episodes meet, and where they start."""
+    """The disturbances, random seeds and starting states of one learner's parallel episodes."""
 
     scenario: Float[Array, "parallel steps+1 disturbances"]
     seed: UInt32[Array, "parallel 2"]
     start: Ending
     plant: dict[str, Float[Array, "parallel ..."]] | None = None
-    """The true parameters, if not the case's."""
+    """The plant's true parameters, or None for those of the case."""
     numbers: tuple[Float[Array, " parallel"], ...] = ()
-    """Those of `Algorithm.split`, which are the same for all."""
+    """The numbers from `Algorithm.split`. They are the same for all parallel episodes."""
 
 
 Outcome = tuple[Learner, EpisodeSums, Ending]
@@ -98,9 +98,10 @@ def run_samples(
     batch: loop.Batch,
     device_axis: str | None = None,
 ) -> Outcome:
-    """Run parallel episodes that feed one learner, which devices along `device_axis` share.
+    """Runs the parallel episodes of one learner. Devices along `device_axis` share that learner.
 
-    Unless `learning`, the policy runs as it is, with no exploration. `steps` may end it early.
+    If `learning` is false, the policy runs unchanged and does not explore. Only the first `steps`
+    samples of the scenario run.
     """
     agent = CaseAgent(algorithm, [number[0] for number in episode_inputs.numbers], learning)
     env = CaseEnvironment.of(case, algorithm, learner.policy, {})
@@ -109,7 +110,7 @@ def run_samples(
     def begin(scenario: Array, seed: Array, start: Ending, values: Any) -> tuple[loop.Run, Any]:
         values = values or true_values(case)
         state, draws = env.along(scenario, seed, values, start.plant, start.valid, samples)
-        controller = agent.resume(learner, state.seen, (start.estimate, start.last_input))
+        controller = agent.resume(learner, state.observation, (start.estimate, start.last_input))
         return loop.Run(state, controller), (None, draws)
 
     runs, draws = batch(begin)(*episode_inputs[:4])
@@ -130,10 +131,10 @@ def run_samples(
         within = jnp.expand_dims(jnp.arange(samples) < steps, (0, *range(2, x.ndim)))
         return jnp.where(within, x, jnp.zeros_like(x)).reshape(within.size * len(x), *x.shape[2:])
 
-    sums = _gathered(jax.tree.map(counted, rows))
+    sums = _combined(jax.tree.map(counted, rows))
     sums = sums._replace(counts=jax.tree.map(jnp.add, sums.counts, first))
     if device_axis is not None:
-        sums = _gathered(jax.lax.all_gather(sums, device_axis))
+        sums = _combined(jax.lax.all_gather(sums, device_axis))
     plant, last = ends.sample.state, controllers.loop
     return learner, sums, Ending(plant, last.estimate, last.last_input, jnp.isfinite(plant).all(1))
 
@@ -141,7 +142,10 @@ def run_samples(
 def take_slow_step(
     case: Case, algorithm: Algorithm, learner: Learner, episode_inputs: EpisodeInputs, *unused: Any
 ) -> Outcome:
-    """It takes the arguments of `run_samples`, with `start` set to where the samples ended."""
+    """Takes the slow step, and realigns the estimates to the new parameters.
+
+    The arguments are those of `run_samples`, with `episode_inputs.start` set to its endings.
+    """
     agent = CaseAgent(algorithm, [number[0] for number in episode_inputs.numbers])
     new, ending = agent.slow_step(learner), episode_inputs.start
     given = ending.estimate, ending.last_input, episode_inputs.scenario[:, -1]
@@ -169,11 +173,12 @@ def _sums_of(
         input_violation=controller.input_violation,
         limit_violations=jnp.where(lost, 0.0, sample.limit_violations),
         violation_samples=broken.astype(int),
-        began_outside=(broken & (run.state.seen.upcoming.step == 1)).astype(int),
+        began_outside=(broken & (run.state.observation.upcoming.step == 1)).astype(int),
     )
 
 
-def _gathered(sums: EpisodeSums) -> EpisodeSums:
+def _combined(sums: EpisodeSums) -> EpisodeSums:
+    """Combines sums along their first axis: totals are added, and violations take the maximum."""
     return jax.tree.map(lambda x: jnp.sum(x, axis=0), sums)._replace(
         input_violation=jnp.max(sums.input_violation),
         limit_violations=jnp.max(sums.limit_violations, axis=0),

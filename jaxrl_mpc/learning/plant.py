@@ -28,7 +28,7 @@ from jaxrl_mpc.xla.eager import traced
 
 
 class Upcoming(NamedTuple):
-    """What is known of a sample at its start. `noise` is for the exploration."""
+    """What is known about a sample at its start. `noise` holds the exploration's random numbers."""
 
     step: Int[Array, ""]
     disturbance: Disturbances
@@ -37,27 +37,27 @@ class Upcoming(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """All that the controller sees."""
+    """All that the controller sees of the plant."""
 
     measured: Outputs
     upcoming: Upcoming
-    seed: UInt32[Array, " 2"]  # of the episode
+    seed: UInt32[Array, " 2"]  # the episode's random seed
     continues: Bool[Array, ""]  # whether the episode goes on from the last one
-    true_state: States | None = None  # for the oracle alone
+    true_state: States | None = None  # only the oracle gets this
 
 
 class PlantState(NamedTuple):
     sample: PlantSample
     values: ModelValues
-    seen: Observation
+    observation: Observation
 
 
 Draws = tuple[Float[Array, "*samples draws"], Upcoming]
-"""A sample's noise in the plant, and the sample after it."""
+"""The plant's noise during a sample, and what is known about the following sample."""
 
 
 class CaseEnvironment(AbstractEnvironment):
-    """Its cost is that of the broken limits at their `prices`, less the true profit.
+    """A case's plant, whose cost is the broken limits at their `prices`, less the true profit.
 
     `values` are true parameters in place of the case's. The other fields follow from the agent.
     """
@@ -86,15 +86,15 @@ class CaseEnvironment(AbstractEnvironment):
     def step(
         self, key: PRNGKeyArray, state: PlantState, action: Inputs
     ) -> tuple[PlantState, Array]:
-        """Outside `rl.train` the disturbances hold."""
-        now, size = state.seen.upcoming, noise_size(self.case)
+        """Simulates one sample. Outside `rl.train`, the disturbances are held."""
+        now, size = state.observation.upcoming, noise_size(self.case)
         noise = jax.random.normal(key, (size + self.exploration_draws,))
         return self.advance(
             (noise[:size], now._replace(step=now.step + 1, noise=noise[size:])), state, action
         )
 
     def observation(self, state: PlantState) -> Observation:
-        return state.seen
+        return state.observation
 
     def begin(
         self, key: PRNGKeyArray, last: PlantState | None, episode: Int[Array, ""], steps: int
@@ -102,7 +102,7 @@ class CaseEnvironment(AbstractEnvironment):
         of_scenario, of_values, of_noise = jax.random.split(key, 3)
         continues, x, d = jnp.asarray(False), None, jnp.zeros(len(self.case.disturbances))
         if last is not None and self.continues:
-            x, d = last.sample.state, last.seen.upcoming.disturbance
+            x, d = last.sample.state, last.observation.upcoming.disturbance
             continues = (episode > 0) & jnp.isfinite(x).all()
         scenario = drawn_scenario(self.case, steps, of_scenario, d, continues)
         values = true_values(self.case, of_values) | self.values
@@ -118,7 +118,10 @@ class CaseEnvironment(AbstractEnvironment):
         continues: Bool[Array, ""],
         samples: int,
     ) -> tuple[PlantState, Draws]:
-        """The first state and the draws of so many `samples`, after which the scenario holds."""
+        """Returns the first state of an episode on this `scenario`, and the draws of its `samples`.
+
+        If the scenario is shorter than that, its last row is held.
+        """
         case, size, times = self.case, noise_size(self.case), np.arange(samples + 1)
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         noise = jax.random.normal(key, (samples, size + self.exploration_draws))
@@ -131,32 +134,39 @@ class CaseEnvironment(AbstractEnvironment):
         u, d = jnp.asarray(case.start_inputs), scenario[0]
         x = settle_plant(case, u, d, values)
         x = x if last is None else jnp.where(continues, last, x)
-        state, draws = self.meeting(x, upcoming, noise[:, :size], values)
-        return state._replace(seen=state.seen._replace(seed=seed, continues=continues)), draws
+        state, draws = self.start_at(x, upcoming, noise[:, :size], values)
+        return state._replace(
+            observation=state.observation._replace(seed=seed, continues=continues)
+        ), draws
 
-    def meeting(
+    def start_at(
         self, x: States, rows: Upcoming, noise: Array, values: ModelValues | None = None
     ) -> tuple[PlantState, Draws]:
-        """The plant in the state `x` ahead of these `rows`, the last of which then holds."""
+        """Returns the plant in the state `x`, and the draws for these `rows` of upcoming samples.
+
+        If there is more `noise` than there are rows, the last row is held.
+        """
         case, values, later = self.case, values or true_values(self.case), 1 + np.arange(len(noise))
         given = x, jnp.asarray(case.start_inputs), rows.disturbance[0], noise[0], values
         like = jax.eval_shape(lambda: sample_plant(case, *given))
         sample: Any = jax.tree.map(jnp.zeros_like, like)._replace(state=x)
         first = jax.tree.map(lambda leaf: leaf[0], rows)
-        seen = Observation(sample.measured, first, jnp.zeros(2, jnp.uint32), jnp.asarray(False))
+        observation = Observation(
+            sample.measured, first, jnp.zeros(2, jnp.uint32), jnp.asarray(False)
+        )
         rows = jax.tree.map(lambda leaf: leaf[later.clip(max=len(leaf) - 1)], rows)
-        return PlantState(sample, values, seen), (noise, rows)
+        return PlantState(sample, values, observation), (noise, rows)
 
     def advance(self, draws: Draws, state: PlantState, action: Inputs) -> tuple[PlantState, Array]:
-        case, (noise, upcoming), d = self.case, draws, state.seen.upcoming.disturbance
+        case, (noise, upcoming), d = self.case, draws, state.observation.upcoming.disturbance
         sample = sample_plant(case, state.sample.state, action, d, noise, state.values)
-        seen = state.seen._replace(measured=sample.measured, upcoming=upcoming)
+        observation = state.observation._replace(measured=sample.measured, upcoming=upcoming)
         cost = jnp.sum(self.prices * sample.limit_violations) - sample.profit
-        return PlantState(sample, state.values, seen), cost
+        return PlantState(sample, state.values, observation), cost
 
 
 def checked_values(case: Case, given: Mapping[str, PyTree] | None) -> ModelValues:
-    """True parameters that the plant has, in its shapes."""
+    """Checks true parameters against the plant's, and returns them in the plant's shapes."""
     known, values = case.truth.model_parameters.start, flat_values(given or {})
     for name, value in values.items():
         if name not in known:

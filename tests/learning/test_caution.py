@@ -1,4 +1,4 @@
-"""A model that modifiers have mended is right at rest only, so its inputs must not swing."""
+"""A model with modifiers is right only in a steady state, so its inputs must not swing."""
 
 from dataclasses import replace
 
@@ -73,12 +73,12 @@ def hydrotreater():
 @pytest.mark.slow
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::jaxrl_mpc.LearningWarning")
-def test_a_mended_model_rides_its_limit_without_swinging():
+def test_a_model_with_modifiers_stays_at_its_limit_without_swinging():
     """The plant's steady optimum earns 241.6."""
     case = hydrotreater()
     for seed in (0, 5):
         training = train(case, TrainingSettings(seed=seed, episodes=2))
-        assert max(own.max_limit_violation for own in training.history) < 4 * SULFUR_NOISE
+        assert max(record.max_limit_violation for record in training.history) < 4 * SULFUR_NOISE
         assert training.history[-1].profit > 0.97 * 241.6
         weights = np.diag(training.policy.parameters.target_weight)
         assert np.all(weights > 0.999 * design_of(case).caution * design_of(case).target_weight)

@@ -40,18 +40,18 @@ def policy(reactor, coordinates):
 
 
 def differences(function, size, step=1e-5):
-    """Of the function's first result, with the parameters along the last axis."""
+    """Differentiates the function's first result, with the parameters along the last axis."""
     changes = [np.subtract(function(e)[0], function(-e)[0]) for e in step * np.eye(size)]
     return np.stack(changes, axis=-1) / (2 * step)
 
 
 def assert_agree(coordinates, claimed, measured, groups):
     for group in groups:
-        own = coordinates.within(group)
-        size = np.abs(measured[..., own]).max()
+        in_group = coordinates.within(group)
+        size = np.abs(measured[..., in_group]).max()
         assert size > 1e-5, f"{group} is not tested"
         np.testing.assert_allclose(
-            claimed[..., own], measured[..., own], atol=1e-4 * size, rtol=0, err_msg=group
+            claimed[..., in_group], measured[..., in_group], atol=1e-4 * size, rtol=0, err_msg=group
         )
 
 

@@ -105,19 +105,19 @@ def reachable(value, seen):
         seen[id(value)] = value
         inside = value.values() if isinstance(value, dict) else ()
         inside = value if isinstance(value, tuple | list) else inside
-        for own in (*inside, *getattr(value, "__dict__", {}).values()):
-            if not isinstance(own, type):
-                reachable(own, seen)
+        for part in (*inside, *getattr(value, "__dict__", {}).values()):
+            if not isinstance(part, type):
+                reachable(part, seen)
     return seen
 
 
 @pytest.mark.usefixtures("last")
 def test_a_rule_cannot_reach_the_plant(reactor):
     found = reachable(Drifting.given, {}).values()
-    assert {"Transition", "Learner", "Input"} <= {type(own).__name__ for own in found}
-    assert any(own is reactor.model for own in found)
-    assert not [own for own in found if isinstance(own, Case | Plant)]
-    assert not [own for own in found for name in ("plant", "truth") if hasattr(own, name)]
+    assert {"Transition", "Learner", "Input"} <= {type(part).__name__ for part in found}
+    assert any(part is reactor.model for part in found)
+    assert not [part for part in found if isinstance(part, Case | Plant)]
+    assert not [part for part in found for name in ("plant", "truth") if hasattr(part, name)]
 
 
 def test_a_rule_that_makes_things_worse_gets_the_start_back(reactor, parts, start):

@@ -120,7 +120,7 @@ def after_a_tilted_profit(model, rule, group, tilt=0.4):
     )
     still = jax.tree.map(lambda x: np.zeros((1, 1, *x.shape)), learner.policy.parameters.groups())
     ended = rule.slow_step(model, learner, Targets(still, np.ones((1, 1, 1))))[0]
-    return (getattr(own.policy.parameters, group)[0] for own in (learner, ended))
+    return (getattr(state.policy.parameters, group)[0] for state in (learner, ended))
 
 
 def test_the_rtos_modifiers_move_between_episodes_by_the_slow_optimizer(tank):
@@ -181,7 +181,7 @@ def test_a_probe_is_zero_once_the_regret_is_tolerable_and_grows_with_the_payback
     assert probes[1] / probes[0] == pytest.approx(10**0.25, rel=1e-3)
 
 
-def test_learning_stops_when_calm_or_after_ten_episodes():
+def test_learning_stops_when_converged_or_after_ten_episodes():
     calm = {"age": 2.0, "episodes": 2.0, "gain": 0.5, "tolerable": 1.0, "uncertainty": 0.0}
     calm |= {"resized": np.False_, "probe": np.zeros(2)}
     assert stopping.has_settled(**calm)
@@ -226,7 +226,7 @@ def test_small_steps_leave_what_q_learning_knows(tank):
     assert added[1] / added[0] == pytest.approx(2**4, rel=1e-3)
 
 
-def test_each_ablation_changes_todays_rule_and_freezing_does_not(reactor):
+def test_each_ablation_changes_the_default_rule_and_freezing_does_not(reactor):
     def composition(*without, **settings):
         setup = TrainingSetup.of(reactor, TrainingSettings(without=without, **settings))
         return setup.algorithm, bool(setup.start().policy.coupled)

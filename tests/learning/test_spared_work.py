@@ -9,7 +9,7 @@ from jaxrl_mpc.control.loop import Agent, NextPlan, start_loop, update_plan
 from jaxrl_mpc.learning.progress import Progress
 
 
-def test_the_plan_behind_the_next_value_serves_only_while_its_premises_hold(reactor):
+def test_the_plan_of_the_next_value_is_reused_only_for_the_same_problem(reactor):
     agent, policy = Agent(reactor.model), initial_policy(reactor)
     u, d = reactor.start_inputs, reactor.start_disturbances
     loop = jax.jit(lambda: start_loop(agent, policy, u, d))()
@@ -19,7 +19,7 @@ def test_the_plan_behind_the_next_value_serves_only_while_its_premises_hold(reac
         return solve_enmpc(reactor, policy, *given, options=agent.value_options)
 
     ahead = NextPlan.of(plan(d, loop.target), d, loop.target)
-    moved = jax.tree.map(lambda own: 1.1 * own, loop.target)
+    moved = jax.tree.map(lambda leaf: 1.1 * leaf, loop.target)
     updated = jax.jit(lambda loop, d: update_plan(agent, policy, loop, d))
     for known, now, target, solves in [
         (ahead, d, loop.target, 0),

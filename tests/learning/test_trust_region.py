@@ -120,7 +120,9 @@ def test_a_measured_violation_pushes_back_whatever_the_rule_has_learned(kiln):
         settings = TrainingSettings(episodes=1, steps=300, keep_best=False)
         with pytest.warns(LearningWarning) if gain > 300 else contextlib.nullcontext() as caught:
             training = train(kiln, settings, rule=Idle(), plant={"gain": gain})
-        return training.to_frame().iloc[0], " ".join(str(own.message) for own in caught or ())
+        return training.to_frame().iloc[0], " ".join(
+            str(warning.message) for warning in caught or ()
+        )
 
     inside, _ = first_episode(100.0)
     assert inside["violation.temperature upper"] < 4 * NOISE and inside["profit"] > 55
@@ -131,7 +133,7 @@ def test_a_measured_violation_pushes_back_whatever_the_rule_has_learned(kiln):
     assert "start the plant inside the limit" in advice
 
 
-def test_a_careful_learner_keeps_most_of_its_room_unless_the_limit_has_a_price(kiln):
+def test_a_cautious_learner_keeps_most_of_its_room_unless_the_limit_has_a_price(kiln):
     policy, region = tuned_policy(kiln), rested(kiln.model, 0.5, -20.0)
     careful = region.cautious_policy(kiln.model, policy, jnp.array([-30.0])).parameters
     assert -0.8 * 20 < careful.limit_shift[0] < -0.8 * 15

@@ -73,10 +73,10 @@ def test_long_steps_are_damped_and_still_descend(seed):
 def test_priors_are_ranked_by_the_marginal_likelihood(seed):
     rows, errors, information = least_squares(seed, 3.0)
     offset, precisions = np.array([0.1, 0, -0.2, 0]), [np.ones(4), np.array([1e6, 1, 1e2, 1e-2])]
-    found = [log_evidence(information, Prior(offset, own), ALL) for own in precisions]
+    found = [log_evidence(information, Prior(offset, precision), ALL) for precision in precisions]
     exact = [
-        multivariate_normal(rows @ offset, np.eye(30) + rows / own @ rows.T).logpdf(errors)
-        for own in precisions
+        multivariate_normal(rows @ offset, np.eye(30) + rows / precision @ rows.T).logpdf(errors)
+        for precision in precisions
     ]
     assert found[1] - found[0] == pytest.approx(exact[1] - exact[0], rel=1e-7)
 
