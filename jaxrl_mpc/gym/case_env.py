@@ -32,8 +32,8 @@ from jaxrl_mpc.xla.eager import quick_jit
 _UNBOUNDED = 1e30
 
 
-class _Shown(NamedTuple):
-    """What the plant itself last got and gave, whatever wrappers made of it."""
+class _LastStep(NamedTuple):
+    """The plant's last inputs and observation, as they were inside any wrappers."""
 
     step: int
     inputs: np.ndarray
@@ -41,7 +41,7 @@ class _Shown(NamedTuple):
 
 
 def _share_case_files() -> None:
-    """A spawned worker cannot import a file that `load_case` ran, so it gets the code itself."""
+    """Pickle the modules from `load_case` by value, since a spawned worker cannot import them."""
     for name, module in list(sys.modules.items()):
         if name.startswith("_case_"):
             cloudpickle.register_pickle_by_value(module)
@@ -52,7 +52,7 @@ class CaseEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     An action in [−1, 1] spans each input's range, and is saturated onto the move limits and the
     shared limits. An observation is the measured outputs, the measured disturbances of the coming
-    sample, and then for each disturbance with a forecast its values at the samples after that one.
+    sample, and then the forecast of each disturbance that has one, for the samples after that.
     A lab value is held until the next. The reward is the profit at the observed outputs. A step's
     `info` holds the `inputs` that the plant got, in the case's units, and the `true_profit`. An
     episode is truncated at its end, and never terminates.
@@ -61,8 +61,8 @@ class CaseEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     Args:
         case: A process with a simulated plant.
-        steps: The samples in an episode with random disturbances, which are new at each reset.
-        scenario: Disturbances for every episode instead, a row per sample.
+        steps: The number of samples in an episode. Its disturbances are drawn anew at each reset.
+        scenario: Fixed disturbances for every episode instead, with one row per sample.
         render_mode: Only None, since there is nothing to draw.
         forecast_samples: The length of each forecast; by default what the default horizon needs.
 
@@ -88,18 +88,25 @@ class CaseEnv(gymnasium.Env[np.ndarray, np.ndarray]):
                 raise ValueError(f"{name} is {count:,}, and the limit is {MOST_STEPS:,}")
         self.case, self._steps, self.render_mode = case, steps, render_mode
         self.action_space = Box(-1.0, 1.0, (len(case.inputs),), np.float64)
-        self._foreseen, self._ahead = forecast_columns(case), forecast_samples or 0
-        if not isinstance(self._ahead, int | np.integer) or self._ahead < 0:
+        self._forecast_columns, self._forecast_samples = (
+            forecast_columns(case),
+            forecast_samples or 0,
+        )
+        if not isinstance(self._forecast_samples, int | np.integer) or self._forecast_samples < 0:
             raise ValueError(f"forecast_samples must be a count, not {forecast_samples!r}")
-        if self._foreseen and forecast_samples is None:
+        if self._forecast_columns and forecast_samples is None:
             self._refuse_fork()
             check_case(case)
-            self._ahead = default_horizon(case).samples - 1
+            self._forecast_samples = default_horizon(case).samples - 1
         self._measured = [i for i, signal in enumerate(case.disturbances) if signal.measured]
-        observed = len(case.outputs) + len(self._measured) + len(self._foreseen) * self._ahead
+        observed = (
+            len(case.outputs)
+            + len(self._measured)
+            + len(self._forecast_columns) * self._forecast_samples
+        )
         self.observation_space = Box(-_UNBOUNDED, _UNBOUNDED, (observed,), np.float64)
         if self._is_forked():
-            return  # `reset` says so: a vector environment passes on no error from here.
+            return  # `reset` raises the error, since a vector environment would hide it here.
         CaseEnv._jax_process = os.getpid()
         _share_case_files()
         check_case(case)
@@ -147,7 +154,7 @@ class CaseEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         """Start an episode with the plant at rest under the inputs' start values.
 
         Args:
-            seed: Of the noise, the disturbances and the parameters of a random plant.
+            seed: The seed of the noise, the disturbances and the parameters of a random plant.
             options: Not used.
         """
         self._refuse_fork()
@@ -158,40 +165,42 @@ class CaseEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         else:
             self._scenario = self._fixed
         self._step = 0
-        self._future = continued(self.case, self._scenario, self._ahead + 1)[:, self._foreseen]
+        self._future = continued(self.case, self._scenario, self._forecast_samples + 1)[
+            :, self._forecast_columns
+        ]
         is_random = self.case.plant is not None and callable(self.case.plant.parameters)
         key = jax.random.key(int(self.np_random.integers(2**31))) if is_random else None
         self._values = true_values(self.case, key)
         self._state, outputs = self._start(self._scenario[0], self._values)
         noise = self.np_random.normal(0.0, [signal.noise for signal in self.case.outputs])
         observation = self._observation(np.asarray(outputs) + noise)
-        self._shown = _Shown(0, self.case.start_inputs, observation.copy())
+        self._last_step = _LastStep(0, self.case.start_inputs, observation.copy())
         return observation, {}
 
     def _observation(self, measured: np.ndarray) -> np.ndarray:
         step = min(self._step, len(self._scenario) - 1)
-        forecast = self._future[step + 1 :][: self._ahead]
+        forecast = self._future[step + 1 :][: self._forecast_samples]
         return np.concatenate([measured, self._scenario[step, self._measured], forecast.T.ravel()])
 
     @on_cpu
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """Run the plant for one sample under `action`, which holds a number for each input."""
         self._refuse_fork()
-        if not hasattr(self, "_shown"):
+        if not hasattr(self, "_last_step"):
             raise gymnasium.error.ResetNeeded("call reset before the first step")
         action, last = np.asarray(action, float), len(self._scenario) - 1
         if action.shape != self.action_space.shape or not np.isfinite(action).all():
             raise ValueError(f"an action is {len(self.case.inputs)} finite numbers, not {action}")
         noise = self.np_random.standard_normal(noise_size(self.case))
         d = self._scenario[min(self._step, last)]
-        held = self._shown.observation[: len(self.case.outputs)]
+        held = self._last_step.observation[: len(self.case.outputs)]
         inputs, sample, reward = jax.device_get(
-            self._sample(self._state, action, d, noise, self._shown.inputs, held, self._values)
+            self._sample(self._state, action, d, noise, self._last_step.inputs, held, self._values)
         )
         if not np.isfinite(reward):
             raise ValueError(f"{self.case.name}: the plant could not be simulated at {inputs}")
         self._state, self._step = sample.state, self._step + 1
         observation = self._observation(sample.measured)
-        self._shown = _Shown(self._step, inputs, observation.copy())
+        self._last_step = _LastStep(self._step, inputs, observation.copy())
         info = {"inputs": inputs.copy(), "true_profit": float(sample.profit)}
         return observation, float(reward), False, self._step > last, info

@@ -1,13 +1,14 @@
-"""A controller in closed loop with an environment, and what a real plant would show of it."""
+"""A case's controller in closed loop with an environment, recorded from measurements alone."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxrl_mpc.control.limit_bias import LimitBias
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, with_forecast
@@ -19,82 +20,119 @@ from jaxrl_mpc.learning.denoising import Denoised
 from jaxrl_mpc.learning.online import OnlineLearner, compiled_loop
 from jaxrl_mpc.process.forecasts import as_forecast, mean_ahead
 from jaxrl_mpc.process.model import Model
+from jaxrl_mpc.xla.batching import stacked
 from jaxrl_mpc.xla.packing import pack
 
 
-class Sample(NamedTuple):
-    """`transition` is what `OnlineLearner.record` takes, and `counts` are this sample's alone."""
+class Episode(NamedTuple):
+    """The record of one episode. After a `shutdown`, its last row is the sample that caused it."""
 
-    policy: Policy
-    transition: tuple[LoopState, Any, Any, LoopState, Any]
+    trajectory: Trajectory
+    td_errors: Float[np.ndarray, " steps"]
+    counts: SolveCounts
+    valid_steps: int
+    shutdown: bool
+
+
+class ClosedLoop:
+    """A plant under a fixed policy, or under a learner, which also explores and learns.
+
+    Each episode continues where the last one ended. The plant is reset only at the start, with
+    `seed`, and after its environment has terminated or been truncated.
+    """
+
+    def __init__(
+        self, plant: EnvPlant, agent: Agent, driver: Policy | OnlineLearner, seed: int | None
+    ) -> None:
+        self._learner = driver if isinstance(driver, OnlineLearner) else None
+        self._samples = _samples(plant, agent, driver, seed)
+
+    def run_episode(self, steps: int) -> Episode:
+        """Run `steps` samples, or fewer if the plant shuts down."""
+        learner, valid_steps = self._learner, 0
+        if learner:
+            learner.valid_steps, learner.counts = 0, np.zeros_like(learner.counts)
+        samples = []
+        for sample in itertools.islice(self._samples, steps):
+            samples.append(sample)
+            if sample.shutdown:
+                break
+        rows, td_errors, counts, _ = stacked(samples)
+        counts, shutdown = np.sum(counts, axis=1), samples[-1].shutdown
+        if learner:
+            valid_steps, counts = learner.valid_steps, counts + learner.counts
+            if shutdown:
+                learner.end_episode()
+        return Episode(rows, td_errors, SolveCounts(*counts), valid_steps, shutdown)
+
+
+class _Sample(NamedTuple):
+    row: Trajectory
+    td_error: float
     counts: SolveCounts
     shutdown: bool
 
 
-def closed_loop(
+def _samples(
     plant: EnvPlant, agent: Agent, driver: Policy | OnlineLearner, seed: int | None
-) -> Iterator[Sample]:
-    """Without end: a plant that has ended is reset. A learner explores, and a policy does not."""
+) -> Iterator[_Sample]:
+    """Run the closed loop without end, and yield the record of each sample."""
     steps, model, zero = compiled_loop(agent), agent.model, SolveCounts.zero()
     learner = driver if isinstance(driver, OnlineLearner) else None
+    filters = Denoised.start(model), jnp.full(len(model.outputs), jnp.nan)
 
     def policy() -> Policy:
         return driver if isinstance(driver, Policy) else driver.policy
 
     while True:
-        (_, d, ahead), ended, seed = plant.reset(seed), False, None
+        (_, d, forecast), ended, seed = plant.reset(seed), False, None
         loop = steps.start(policy(), model.start_inputs, d)
         bias, y = LimitBias.none(model, policy()), np.full(len(model.outputs), np.nan)
         if learner:
             learner.interrupt()
             learner.limit_bias = bias.total
         while not ended:
-            loop = with_forecast(loop, as_forecast(model, ahead, policy().horizon))
+            loop = with_forecast(loop, as_forecast(model, forecast, policy().horizon))
             loop = loop._replace(counts=zero)
             before = learner.decide(loop, d, True) if learner else steps.decide(driver, loop, d)
             if learner and learner.corrects_limits:
-                bias = steps.adapt(
-                    False, pack(policy()), pack(before), pack((bias, y, True, d))
-                ).tree
+                measured = pack((bias, y, True, d))
+                bias = steps.adapt(False, pack(policy()), pack(before), measured).tree
                 learner.limit_bias = bias.total
-            u, (y, next_d, ahead), shutdown, truncated = plant.step(jax.device_get(before.action))
+            action = jax.device_get(before.action)
+            u, (y, next_d, forecast), shutdown, truncated = plant.step(action)
             loop = steps.observe(policy(), before, u, d, y)
-            yield Sample(policy(), (before, d, y, loop, next_d), loop.counts, shutdown)
+            filters, row = _row_function(model)(filters, policy(), before, d, y, loop)
+            # The model does not describe a plant that is tripping, so that sample is not learned.
+            td_error = np.nan
+            if learner and not shutdown:
+                td_error = learner.record(before, d, y, loop, next_d)
+            yield _Sample(jax.device_get(row), td_error, jax.device_get(loop.counts), shutdown)
             d, ended = next_d, shutdown or truncated
 
 
-class Meter:
-    """Turns samples into rows of a `Trajectory`, with measurements in place of the truth."""
-
-    def __init__(self, model: Model) -> None:
-        self._measure = _measuring(model)
-        self._memory = Denoised.start(model), jnp.full(len(model.outputs), jnp.nan)
-
-    def __call__(self, sample: Sample) -> Trajectory:
-        self._memory, row = self._measure(self._memory, sample.policy, *sample.transition[:4])
-        return jax.device_get(row)
-
-
 @functools.lru_cache(maxsize=16)
-def _measuring(model: Model) -> Callable[..., Any]:
-    def measure(
-        memory: Any, policy: Policy, before: LoopState, d: Array, y: Array, after: LoopState
+def _row_function(model: Model) -> Callable[..., Any]:
+    """Compile the function that records a sample, with measurements in place of the true values."""
+
+    def trajectory_row(
+        filters: Any, policy: Policy, before: LoopState, d: Array, y: Array, after: LoopState
     ) -> Any:
-        (limits, last), x, u, target = memory, after.estimate.state, after.last_input, after.target
+        limits, last = filters
+        x, u, target = after.estimate.state, after.last_input, after.target
         d, readings = after.disturbances(model, d), after.readings(y)
-        aim = Predictor(model, policy, mean_ahead(model, d, before.forecast))
-        aimed = aim.readings(target.state, target.inputs)
-        # A missing reading keeps its last value. Before the first, the prediction stands in.
-        last = jnp.where(jnp.isnan(last), aim.readings(x[: len(model.states)], u), last)
+        predictor = Predictor(model, policy, mean_ahead(model, d, before.forecast))
+        # A missing reading keeps its last value. Until the first one, the prediction is used.
+        last = jnp.where(jnp.isnan(last), predictor.readings(x[: len(model.states)], u), last)
         readings = jnp.where(jnp.isfinite(readings), readings, last)
         limits, rows = limits.updated(model, model.soft_limits.rows(x, readings))
-        broken = jnp.maximum(rows, 0.0)
+        violations = jnp.maximum(rows, 0.0)
         row: Any = (
-            *(d, u, readings, y, target.inputs, aimed),
+            *(d, u, readings, y, target.inputs, predictor.readings(target.state, target.inputs)),
             model.profit(readings, model.inputs_before(x, u), d),
             model.input_limits.violation(u, before.last_input),
-            *(jnp.max(broken, initial=0.0), broken, target.profit),
+            *(jnp.max(violations, initial=0.0), violations, target.profit),
         )
         return (limits, readings), Trajectory(*row)
 
-    return jax.jit(measure)
+    return jax.jit(trajectory_row)

@@ -17,14 +17,14 @@ from jaxrl_mpc.process.unmeasured import with_starts
 
 ToAction = Callable[[np.ndarray], Any]
 
-_SAME_INPUT = 1e-4  # of an input's range, which allows for actions in single precision
-# By name, since not every release of Gymnasium has them all.
+_SAME_INPUT = 1e-4  # of an input's range; loose enough for actions in single precision
+# Wrappers are listed by name, since not every release of Gymnasium has them all.
 _SKIPPING_WRAPPERS = {"MaxAndSkipObservation", "RepeatAction"}
 _DISTORTING_WRAPPERS = {f"{v}Observation" for v in ("Normalize", "Rescale", "Discretize", "Delay")}
 
 
 def _layers(env: gymnasium.Env) -> list[Any]:
-    """The environment itself, then its wrappers from the inside out."""
+    """Return the environment itself, and then its wrappers from the inside out."""
     return [*_layers(env.env), env] if isinstance(env, gymnasium.Wrapper) else [env]
 
 
@@ -33,7 +33,7 @@ def _normalized(case: Case) -> ToAction:
 
 
 def _guess_action(case: Case, space: gymnasium.Space) -> ToAction | None:
-    """What an action space alone suggests."""
+    """Infer the map from inputs to actions from the action space. Return None if it is unclear."""
     limits = case.input_limits
     if not isinstance(space, Box) or space.shape != limits.lower.shape:
         return None
@@ -46,11 +46,15 @@ def _guess_action(case: Case, space: gymnasium.Space) -> ToAction | None:
 
 
 def _is_wider(case: Case, space: Any) -> bool:
+    """Return whether the space is bounded, and could hold the inputs in the case's own units."""
     return _guess_action(case, space) is np.asarray and space.is_bounded()
 
 
 def _undo_wrapper(case: Case, wrapper: Any, inner: ToAction) -> ToAction | None:
-    """Inputs to actions that an action wrapper turns into those of `inner`, if that is affine."""
+    """Return the map from inputs to actions outside an action wrapper, given the `inner` map.
+
+    The result is None unless the wrapper is affine over the range of the inputs.
+    """
     limits, outside, inside = case.input_limits, wrapper.action_space, wrapper.env.action_space
     if not all(isinstance(s, Box) and s.shape == limits.lower.shape for s in (outside, inside)):
         return None
@@ -69,20 +73,20 @@ def _undo_wrapper(case: Case, wrapper: Any, inner: ToAction) -> ToAction | None:
 
 
 def _default_action(case: Case, env: gymnasium.Env) -> ToAction:
-    """Carry the meaning of the innermost actions out through each wrapper."""
+    """Find the map from inputs to actions, from the innermost environment out through wrappers."""
     base, *layers = _layers(env)
-    known = isinstance(base, CaseEnv) and base.action_space.shape == case.start_inputs.shape
-    mapping = _normalized(base.case) if known else _guess_action(case, base.action_space)
+    is_case = isinstance(base, CaseEnv) and base.action_space.shape == case.start_inputs.shape
+    mapping = _normalized(base.case) if is_case else _guess_action(case, base.action_space)
     for layer in layers:
         converts = isinstance(layer, gymnasium.ActionWrapper)
-        respaces = layer.action_space != layer.env.action_space
+        changes_space = layer.action_space != layer.env.action_space
         standard = isinstance(layer, wrappers.ClipAction | wrappers.RescaleAction)
-        if mapping and converts and (known or standard or not respaces):
-            scaled = mapping is not np.asarray and not known
+        if mapping and converts and (is_case or standard or not changes_space):
+            scaled = mapping is not np.asarray and not is_case
             mapping = _undo_wrapper(case, layer, mapping)
             if scaled and _is_wider(case, layer.action_space) and mapping is not np.asarray:
-                mapping = None  # This range may as well be the actuator's, in the case's units.
-        elif respaces and not isinstance(layer, wrappers.ClipAction):
+                mapping = None  # Ambiguous: the range could also be the actuator's physical one.
+        elif changes_space and not isinstance(layer, wrappers.ClipAction):
             mapping = _guess_action(case, layer.action_space)
     if mapping is None:
         raise ValueError(
@@ -93,7 +97,11 @@ def _default_action(case: Case, env: gymnasium.Env) -> ToAction:
 
 
 class EnvPlant:
-    """An environment in the case's units. Around a `CaseEnv`, it checks what wrappers pass on."""
+    """An environment whose inputs and outputs are in the case's units.
+
+    If the innermost environment is a `CaseEnv`, this class also checks that the wrappers change
+    neither the inputs nor the observations.
+    """
 
     def __init__(
         self,
@@ -119,26 +127,28 @@ class EnvPlant:
         self._base = base if isinstance(base, CaseEnv) else None
 
     def reset(self, seed: int | None) -> list[Any]:
+        """Return the first outputs, disturbances and forecasts."""
         return self._split(self._env.reset(seed=seed)[0])
 
     def step(self, inputs: np.ndarray) -> tuple[Any, list[Any], bool, bool]:
-        """The inputs that the plant got, its observation in parts, `terminated` and `truncated`."""
-        before = self._base._shown.step if self._base else 0
+        """Return the applied inputs, the observation as in `reset`, `terminated`, `truncated`."""
+        before = self._base._last_step.step if self._base else 0
         observation, _, terminated, truncated, _ = self._env.step(self._to_action(inputs.copy()))
         if self._base:
-            shown = self._base._shown
-            if shown.step != before + 1:
+            actual = self._base._last_step
+            if actual.step != before + 1:
                 raise ValueError("one step must be one sample: leave out the wrapper that skips")
             if self._base.case.start_inputs.shape == inputs.shape:
-                inputs = self._received(inputs, np.array(shown.inputs))
+                inputs = self._received(inputs, np.array(actual.inputs))
         return inputs, self._split(observation), bool(terminated), bool(truncated)
 
     def _received(self, chosen: np.ndarray, got: np.ndarray) -> np.ndarray:
+        """Return the inputs to learn from, given those chosen and those that the plant got."""
         if self._guessed and np.any(
             abs(got - chosen) > _SAME_INPUT * self._case.input_limits.width
         ):
             raise ValueError(f"the plant got the inputs {got} in place of {chosen}: pass to_action")
-        # With `to_action`, a user's own inputs may stand for others than the environment's.
+        # With `to_action`, the case's inputs may be other quantities than the environment's.
         same = self._base and self._base.case.inputs == self._case.inputs
         return got if same else chosen
 
@@ -147,9 +157,9 @@ class EnvPlant:
         size = len(case.outputs) + len(self._measured)
         converted = self._from_observation(observation) if self._from_observation else observation
         try:
-            values = np.array(converted, float)  # An environment may fill its buffer anew.
+            values = np.array(converted, float)  # A copy: the environment may reuse its buffer.
         except (TypeError, ValueError):
-            raise ValueError("an observation is no vector: pass from_observation") from None
+            raise ValueError("an observation is not a vector: pass from_observation") from None
         names = forecast_names(case)
         if names and (values.ndim != 1 or values.size < size or (values.size - size) % len(names)):
             raise ValueError(
@@ -162,25 +172,25 @@ class EnvPlant:
                 "and measured disturbances: pass from_observation"
             )
         if self._base and not self._from_observation:
-            self._check_observation(values, self._base._shown.observation)
-        measured, d, ahead = np.split(values, [len(case.outputs), size])
+            self._check_observation(values, self._base._last_step.observation)
+        measured, d, forecasts = np.split(values, [len(case.outputs), size])
         rows, self._last_outputs = np.stack([self._last_outputs, measured]), measured
         measured, d = first_reports(case, rows)[1], with_starts(case, d)
-        return [measured, d, dict(zip(names, np.split(ahead, len(names) or 1), strict=False))]
+        return [measured, d, dict(zip(names, np.split(forecasts, len(names) or 1), strict=False))]
 
-    def _check_observation(self, values: np.ndarray, shown: np.ndarray) -> None:
-        """Added noise, rounding and gaps pass; other units and another order do not."""
+    def _check_observation(self, values: np.ndarray, actual: np.ndarray) -> None:
+        """Accept added noise, rounding and gaps, but refuse other units or another order."""
         noise = [10 * signal.noise for signal in self._case.outputs]
-        ahead = np.array(
+        forecasts = np.array(
             [0.1 * np.ptp(signal.span) for signal in self._measured if signal.forecast]
         )
         spans = [0.1 * np.ptp(signal.span) for signal in self._measured]
-        each = (values.size - len(noise) - len(spans)) // max(ahead.size, 1)
-        tolerance = np.array([*noise, *spans, *ahead.repeat(each)])
-        if values.shape == shown.shape and np.any(
-            abs(values - shown) > tolerance + 0.05 * abs(shown)
+        length = (values.size - len(noise) - len(spans)) // max(forecasts.size, 1)
+        tolerance = np.array([*noise, *spans, *forecasts.repeat(length)])
+        if values.shape == actual.shape and np.any(
+            abs(values - actual) > tolerance + 0.05 * abs(actual)
         ):
             raise ValueError(
-                f"a wrapper turned the observation {shown} into {values}: pass from_observation, "
-                "which is np.asarray if that is meant"
+                f"a wrapper turned the observation {actual} into {values}: pass from_observation, "
+                "or from_observation=np.asarray if the change is intended"
             )

@@ -1,11 +1,11 @@
-"""A whole run on environments: episodes, validations and the comparison, by measurements alone."""
+"""Training, validation and comparison on Gymnasium environments, from measurements alone."""
 
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium
 import jax
@@ -13,13 +13,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrl_mpc.control.design import design_of
-from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.policy import Policy, bare, completed
 from jaxrl_mpc.evaluation.comparison import Comparison, nominal_policy
 from jaxrl_mpc.evaluation.rollout import Evaluation, summarize
 from jaxrl_mpc.evaluation.running import Trajectory
 from jaxrl_mpc.evaluation.verdict import AGAINST_SHUTDOWNS
-from jaxrl_mpc.gym.closed_loop import Meter, Sample, closed_loop
+from jaxrl_mpc.gym.closed_loop import ClosedLoop, Episode
 from jaxrl_mpc.gym.plant import EnvPlant
 from jaxrl_mpc.learning.episode import Ending, EpisodeSums, Outcome
 from jaxrl_mpc.learning.online import OnlineLearner
@@ -33,19 +32,9 @@ from jaxrl_mpc.xla.batching import stacked
 _TRAINING_STREAM, _COMPARISON_STREAM = 2, 3
 
 
-class _Episode(NamedTuple):
-    """After a `shutdown`, the last row is that of the sample which caused it."""
-
-    trajectory: Trajectory
-    td_errors: Float[np.ndarray, " steps"]
-    counts: SolveCounts
-    valid_steps: int
-    shutdown: bool
-
-
 @contextlib.contextmanager
 def fresh_plant(case: Case, make_env: Callable[[], gymnasium.Env]) -> Iterator[EnvPlant]:
-    """A new environment, which is closed afterwards."""
+    """Open a new environment as a plant, and close it afterwards."""
     env = make_env()
     if not isinstance(env, gymnasium.Env):
         raise ValueError(f"the plant must be one Gymnasium environment, not {env!r}")
@@ -54,10 +43,15 @@ def fresh_plant(case: Case, make_env: Callable[[], gymnasium.Env]) -> Iterator[E
 
 
 class EnvTrainer(Trainer):
-    """Each episode has a seed of its own, so a run can resume at any.
+    """A trainer whose episodes run on an environment.
 
-    The plant of `case` must be its model: it only lends its limits and sizes to the bookkeeping.
-    `open_plant` lends the plant for one episode. The keywords are those of `TrainingSetup.of`.
+    `open_plant` provides the plant for one episode. Each episode resets it with a seed of its own,
+    so a run can resume at any episode. If `continuous`, there is instead a single learner, whose
+    plant keeps running from one episode to the next. A validation would reset that plant, so there
+    is none.
+
+    The plant of `case` must be its model, since only its limits and sizes are used. The other
+    keywords are those of `TrainingSetup.of`.
     """
 
     def __init__(
@@ -66,14 +60,17 @@ class EnvTrainer(Trainer):
         settings: TrainingSettings,
         controllers: Sequence[str],
         open_plant: Callable[[], AbstractContextManager[EnvPlant]],
+        continuous: bool = False,
         **parts: Any,
     ) -> None:
         if settings.parallel_episodes > 1:
             raise ValueError("an environment runs one episode at a time: set parallel_episodes = 1")
         super().__init__(case, settings, controllers, **parts)
         self._open_plant, self._open = open_plant, contextlib.ExitStack()
+        self._continuous = continuous
+        self._running: tuple[OnlineLearner, ClosedLoop] | None = None
         with self._plant() as plant:
-            plant.reset(0)  # A wrong layout shows now.
+            plant.reset(0)  # This raises at once if the observations do not fit the case.
 
     def close(self) -> None:
         """Close the environment of an episode that was interrupted."""
@@ -84,19 +81,32 @@ class EnvTrainer(Trainer):
         with self._open:
             yield self._open.enter_context(self._open_plant())
 
-    def _episode(self, driver: Policy | OnlineLearner, steps: int, *label: int) -> _Episode:
+    def _episode(self, driver: Policy | OnlineLearner, steps: int, *label: int) -> Episode:
         agent, seed = self.algorithm.agent, int(np.random.SeedSequence(label).generate_state(1)[0])
         with self._plant() as plant:
-            samples = closed_loop(plant, agent, driver, seed // 2)
-            return _take_episode(samples, Meter(agent.model), driver, steps)
+            return ClosedLoop(plant, agent, driver, seed // 2).run_episode(steps)
 
     def _learning_episode(
         self, learner: Learner, steps: int, label: tuple[int, int, int]
-    ) -> tuple[Learner, _Episode]:
-        settings = self.settings.model_copy(update={"seed": label[0]})
-        online = OnlineLearner(replace(self.setup, settings=settings), learner)
-        episode = self._episode(online, steps, *label)
+    ) -> tuple[Learner, Episode]:
+        if self._running is None:
+            settings = self.settings.model_copy(update={"seed": label[0]})
+            online = OnlineLearner(replace(self.setup, settings=settings), learner)
+            if not self._continuous:
+                episode = self._episode(online, steps, *label)
+                return online.learner, episode
+            plant = self._open.enter_context(self._open_plant())
+            self._running = online, ClosedLoop(plant, self.algorithm.agent, online, label[0])
+        online, loop = self._running
+        episode = loop.run_episode(steps)
         return online.learner, episode
+
+    def _validated(
+        self, learners: Learner, active: Any, progress: Any
+    ) -> Float[np.ndarray, " learners"]:
+        if self._continuous:
+            return np.full(len(active), np.nan)
+        return super()._validated(learners, active, progress)
 
     def _run(
         self,
@@ -109,7 +119,7 @@ class EnvTrainer(Trainer):
         only_compile: bool = False,
         seeds: Sequence[int] | None = None,
     ) -> Outcome:
-        found, episodes = [], np.broadcast_to(episodes, len(active))
+        results, episodes = [], np.broadcast_to(episodes, len(active))
         for index, seed in enumerate(seeds or [seed for _, seed in self.members]):
             learner = jax.tree.map(lambda leaf, row=index: leaf[row], learners)
             sums, label = EpisodeSums.zero(self.case), (seed, episodes[index], _TRAINING_STREAM)
@@ -118,11 +128,11 @@ class EnvTrainer(Trainer):
                 sums = self._sums(episode)
             elif active[index]:
                 sums = self._sums(self._episode(jax.device_put(learner.policy), steps, *label))
-            found.append((learner, sums))
-        return *stacked(found), starts
+            results.append((learner, sums))
+        return *stacked(results), starts
 
-    def _sums(self, episode: _Episode) -> EpisodeSums:
-        """A shutdown counts as one lost step, and makes the episode worse than any other."""
+    def _sums(self, episode: Episode) -> EpisodeSums:
+        """Sum up an episode. A shutdown counts as one lost step, and gives a reward of −∞."""
         rows, errors = episode.trajectory, episode.td_errors[np.isfinite(episode.td_errors)]
         steps, lost = len(rows.profit), int(episode.shutdown)
         if steps == lost:
@@ -131,14 +141,14 @@ class EnvTrainer(Trainer):
                 "how they map onto the environment's actions"
             )
         profit = rows.profit[: steps - lost].sum()
-        charge = np.sum(rows.limit_violations @ design_of(self.case).validation_price)
+        penalty = np.sum(rows.limit_violations @ design_of(self.case).validation_price)
         broken = exceeds_noise(self.case.oracle, rows.limit_violations)
         sums: Any = {
             "steps": steps,
             "valid_steps": episode.valid_steps,
             "lost_steps": lost,
             "profit": profit,
-            "reward": -np.inf if lost else profit - charge,
+            "reward": -np.inf if lost else profit - penalty,
             "td_steps": errors.size,
             "td_error": errors.sum(),
             "squared_td_error": errors @ errors,
@@ -151,18 +161,18 @@ class EnvTrainer(Trainer):
         return EpisodeSums.zero(self.case)._replace(**sums)
 
     def warnings(self, state: TrainingState) -> list[str]:
-        stops, episodes = state.progress.lost_steps, state.learners.episode
+        counts, episodes = state.progress.lost_steps, state.learners.episode
         shutdowns = [
-            f"{name}, seed {seed}: the plant shut down in {stops[index]} of {episodes[index]} "
+            f"{name}, seed {seed}: the plant shut down in {counts[index]} of {episodes[index]} "
             f"episodes: {AGAINST_SHUTDOWNS}"
             for index, (name, seed) in enumerate(self.members)
-            if stops[index]
+            if counts[index]
         ]
-        others = state._replace(progress=state.progress._replace(lost_steps=0 * stops))
+        others = state._replace(progress=state.progress._replace(lost_steps=0 * counts))
         return shutdowns + super().warnings(others)
 
     def compare(self, policies: Mapping[str, Sequence[Policy]], steps: int) -> Comparison:
-        """One policy for each seed, beside `nominal`. All get the same seed of the environment."""
+        """Compare each seed's policies with `nominal`, all under the same environment seed."""
         seeds = tuple(self.settings.seed_values)
         nominal = [nominal_policy(self.case, self.first_policy)] * len(seeds)
         evaluations = {
@@ -172,10 +182,10 @@ class EnvTrainer(Trainer):
         return Comparison(seeds, evaluations, design_of(self.case).limit_price, case=self.case)
 
     def _evaluate(self, policy: Policy, seed: int, steps: int) -> Evaluation:
-        """From a shutdown on, the signals are NaN, and so the run has no profit."""
+        """Run a fixed policy. From a shutdown on its signals are NaN, and so is its profit."""
         policy = bare(policy)
         if self.first_policy.tuning is not None:
-            policy = completed(self.case.model, policy)  # It shares the validations' compiled code.
+            policy = completed(self.case.model, policy)  # This reuses the validations' code.
         episode = self._episode(jax.device_put(policy), steps, seed, 0, _COMPARISON_STREAM)
         if not episode.shutdown:
             return summarize(self.case, episode.trajectory, episode.counts)
@@ -187,53 +197,3 @@ class EnvTrainer(Trainer):
         rows = Trajectory(*itertools.starmap(padded, episode.trajectory._asdict().items()))
         run = summarize(self.case, rows._replace(profit=np.zeros(steps)), episode.counts)
         return replace(run, profit=np.nan, settled_profit=np.nan, trajectory=rows)
-
-
-class ContinuingTrainer(EnvTrainer):
-    """Trains one learner on a plant that runs on from one episode to the next.
-
-    A validation would reset the plant, so there is none.
-    """
-
-    _running: tuple[Iterator[Sample], Meter, OnlineLearner] | None = None
-
-    def _validated(
-        self, learners: Learner, active: Any, progress: Any
-    ) -> Float[np.ndarray, " learners"]:
-        return np.full(len(active), np.nan)
-
-    def _learning_episode(
-        self, learner: Learner, steps: int, label: tuple[int, int, int]
-    ) -> tuple[Learner, _Episode]:
-        if self._running is None:
-            agent, online = self.algorithm.agent, OnlineLearner(self.setup, learner)
-            plant = self._open.enter_context(self._open_plant())
-            samples = closed_loop(plant, agent, online, self.settings.seed)
-            self._running = samples, Meter(agent.model), online
-        episode = _take_episode(*self._running, steps)
-        return self._running[-1].learner, episode
-
-
-def _take_episode(
-    samples: Iterator[Sample], meter: Meter, driver: Policy | OnlineLearner, steps: int
-) -> _Episode:
-    rows, errors, counts, shutdown = [], [], np.zeros(len(SolveCounts._fields), int), False
-    learner = driver if isinstance(driver, OnlineLearner) else None
-    valid_steps, earlier_counts = (
-        (learner.valid_steps, learner.counts.copy()) if learner else (0, 0)
-    )
-    for sample in itertools.islice(samples, steps):
-        rows.append(meter(sample))
-        counts += jax.device_get(sample.counts)
-        if shutdown := sample.shutdown:
-            break  # What a plant shows as it trips is nothing that the model describes.
-        if learner:
-            errors.append(learner.record(*sample.transition))
-    if learner:
-        valid_steps, counts = (
-            learner.valid_steps - valid_steps,
-            counts + learner.counts - earlier_counts,
-        )
-        if shutdown:
-            learner.end_episode()
-    return _Episode(stacked(rows), np.array(errors), SolveCounts(*counts), valid_steps, shutdown)
