@@ -1,4 +1,4 @@
-"""The classical answers to a wrong model, to put beside a learned policy with `compare`."""
+"""Classical RTO methods for plant–model mismatch, to `compare` with a learned policy."""
 
 from jaxrl_mpc.evaluation.baselines.baseline import Baseline, TrainedBaseline
 from jaxrl_mpc.evaluation.baselines.combined import Combined

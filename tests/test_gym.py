@@ -54,7 +54,7 @@ def env(reactor):
 
 
 @pytest.mark.filterwarnings("ignore:.*precision lowered")
-@pytest.mark.parametrize("own", [True, False])
+@pytest.mark.parametrize("is_case_env", [True, False])
 @pytest.mark.parametrize(
     "wrap",
     [
@@ -67,8 +67,8 @@ def env(reactor):
         lambda env: wrappers.DtypeObservation(wrappers.NormalizeReward(env), np.float32),
     ],
 )
-def test_the_plant_gets_the_chosen_inputs(reactor, env, wrap, own):
-    spy = Spy(wrap(env if own else Valve()))
+def test_the_plant_gets_the_chosen_inputs(reactor, env, wrap, is_case_env):
+    spy = Spy(wrap(env if is_case_env else Valve()))
     plant = EnvPlant(reactor, spy, None, None)
     plant.reset(0)
     for flow in (20.0, 61.5, 200.0):

@@ -1,4 +1,4 @@
-"""The compared controllers, the oracle, the baselines and their figures."""
+"""Evaluation and comparison of controllers, with the oracle and the classical baselines."""
 
 from jaxrl_mpc.evaluation.comparison import Comparison, compare
 from jaxrl_mpc.evaluation.rollout import Evaluation, evaluate

@@ -1,4 +1,4 @@
-"""Controllers side by side, between `nominal` and `oracle`."""
+"""The comparison of controllers with each other, and with `nominal` and `oracle`."""
 
 import collections
 from collections.abc import Callable, Mapping, Sequence
@@ -25,7 +25,9 @@ from jaxrl_mpc.xla.kernels import portable
 
 Contestant = Policy | TrainedBaseline
 
-_BEATEN = 0.1  # of the gap: by more, and the oracle is no upper bound on this scenario
+# If a controller beats the oracle by more than this share of the gap, the oracle is not taken as an
+# upper bound on the scenario.
+_BEATEN = 0.1
 
 
 @dataclass(frozen=True)
@@ -33,12 +35,12 @@ class Comparison:
     """What `compare` returns.
 
     Attributes:
-        seeds: Of the noise.
-        evaluations: By controller, one for each seed.
-        limit_prices: What is charged per sample and unit of violation of each soft limit.
-        oracle_shortfall: Where `oracle` settles and the plant's steady optimum, if it falls short
-            of that; otherwise None.
-        case: The process, by which the summary names the limits.
+        seeds: The seeds of the noise.
+        evaluations: By the controller's name, one evaluation for each seed.
+        limit_prices: The price of each soft limit, per sample and unit of violation.
+        oracle_shortfall: The profit at which `oracle` settles and the plant's steady-state optimum,
+            if the first falls short of the second. Otherwise None.
+        case: The process, from which the summary takes the names of the limits.
     """
 
     seeds: tuple[int, ...]
@@ -48,16 +50,17 @@ class Comparison:
     case: Case | None = field(default=None, repr=False)
 
     def credited_profit(self, controller: str) -> list[float]:
-        """Per seed, the profit per sample less the price of broken limits."""
+        """Return for each seed the profit per sample, minus the price of the limit violations."""
         runs, prices = self.evaluations[controller], self.limit_prices
         if prices is None:
             return [run.profit for run in runs]
         return [float(credited(run, prices).mean()) for run in runs]
 
     def gap_closed(self, controller: str) -> list[float | None]:
-        """Per seed, the credited profit's share of the way from `nominal` to `oracle`.
+        """Return (controller − nominal) / (oracle − nominal) in credited profit, for each seed.
 
-        It is None if there is no gap, or if `oracle` is absent, falls short or is clearly beaten.
+        The result is None if there is no gap, or if `oracle` is absent, falls short of the plant's
+        steady-state optimum, or is clearly beaten.
         """
         if "oracle" not in self.evaluations:
             return [None] * len(self.seeds)
@@ -70,7 +73,10 @@ class Comparison:
         ]
 
     def summary(self) -> dict[str, dict[str, Any]]:
-        """Each seed's figures, and their medians (violations: the maximum; counts: the sum)."""
+        """Return each controller's figures, for each seed and over all seeds.
+
+        Over all seeds, profits and gaps are medians, violations are maxima and counts are sums.
+        """
         merges: dict[str, Callable[[list[Any]], Any]] = {
             "profit": _median,
             "settled_profit": _median,
@@ -85,12 +91,12 @@ class Comparison:
         }
         summary = {}
         for name, runs in self.evaluations.items():
-            judged = {
+            derived = {
                 "credited_profit": self.credited_profit(name),
                 "gap_closed": self.gap_closed(name),
             }
             columns = {
-                key: judged.get(key) or [getattr(run, key) for run in runs] for key in merges
+                key: derived.get(key) or [getattr(run, key) for run in runs] for key in merges
             }
             seeds = [
                 {"seed": seed} | {key: column[place] for key, column in columns.items()}
@@ -101,7 +107,7 @@ class Comparison:
         return summary
 
     def _broken_limits(self, runs: list[Evaluation]) -> dict[str, dict[str, Any]]:
-        """Each one's largest violation and longest duration in any seed, the worst limit first."""
+        """Return each limit's largest and longest violation in any seed, the worst limit first."""
         if self.case is None:
             return {}
         limits = self.case.truth.soft_limits
@@ -125,10 +131,11 @@ def _median(values: list[float | None]) -> float | None:
 
 
 def nominal_policy(case: Case, like: Policy) -> Policy:
+    """Return the plain ENMPC on the untrained model, with the horizon and discount of `like`."""
     policy = without_tracking(
         plain_policy(case, horizon=like.horizon, discount=float(like.discount))
     )
-    # Zeros change nothing, and let it share the others' compiled code.
+    # Filling in zeros changes no result, and lets it share the other policies' compiled code.
     return policy if like.tuning is None else completed(case.model, policy)
 
 
@@ -140,7 +147,7 @@ def compare(
     seeds: Sequence[int] = (0,),
     estimator: Estimator | None = None,
 ) -> Comparison:
-    """Evaluate controllers beside `nominal` and `oracle`, on one scenario and the same noise.
+    """Evaluate controllers, `nominal` and `oracle` on the same scenario and the same noise.
 
     `nominal` takes the first policy's horizon, discount and estimator.
 
@@ -148,8 +155,8 @@ def compare(
         case: The process, with its plant.
         policies: By name, a policy or a trained baseline: one for all seeds, or one per seed.
         scenario: The disturbances, one row per sample; by default the case's.
-        seeds: Of the noise.
-        estimator: In place of the one that each policy was learned with.
+        seeds: The seeds of the noise.
+        estimator: An estimator to use instead of the one that each policy was learned with.
     """
     if taken := sorted({"nominal", "oracle"} & set(policies)):
         raise ValueError(f"the name {taken[0]!r} belongs to a reference controller")
@@ -170,12 +177,12 @@ def compare(
     nominal = replace(nominal_policy(case, first), origin=first.origin)
 
     contestants = {"nominal": [nominal] * len(seeds)} | per_seed
-    informed = Rollout(case, oracle.agent, scenario)
-    best = oracle.backed_off(informed, oracle.policy(first.horizon))
+    rollout = Rollout(case, oracle.agent, scenario)
+    best = oracle.backed_off(rollout, oracle.policy(first.horizon))
     with for_batch(len(contestants) * len(seeds)):
         evaluations = _evaluated(case, contestants, scenario, seeds, estimator)
-        evaluations["oracle"] = informed.each([best] * len(seeds), seeds, knows_state=True)
-    shortfall = oracle.shortfall(informed, best, evaluations["oracle"][0])
+        evaluations["oracle"] = rollout.each([best] * len(seeds), seeds, knows_state=True)
+    shortfall = oracle.shortfall(rollout, best, evaluations["oracle"][0])
     return Comparison(tuple(seeds), evaluations, oracle.design.limit_price, shortfall, case)
 
 
@@ -186,23 +193,21 @@ def _evaluated(
     seeds: Sequence[int],
     estimator: Estimator | None,
 ) -> dict[str, list[Evaluation]]:
-    """All policies that share their code are one batch."""
-    found, batches = {}, collections.defaultdict(dict)
+    """Evaluate every contestant. Policies that share their compiled code run as one batch."""
+    results, batches = {}, collections.defaultdict(dict)
     for name, given in contestants.items():
         for place, contestant in enumerate(given):
             if isinstance(contestant, Policy):
-                agent, policy = (
-                    Agent(case.model, estimator_for(contestant, estimator)),
-                    bare(contestant),
-                )
+                agent = Agent(case.model, estimator_for(contestant, estimator))
+                policy = bare(contestant)
                 batches[agent, jax.tree.structure(policy)][name, place] = policy
             else:
-                found[name, place] = contestant.evaluate(scenario, seed=seeds[place])
+                results[name, place] = contestant.evaluate(scenario, seed=seeds[place])
     for (agent, _), members in batches.items():
         noise = [seeds[place] for _, place in members]
         runs = Rollout(case, agent, scenario).each(list(members.values()), noise)
-        found |= zip(members, runs, strict=True)
-    return {name: [found[name, place] for place in range(len(seeds))] for name in contestants}
+        results |= zip(members, runs, strict=True)
+    return {name: [results[name, place] for place in range(len(seeds))] for name in contestants}
 
 
 def prepare_comparison(
@@ -210,7 +215,7 @@ def prepare_comparison(
 ) -> None:
     """Begin to compile, on other cores, what `compare` will need for policies like this one."""
     if portable():
-        return  # Its programs are for a whole batch.
+        return  # `compare` then compiles programs for a whole batch instead.
     oracle = oracle_of(case)
     Rollout(case, Agent(case.model, estimator), scenario).prepare(policy)
     Rollout(case, oracle.agent, scenario).prepare(oracle.policy(policy.horizon))

@@ -1,4 +1,4 @@
-"""The controller that knows the plant, and the check that it really is the best."""
+"""The controller that knows the plant, and the check that it reaches the plant's optimum."""
 
 import functools
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.case import Case
 from jaxrl_mpc.xla.devices import on_cpu
 
-_TUNING_SEED = 2**31  # above those that users can give
+_TUNING_SEED = 2**31  # larger than any seed that a user can give
 _DRAWS = 2**16
 _SHORTFALL = 0.005  # of the steady optimum
 _SHORTFALL_RANGE = (1e-3, 1e-2)  # of the profit's spread
@@ -28,13 +28,13 @@ _LEAST_CHECK, _CHECK_REACH = 120, 15.0  # samples, and time constants
 
 
 def credited(run: Evaluation, prices: Float[np.ndarray, " limits"]) -> Float[np.ndarray, " steps"]:
-    """The profit, less the price of the broken limits."""
+    """Return each sample's profit minus the price of its limit violations."""
     return run.trajectory.profit - run.trajectory.limit_violations @ prices
 
 
 @dataclass(frozen=True, eq=False)
 class Oracle:
-    """The ENMPC with the plant's own equations and true state, designed for them."""
+    """An ENMPC that knows the plant's equations and true state, and is tuned for that plant."""
 
     case: Case
     agent: Agent
@@ -49,7 +49,11 @@ class Oracle:
 
     @on_cpu
     def backed_off(self, rollout: Rollout, policy: Policy) -> Policy:
-        """Under process noise: with its mean, and the best constant back-off on other draws."""
+        """Adapt the policy to the case's process noise, if there is any.
+
+        The model gets the noise's mean, and the limits get the best constant back-off. That is
+        tuned on other random draws than those of any comparison.
+        """
         if (noise := self.case.process_noise) is None:
             return policy
         keys = jax.random.split(jax.random.key(0), _DRAWS)
@@ -57,7 +61,7 @@ class Oracle:
         modifier = np.array(policy.parameters.state_modifier)
         modifier[: mean.size, 0] = mean
         policy = as_arrays(policy.with_parameters(state_modifier=modifier))
-        # From the second half: the start may be outside a limit.
+        # Use the second half of the run only, since the plant may start outside a limit.
         violations = rollout(policy, _TUNING_SEED, True).trajectory.limit_violations
         reach = violations[len(violations) // 2 :].max(axis=0)
         if reach.shape != (len(self.agent.model.soft_limits),) or not reach.any():
@@ -76,9 +80,10 @@ class Oracle:
     def shortfall(
         self, rollout: Rollout, policy: Policy, run: Evaluation
     ) -> tuple[float, float] | None:
-        """Where the oracle settles and the plant's steady optimum, if it falls short of that.
+        """Return the oracle's settled profit and the steady-state optimum, if the first is less.
 
-        Unless the scenario ends at rest, that takes a run of its own, at the last disturbances.
+        If the disturbances vary in the second half of the scenario, the check makes an extra run
+        that holds their last values.
         """
         if self.case.process_noise is not None:
             return None  # No controller holds such a plant at its steady optimum.
@@ -90,7 +95,7 @@ class Oracle:
         settled = last_quarter(credited(run, self.design.limit_price)).mean()
         best = run.trajectory.target_profit[-1]
         limits = np.multiply(_SHORTFALL_RANGE, measure_scales(self.agent.model).profit)
-        # What noise moves is no shortfall.
+        # A loss that measurement noise explains does not count as a shortfall.
         noise = self.design.limit_multiplier @ self.design.limit_scatter
         noise += (
             3 * last_quarter(run.trajectory.profit).std() / np.sqrt(len(run.trajectory.profit) / 4)
@@ -102,7 +107,7 @@ class Oracle:
 @functools.lru_cache(maxsize=32)
 @on_cpu
 def oracle_of(case: Case) -> Oracle:
-    # With the model's own equations it shares the other controllers' compiled code.
+    # If the model can match the plant exactly, the oracle shares the other controllers' code.
     agent = (
         Agent(case.model) if case.model_can_be_exact else Agent(case.oracle.model, NoEstimator())
     )

@@ -1,4 +1,4 @@
-"""Whether learning has paid for itself, by what a real plant would show."""
+"""Whether learning has paid for itself, judged from measurements alone."""
 
 from dataclasses import dataclass
 
@@ -8,19 +8,21 @@ from jaxtyping import Float
 
 from jaxrl_mpc.learning.training import Trainer, TrainingState
 
-_ROUNDING = 1e-9  # of the reward: a smaller gain is none
-_MUCH = 0.02  # of the whole gain
+_ROUNDING = 1e-9  # A gain below this fraction of the reward counts as zero.
+_STILL_RISING = (
+    0.02  # Learning still rises if its last episode adds this fraction of the total gain.
+)
 
 
 @dataclass(frozen=True)
 class LearningCurve:
-    """One controller's, against its untrained policy. A seed that has stopped has NaN.
+    """One controller's gains over its untrained policy. They are NaN after a seed has stopped.
 
     Attributes:
-        steps: Samples in an episode.
-        reward: Of the policy in validation, per sample: at the start, and after each episode.
-        cumulative_gain: Over all samples up to the end of each episode, exploration included.
-        gain: Per sample, of the resulting policy.
+        steps: The number of samples in an episode.
+        reward: The gain per sample in validation, at the start and after each episode.
+        cumulative_gain: The gain summed up to the end of each episode, including exploration.
+        gain: The gain per sample of the resulting policy.
     """
 
     steps: int
@@ -29,24 +31,24 @@ class LearningCurve:
     gain: Float[np.ndarray, " seeds"]
 
     def payback(self) -> list[float]:
-        """Per seed, the samples from the start after which the gain stays above zero."""
-        found = []
+        """Return for each seed the sample from which the cumulative gain stays positive."""
+        samples = []
         for curve, gain in zip(self.cumulative_gain, self.gain, strict=True):
             curve = curve[np.isfinite(curve)]
             last = np.flatnonzero(curve <= 0)[-1]
             rate = gain * self.steps if last == len(curve) - 1 else curve[last + 1] - curve[last]
-            # Within an episode that gains from its start, only its end is known.
+            # Interpolate within the episode. If it starts from a gain of zero, take its end.
             later = (-curve[last] / rate or 1.0) if rate > 0 and gain > 0 else np.inf
-            found.append(float(self.steps * (last + later)))
-        return found
+            samples.append(float(self.steps * (last + later)))
+        return samples
 
     def still_rises(self) -> bool:
-        """Whether the first seed's last episode added much to all that the earlier ones gained."""
+        """Return whether the first seed's last episode clearly improved on all earlier ones."""
         *earlier, last = self.reward[0][~np.isnan(self.reward[0])].tolist()
-        return bool(earlier) and last - max(earlier) > _MUCH * abs(last)
+        return bool(earlier) and last - max(earlier) > _STILL_RISING * abs(last)
 
     def summary(self) -> dict[str, float]:
-        """Medians over the seeds."""
+        """Return the medians over the seeds."""
         ends = [curve[np.isfinite(curve)][-1] for curve in self.cumulative_gain]
         figures = {
             "gain_per_sample": self.gain,
@@ -59,12 +61,9 @@ class LearningCurve:
 def learning_curves(
     trainer: Trainer, state: TrainingState, history: pd.DataFrame
 ) -> dict[str, LearningCurve]:
-    """This runs every episode again with the untrained policy, on the same noise."""
-    untrained, progress, steps = (
-        trainer.without_learning(state),
-        state.progress,
-        trainer.settings.steps,
-    )
+    """Return each controller's curve. This reruns every episode untrained, on the same noise."""
+    untrained = trainer.without_learning(state)
+    progress, steps = state.progress, trainer.settings.steps
     table = history.set_index(["controller", "seed", "episode"])
 
     def column(name: str) -> np.ndarray:

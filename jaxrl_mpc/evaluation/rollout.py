@@ -16,7 +16,7 @@ from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, start_loop
 from jaxrl_mpc.control.policy import Policy, bare
 from jaxrl_mpc.control.rto import occasional
-from jaxrl_mpc.evaluation.running import Informed, Trajectory, run_stretch
+from jaxrl_mpc.evaluation.running import Trajectory, TrueStateRunner, run_segment
 from jaxrl_mpc.learning.plant import Upcoming
 from jaxrl_mpc.process.analysis.digest import case_digest
 from jaxrl_mpc.process.case import Case
@@ -35,24 +35,25 @@ from jaxrl_mpc.xla.programs import CompiledProgram
 
 Scenario = Float[ArrayLike, "steps disturbances"]
 
-_NOISE_STREAM = 3  # Training draws from others.
-_STRETCH = 40  # steps
-_LITTLE_WORK = 15_000  # steps times states², which run in less time than optimizing would take
+_NOISE_STREAM = 3  # Training uses other streams of random numbers.
+_SEGMENT = 40  # the samples in one compiled call
+# Up to this many steps times states², optimizing the compiled code costs more time than it saves.
+_LITTLE_WORK = 15_000
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """One run. Profits are the plant's true ones, per sample, and violations in each signal's unit.
+    """The result of one run. Violations are in the unit of each signal.
 
     Attributes:
-        profit: Over the whole scenario.
-        settled_profit: Over its last quarter.
-        max_input_violation: Of the input limits, move limits and shared limits.
-        max_limit_violation: Of the soft limits.
-        settled_limit_violation: The same over the last quarter.
-        solves: Of RTO and ENMPC, and of an estimator that optimizes.
-        failed_solves: Among them.
-        cold_retries: Warm starts that failed and were tried again cold.
+        profit: The plant's true profit per sample, over the whole scenario.
+        settled_profit: The same over the last quarter of the scenario.
+        max_input_violation: The largest violation of the input, move and shared limits.
+        max_limit_violation: The largest violation of the soft limits.
+        settled_limit_violation: The same over the last quarter of the scenario.
+        solves: The number of solves by the RTO, the ENMPC and an estimator that optimizes.
+        failed_solves: How many of the solves failed.
+        cold_retries: How many warm starts failed and were repeated from a cold start.
         trajectory: Every signal at every sample.
     """
 
@@ -71,9 +72,10 @@ class Evaluation:
 def _programs(
     case: Case, agent: Agent, short: bool, batched: bool = False
 ) -> tuple[CompiledProgram, CompiledProgram]:
-    """One program starts the loop, and one runs a stretch. The loop passes between them flat.
+    """Return the programs that start the closed loop and that run one segment of it.
 
-    If they are `batched`, the policy, the loop and the noise have a first axis of members.
+    They pass the state as a flat list of arrays. If `batched`, the policy, the state and the noise
+    have a first axis over the members of the batch.
     """
     if short:
         agent = replace(agent, options=occasional(agent.options))
@@ -87,9 +89,9 @@ def _programs(
         policy: Policy, flat: list[Array], scenario: Array, noise: Array, knows: Array, ahead: Any
     ) -> Any:
         carry = jax.tree.structure(start.eval_shape(policy, scenario[0])).unflatten(flat)
-        rows = Upcoming(jnp.arange(_STRETCH), scenario, ahead, noise[:, :0])
-        runner = Informed(agent, knows, batch=_STRETCH)
-        return jax.tree.leaves(run_stretch(case, runner, policy, carry, rows, noise, _STRETCH)[1:])
+        rows = Upcoming(jnp.arange(_SEGMENT), scenario, ahead, noise[:, :0])
+        runner = TrueStateRunner(agent, knows, batch=_SEGMENT)
+        return jax.tree.leaves(run_segment(case, runner, policy, carry, rows, noise, _SEGMENT)[1:])
 
     def identity(name: str) -> Any:
         code = vars(agent) | {"model": agent.model is case.model}
@@ -110,7 +112,7 @@ def _programs(
 
 @dataclass(frozen=True)
 class Rollout:
-    """An agent on a scenario, in stretches of one length, so that scenarios share compiled code."""
+    """Runs an agent on a scenario, in fixed-length segments that share their compiled code."""
 
     case: Case
     agent: Agent
@@ -123,8 +125,8 @@ class Rollout:
 
     def prepare(self, policy: Policy) -> None:
         """Begin to compile on another core."""
-        (start, run), d = self._compiled, np.zeros((_STRETCH, len(self.case.disturbances)))
-        noise = evaluation_noise(self.case, _STRETCH, 0)
+        (start, run), d = self._compiled, np.zeros((_SEGMENT, len(self.case.disturbances)))
+        noise = evaluation_noise(self.case, _SEGMENT, 0)
         ahead = forecasts_along(self.agent.model, d, policy.horizon)
         run.prepare(policy, start.prepare(policy, d[0]), d, noise, False, ahead)
 
@@ -138,7 +140,7 @@ class Rollout:
     def each(
         self, policies: Sequence[Policy], seeds: Sequence[int], knows_state: bool = False
     ) -> list[Evaluation]:
-        """For policies of one structure. The portable kernels run them as one batch."""
+        """Run policies of the same structure, as one batch if the kernels are portable."""
         if len(policies) == 1 or not portable():
             return [self(*pair, knows_state) for pair in zip(policies, seeds, strict=True)]
         stack = stacked(policies)
@@ -150,17 +152,17 @@ class Rollout:
     def _columns(
         self, programs: tuple, policy: Policy, scenario: Any, noise: np.ndarray, knows_state: bool
     ) -> list[np.ndarray]:
-        """The signals and then the running counts, with the samples on the same axis as `noise`."""
-        (start, run), steps, time, stretches = programs, len(scenario), noise.ndim - 2, []
+        """Return the signals, then the cumulative counts. Their time axis is that of `noise`."""
+        (start, run), steps, time, segments = programs, len(scenario), noise.ndim - 2, []
         carry = start(policy, scenario[0])
         forecasts = forecasts_along(self.agent.model, scenario, policy.horizon)
-        for first in range(0, steps, _STRETCH):
-            rows = np.minimum(first + np.arange(_STRETCH), steps - 1)
+        for first in range(0, steps, _SEGMENT):
+            rows = np.minimum(first + np.arange(_SEGMENT), steps - 1)
             ahead = None if forecasts is None else forecasts[rows]
             results = run(policy, carry, scenario[rows], noise[..., rows, :], knows_state, ahead)
             carry = results[: len(carry)]
-            stretches.append(results[len(carry) :])
-        columns = (np.concatenate(parts, time) for parts in zip(*stretches, strict=True))
+            segments.append(results[len(carry) :])
+        columns = (np.concatenate(parts, time) for parts in zip(*segments, strict=True))
         return [column.take(range(steps), time) for column in columns]
 
     def _summary(self, columns: list[np.ndarray]) -> Evaluation:
@@ -209,15 +211,15 @@ def evaluate(
     estimator: Estimator | None = None,
     solver_options: SolverOptions | None = None,
 ) -> Evaluation:
-    """Run a policy on the simulated plant, from its rest under the inputs' start.
+    """Run a policy on the simulated plant, starting at rest under the inputs' start values.
 
     Args:
         case: The process, with its plant.
-        policy: It neither explores nor learns.
+        policy: The policy to run. It neither explores nor learns.
         scenario: The disturbances, one row per sample; by default the case's.
-        seed: Of the noise.
-        estimator: In place of the one that the policy was learned with.
-        solver_options: For every solve.
+        seed: The seed of the noise.
+        estimator: An estimator to use instead of the one that the policy was learned with.
+        solver_options: The options for every solve.
     """
     policy = checked(case, policy)
     agent = Agent(case.model, estimator_for(policy, estimator), options=solver_options)

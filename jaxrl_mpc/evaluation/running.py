@@ -1,4 +1,4 @@
-"""A controller that does not train, on the closed loop of `rl`."""
+"""A fixed policy as an agent on the closed loop of `rl`, and the trajectory that it records."""
 
 from typing import Any, NamedTuple
 
@@ -23,20 +23,20 @@ from jaxrl_mpc.rl.loop import Run, alone, run_samples
 
 
 class Trajectory(NamedTuple):
-    """Row k holds what applied during sample k, and the outputs and profit at its end.
+    """The signals of a run. Row k holds the inputs during sample k, and the outputs at its end.
 
     Attributes:
-        disturbances: As in the scenario.
-        inputs: As commanded.
-        outputs: The plant's, without noise.
-        measured: With noise and dead time. A lab value is NaN unless it has just come in.
-        target_inputs: The RTO's.
-        target_outputs: What the RTO expects under them.
+        disturbances: The scenario's disturbances.
+        inputs: The commanded inputs.
+        outputs: The plant's outputs, without noise.
+        measured: The outputs with noise and dead time. A lab value is NaN unless it is new.
+        target_inputs: The RTO's inputs.
+        target_outputs: The outputs that the RTO predicts for its inputs.
         profit: The plant's true profit.
-        input_violation: The largest of the input limits, move limits and shared limits.
-        limit_violation: The largest of the soft limits.
-        limit_violations: That of each soft limit of the plant.
-        target_profit: What the RTO expects.
+        input_violation: The largest violation of the input limits, move limits and shared limits.
+        limit_violation: The largest violation of the soft limits.
+        limit_violations: The violation of each of the plant's soft limits.
+        target_profit: The profit that the RTO predicts.
     """
 
     disturbances: Float[np.ndarray, "steps disturbances"]
@@ -53,20 +53,20 @@ class Trajectory(NamedTuple):
 
 
 class Controller(NamedTuple):
-    """After a sample, and as it was once it had decided on that sample."""
+    """The controller's current state, its state just after the last decision, and that sample."""
 
     loop: LoopState
     decided: LoopState
     sample: Upcoming
 
 
-class Runner(Agent):
-    """Its learner is the policy, which stays as it is."""
+class PolicyRunner(Agent):
+    """An agent that runs a fixed policy. Its learner is the policy itself."""
 
     code: control.Agent = eqx.field(static=True)
 
     def start(self, learner: Any, observation: Observation, last: Any) -> Controller:
-        """It goes on from the `last` state of the loop."""
+        """Continue from `last`, which here is a `LoopState`."""
         return Controller(last, last, observation.upcoming)
 
     def act(
@@ -83,72 +83,77 @@ class Runner(Agent):
         decided, d = controller.decided, controller.sample.disturbance
         given = decided, decided.action, d, observation.measured
         after = control.observe(self.code, self.parameters(learner), *given)
-        nothing = LearningSignal(None, ended, cost, jnp.zeros((), int))
-        return controller._replace(loop=after), nothing
+        signal = LearningSignal(None, ended, cost, jnp.zeros((), int))
+        return controller._replace(loop=after), signal
 
     def parameters(self, learner: Any) -> Policy:
         return learner
 
     def clock(self, now: Upcoming) -> Clock | None:
-        """With one, the controller explores."""
+        """Return the clock for the exploration, or None if the controller does not explore."""
         return None
 
 
-class Informed(Runner):
-    """If it `knows`, as the oracle does, it takes the plant's true state for its estimate."""
+class TrueStateRunner(PolicyRunner):
+    """A runner that replaces its estimate with the true state if `knows_state` is true."""
 
-    knows: Bool[Array, ""]
+    knows_state: Bool[Array, ""]
 
     def act(
         self, learner: Any, controller: Any, observation: Observation, key: Any
     ) -> tuple[Inputs, Controller]:
         loop, true = controller.loop, observation.true_state
         if true is not None and true.size == loop.estimate.state.size:
-            state = jnp.where(self.knows, true, loop.estimate.state)
+            state = jnp.where(self.knows_state, true, loop.estimate.state)
             loop = loop._replace(estimate=loop.estimate._replace(state=state))
         return super().act(learner, controller._replace(loop=loop), observation, key)
 
 
-class _Revealing(CaseEnvironment):
+class _WithTrueState(CaseEnvironment):
+    """A plant whose observations include its true state."""
+
     def observation(self, state: Any) -> Observation:
         true = true_estimate(self.case, state.sample.state, state.observation.upcoming.disturbance)
         return state.observation._replace(true_state=true)
 
 
-def run_stretch(
+def run_segment(
     case: Case,
-    agent: Runner,
+    agent: PolicyRunner,
     learner: Any,
     start: tuple[States, LoopState],
     rows: Upcoming,
     noise: Float[Array, "steps draws"],
     steps: Int[Array, ""] | int,
 ) -> tuple[Any, tuple[States, LoopState], tuple[Trajectory, SolveCounts]]:
-    """So many `steps` of these `rows`, from a state of the plant and of the controller."""
+    """Run the first `steps` of `rows`, from the plant's and the controller's state in `start`.
+
+    Returns the learner, the two final states, and each sample's signals and cumulative counts.
+    """
 
     def record(learner: Any, run: Any, *_: Any) -> tuple[Trajectory, SolveCounts]:
         (loop, decided, now), sample, model = run.controller, run.state.sample, agent.code.model
-        u, target, broken, d = (
-            loop.last_input,
-            loop.target,
-            sample.limit_violations,
-            now.disturbance,
-        )
-        aimed_at = mean_ahead(model, decided.disturbances(case, d), decided.forecast)
-        aim = Predictor(model, agent.parameters(learner), aimed_at).readings(
-            target.state, target.inputs
-        )
-        violation = case.input_limits.violation(u, decided.last_input)
-        row: Any = (
-            *(d, u, sample.outputs, sample.measured, target.inputs, aim, sample.profit),
-            *(violation, jnp.max(broken, initial=0.0), broken, target.profit),
-        )
-        return Trajectory(*row), loop.counts
+        d = mean_ahead(model, decided.disturbances(case, now.disturbance), decided.forecast)
+        predictor, target = Predictor(model, agent.parameters(learner), d), loop.target
+        row: dict[str, Any] = {
+            "disturbances": now.disturbance,
+            "inputs": loop.last_input,
+            "outputs": sample.outputs,
+            "measured": sample.measured,
+            "target_inputs": target.inputs,
+            "target_outputs": predictor.readings(target.state, target.inputs),
+            "profit": sample.profit,
+            "input_violation": case.input_limits.violation(loop.last_input, decided.last_input),
+            "limit_violation": jnp.max(sample.limit_violations, initial=0.0),
+            "limit_violations": sample.limit_violations,
+            "target_profit": target.profit,
+        }
+        return Trajectory(**row), loop.counts
 
-    env = (_Revealing if isinstance(agent, Informed) else CaseEnvironment)(case)
+    env = (_WithTrueState if isinstance(agent, TrueStateRunner) else CaseEnvironment)(case)
     state, draws = env.start_at(start[0], rows, noise)
     given = Run(state, agent.start(learner, state.observation, start[1])), (None, draws)
     run, draws = jax.tree.map(lambda x: jnp.asarray(x)[None], given)
-    learner, *found = run_samples(agent, env, learner, run, draws, record, steps, alone)
-    run, records = jax.tree.map(lambda x: x[0], found)
+    learner, *results = run_samples(agent, env, learner, run, draws, record, steps, alone)
+    run, records = jax.tree.map(lambda x: x[0], results)
     return learner, (run.state.sample.state, run.controller.loop), records

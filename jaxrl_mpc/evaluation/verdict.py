@@ -1,4 +1,4 @@
-"""What a reader of a comparison must not miss. Each remark names something to do."""
+"""The verdict on a policy and the warnings about a comparison, with advice on what to do."""
 
 from typing import NamedTuple
 
@@ -25,10 +25,10 @@ _REMEDIES = {
 def gain_over_nominal(
     comparison: Comparison, name: str, charged: bool = False
 ) -> tuple[float, float]:
-    """For the first seed, per sample, with the half width of its 95 % interval.
+    """Return the first seed's gain per sample, and the half-width of its 95 % interval.
 
-    Neighbouring samples are alike, so the interval is from the means of ten stretches. If the
-    violations are `charged`, the gain is that of the credited profit.
+    Successive samples are correlated, so the interval comes from ten batch means. If violations are
+    `charged`, the gain is that of the credited profit.
     """
     run, nominal = (comparison.evaluations[key][0] for key in (name, "nominal"))
     prices = comparison.limit_prices if charged else None
@@ -44,9 +44,9 @@ def gain_over_nominal(
 def policy_verdict(
     case: Case, comparison: Comparison, name: str, unfinished: bool = False
 ) -> list[str]:
-    """On the first seed's policy: what it earns, whether it keeps the limits, and what to do.
+    """Say what the first seed's policy earns, whether it keeps the limits, and what to do next.
 
-    It is `unfinished` if its learner was still improving.
+    `unfinished` means that the policy was still improving when training ended.
     """
     run, nominal = (comparison.evaluations[key][0] for key in (name, "nominal"))
     kept = _limits_kept(case, run)
@@ -84,26 +84,27 @@ def policy_verdict(
     return [f"{earns}.", f"{limits}.", f"Next: {advice}."]
 
 
-def _against_nominal(gain: float, doubt: float) -> str:
-    if abs(gain) <= doubt:
-        return f"as much as nominal, as far as this run shows: {gain:+.3g} ± {doubt:.2g} per sample"
+def _against_nominal(gain: float, half_width: float) -> str:
+    if abs(gain) <= half_width:
+        interval = f"{gain:+.3g} ± {half_width:.2g}"
+        return f"as much as nominal, as far as this run shows: {interval} per sample"
     direction = "more" if gain > 0 else "less"
-    return f"{abs(gain):.3g} ± {doubt:.2g} per sample {direction} than nominal (95 % interval)"
+    return f"{abs(gain):.3g} ± {half_width:.2g} per sample {direction} than nominal (95 % interval)"
 
 
-class _Kept(NamedTuple):
-    """How a run keeps its limits. `still_broken` is the signal that is past one at the end."""
+class _LimitReport(NamedTuple):
+    """How well a run keeps its limits. `still_broken` names a signal that ends beyond one."""
 
     words: str
     always: bool = False
     still_broken: str | None = None
 
 
-def _limits_kept(case: Case, run: Evaluation) -> _Kept:
+def _limits_kept(case: Case, run: Evaluation) -> _LimitReport:
     limits, violations = case.truth.soft_limits, run.trajectory.limit_violations
     broken = exceeds_noise(case.oracle, violations)
     if not broken.any():
-        return _Kept("keeps the limits", always=True)
+        return _LimitReport("keeps the limits", always=True)
     lasts = last_quarter(broken).any()
     judged = last_quarter(violations) if lasts else violations
     row = (judged.max(axis=0) / limit_noise(case.oracle)).argmax()
@@ -112,8 +113,8 @@ def _limits_kept(case: Case, run: Evaluation) -> _Kept:
     words = f"breaks the {limits.names[row]} limit by up to {size}, "
     words += f"for {broken[:, row].sum()} of {len(broken)} samples"
     if lasts:
-        return _Kept(f"{words}, and still does once settled", still_broken=signal.name)
-    return _Kept(f"{words}, but keeps the limits once settled")
+        return _LimitReport(f"{words}, and still does once settled", still_broken=signal.name)
+    return _LimitReport(f"{words}, but keeps the limits once settled")
 
 
 def _gap_warnings(comparison: Comparison) -> list[str]:
@@ -140,22 +141,22 @@ def _gap_warnings(comparison: Comparison) -> list[str]:
 
 
 def comparison_warnings(case: Case, comparison: Comparison) -> list[str]:
-    summary, found = comparison.summary(), _gap_warnings(comparison)
+    summary, messages = comparison.summary(), _gap_warnings(comparison)
     limits = case.truth.soft_limits
     for name, runs in comparison.evaluations.items():
         settled = np.max([last_quarter(run.trajectory.limit_violations) for run in runs], (0, 1))
         for row in np.flatnonzero(exceeds_noise(case.oracle, settled)):
             signal = limits.signals[row]
             remedy = _REMEDIES.get(name, f"train longer, or set back_off for {signal.name}")
-            found.append(
+            messages.append(
                 f"{name} settles {f'{settled[row]:.3g} {signal.unit}'.strip()} beyond the "
                 f"{limits.names[row]} limit, and gets no credit for what that earns: {remedy}"
             )
         if stopped := sum(np.isnan(run.profit) for run in runs):
-            found.append(f"{name} shut the plant down in {stopped} of {len(runs)} comparisons")
+            messages.append(f"{name} shut the plant down in {stopped} of {len(runs)} comparisons")
         if failed := summary[name]["failed_solves"]:
-            found.append(
+            messages.append(
                 f"{name}: {failed} of {summary[name]['solves']} solves failed in the comparison: "
                 "if it left the usual range of the states, raise substeps; else run check-gradients"
             )
-    return found
+    return messages

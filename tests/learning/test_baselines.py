@@ -1,11 +1,24 @@
-"""The classical methods, as a researcher puts them beside a policy."""
+"""The classical methods, trained and compared as a researcher would use them."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from jaxrl_mpc import Disturbance, TrainingSettings, baselines, compare, train, tuned_policy
+from jaxrl_mpc import (
+    Case,
+    Disturbance,
+    Input,
+    Output,
+    Plant,
+    State,
+    TrainingSettings,
+    baselines,
+    compare,
+    evaluate,
+    train,
+    tuned_policy,
+)
 
 METHODS = [
     pytest.param(baselines.ModifierAdaptation(), marks=pytest.mark.slow),
@@ -45,6 +58,29 @@ def test_a_baseline_runs_under_the_learners_enmpc(reactor):
     run = trained.evaluate()
     assert run.solves == 2 * len(run.trajectory.profit) and run.failed_solves == 0
     assert compare(reactor, {"classical": trained}).gap_closed("classical")[0] > 0.7
+
+
+@pytest.mark.slow
+def test_the_enmpc_of_a_baseline_gets_the_forecasts():
+    case = Case(
+        name="tank",
+        sample_time=1.0,
+        states=[State("x", start=0.5)],
+        inputs=[Input("u", lower=0, upper=2, start=0.5)],
+        disturbances=[Disturbance("price", start=1.0, lower=1.0, upper=3.0, forecast=True)],
+        outputs=[Output("y", noise=0.01)],
+        step=lambda x, u, d, p: 0.5 * (x + u),
+        measure=lambda x, u, d, p: x,
+        profit=lambda y, u, d: d[0] * y[0] - u[0] ** 2,
+        plant=Plant(),
+        scenario=np.repeat([[1.0], [3.0]], 20, axis=0),
+    )
+    # Five samples complete no round of probes, so the policy stays as it is.
+    method = baselines.ModifierAdaptation()
+    trained = method.train(case, episodes=1, steps=5, policy=tuned_policy(case))
+    inputs = trained.evaluate().trajectory.inputs
+    np.testing.assert_allclose(inputs, evaluate(case, trained.policy).trajectory.inputs, atol=1e-5)
+    assert inputs[19] > inputs[0] + 0.1  # It acts before the price rises.
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""A case on the core: its numbers as data, random plants, and what users choose to learn."""
+"""Cases in `rl`: traced step sizes and plant parameters, random plants, and learned costs."""
 
 from dataclasses import replace
 
@@ -160,7 +160,7 @@ def test_one_parameter_freezes_by_its_name():
 @pytest.mark.slow
 @pytest.mark.parametrize("rule", [None, pytest.param(QLearning(), marks=pytest.mark.thorough)])
 def test_td_errors_teach_a_stage_cost_and_a_terminal_cost(rule):
-    """The plant charges neither, and the model is right."""
+    """The plant has neither cost and the model is exact, so the best values are zero."""
     case = replace(
         TANK,
         plant=Plant(),

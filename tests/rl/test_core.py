@@ -15,7 +15,7 @@ DISCOUNT, KEY = 0.9, jax.random.key(0)
 
 
 def riccati(a):
-    """The cost to come per x² of x' = a·x + u, at the cost x² + u² a sample."""
+    """Return P in the cost-to-go P·x² of x' = a·x + u, with the stage cost x² + u²."""
     return max(np.roots([DISCOUNT, 1 - DISCOUNT - DISCOUNT * a**2, -1]))
 
 
@@ -50,7 +50,7 @@ def learn(a, size, noise, key):
     return rl.train(agent, plant(a), {"a": a, "weight": 0.2}, key, episodes=30, steps=25)
 
 
-def test_lstd_finds_the_cost_to_come_and_other_numbers_compile_nothing(caplog):
+def test_lstd_finds_the_cost_to_go_and_other_numbers_compile_nothing(caplog):
     theta, log = learn(1.1, 0.5, 0.3, KEY)
     assert theta["weight"] == pytest.approx(riccati(1.1), rel=1e-6) and theta["a"] == 1.1
     assert log.cost.shape == log.td_error.shape == (30, 25) and not log.failed_solves.any()
@@ -79,7 +79,7 @@ def test_each_member_of_a_sweep_equals_its_own_run():
     given = rng.uniform(0.5, 1.2, 64), rng.uniform(0.1, 1, 64), rng.uniform(0.1, 0.5, 64), keys
     thetas, logs = jax.jit(jax.vmap(learn))(*given)
     for member in range(64):
-        theta, log = learn(*(float(own[member]) for own in given[:3]), keys[member])
+        theta, log = learn(*(float(values[member]) for values in given[:3]), keys[member])
         assert thetas["weight"][member] == pytest.approx(float(theta["weight"]), rel=1e-8)
         np.testing.assert_allclose(logs.cost[member], log.cost, rtol=1e-7, atol=1e-10)
     frame = logs.to_frame("member").set_index(["member", "episode", "step"])
@@ -177,7 +177,7 @@ def limited(theta, x, **given):
 
 
 def test_exploration_keeps_the_hard_limits_and_a_failed_solve_teaches_nothing():
-    """The cost shows the action. From x = 2 no input keeps the state's limit."""
+    """The cost equals the action, so the log shows it. From x = 2 the MPC is infeasible."""
 
     def shown(stuck, key, x, u):
         return jnp.where(stuck, 2.0, 0.2) * jnp.ones(1), u[0]
@@ -209,7 +209,7 @@ def test_exploration_keeps_the_hard_limits_and_a_failed_solve_teaches_nothing():
 
 
 class Linear(gymnasium.Env):
-    """It reuses its observation's buffer. It ends after seven samples, or if told to after one."""
+    """Reuses its observation's buffer. Truncates after seven samples, or terminates after one."""
 
     observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (1,), np.float64)
 

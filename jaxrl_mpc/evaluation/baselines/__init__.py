@@ -1,1 +1,1 @@
-"""The field's usual answers to a wrong model, one to a file."""
+"""Classical RTO methods for plant–model mismatch, one to a file."""

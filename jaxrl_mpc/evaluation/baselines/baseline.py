@@ -1,4 +1,8 @@
-"""Classical RTO schemes on the closed-loop step, with or without the learner's ENMPC."""
+"""The interface of the classical RTO methods, and the two ways to run one.
+
+As a rule, a baseline trains like any other, and its result is a fixed policy. `Baseline.train` runs
+it as it is classically used: the ENMPC is optional, and estimation continues during evaluation.
+"""
 
 import abc
 from dataclasses import dataclass
@@ -23,12 +27,13 @@ from jaxrl_mpc.evaluation.rollout import (
     evaluation_noise,
     summarize,
 )
-from jaxrl_mpc.evaluation.running import Runner, Trajectory, run_stretch
+from jaxrl_mpc.evaluation.running import PolicyRunner, Trajectory, run_segment
 from jaxrl_mpc.learning.plant import Upcoming
 from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule
 from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.analysis.checks import check_case
 from jaxrl_mpc.process.case import Case
+from jaxrl_mpc.process.forecasts import forecasts_along
 from jaxrl_mpc.process.integration.simulation import noise_size, settle_plant
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
 from jaxrl_mpc.process.scenarios import evaluation_scenario, training_scenario
@@ -39,18 +44,18 @@ from jaxrl_mpc.xla.eager import quick_filter_jit
 
 _Carry = tuple[tuple[States, LoopState], Policy, Any]
 
-_STRETCH = 240  # steps
+_SEGMENT = 240  # the samples in one compiled call
 
 
 class Sample(NamedTuple):
-    """What a baseline sees of one sample.
+    """The data that a baseline receives from one sample.
 
     Attributes:
-        target: The RTO's inputs.
-        inputs: What was applied, probing included.
+        target: The RTO's optimal inputs, without probing.
+        inputs: The applied inputs, including probing.
         disturbance: `d` during the sample.
-        measured: The outputs at its end.
-        step: Counts from the start of training.
+        measured: The outputs at the end of the sample.
+        step: The sample's index, counted from the start of the training or the evaluation.
         learning: False in an evaluation.
     """
 
@@ -63,9 +68,9 @@ class Sample(NamedTuple):
 
 
 class Baseline(eqx.Module):
-    """A method that adapts the RTO alone. Pass it as `rule=`, like any other.
+    """A method that adapts only the RTO. It can be passed as `rule=` wherever a rule can.
 
-    Its own `train` can also run it without an ENMPC, and lets it go on adapting in `compare`.
+    Its `train` method can also run it without an ENMPC, and the result keeps adapting in `compare`.
 
     A subclass writes `start`, `restart` and `update` as pure JAX. In each, `model` is the case
     without its plant, `policy` holds the RTO's parameters and modifiers, and `memory` is the
@@ -73,36 +78,36 @@ class Baseline(eqx.Module):
     """
 
     def exploration(self) -> Exploration:
-        """How it probes while it trains; by default not at all."""
+        """Return how the method probes the plant in training. By default it does not probe."""
         return Exploration()
 
     @abc.abstractmethod
     def start(self, model: Model, policy: Policy) -> PyTree[Array]:
-        """The method's memory."""
+        """Return the method's initial memory."""
 
     @abc.abstractmethod
     def restart(
         self, model: Model, policy: Policy, memory: PyTree[Array], d: Disturbances
     ) -> PyTree[Array]:
-        """The same for a plant that is back at rest under its starting inputs and `d`."""
+        """Return the memory for a run that starts at rest, under the initial inputs and `d`."""
 
     @abc.abstractmethod
     def update(
         self, model: Model, policy: Policy, memory: PyTree[Array], sample: Sample
     ) -> tuple[Policy, PyTree[Array]]:
-        """The policy and the memory after each `sample`."""
+        """Return the policy and the memory after one `sample`."""
 
     def state(self, memory: PyTree[Array]) -> States | None:
-        """Its own estimate, if it has one. The RTO takes unmeasured disturbances from there.
+        """Return its own state estimate, if any. The RTO takes unmeasured disturbances from it.
 
         Args:
-            memory: As `update` returned it.
+            memory: The memory that `update` returned.
         """
         return None
 
     def _configured(self, given: Overrides) -> Rule:
         given.refuse(self)
-        return _AsRule(self, _OnTarget(self.exploration(), given.steps))
+        return _BaselineRule(self, _TargetSteps(self.exploration(), given.steps))
 
     @on_cpu
     def train(
@@ -114,15 +119,16 @@ class Baseline(eqx.Module):
         seed: int = 0,
         policy: Policy | None = None,
     ) -> "TrainedBaseline":
-        """Adapt on the simulated plant, under the disturbances that `train` meets with this seed.
+        """Adapt on the simulated plant, under the same disturbances as `train` with this seed.
 
         Args:
             case: The process, with its plant.
-            episodes: How many, each going on from where the last ended.
-            steps: Samples in each.
-            seed: Of the disturbances and the noise.
-            policy: Where to start. From `tuned_policy(case)`, the method has the learner's ENMPC,
-                estimator and back-off. By default the RTO's target goes straight to the plant.
+            episodes: The number of episodes. Each continues where the last one ended.
+            steps: The number of samples in an episode.
+            seed: The seed of the disturbances and the noise.
+            policy: The policy to start from. With `tuned_policy(case)`, the method uses the
+                learner's ENMPC, estimator and back-off. By default there is no ENMPC, and the RTO's
+                target goes straight to the plant.
         """
         check_case(case)
         labels = [(seed, episode, 0) for episode in range(episodes)]
@@ -145,7 +151,7 @@ class TrainedBaseline:
         case: The process.
         baseline: The method.
         policy: The RTO's parameters and modifiers at the end.
-        memory: The method's own, at the end.
+        memory: The method's memory at the end.
         profits: The plant's true profit per sample in each episode, probing included.
         training: The whole training as one run.
     """
@@ -158,11 +164,11 @@ class TrainedBaseline:
     training: Evaluation
 
     def evaluate(self, scenario: Scenario | None = None, *, seed: int = 0) -> Evaluation:
-        """As `jaxrl_mpc.evaluate`. Probing stops; a parameter estimate goes on adapting.
+        """Evaluate like `jaxrl_mpc.evaluate`. Probing stops, but parameter estimation continues.
 
         Args:
             scenario: The disturbances, one row per sample; by default the case's.
-            seed: Of the noise.
+            seed: The seed of the noise.
         """
         scenario = evaluation_scenario(self.case, scenario)
         noise = evaluation_noise(self.case, len(scenario), seed)
@@ -179,30 +185,34 @@ def _run(
     noise: np.ndarray,
     learning: np.bool_,
 ) -> tuple[Policy, Any, Trajectory, SolveCounts]:
-    """In stretches of one length and with numbers as arrays, so that all runs share their code."""
-    baseline, steps, stretches = numbers_as_arrays(baseline), len(scenario), []
+    """Run a scenario, in segments of a fixed length so that all runs share their compiled code."""
+    baseline, steps, segments = numbers_as_arrays(baseline), len(scenario), []
     carry = _start(case, baseline, policy, memory, scenario[0])
-    for first in range(0, steps, _STRETCH):
-        ticks = first + np.arange(_STRETCH)
-        rows = np.minimum(ticks, steps - 1)
-        given = ticks, np.array(steps - first), scenario[rows], noise[rows]
-        carry, stretch = _stretch(case, baseline, jax.device_get(carry), given, learning)
-        stretches.append(stretch)
+    has_enmpc = policy.tuning is not None
+    forecasts = forecasts_along(case.model, scenario, policy.horizon) if has_enmpc else None
+    for first in range(0, steps, _SEGMENT):
+        times = first + np.arange(_SEGMENT)
+        rows = np.minimum(times, steps - 1)
+        forecast = None if forecasts is None else forecasts[rows]
+        upcoming: Any = times, scenario[rows], forecast, np.zeros((_SEGMENT, 0))
+        given = Upcoming(*upcoming), noise[rows], np.array(steps - first)
+        carry, segment = _segment(case, baseline, jax.device_get(carry), given, learning)
+        segments.append(segment)
     (_, loop), policy, memory = carry
-    trajectory = jax.tree.map(lambda *parts: np.concatenate(parts)[:steps], *stretches)
+    trajectory = jax.tree.map(lambda *parts: np.concatenate(parts)[:steps], *segments)
     return policy, memory, trajectory, loop.counts
 
 
 def _without_margin(policy: Policy) -> Policy:
-    """No baseline would ever earn back an untried model's margin."""
+    """Remove the extra back-off for an untried model, since no baseline would ever reduce it."""
     return policy if policy.tuning is None else policy.with_tuning(uncertainty=np.zeros(()))
 
 
-class _OnTarget(Exploration):
-    """An ENMPC would undo a step of its inputs, so the step moves its target."""
+class _TargetSteps(Exploration):
+    """Apply a baseline's input steps to the target, since an ENMPC would counteract them."""
 
     probes: Exploration
-    steps: int = 0  # of an episode: a round of probes goes on into the next
+    steps: int = 0  # per episode, so that a round of probes can continue into the next one
 
     def target_offset(self, model: Model, policy: Policy, clock: Clock) -> Inputs:
         clock = clock._replace(step=clock.episode * self.steps + clock.step)
@@ -210,7 +220,10 @@ class _OnTarget(Exploration):
         return clock.exploring * (stepped - policy.anchor)
 
 
-def _unprobed(loop: LoopState, offset: Inputs) -> Inputs:
+def _unprobed_target(loop: LoopState, offset: Inputs | None) -> Inputs:
+    """Return the RTO's optimal inputs, from a loop whose target was moved by `offset`."""
+    if offset is None:
+        return loop.target.inputs
     return jnp.where(jnp.any(offset != 0), loop.probe.inputs - offset, loop.target.inputs)
 
 
@@ -218,11 +231,11 @@ def _clock(model: Model, episode: Array, step: Array, learning: Any) -> Clock:
     return Clock(episode, step, jax.random.key(0), jnp.zeros(len(model.inputs)), learning)
 
 
-class _AsRule(Rule):
-    """A baseline in `train`, `learn` or a live controller. Its trace counts the samples."""
+class _BaselineRule(Rule):
+    """A baseline as a rule for `train`, `learn` or a live controller. The trace counts samples."""
 
     baseline: Baseline
-    probes: _OnTarget
+    probes: _TargetSteps
 
     batch: ClassVar[int] = 1
 
@@ -240,15 +253,15 @@ class _AsRule(Rule):
     def experience(
         self, learner: Learner, transition: Transition, trace: Array
     ) -> tuple[Sample, Array]:
-        model, yes = transition.model, jnp.asarray(True)
-        clock = _clock(model, learner.episode, trace, yes)
+        model, learning = transition.model, jnp.asarray(True)
+        clock = _clock(model, learner.episode, trace, learning)
         offset = self.probes.target_offset(model, learner.policy, clock)
-        seen = transition.action, transition.disturbance, transition.measured
+        data = transition.action, transition.disturbance, transition.measured
         step = learner.episode * self.probes.steps + trace
-        return Sample(_unprobed(transition.before, offset), *seen, step, yes), trace + 1
+        return Sample(_unprobed_target(transition.before, offset), *data, step, learning), trace + 1
 
     def usable(self, experience: Sample) -> Bool[Array, ""]:
-        return experience.learning  # A baseline allows for missing readings itself.
+        return experience.learning  # Always true: a baseline handles missing readings itself.
 
     def update(
         self, model: Model, learner: Learner, experience: Sample, valid: Bool[Array, " samples"]
@@ -263,7 +276,7 @@ class _AsRule(Rule):
 def _agent(case: Case, baseline: Baseline, policy: Policy) -> Agent:
     if policy.tuning is None:
         return Agent(case.model, NoEstimator(), baseline.exploration(), plans=False)
-    return Agent(case.model, EKF(), _OnTarget(baseline.exploration()))
+    return Agent(case.model, EKF(), _TargetSteps(baseline.exploration()))
 
 
 @quick_filter_jit
@@ -277,18 +290,20 @@ def _start(
 
 
 @quick_filter_jit
-def _stretch(
+def _segment(
     case: Case, baseline: Baseline, start: _Carry, rows: tuple[Any, ...], learning: Any
 ) -> tuple[_Carry, Trajectory]:
-    (closed, *learner), (ticks, steps, scenario, noise) = start, rows
-    agent = _Adapting(_agent(case, baseline, start[1]), baseline, learning, batch=1)
-    given = tuple(learner), closed, Upcoming(ticks, scenario, None, noise[:, :0]), noise, steps
-    learner, closed, (trajectory, _) = run_stretch(case, agent, *given)
-    return (closed, *learner), trajectory
+    state, policy, memory = start
+    agent = _BaselineRunner(_agent(case, baseline, policy), baseline, learning, batch=1)
+    learner, state, (trajectory, _) = run_segment(case, agent, (policy, memory), state, *rows)
+    return (state, *learner), trajectory
 
 
-class _Adapting(Runner):
-    """Its learner is the policy and the baseline's memory. Only its probes stop with `learning`."""
+class _BaselineRunner(PolicyRunner):
+    """The agent of `Baseline.train`. Its learner is the policy and the baseline's memory.
+
+    If `learning` is false it does not probe, but it still passes every sample to the baseline.
+    """
 
     baseline: Baseline
     learning: Bool[Array, ""]
@@ -305,9 +320,8 @@ class _Adapting(Runner):
         controller, signal = super().observe(learner, controller, cost, observation, ended)
         (loop, _, now), model = controller, self.code.model
         offset = self.code.exploration.target_offset(model, learner[0], self.clock(now))
-        target = loop.target.inputs if offset is None else _unprobed(loop, offset)
-        seen = loop.last_input, loop.disturbances(model, now.disturbance), observation.measured
-        sample = Sample(target, *seen, now.step, self.learning)
+        data = loop.last_input, loop.disturbances(model, now.disturbance), observation.measured
+        sample = Sample(_unprobed_target(loop, offset), *data, now.step, self.learning)
         return controller, signal._replace(experience=sample, valid=jnp.asarray(True))
 
     def fast_step(self, learner: Any, signals: LearningSignal) -> Any:

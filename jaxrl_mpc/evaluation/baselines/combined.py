@@ -13,13 +13,14 @@ from jaxrl_mpc.solver import select
 
 
 class Combined(Baseline):
-    """The parameters are estimated, and modifiers take up the mismatch that is left.
+    """Estimate the model's parameters, and correct the remaining mismatch with modifiers.
 
     Attributes:
         modifiers: The modifier adaptation.
         parameters: The parameter estimation.
-        follows: Whether the RTO gets new parameters at every sample, or only between rounds of
-            probing. They then follow disturbances, but also hide some of what a probe shows.
+        follows: Whether the RTO gets new parameters at every sample. They then track disturbances,
+            but also absorb part of a probe's effect. If false, they change between rounds of
+            probing.
     """
 
     modifiers: ModifierAdaptation = eqx.field(default_factory=ModifierAdaptation)

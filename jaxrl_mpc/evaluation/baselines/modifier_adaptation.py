@@ -20,13 +20,14 @@ from jaxrl_mpc.xla.inverse import inverse
 
 
 def hold_for(model: Model, hold: int) -> int:
-    """Long enough for the readings to show a step within the first third."""
+    """Lengthen `hold` so that delayed readings show a step within its first third."""
     return hold + 3 * reading_lag(model)
 
 
-def _slot(model: Model, step: Array, hold: int) -> Bool[Array, " inputs+1"]:
-    slots = len(model.inputs) + 1
-    return jnp.arange(slots) == step // hold_for(model, hold) % slots
+def _phase(model: Model, step: Array, hold: int) -> Bool[Array, " inputs+1"]:
+    """Return a one-hot vector of the round's phase: the base point, then each stepped input."""
+    phases = len(model.inputs) + 1
+    return jnp.arange(phases) == step // hold_for(model, hold) % phases
 
 
 class _InputSteps(Exploration):
@@ -37,11 +38,11 @@ class _InputSteps(Exploration):
         limits = model.input_limits
         size = self.size * limits.width
         offset = jnp.where(planned + size <= limits.upper, size, -size)
-        return planned + offset * _slot(model, clock.step, self.hold)[1:]
+        return planned + offset * _phase(model, clock.step, self.hold)[1:]
 
 
 class Mismatch(NamedTuple):
-    """The model as it runs beside the plant, uncorrected."""
+    """An open-loop simulation of the model under the plant's inputs, to measure the mismatch."""
 
     state: States
     present: Present | None
@@ -58,11 +59,11 @@ class Mismatch(NamedTuple):
     def after(
         self, model: Model, policy: Policy, sample: Sample
     ) -> tuple["Mismatch", Float[Array, " 1+limits"]]:
-        """And by how much the measured profit and limits exceed the model's."""
+        """Advance one sample. Also return the measured profit and limits minus the model's."""
         u, d, measured = sample.inputs, sample.disturbance, sample.measured
         predictor, (x, present) = observer_of(model, policy, d), self
         if hidden := unmeasured(model):
-            # The mismatch is that of the model as the RTO has it.
+            # Simulate with the same estimates of unmeasured disturbances as the RTO uses.
             x = jnp.concatenate([x[: -len(hidden)], d[np.array(hidden)]])
         x = predictor.step(x, u)
         if present is not None:
@@ -75,29 +76,30 @@ class Mismatch(NamedTuple):
 
 
 def settled_share(step: Array, hold: int) -> Float[Array, ""]:
-    """A sample's weight in the mean over the last two thirds of its hold."""
+    """Return a sample's weight in the mean over the last two thirds of its hold."""
     return (step % hold >= hold // 3) / (hold - hold // 3)
 
 
 class _Round(NamedTuple):
-    """Means over each hold of one round."""
+    """The means over each hold in one round of probing."""
 
     offsets: Float[Array, "inputs+1 inputs"]
     mismatches: Float[Array, "inputs+1 1+limits"]
     base_input: Inputs
-    beside: Mismatch
+    simulation: Mismatch
 
 
 class ModifierAdaptation(Baseline):
-    """Hold the target, then step each input in turn, and difference the mismatch to the model.
+    """Estimate the modifiers by finite differences: hold the target, then step each input in turn.
 
-    Differencing the mismatch rather than the profit cancels what the model knows of drifting
-    disturbances. The filter gain falls from one half, so that noise averages out.
+    The differences are those of the plant–model mismatch, not of the profit, so that the modelled
+    effect of drifting disturbances cancels. The filter gain starts at one half and decreases, so
+    that noise averages out.
 
     Attributes:
-        hold: Samples for which each step is held. The first third is left for the plant to settle.
-            Dead times and the wait for a lab sample lengthen it.
-        probe: The step, as a share of each input's range.
+        hold: The number of samples for which each step is held. The first third is left for the
+            plant to settle. Dead times and the wait for a lab sample lengthen the hold.
+        probe: The size of the step, as a fraction of each input's range.
     """
 
     hold: int = 30
@@ -113,30 +115,30 @@ class ModifierAdaptation(Baseline):
         return _Round(offsets, mismatches, jnp.zeros(inputs), Mismatch.start(model))
 
     def restart(self, model: Model, policy: Policy, memory: _Round, d: Disturbances) -> _Round:
-        return self.start(model, policy)._replace(beside=Mismatch.at_rest(model, policy, d))
+        return self.start(model, policy)._replace(simulation=Mismatch.at_rest(model, policy, d))
 
     def update(
         self, model: Model, policy: Policy, memory: _Round, sample: Sample
     ) -> tuple[Policy, _Round]:
         u, hold = sample.inputs, hold_for(model, self.hold)
-        beside, mismatch = memory.beside.after(model, policy, sample)
-        share = _slot(model, sample.step, self.hold) * settled_share(sample.step, hold)
+        simulation, mismatch = memory.simulation.after(model, policy, sample)
+        share = _phase(model, sample.step, self.hold) * settled_share(sample.step, hold)
         memory = _Round(
             memory.offsets + share[:, None] * (u - sample.target)[None],
             memory.mismatches + share[:, None] * mismatch[None],
             memory.base_input + share[0] * u,
-            beside,
+            simulation,
         )
         rounds, rest = jnp.divmod(sample.step + 1, hold * len(memory.offsets))
         adapted = self._adapted(model, policy, memory, rounds)
-        cleared = self.start(model, policy)._replace(beside=beside)
+        cleared = self.start(model, policy)._replace(simulation=simulation)
         due = (rest == 0) & sample.learning & jnp.isfinite(jnp.sum(memory.mismatches))
         return select(due, adapted, policy), select(rest == 0, cleared, memory)
 
     def _adapted(self, model: Model, policy: Policy, memory: _Round, rounds: Array) -> Policy:
         size, theta = self.probe * model.input_limits.width, policy.parameters
         moves = (memory.offsets[1:] - memory.offsets[:1]) / size[None]
-        # A little ridge: on an active shared limit the probes span one direction less.
+        # The ridge is needed on an active shared limit, where the steps span one direction less.
         normal = moves.T @ moves + 1e-3 * jnp.eye(len(size))
         changes = memory.mismatches[1:] - memory.mismatches[:1]
         gradients = inverse(normal) @ moves.T @ changes / size[:, None]

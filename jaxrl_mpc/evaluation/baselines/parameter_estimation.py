@@ -16,12 +16,12 @@ from jaxrl_mpc.control.prediction import Predictor
 from jaxrl_mpc.evaluation.baselines.baseline import Baseline, Sample
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
 
-_START_UNCERTAINTY = 10.0  # samples' worth of drift
+_START_UNCERTAINTY = 10.0  # the initial standard deviation, in multiples of one sample's noise
 
 
 @dataclass(frozen=True)
 class _Augmented:
-    """A predictor whose state ends in the model's parameters."""
+    """A predictor whose state is augmented with the model's parameters."""
 
     plain: Predictor
     process_noise: Array
@@ -47,10 +47,10 @@ class _Augmented:
 
 
 class ParameterEstimation(Baseline):
-    """An EKF tracks the model's parameters as random walks, in evaluation too. It never probes.
+    """Track the model's parameters as random walks with an EKF, in training and in evaluation.
 
     Attributes:
-        drift: The parameters' standard deviation per sample, as a share of each one's scale.
+        drift: The random walk's standard deviation per sample, relative to each parameter's scale.
     """
 
     drift: float = 1e-3
@@ -60,7 +60,7 @@ class ParameterEstimation(Baseline):
 
     def start(self, model: Model, policy: Policy) -> Estimate:
         observer = observer_of(model, policy, jnp.asarray(model.start_disturbances))
-        # `restart` puts the plant's rest in place of these zeros.
+        # `restart` replaces these zeros with the steady state.
         state = jnp.append(0 * observer.process_noise, ravel_pytree(policy.parameters.model)[0])
         noise = jnp.append(observer.process_noise, self._drifts(model))
         return Estimate(state, variances(_START_UNCERTAINTY * noise))

@@ -14,8 +14,8 @@ from jaxrl_mpc.evaluation.baselines.modifier_adaptation import Mismatch, hold_fo
 from jaxrl_mpc.process.model import Disturbances, Inputs, Model
 from jaxrl_mpc.solver import select
 
-_KEPT = 3  # points for each coefficient of the quadratic
-_RIDGE = 1e-2  # of a point's weight: it decides only what the points leave open
+_KEPT = 3  # stored points per coefficient of the quadratic
+_RIDGE = 1e-2  # relative to a point's weight; it only settles what the points leave undetermined
 _FILTER = 0.5
 
 
@@ -23,7 +23,7 @@ def _coefficients(model: Model) -> int:
     return (len(model.inputs) + 1) * (len(model.inputs) + 2) // 2
 
 
-def _trusted(model: Model, policy: Policy, target: Inputs, radius: float) -> Inputs:
+def _clip_to_region(model: Model, policy: Policy, target: Inputs, radius: float) -> Inputs:
     reach = radius * model.input_limits.width
     return jnp.clip(target, policy.anchor - reach, policy.anchor + reach)
 
@@ -35,7 +35,7 @@ class _TrustedSteps(Exploration):
 
     def action(self, model: Model, policy: Policy, planned: Inputs, clock: Clock) -> Inputs:
         limits, inputs = model.input_limits, len(model.inputs)
-        base = _trusted(model, policy, planned, self.radius)
+        base = _clip_to_region(model, policy, planned, self.radius)
         point = clock.step // hold_for(model, self.hold)
         offset = self.size * limits.width * (1 - 2 * (point // inputs % 2))
         inside = (limits.lower <= base + offset) & (base + offset <= limits.upper)
@@ -49,20 +49,22 @@ class _Points(NamedTuple):
     rows: Float[Array, "points inputs+1+limits"]
     visits: Array
     latest: Float[Array, " inputs+1+limits"]
-    beside: Mismatch
+    simulation: Mismatch
 
 
 class QuadraticAdaptation(Baseline):
     """Take the modifiers from a quadratic that is fitted to the points visited so far.
 
-    Each target is held, within a trust region about the last. One input is stepped as well, until
-    there are enough points for a quadratic. Unlike the original, it fits the mismatch to the model,
-    weights the points by their distance in place of screening them, and has a box for its region.
+    Each target is clipped to a trust region around the last one, and then held. One input is also
+    stepped, until there are enough points to fit a quadratic. Unlike the original method, this one
+    fits the plant–model mismatch, weights the points by their distance instead of screening them,
+    and uses a box as its trust region.
 
     Attributes:
-        hold: Samples for which each point is held. The first third is left for the plant to settle.
-        probe: The step, as a share of each input's range.
-        radius: Of the trust region, likewise.
+        hold: The number of samples for which each point is held. The first third is left for the
+            plant to settle.
+        probe: The size of the step, as a fraction of each input's range.
+        radius: The radius of the trust region, as a fraction of each input's range.
     """
 
     hold: int = 30
@@ -78,23 +80,25 @@ class QuadraticAdaptation(Baseline):
         return _Points(rows, jnp.zeros((), int), row, Mismatch.start(model))
 
     def restart(self, model: Model, policy: Policy, memory: _Points, d: Disturbances) -> _Points:
-        return memory._replace(latest=0 * memory.latest, beside=Mismatch.at_rest(model, policy, d))
+        return memory._replace(
+            latest=0 * memory.latest, simulation=Mismatch.at_rest(model, policy, d)
+        )
 
     def update(
         self, model: Model, policy: Policy, memory: _Points, sample: Sample
     ) -> tuple[Policy, _Points]:
         hold, width = hold_for(model, self.hold), model.input_limits.width
-        beside, mismatch = memory.beside.after(model, policy, sample)
+        simulation, mismatch = memory.simulation.after(model, policy, sample)
         new = memory.latest + settled_share(sample.step, hold) * jnp.append(sample.inputs, mismatch)
         ends = (sample.step + 1) % hold == 0
-        memory = memory._replace(latest=jnp.where(ends, 0.0, new), beside=beside)
+        memory = memory._replace(latest=jnp.where(ends, 0.0, new), simulation=simulation)
 
-        # Once the memory is full the nearest point gives way, so that the rest stay spread out.
-        apart = (memory.rows - new[None])[:, : len(width)] / width[None]
-        nearest = jnp.argmin(jnp.sum(apart**2, axis=1))
+        # Once the memory is full, replace the nearest point, so that the points stay spread out.
+        distances = (memory.rows - new[None])[:, : len(width)] / width[None]
+        nearest = jnp.argmin(jnp.sum(distances**2, axis=1))
         place = jnp.where(memory.visits < len(memory.rows), memory.visits, nearest)
         added = memory._replace(rows=memory.rows.at[place].set(new), visits=memory.visits + 1)
-        centre = _trusted(model, policy, sample.target, self.radius)
+        centre = _clip_to_region(model, policy, sample.target, self.radius)
         due = ends & sample.learning & jnp.isfinite(jnp.sum(new))
         return select(due, (self._adapted(model, policy, added, centre), added), (policy, memory))
 
@@ -102,7 +106,7 @@ class QuadraticAdaptation(Baseline):
         theta, unit = policy.parameters, self.radius * model.input_limits.width
         inputs, mismatches = jnp.split(points.rows, [len(unit)], axis=1)
         moves, (i, j) = inputs - centre[None], np.triu_indices(len(unit))
-        # What the modifiers leave unexplained, so that a gradient which no point shows stays.
+        # Fit the residual of the current modifiers, so that they stay in unexplored directions.
         gradients = jnp.vstack([theta.profit_gradient, theta.limit_gradient])
         offsets = jnp.append(0.0, limit_modifier(policy, centre))
         errors = mismatches - offsets[None] - moves @ gradients.T
