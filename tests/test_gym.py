@@ -175,8 +175,9 @@ def test_training_on_an_environment_stops_early_and_keeps_the_best(reactor):
 
     start = tuned_policy(reactor).with_parameters(model=reactor.truth.model_parameters.start)
     given = reactor, CaseEnv(reactor, steps=40), TrainingSettings(episodes=5, steps=40)
-    with pytest.warns(LearningWarning, match="no learned policy beat"):
+    with pytest.warns(LearningWarning, match="no learned policy beat") as caught:
         best = train_on_env(*given, rule=Impatient(), policy=start)
+    assert caught[0].filename == __file__
     assert len(best.td_spreads) == 2 and best.policy.parameters.profit_gradient == 0
 
 

@@ -18,10 +18,9 @@ from jaxrl_mpc.learning.rules.rule import Rule
 from jaxrl_mpc.learning.settings import TrainingSettings
 from jaxrl_mpc.learning.training import run_to_end
 from jaxrl_mpc.process.case import Case
-from jaxrl_mpc.xla.devices import on_cpu
+from jaxrl_mpc.xla.devices import for_batch
 
 
-@on_cpu
 def train_on_env(
     case: Case,
     env: gymnasium.Env,
@@ -73,20 +72,21 @@ def train_on_env(
     settings = settings or TrainingSettings()
     if settings.seeds > 1 or settings.parallel_episodes > 1:
         raise ValueError("one environment trains one seed, one episode at a time")
-    plant = EnvPlant(case, env, to_action, from_observation)
-    trainer = EnvTrainer(
-        case.without_truth,
-        settings,
-        ["rto-rlmpc"],
-        lambda: contextlib.nullcontext(plant),
-        continuous=settings.keep_best is False,
-        rule=rule,
-        estimator=estimator,
-        exploration=exploration,
-        optimizers=optimizers,
-        policy=policy,
-    )
-    training = run_to_end(trainer)
+    with for_batch(1):
+        plant = EnvPlant(case, env, to_action, from_observation)
+        trainer = EnvTrainer(
+            case.without_truth,
+            settings,
+            ["rto-rlmpc"],
+            lambda: contextlib.nullcontext(plant),
+            continuous=settings.keep_best is False,
+            rule=rule,
+            estimator=estimator,
+            exploration=exploration,
+            optimizers=optimizers,
+            policy=policy,
+        )
+        training = run_to_end(trainer)
     if training.history[-1].skipped_updates >= trainer.settings.steps:
         raise ValueError("no step of an episode was usable for learning: check the observations")
     return Learned(training.policy, [record.td_spread for record in training.history])
