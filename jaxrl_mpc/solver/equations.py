@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrl_mpc.solver.precision import ByPrecision
 from jaxrl_mpc.xla.band import Band
+from jaxrl_mpc.xla.both_modes import safe_to_forget
 from jaxrl_mpc.xla.inverse import LARGEST_INLINE, inverse
 
 Vector = Float[Array, " n"]
@@ -147,6 +148,9 @@ def _implicit_change(jaxpr: Any, primals: Any, tangents: Any) -> tuple[Vector, V
         lambda _, right: root.step(right),
         lambda _, left: left @ root.inverse,
     )
+
+
+safe_to_forget(lambda x: refined(lambda z: z - x, Root.guessed(jnp.zeros(LARGEST_INLINE + 1))))
 
 
 def solve_equations(residual: Residual, guess: Vector, typical: Float[ArrayLike, " n"]) -> Vector:

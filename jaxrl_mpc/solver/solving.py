@@ -34,7 +34,7 @@ from jaxrl_mpc.solver.program import (
     same_kind,
 )
 from jaxrl_mpc.solver.status import Status
-from jaxrl_mpc.xla.batching import batched, seldom, select
+from jaxrl_mpc.xla.batching import batched, branch, select
 from jaxrl_mpc.xla.native import one_kernel
 from jaxrl_mpc.xla.outlining import outlined
 from jaxrl_mpc.xla.reductions import totals
@@ -170,12 +170,12 @@ def _solve(
         last = last and last._replace(fresh=last.fresh & done)
         return (_outcome(program, result, jnp.zeros_like(result.y)), ~done), last
 
-    def continue_by_search(wanted: Flag, ended: _Outcome) -> _Outcome:
-        return outlined(searched, program, start, ended.result, wanted)
+    def continue_by_search(ended: _Outcome) -> _Outcome:
+        return outlined(searched, program, start, ended.result, unfinished)
 
     # This is the usual path: the warm loop, and the search only if the loop has not finished.
     (ended, unfinished), last = warm()
-    return seldom(unfinished, continue_by_search, ended), last
+    return branch(unfinished, continue_by_search, lambda same: same, ended), last
 
 
 def _in_real_time(

@@ -70,18 +70,6 @@ def either(
     return select(condition, chosen(), otherwise())
 
 
-def seldom(condition: Flag, change: Callable[[Flag, Result], Result], usual: Result) -> Result:
-    """`change(condition, usual)` if the condition holds, which should be rare, or else `usual`."""
-    if portable():
-        return branch(condition, lambda: change(condition, usual), lambda: usual)
-    # Unlike a branch, a loop that is not entered copies nothing.
-    return jax.lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.asarray(False), change(*carry)),
-        (condition, usual),
-    )[1]
-
-
 def scan(
     body: Callable[[Any, Any], Any],
     start: Any,
@@ -106,7 +94,7 @@ def repeat_exactly(
 
 
 def repeat(goes_on: Callable[[Any], Array], body: Callable[[Any], Any], start: Any) -> Any:
-    """`jax.lax.while_loop` for a large body, in a form that compiles sooner on a CPU.
+    """`jax.lax.while_loop` for a large body, in a form that JAX 0.10 compiles sooner on a CPU.
 
     If a loop's condition reads a single value, XLA takes that value for a counter. To find the
     number of iterations, each compiler pass then copies everything that the value depends on. A

@@ -1,4 +1,7 @@
-"""Several reductions in one loop. Compiling a solve costs about the same for each loop in it."""
+"""Reductions in few loops, and a barrier against recomputation.
+
+Each loop of a solve takes about the same time to compile, so fewer loops compile sooner.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -21,7 +24,7 @@ LIBRARY_REDUCTION, LIBRARY_PRODUCT = 4096, 8
 def totals(
     sums: Sequence[Array] = (), maxima: Sequence[Array] = ()
 ) -> tuple[Float[Array, ""], ...]:
-    """The sums, then the maxima, of arrays of one shape. XLA would give each three loops."""
+    """The sums and then the maxima of arrays of one shape, all in one loop."""
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
         pairs = enumerate(zip(left, right, strict=True))
@@ -33,7 +36,10 @@ def totals(
 
 
 def largest_along(values: Array, axis: int) -> Array:
-    """The largest magnitudes. Their bits order as integers do, which SIMD lanes can compare."""
+    """The largest magnitudes along an axis.
+
+    On a CPU the floats' bits are compared as integers, which gives the same order and vectorizes.
+    """
     if portable():
         return jnp.max(jnp.abs(values), axis, initial=0.0)
     bits = jax.lax.bitcast_convert_type(jnp.abs(values), f"int{8 * values.dtype.itemsize}")
@@ -44,9 +50,9 @@ def largest_along(values: Array, axis: int) -> Array:
 
 
 def shared(values: Tree) -> Tree:
-    """Compute these once. XLA would repeat their cheap operations in every loop that uses them.
+    """Compute these values once. XLA would repeat cheap operations in each loop that uses them.
 
-    That pays only on a CPU. A GPU would rather repeat them than launch another kernel.
+    This has an effect only on a CPU. On a GPU, repeating them costs less than another kernel.
     """
     return jax.tree.map(_shared.bind, values)
 

@@ -16,7 +16,7 @@ from jaxrl_mpc.solver.iteration.optimality import measure
 from jaxrl_mpc.solver.iteration.result import Result, Termination
 from jaxrl_mpc.solver.iteration.scaling import unscaled
 from jaxrl_mpc.solver.program import Flag, Program, RowMask, Rows
-from jaxrl_mpc.xla.batching import repeat, seldom
+from jaxrl_mpc.xla.batching import branch, repeat
 from jaxrl_mpc.xla.outlining import outlined
 
 
@@ -28,12 +28,12 @@ def with_weakly_active(termination: Termination, program: Program, result: Resul
     general = (weak | (rows.equality & rows.present)) & rows.relaxable
     wanted = result.success & jnp.any(general) & (jnp.sum(weak) > 1)
 
-    def find(wanted: Flag, _: ActiveSet) -> ActiveSet:
+    def find() -> ActiveSet:
         return outlined(
             functools.partial(_independent_subset, termination), program, result, wanted
         )
 
-    return seldom(wanted, find, result.active)
+    return branch(wanted, find, lambda: result.active)
 
 
 def _weakly_active(rows: Rows, result: Result, termination: Termination) -> RowMask:
