@@ -9,7 +9,9 @@ from scipy.optimize import fsolve
 
 from jaxrl_mpc.process.integration.integrators import Implicit
 from jaxrl_mpc.process.integration.rosenbrock import integrate_stiff
+from jaxrl_mpc.solver.closure import close
 from jaxrl_mpc.xla.band import find_band
+from jaxrl_mpc.xla.rewriting import equations_within
 
 pytestmark = pytest.mark.usefixtures("cpu_kernels")
 
@@ -110,3 +112,10 @@ def test_a_large_implicit_step_and_its_derivatives(mixing, second_order):
     change = ahead.gradient - behind.gradient
     np.testing.assert_allclose(2 * found.hessian @ move, change, atol=1e-11)
     np.testing.assert_allclose(found.gradient, weights[0] @ found.jacobian, atol=1e-12)
+
+
+def test_the_derivative_rule_of_a_large_implicit_step_is_not_wrapped():
+    """Wrapped, its derivatives are dense, and a solve on JAX 0.10 is many times slower."""
+    step, _ = close(lambda x: Implicit(1)(lambda y: -y, x, 0.2, 1.0, np.ones(x.size)), START)
+    wrapped = [e.params["body"] for e in equations_within(step.jaxpr) if "body" in e.params]
+    assert wrapped and all(body.eqns[-1].primitive.name == "while" for body in wrapped)
