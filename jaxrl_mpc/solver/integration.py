@@ -1,8 +1,8 @@
 """Equal steps of any Diffrax solver, with the derivatives that an optimizer needs.
 
 A solver runs in `diffeqsolve`, unless it is an ordinary explicit Runge–Kutta method. Those give
-their values by Diffrax's `step`, and their derivatives from their Butcher tableau, which is several
-times faster. The portable kernels use the tableau for the values too.
+their values by Diffrax's `step`, and their derivatives from their Butcher tableau, which is much
+faster. The portable kernels use the tableau for the values too.
 """
 
 import dataclasses
