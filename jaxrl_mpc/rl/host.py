@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxrl_mpc.rl.agent import Agent, Controller, LearningSignal, masked
 from jaxrl_mpc.xla.batching import stacked
@@ -72,7 +72,7 @@ def _act(
     controller: Controller,
     observation: PyTree,
     key: Array,
-    count: Array,
+    count: ArrayLike,
 ) -> tuple[Array, Controller]:
     return agent.act(learner, controller, observation, jax.random.fold_in(key, count))
 
