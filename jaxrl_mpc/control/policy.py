@@ -192,7 +192,9 @@ def plain_policy(
         "value_bias": np.zeros(()),
         "value_schedule": np.zeros(VALUE_DEGREE * varying),
         "move_weight": np.diag(given_or(model.inputs, "move_weight", move_weight)),
-        "target_weight": np.diag(given_or(model.inputs, "target_weight", move_weight / 10)),
+        "target_weight": np.diag(
+            given_or(model.inputs, "target_weight", plain_target_weight(model))
+        ),
         "target_offset": np.zeros(inputs),
         "limit_shift": np.zeros(len(limits)),
         "model": model.model_parameters.start,
@@ -219,6 +221,11 @@ def plain_move_weight(model: Model) -> Float[np.ndarray, " inputs"]:
     The weight of the paper's gas-lift rig has that size.
     """
     return 3 * measure_scales(model).profit / model.input_limits.width**2
+
+
+def plain_target_weight(model: Model) -> Float[np.ndarray, " inputs"]:
+    """Returns the diagonal of Q_u in `initial_policy`."""
+    return plain_move_weight(model) / 10
 
 
 def completed(model: Model, policy: Policy) -> Policy:

@@ -19,7 +19,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrl_mpc.control.design import design_of
-from jaxrl_mpc.control.policy import GAINS, GROUPS, RTO_MODIFIERS, Policy, uncertainty_of
+from jaxrl_mpc.control.policy import (
+    GAINS,
+    GROUPS,
+    RTO_MODIFIERS,
+    Policy,
+    plain_target_weight,
+    uncertainty_of,
+)
 from jaxrl_mpc.learning.rules import back_off
 from jaxrl_mpc.learning.rules.coordinates import LINEAR, WEIGHTS, Coordinates, Flat, coordinates_of
 from jaxrl_mpc.learning.rules.optimizers import Chosen, by_group, check_names, chosen_optimizers
@@ -55,8 +62,11 @@ _FIRST_SIZES = {
     "limit_gradient": 0.1,
     "limit_offset": 0.3,
 }
+_GRADIENTS = np.isin(list(_FIRST_SIZES), ["profit_gradient", "gradient_schedule", "limit_gradient"])
 _RADIUS = 0.5  # of a parameter's scale
 _FURTHEST_TARGET = 0.2  # of the inputs' ranges: twice the largest probe
+_LOCAL = 0.05  # of the inputs' ranges: a move of the target that halves the weight of old samples
+_LEAST_KEPT = 0.25  # of that weight, however far the target has moved
 REPLAY_FORGETTING_FACTOR = 0.25  # Seeing the same data again is no reason to be surer.
 
 
@@ -75,6 +85,10 @@ class _Memory(NamedTuple):
     fast: dict[str, Any]
     slow: dict[str, Any]
     costs: CostMemory | None
+
+
+def _modifies_gradients(memory: _Memory) -> Bool[Array, ""]:
+    return jnp.any(memory.sizes * _GRADIENTS > 0)
 
 
 class QLearning(Rule):
@@ -238,19 +252,38 @@ class QLearning(Rule):
             significance=self._significance,
         )
         learner = learner._replace(memory=memory._replace(sizes=self._at_least(sizes)))
+        learner = self._cautious(model, learner)
         step = self._direction(model, learner, np.True_)
         step /= jnp.maximum(targets.distance(step) / _FURTHEST_TARGET, 1.0)
         learner = self._step(model, learner, "slow", step, jnp.zeros(len(model.soft_limits)))
         # Weighting each episode by its number forgets the early ones, and still averages the noise.
         fade = self.forgetting_factor * (learner.episode + 1) / (learner.episode + 2)
+        position = unknowns.coordinates.position(learner.policy.parameters)
+        # A gradient modifier is right only near the inputs at which its samples were taken.
+        distance = _modifies_gradients(learner.memory) * targets.distance(position - memory.origin)
+        fade *= jnp.maximum(1 / (1 + (distance / _LOCAL) ** 2), _LEAST_KEPT)
         memory = learner.memory._replace(moments=memory.moments.faded(fade), origin=memory.position)
-        gain = targets.gain(
-            unknowns.coordinates.position(learner.policy.parameters) - memory.position
-        )
+        gain = targets.gain(position - memory.position)
         if (costs := self._costs(model)) is not None:
             learner, cost_memory = costs.stepped(learner, memory.costs)
             memory = memory._replace(costs=cost_memory)
         return learner._replace(memory=memory), gain
+
+    def _cautious(self, model: Model, learner: Learner) -> Learner:
+        """Keep Q_u at its plain value or above, for as long as the RTO has gradient modifiers.
+
+        Those correct the target, but not the model's dynamics. With a light Q_u, the ENMPC would
+        rest away from the target. A plant that does not come to rest by itself needs the light one.
+        """
+        if not design_of(model).comes_to_rest:
+            return learner
+        coordinates, memory = self._unknowns(model).coordinates, learner.memory
+        stated = np.array([signal.target_weight is not None for signal in model.inputs])
+        plain = np.diag(plain_target_weight(model) * ~stated)
+        least = coordinates.flatten({"target_weight": plain}) / coordinates.scale
+        least = jnp.maximum(_modifies_gradients(memory) * least, coordinates.lower)
+        mean = jnp.where(coordinates.within("target_weight"), least, memory.prior_mean)
+        return learner._replace(memory=memory._replace(prior_mean=mean))
 
     def _at_least(self, sizes: Sizes) -> Sizes:
         """Keep the groups switched on that explain the level of the profit, since one has to."""
@@ -384,6 +417,9 @@ class ChainedQLearning(QLearning):
 
     def _trusted(self, model: Model, policy: Policy) -> Policy:
         return policy
+
+    def _cautious(self, model: Model, learner: Learner) -> Learner:
+        return learner
 
     def _unknowns(self, model: Model) -> "_Unknowns":
         return _unknowns_of(model, self.groups, self.identified)
