@@ -17,6 +17,9 @@ from jaxrl_mpc.process.unmeasured import disturbance_prior, unmeasured, with_est
 from jaxrl_mpc.xla.inverse import inverse
 
 _PAST_READING_NOISE = 1e-3  # of a sensor's noise; a stored past reading is almost exact
+# By how much a realigned estimate may miss its rate of change, in spreads per time constant. This
+# is far more than a sensor's noise, so the readings decide wherever they show a state.
+_DRIFT_ERROR = 0.2
 
 
 class Observer(Predictor):
@@ -107,13 +110,19 @@ def realigned(
 
     A state and an output's modifier can explain the same reading. If a learning step lowered the
     modifier and the estimate stayed, the controller would see room to a limit that the plant does
-    not have.
+    not have. The states that no sensor shows are shifted so that the rates of change stay the same.
+    Otherwise they would start a transient in the model that the plant does not have.
     """
     states, d = len(model.states), with_estimates(model, d, z)
-    x, readings = z[:states], Predictor(model, new, d).readings
-    jump = (Predictor(model, old, d).readings(x, u) - readings(x, u)) / new.measurement_noise
-    scale = measure_scales(model).states * model.dynamic
-    slopes = jax.jacfwd(readings)(x, u) * scale[None] / new.measurement_noise[:, None]
+    x, scales = z[:states], measure_scales(model)
+
+    def expected(policy: Policy, x: States) -> Array:
+        predictor = Predictor(model, policy, d)
+        drift = predictor.drift(x, u) * model.dynamic * scales.time_constant / scales.states
+        return jnp.append(predictor.readings(x, u) / new.measurement_noise, drift / _DRIFT_ERROR)
+
+    jump, scale = expected(old, x) - expected(new, x), scales.states * model.dynamic
+    slopes = jax.jacfwd(expected, 1)(new, x) * scale[None]
     normal = slopes.T @ slopes + np.eye(states)
     shift = scale * (inverse(normal) @ (slopes.T @ jump))
     return z.at[:states].add(jnp.where(jnp.isfinite(shift).all(), shift, 0.0))
