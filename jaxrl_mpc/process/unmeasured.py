@@ -73,6 +73,12 @@ def disturbance_prior(model: Model) -> DisturbancePrior:
     return DisturbancePrior(np.array(sizes), np.array(drifts))
 
 
+def output_drift(model: Model) -> Float[np.ndarray, " outputs"]:
+    """Returns the standard deviation of each output's drift per sample under the prior."""
+    gains = np.reshape([_gains(model, i) for i in unmeasured(model)], (-1, len(model.outputs)))
+    return np.linalg.norm(disturbance_prior(model).drift[:, None] * gains, axis=0)
+
+
 def _gains(model: Model, index: int) -> Float[np.ndarray, " outputs"]:
     """Returns each output's response to a unit of the disturbance, over a few time constants."""
     response, n, signal = response_of(model), len(model.states), model.disturbances[index]

@@ -1,11 +1,13 @@
 """What the parameters' uncertainty costs in profit, and how much probing is worth against it."""
 
+import functools
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,6 +18,7 @@ from jaxrl_mpc.control.rto import cold_rto_start, occasional, solve_rto
 from jaxrl_mpc.learning.rules.coordinates import Coordinates, Flat
 from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.model import Inputs, Model
+from jaxrl_mpc.process.unmeasured import output_drift
 from jaxrl_mpc.rl.gauss_newton import Posterior
 from jaxrl_mpc.solver import SolverOptions
 
@@ -84,6 +87,19 @@ def differentiate_targets(model: Model, policy: Policy, options: SolverOptions |
     return jax.lax.scan(at, cold_rto_start(model), lower[None] + shares * (upper - lower)[None])[1]
 
 
+@functools.lru_cache(maxsize=32)
+@jax.core.eval_context()  # It may first be asked for while a program is traced.
+def _probing_noise(model: Model) -> float:
+    """Returns the noise from which a probe's effect on the profit has to be told apart.
+
+    Beside the sensors' noise, that is the drift of the unmeasured disturbances. At the probes'
+    frequency ω = π / hold, a random walk is as strong as white noise of its drift divided by ω.
+    """
+    design = design_of(model)
+    drift = np.linalg.norm(design.optimum.profit_by_outputs * output_drift(model))
+    return math.hypot(design.profit_noise, drift * design.hold / math.pi)
+
+
 class ProbingPlan(eqx.Module):
     """Probes each input for as long as that is expected to pay.
 
@@ -100,7 +116,7 @@ class ProbingPlan(eqx.Module):
     def first_probe(self, model: Model) -> Inputs:
         """Returns the first probe of each input of this `model`, as a share of its range."""
         design, spread = design_of(model), measure_scales(model).profit
-        probe = first_probe(design.profit_noise, spread, design.steps, self.payback)
+        probe = first_probe(_probing_noise(model), spread, design.steps, self.payback)
         return jnp.full(len(model.inputs), probe)
 
     def tolerable_regret(self, model: Model) -> float:
@@ -116,7 +132,7 @@ class ProbingPlan(eqx.Module):
         The probes move the `model` about its `targets` for so many `samples`. An input whose regret
         is already tolerable gets a probe of zero.
         """
-        noise, spread = design_of(model).profit_noise, measure_scales(model).profit
+        noise, spread = _probing_noise(model), measure_scales(model).profit
         cost = noise**2 / 4 * (2 / tolerable - 1 / regret)
         cost = jnp.minimum(cost, probing_budget(noise, self.payback))
         curvature = jnp.mean(jnp.diagonal(targets.curvature, axis1=1, axis2=2), axis=0)
