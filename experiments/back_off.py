@@ -27,11 +27,11 @@ header("Case", "Rule", "Episodes", "No back-off", "The best", "Learned", "Share"
 for name in arguments.cases:
     for rule in ("least-squares", "q-learning"):
         run = trained(name, arguments, rule=rule)
-        comparison = compare(run.case, {"own": run.policies}, seeds=run.seeds)
+        comparison = compare(run.case, {"learned": run.policies}, seeds=run.seeds)
         none = without_back_off(run.case, run.policies[0].horizon, run.seeds)
-        best, own = (np.array(comparison.credited_profit(who)) for who in ("oracle", "own"))
+        best, learned = (np.array(comparison.credited_profit(who)) for who in ("oracle", "learned"))
         row(
             *(f"`{name}`", f"`{rule}`", spread(run.last("episode"), 0)),
-            *(spread(profit, 1) for profit in (none, best, own)),
-            spread((own - none) / (best - none), 3),
+            *(spread(profit, 1) for profit in (none, best, learned)),
+            spread((learned - none) / (best - none), 3),
         )

@@ -77,7 +77,7 @@ def peer_costs(seed, samples):
     return np.reshape(plant.costs, (-1, WINDOW)).mean(axis=1)
 
 
-def own_costs(seed, samples):
+def our_costs(seed, samples):
     """By `examples/learn_linear.py`, which learns the same parameters with `jaxrl_mpc.rl`."""
     given = example["agent"], example["env"], example["start"], jax.random.key(seed)
     log = rl.train(*given, episodes=samples // 200, steps=200)[1]
@@ -101,8 +101,8 @@ costs, rates = {}, []
 for rule in ("q-learning", "least-squares"):
     run = trained("lti", arguments, rule=rule, steps=WINDOW, early_stopping=False)
     costs[f"`{rule}`"] = [-worth for worth in run.series("measured_worth")]
-timed("`rl.q_learning`", own_costs, arguments.seeds)
+timed("`rl.q_learning`", our_costs, arguments.seeds)
 timed("mpcrl", peer_costs, arguments.peer_seeds)
 for name, runs in costs.items():
-    row(name, *(spread([own[window] for own in runs], 4) for window in (4, -1)))
+    row(name, *(spread([cost[window] for cost in runs], 4) for window in (4, -1)))
 print("\nSamples a second; the first seed also compiles:", *rates, sep="\n")

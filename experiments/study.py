@@ -86,8 +86,13 @@ def _trained_seed(case, controller, settings, rule):
         noise = np.where(limit_noise(case.oracle) > 0, limit_noise(case.oracle), np.inf)
         while not trainer.finished(state):
             state, (record,) = trainer.advance(state)
-            worst = np.max(state.progress.violations[0] / noise[None], initial=0.0)
-            history.append(dataclasses.asdict(record) | {"worst_violation": float(worst)})
+            first, later = np.max(state.progress.violations[0] / noise[None], axis=1, initial=0.0)
+            violations = {
+                "first_violation": float(first),
+                "later_violation": float(later),
+                "began_outside": bool(state.progress.began_outside.any()),
+            }
+            history.append(dataclasses.asdict(record) | violations)
         folder.mkdir(parents=True, exist_ok=True)
         save_policy(folder / "policy.json", case, trainer.policies(state)[controller][0])
         (folder / "history.json").write_text(json.dumps(history))

@@ -162,7 +162,7 @@ class LeastSquares(Rule):
         part = self._identification.update(model, part, experience.identification, valid)
         learner = _with_part(learner, "identification", part)
         if self._q_learning:
-            part = _part(learner, "q_learning")
+            part = _q_learning_part(learner)
             part = self._q_learning.update(model, part, experience.q_learning, valid)
             learner = _with_part(learner, "q_learning", part)
         assert learner.policy.tuning is not None
@@ -179,7 +179,7 @@ class LeastSquares(Rule):
         )
         learner, gain = _with_part(learner, "identification", part), findings.gain
         if self._q_learning:
-            part = _part(self._with_safe_weights(model, learner), "q_learning")
+            part = _q_learning_part(self._with_safe_weights(model, learner))
             part, q_gain = self._q_learning.slow_step(model, part, findings.targets)
             learner, gain = _with_part(learner, "q_learning", part), gain + q_gain
 
@@ -236,6 +236,18 @@ def _part(learner: Learner, name: str) -> Learner:
     return learner._replace(memory=getattr(learner.memory, name))
 
 
+def _q_learning_part(learner: Learner) -> Learner:
+    """Returns Q-learning's part, in which `target_offset` is frozen while the model has modifiers.
+
+    Such a model is wrong in motion, and the offset would wander to explain those TD errors.
+    """
+    free = learner.learnable["target_offset"] & ~learner.memory.identification.sizes.any()
+    return _part(learner, "q_learning")._replace(
+        learnable=learner.learnable | {"target_offset": free}
+    )
+
+
 def _with_part(learner: Learner, name: str, part: Learner) -> Learner:
-    """Undoes `_part`: returns the updated `part` with its memory put back among the learner's."""
-    return part._replace(memory=learner.memory._replace(**{name: part.memory}))
+    """Undoes `_part`: returns the learner with the policy and the memory of the updated `part`."""
+    memory = learner.memory._replace(**{name: part.memory})
+    return learner._replace(policy=part.policy, memory=memory)
