@@ -16,6 +16,7 @@ from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.exploration import Exploration, HeldTargets
 from jaxrl_mpc.control.loop import Agent
 from jaxrl_mpc.control.policy import (
+    GAINS,
     GROUPS,
     MODIFIERS,
     Policy,
@@ -159,6 +160,10 @@ class TrainingSetup:
             policy = without_tracking(policy)
             frozen |= {*MODIFIERS, "target_weight", "target_offset"}
         frozen |= {_FROZEN_ALONG[group] for group in frozen & set(_FROZEN_ALONG)}
+        if settings.hold is not None and settings.hold < design_of(model).hold:
+            # Such probes end before the plant settles, so its steady state follows from the model's
+            # dynamics alone. The gains would bend those to fit the transients.
+            frozen |= set(GAINS)
         learnable: Any = {group: np.array(group not in frozen) for group in (*GROUPS, *frozen)}
         episode: Any = np.zeros((), int)
         learner = rule.start(model, Learner(policy, learnable, None, episode))

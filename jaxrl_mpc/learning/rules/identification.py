@@ -270,7 +270,7 @@ class Identification(Rule):
         sizes = jnp.maximum(sizes, memory.least_sizes)
         # A family that is switched off is removed in this step. Any other new size applies from the
         # next episode on, when new data can correct its effect.
-        resized = (sizes > 0) & (memory.sizes > 0) & (sizes != memory.sizes)
+        resized = (sizes > 0) & (sizes != memory.sizes)
         memory = memory._replace(sizes=jnp.where(resized, memory.sizes, sizes))
         learner = learner._replace(memory=memory)
         learner = self._step(model, learner, coordinates.groups, 3 * _TRUST_RADIUS)
