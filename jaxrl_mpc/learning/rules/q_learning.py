@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxrl_mpc.control.design import design_of
+from jaxrl_mpc.control.design import LARGEST_PROBE, design_of
 from jaxrl_mpc.control.policy import (
     GAINS,
     GROUPS,
@@ -64,7 +64,6 @@ _FIRST_SIZES = {
 }
 _GRADIENTS = np.isin(list(_FIRST_SIZES), ["profit_gradient", "gradient_schedule", "limit_gradient"])
 _RADIUS = 0.5  # of a parameter's scale
-_FURTHEST_TARGET = 0.2  # of the inputs' ranges: twice the largest probe
 _LOCAL = 0.05  # of the inputs' ranges: a move of the target that halves the weight of old samples
 _LEAST_KEPT = 0.25  # of that weight, however far the target has moved
 REPLAY_FORGETTING_FACTOR = 0.25  # Seeing the same data again is no reason to be surer.
@@ -254,7 +253,8 @@ class QLearning(Rule):
         learner = learner._replace(memory=memory._replace(sizes=self._at_least(sizes)))
         learner = self._cautious(model, learner)
         step = self._direction(model, learner, np.True_)
-        step /= jnp.maximum(targets.distance(step) / _FURTHEST_TARGET, 1.0)
+        # The samples say nothing of the plant beyond the probes.
+        step /= jnp.maximum(targets.distance(step) / LARGEST_PROBE, 1.0)
         learner = self._step(model, learner, "slow", step, jnp.zeros(len(model.soft_limits)))
         # Weighting each episode by its number forgets the early ones, and still averages the noise.
         fade = self.forgetting_factor * (learner.episode + 1) / (learner.episode + 2)
