@@ -1,6 +1,5 @@
 """Update rules. Pass one as `train(..., rule=)`, or subclass `Rule` for your own."""
 
-from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.learning.rules.least_squares import LeastSquares
 from jaxrl_mpc.learning.rules.policy_gradient import PolicyGradient
 from jaxrl_mpc.learning.rules.probing import ProbingPlan
@@ -23,5 +22,4 @@ __all__ = [
     "Rule",
     "Situation",
     "Transition",
-    "design_of",
 ]

@@ -1,6 +1,5 @@
 """The controller's defaults, derived from the model's time constants, multipliers and noise."""
 
-import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -111,14 +110,13 @@ class Design:
 def design_of(model: Model) -> Design:
     """Returns the defaults that follow from a `model` at its parameters' starting values.
 
-    They are computed once for each model. A `Case` has the design of its model.
+    They are computed once, and kept as `model.design`, where users' rules read them. A `Case` has
+    the design of its model.
     """
-    return _starting_design(model.model)
-
-
-@functools.lru_cache(maxsize=32)
-def _starting_design(model: Model) -> Design:
-    return design_for(model, model.model_parameters.start)
+    model = model.model
+    if model.design is None:
+        object.__setattr__(model, "design", design_for(model, model.model_parameters.start))
+    return model.design
 
 
 @on_cpu

@@ -40,6 +40,9 @@ class Model:
     Rules, estimators and exploration schemes receive a `Model`, so they cannot see the true plant.
     """
 
+    design: ClassVar[Any] = None
+    """The controller's defaults for this model. They are set before a rule receives the model."""
+
     name: str
     sample_time: float
     states: Sequence[State]

@@ -1,4 +1,4 @@
-"""The sums behind LSTD: Σ z·τ(θ) = 0, for instruments z that the noise in τ does not touch.
+"""The sums behind LSTD, which solves Σ z·τ(θ) = 0 with instruments z independent of τ's noise.
 
 Least squares on τ itself would also shrink that noise wherever θ scales it, which biases θ.
 """
@@ -51,9 +51,9 @@ class Moments(NamedTuple):
         return self._replace(value=self.value + self.slope @ step)
 
     def drifted(self, deviation: Flat) -> "Moments":
-        """What they still say if the right parameters have since changed by about `deviation`.
+        """Returns the sums, discounted for a random change of the true parameters by `deviation`.
 
-        This is a Kalman filter's process noise: what was well known is lost first.
+        This acts like a Kalman filter's process noise, so the best-known directions lose the most.
         """
         spread = self.slope * deviation[None]
         keep = _solve(self.covariance + spread @ spread.T, self.covariance).T
@@ -61,7 +61,7 @@ class Moments(NamedTuple):
         return Moments(value, (covariance + covariance.T) / 2, slope)
 
     def information(self) -> Information:
-        """Of two-stage least squares, whose loss is ½ valueᵀ covariance⁻¹ value."""
+        """Returns the Hessian and gradient of the two-stage loss ½ valueᵀ·covariance⁻¹·value."""
         weighted = _solve(self.covariance, self.slope).T
         return Information(weighted @ self.slope, weighted @ self.value)
 
@@ -81,20 +81,21 @@ class Noise(NamedTuple):
     def updated(
         self,
         residuals: Errors,
-        seen: Bool[Array, "samples costs"],
+        usable: Bool[Array, "samples costs"],
         batch: int,
         hold: int,
         stride: int,
     ) -> tuple["Noise", Errors]:
-        """With one more batch, and each residual's weight: one over its long-run variance.
+        """Returns the means after one more batch, and the weight of each residual.
 
-        A misfit that lasts as long as a probe is held is one observation, not many.
+        The weight is one over the long-run variance, so that a bias which lasts for a whole probe
+        counts as one observation.
         """
-        some, span = seen.any(axis=0), max(batch, stride)
+        some, span = usable.any(axis=0), max(batch, stride)
         rate = some * jnp.maximum(span / max(LEAST_WINDOW, hold), 1 / (self.batches + 1))
 
         def mean(values: Errors) -> Float[Array, " costs"]:
-            return jnp.sum(seen * values, axis=0) / jnp.maximum(seen.sum(axis=0), 1)
+            return jnp.sum(usable * values, axis=0) / jnp.maximum(usable.sum(axis=0), 1)
 
         bias = self.bias + some * span / hold * (mean(residuals) - self.bias)
         square = self.square + rate * (mean(residuals**2) - self.square)
@@ -103,7 +104,7 @@ class Noise(NamedTuple):
         # White noise leaves 1 / (2·hold − span) of its variance per sample in this running mean.
         lasting = jnp.maximum(variance, squared_bias * (2 * hold - span) / stride)
         outlying = jnp.maximum(jnp.abs(residuals) / (OUTLIER * jnp.sqrt(variance))[None], 1.0)
-        return Noise(self.batches + some, square, bias, squared_bias), seen / (
+        return Noise(self.batches + some, square, bias, squared_bias), usable / (
             lasting[None] * outlying
         )
 

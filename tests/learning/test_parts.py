@@ -10,7 +10,16 @@ import optax
 import pytest
 from scipy.optimize import minimize_scalar
 
-from jaxrl_mpc import Case, Input, Output, Parameter, State, TrainingSettings, tuned_policy
+from jaxrl_mpc import (
+    Case,
+    Disturbance,
+    Input,
+    Output,
+    Parameter,
+    State,
+    TrainingSettings,
+    tuned_policy,
+)
 from jaxrl_mpc.control.design import design_of, probing_budget
 from jaxrl_mpc.control.loop import SolveCounts
 from jaxrl_mpc.control.prediction import Predictor
@@ -179,6 +188,43 @@ def test_a_probe_is_zero_once_the_regret_is_tolerable_and_grows_with_the_payback
         probes.append(plan.next_probe(tank, targets, np.array([1e3]), tolerable, 1200)[0])
     # The budget grows with the root of the time, and a probe with the root of the budget.
     assert probes[1] / probes[0] == pytest.approx(10**0.25, rel=1e-3)
+
+
+def test_probes_grow_with_the_drift_of_an_unmeasured_disturbance():
+    """The profit follows the disturbance at once, so the drift acts as noise of drift·hold/π."""
+
+    def case(measured):
+        return Case(
+            name="leak",
+            sample_time=1.0,
+            states=[State("level", start=1.0)],
+            inputs=[Input("flow", lower=0.0, upper=2.0, start=1.0)],
+            disturbances=[
+                Disturbance("leak", start=0.0, measured=measured, drift=None if measured else 0.005)
+            ],
+            outputs=[Output("product", noise=0.01)],
+            step=lambda x, u, d, p: (x + u) / 2,
+            measure=lambda x, u, d, p: x - d,
+            profit=lambda y, u, d: y[0] - u[0] ** 2 / 4,
+        )
+
+    known, hidden = case(True), case(False)
+    noise = np.hypot(0.01, 0.005 * design_of(hidden).hold / np.pi)
+    probes = [ProbingPlan(1e3).first_probe(given.model)[0] for given in (known, hidden)]
+    assert probes[1] / probes[0] == pytest.approx((noise / 0.01) ** 0.5, rel=1e-3)
+
+
+def test_the_gains_are_frozen_if_the_plant_cannot_settle_between_probes(tank):
+    hold = design_of(tank).hold
+    for given, is_learned in ((hold, True), (hold - 1, False)):
+        learnable = TrainingSetup.of(tank, TrainingSettings(hold=given)).start().learnable
+        assert learnable["state_gain"] == learnable["output_gain"] == is_learned
+        assert learnable["state_modifier"]
+
+
+def test_a_rule_finds_the_design_on_its_model(tank):
+    model = TrainingSetup.of(dataclasses.replace(tank)).algorithm.agent.model
+    assert model.design.hold == design_of(tank).hold
 
 
 def test_learning_stops_when_converged_or_after_ten_episodes():

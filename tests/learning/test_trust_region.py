@@ -87,6 +87,26 @@ def test_the_estimate_takes_over_what_a_dropped_modifier_explained(kiln):
     assert realigned(kiln.model, old, old, *given) == 73.0
 
 
+def test_a_hidden_state_moves_to_its_new_rest_while_a_measured_one_stays():
+    """A buffer feeds a tank. At rest it holds inflow / outlet, and the tank holds the inflow."""
+    case = Case(
+        name="buffer",
+        sample_time=1.0,
+        states=[State("buffer", start=2.0), State("tank", start=1.0)],
+        inputs=[Input("inflow", lower=0.5, upper=1.5, start=1.0)],
+        outputs=[Output("level", noise=0.001)],
+        parameters={"outlet": Parameter(0.5, 0.2, 1.0)},
+        dynamics=lambda x, u, d, p: [u[0] - p["outlet"] * x[0], p["outlet"] * x[0] - x[1]],
+        measure=lambda x, u, d, p: x[1:],
+        profit=lambda y, u, d: y[0] - u[0] ** 2 / 2,
+    )
+    old = initial_policy(case)
+    new = old.with_parameters(model={"outlet": jnp.array(0.4)})
+    moved = realigned(case.model, old, new, jnp.array([2.0, 1.0]), jnp.ones(1), jnp.zeros(0))
+    assert moved[0] == pytest.approx(1 / 0.4, rel=0.02)
+    assert moved[1] == pytest.approx(1.0, abs=0.001)
+
+
 @pytest.mark.parametrize(
     ("last", "step", "over"),
     [(1.0, 199, False), (1.0, 200, True), (9.0, 200, False), (9.0, 400, True)],

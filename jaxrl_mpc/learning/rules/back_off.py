@@ -1,8 +1,8 @@
-"""How far to stay from a limit, learned from what its violations cost.
+"""Learns how far to stay from a soft limit, from what its violations cost.
 
-Widening a limit earns its multiplier ν, and costs its penalty w whenever it is broken. The
-expected cost has the slope w·P(broken) − ν, so the best back-off is a quantile of the scatter.
-The TD errors can vanish at any back-off, so this condition is needed besides them.
+Widening a limit by one unit earns its multiplier ν, and costs its penalty w whenever the limit is
+broken. The expected cost has the slope w·P(broken) − ν, so the best back-off is a quantile of the
+scatter. The TD errors can vanish at any back-off, so this condition is needed in addition to them.
 """
 
 from typing import NamedTuple
@@ -23,12 +23,12 @@ _FURTHEST = 5.0  # deviations of the scatter; a violation beyond that is not cau
 
 
 class Scatter(NamedTuple):
-    """Running means of each limit's surprise, measured less planned, and of ν / w."""
+    """Running statistics of each limit's prediction error, and the running mean of ν / w."""
 
     recent: Rows
     lasting: Rows
     variance: Rows
-    """About the recent mean, which a model that is still changing does not inflate."""
+    """It is taken about the recent mean, so that a model that still changes does not inflate it."""
     tolerated: Rows
 
     @staticmethod
@@ -36,17 +36,17 @@ class Scatter(NamedTuple):
         return Scatter(*jnp.zeros((4, limits)))
 
     def deviation(self, model: Model) -> Rows:
-        """Without the sensors' noise, which breaks no limit."""
+        """Returns the standard deviation without the sensors' noise, which breaks no limit."""
         return jnp.sqrt(real_share(model, self.variance) * self.variance)
 
     @property
     def bias(self) -> Rows:
-        """The mean surprise, soft-thresholded at a few standard errors.
+        """The mean prediction error, soft-thresholded at a few standard errors.
 
-        It is not zero where the estimator and a wrong model disagree for good.
+        It is not zero if a wrong model leaves the estimate with a lasting offset.
         """
-        doubt = OUTLIER * jnp.sqrt(self.variance / (2 * LEAST_WINDOW))
-        return self.lasting - jnp.clip(self.lasting, -doubt, doubt)
+        threshold = OUTLIER * jnp.sqrt(self.variance / (2 * LEAST_WINDOW))
+        return self.lasting - jnp.clip(self.lasting, -threshold, threshold)
 
 
 def shift_direction(
@@ -57,31 +57,31 @@ def shift_direction(
     valid: Bool[Array, " samples"],
     batch: int,
 ) -> tuple[Rows, Scatter]:
-    """The slope of the expected cost in `limit_shift`, scaled to the limits' units."""
+    """Returns the expected cost's slope in `limit_shift`, in the limits' units."""
 
     def mean(values: Float[Array, "samples limits"]) -> Rows:
         return jnp.sum(jnp.where(valid[:, None], values, 0.0), axis=0) / jnp.sum(valid)
 
     tolerated = mean(jnp.clip(td.multipliers / policy.limit_penalty[None], 0.0, 1.0))
-    surprise = td.measured_limits - td.predicted_limits
+    error = td.measured_limits - td.predicted_limits
     rate = max(batch / stride(model), 1) / LEAST_WINDOW
-    news = mean(surprise), mean((surprise - scatter.recent[None]) ** 2), tolerated
+    news = mean(error), mean((error - scatter.recent[None]) ** 2), tolerated
     scatter = Scatter(
         (scatter.recent + news[0]) / 2,
         *(old + rate * (new - old) for old, new in zip(scatter[1:], news, strict=True)),
     )
-    noise = (1 - real_share(model, scatter.variance))[None] * (surprise - scatter.bias[None])
+    noise = (1 - real_share(model, scatter.variance))[None] * (error - scatter.bias[None])
     broken = mean(td.measured_limits - noise > 0)
-    # The count of violations has the deviation √p.
+    # A rare violation of probability p has the standard deviation √p.
     slope = (broken - tolerated) / jnp.sqrt(jnp.maximum(scatter.tolerated, _RAREST))
     return (scatter.deviation(model) + jnp.abs(scatter.bias)) * slope, scatter
 
 
 def allowed_shift(model: Model, policy: Policy, scatter: Scatter, shift: Rows) -> Rows:
-    """Our own back-off is undone only where the user has said what a violation costs."""
+    """Clips the shift. It may undo a derived back-off only if the user has stated a `penalty`."""
     priced = np.array([signal.penalty is not None for signal in model.soft_limits.signals], bool)
     assert policy.tuning is not None
-    ours = policy.tuning.back_off == design_of(model).tuning.back_off
-    widest = jnp.where(priced & ours, back_off(policy), 0.0) + jnp.maximum(-scatter.bias, 0)
+    is_derived = policy.tuning.back_off == design_of(model).tuning.back_off
+    widest = jnp.where(priced & is_derived, back_off(policy), 0.0) + jnp.maximum(-scatter.bias, 0)
     narrowest = _FURTHEST * scatter.deviation(model) + jnp.maximum(scatter.bias, 0)
     return jnp.clip(shift, -narrowest, widest)

@@ -3,9 +3,9 @@
     for each episode:
         for each sample:  act, measure, and take the TD errors τ               `experience`
             every few:    θ_ENMPC ← θ_ENMPC + α·(the step to Σ z·τ = 0)        `update`
-        θ_RTO ← θ_RTO + β·(that step, as far as du*/dθ allows)                 `slow_step`
+        θ_RTO ← θ_RTO + β·(that step, within the probes' reach)                `slow_step`
 
-The instruments z are ∂Q/∂θ and the state. `docs/method.md` gives the reason for each difference.
+The instruments z are ∂Q/∂θ and the state. `docs/method.md` explains each difference from the paper.
 """
 
 import functools
@@ -28,11 +28,11 @@ from jaxrl_mpc.control.policy import (
     uncertainty_of,
 )
 from jaxrl_mpc.learning.rules import back_off
-from jaxrl_mpc.learning.rules.coordinates import LINEAR, WEIGHTS, Coordinates, Flat, coordinates_of
+from jaxrl_mpc.learning.rules.coordinates import LINEAR, Flat
 from jaxrl_mpc.learning.rules.optimizers import Chosen, by_group, check_names, chosen_optimizers
 from jaxrl_mpc.learning.rules.probing import Targets, differentiate_targets
 from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule
-from jaxrl_mpc.learning.rules.structure import SIGNIFICANCE, Families, Sizes, families_of
+from jaxrl_mpc.learning.rules.structure import SIGNIFICANCE, Sizes
 from jaxrl_mpc.learning.rules.temporal_difference import (
     Correction,
     TDErrors,
@@ -41,6 +41,7 @@ from jaxrl_mpc.learning.rules.temporal_difference import (
     td_errors,
 )
 from jaxrl_mpc.learning.rules.terminal_cost import CostMemory, TerminalCostLearning
+from jaxrl_mpc.learning.rules.unknowns import FIRST_SIZES, Unknowns, unknowns_of
 from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.analysis.costs import cost_parameters
 from jaxrl_mpc.process.model import Model
@@ -50,33 +51,23 @@ from jaxrl_mpc.rl.moments import Moments, Noise
 from jaxrl_mpc.rl.timescales import Optimizer, check_optimizer
 from jaxrl_mpc.solver import SolverOptions
 
-# The groups whose prior deviation the evidence chooses, and what it is until then.
-_FIRST_SIZES = {
-    "model": 0.3,
-    "model_schedule": 0.3,
-    "state_modifier": 0.03,
-    "value_bias": 0.0,
-    "value_schedule": 0.0,
-    "profit_gradient": 0.3,
-    "gradient_schedule": 0.1,
-    "limit_gradient": 0.1,
-    "limit_offset": 0.3,
-}
-_GRADIENTS = np.isin(list(_FIRST_SIZES), ["profit_gradient", "gradient_schedule", "limit_gradient"])
-_RADIUS = 0.5  # of a parameter's scale
-_LOCAL = 0.05  # of the inputs' ranges: a move of the target that halves the weight of old samples
-_LEAST_KEPT = 0.25  # of that weight, however far the target has moved
-REPLAY_FORGETTING_FACTOR = 0.25  # Seeing the same data again is no reason to be surer.
+_GRADIENTS = np.isin(list(FIRST_SIZES), ["profit_gradient", "gradient_schedule", "limit_gradient"])
+_RADIUS = 0.5  # the longest step of a parameter that acts nonlinearly, in its scale
+# While the RTO has gradient modifiers, a move of the target by this share of the inputs' ranges
+# halves the weight of the earlier samples. However far it moves, they keep the second share.
+_LOCAL, _LEAST_KEPT = 0.05, 0.25
+# A further pass over the same log brings no new information, so the earlier passes must fade.
+REPLAY_FORGETTING_FACTOR = 0.25
 
 
 class _Memory(NamedTuple):
     moments: Moments
     position: Flat
-    """Where the moments are taken."""
+    """The parameters at which the moments are linearized."""
     origin: Flat
     """The position at the end of the last episode."""
     remaining: Float[Array, " unknowns"]
-    """The step from there that fits best."""
+    """The step from `position` to the best fit."""
     prior_mean: Flat
     sizes: Sizes
     noise: Noise
@@ -101,8 +92,8 @@ class QLearning(Rule):
             takes as long as the plant needs to settle.
         slow: The optimizer between episodes, when the RTO's modifiers move too.
         optimizers: By group or parameter, in place of those two.
-        groups: The parameter groups that it teaches.
-        forgetting_factor: The share of the information that outlasts the end of an episode.
+        groups: The parameter groups that it learns.
+        forgetting_factor: The share of the information that is kept at the end of an episode.
         solver_options: For the solves at the end of an episode; by default those of the training.
         without: For ablations, the corrections of the published update to leave out.
     """
@@ -116,10 +107,10 @@ class QLearning(Rule):
     without: tuple[Correction, ...] = ()
 
     _step_sizes: ClassVar[tuple[str, ...]] = ("fast", "slow", "optimizers")
-    # The log of the Bayes factor that switches a group on. It is low, because no other rule is
-    # there to correct the error that the group would.
+    # The log of the Bayes factor that switches a group on. It is low, because an error stays
+    # uncorrected for as long as the group that could correct it is off.
     _significance: ClassVar[float] = 3.0
-    _least_sizes: ClassVar[dict[str, float]] = {"model": _FIRST_SIZES["model"]}
+    _least_sizes: ClassVar[dict[str, float]] = {"model": FIRST_SIZES["model"]}
 
     def __check_init__(self) -> None:
         if unknown := sorted(set(self.groups) - set(GROUPS)):
@@ -132,24 +123,24 @@ class QLearning(Rule):
     def start(self, model: Model, learner: Learner) -> Learner:
         check_names(model, dict(self.optimizers))
         unknowns = self._unknowns(model)
-        coordinates, size = unknowns.coordinates, unknowns.own.size
+        coordinates, size = unknowns.coordinates, unknowns.fitted.size
         policy = coordinates.learned_from(model, learner)
         position, mean = coordinates.position(policy.parameters), coordinates.prior_mean
         values = self._by_group(model, position, jnp.zeros(len(model.soft_limits)))
-        costs = self._costs(model)
+        costs = self._terminal_cost_learning(model)
         fast: Any
         slow: Any
         fast, slow = (
             by_group(self.optimizers, default).init({g: values[g] for g in unknowns.groups})
-            for default in (self._fast(model), self.slow)
+            for default in (self._fast_optimizer(model), self.slow)
         )
         memory = _Memory(
-            moments=Moments.none(size, len(unknowns.learned)),
+            moments=Moments.none(size, len(unknowns.is_fitted)),
             position=position,
             origin=position,
             remaining=jnp.zeros(size),
             prior_mean=mean(policy.parameters),
-            sizes=self._at_least(jnp.array(list(_FIRST_SIZES.values()))),
+            sizes=self._with_least_sizes(jnp.array(list(FIRST_SIZES.values()))),
             noise=Noise.none(1 + len(model.soft_limits)),
             scatter=back_off.Scatter.none(len(model.soft_limits)),
             fast=fast,
@@ -159,7 +150,7 @@ class QLearning(Rule):
         return learner._replace(policy=policy, memory=memory)
 
     def start_trace(self, learner: Learner, situation: Situation) -> Array:
-        """The samples until the next TD error is due."""
+        """Returns the trace, which counts the samples until the next TD error is due."""
         return jnp.zeros((), int)
 
     def experience(
@@ -176,7 +167,7 @@ class QLearning(Rule):
     def _errors(self, transition: Transition) -> TDErrors:
         coordinates = self._unknowns(transition.model).coordinates
         errors = td_errors(self._with_target(transition), coordinates, self.without)
-        if (costs := self._costs(transition.model)) is None:
+        if (costs := self._terminal_cost_learning(transition.model)) is None:
             return errors
         samples, counts = costs.samples(transition)
         return errors._replace(costs=samples, counts=jax.tree.map(jnp.add, errors.counts, counts))
@@ -190,42 +181,42 @@ class QLearning(Rule):
     def update(
         self, model: Model, learner: Learner, experience: TDErrors, valid: Bool[Array, " samples"]
     ) -> Learner:
-        seen = valid & jax.vmap(is_finite)(experience)
-        step = functools.partial(self._fast_step, model, experience, seen)
-        return jax.lax.cond(seen.any(), step, lambda same: same, learner)
+        usable = valid & jax.vmap(is_finite)(experience)
+        step = functools.partial(self._fast_step, model, experience, usable)
+        return jax.lax.cond(usable.any(), step, lambda same: same, learner)
 
     def _fast_step(
-        self, model: Model, td: TDErrors, seen: Bool[Array, " samples"], learner: Learner
+        self, model: Model, td: TDErrors, usable: Bool[Array, " samples"], learner: Learner
     ) -> Learner:
         learner, unknowns = self._relinearized(model, learner), self._unknowns(model)
         memory, policy, hold = learner.memory, learner.policy, design_of(model).hold
-        errors, instruments, slopes, counted = regression(model, policy, td, seen)
-        residuals = errors + slopes[..., unknowns.own] @ memory.remaining
+        errors, instruments, slopes, counted = regression(model, policy, td, usable)
+        residuals = errors + slopes[..., unknowns.fitted] @ memory.remaining
         noise, weights = memory.noise.updated(residuals, counted, self.batch, hold, stride(model))
-        moments = memory.moments.adding(instruments[..., unknowns.own], errors, slopes, weights)
-        information, prior = self._problem(model, memory._replace(moments=moments))
+        moments = memory.moments.adding(instruments[..., unknowns.fitted], errors, slopes, weights)
+        information, prior = self._least_squares(model, memory._replace(moments=moments))
         posterior = Posterior(information.hessian, prior.precision, unknowns.free(learner))
-        pull = prior.added_to(information.gradient)
+        gradient = prior.added_to(information.gradient)
         shift, scatter = back_off.shift_direction(
-            model, policy, memory.scatter, td, seen, self.batch
+            model, policy, memory.scatter, td, usable, self.batch
         )
         memory = memory._replace(
             moments=moments,
-            remaining=-posterior.solve(pull[:, None])[:, 0],
+            remaining=-posterior.solve(gradient[:, None])[:, 0],
             noise=noise,
             scatter=scatter,
         )
-        if (costs := self._costs(model)) is not None:
+        if (costs := self._terminal_cost_learning(model)) is not None:
             assert td.costs is not None
-            memory = memory._replace(costs=costs.added(memory.costs, td.costs, seen))
-        learner = learner._replace(policy=self._trusted(model, policy), memory=memory)
+            memory = memory._replace(costs=costs.added(memory.costs, td.costs, usable))
+        learner = learner._replace(policy=self._with_less_uncertainty(model, policy), memory=memory)
         step = self._direction(model, learner, ~unknowns.slow)
-        # A quantile is found by stochastic approximation, whose steps have to shrink.
+        # The back-off is a quantile found by stochastic approximation, so its steps must shrink.
         shift /= 2 * jnp.sqrt(1.0 + learner.episode)
         return self._step(model, learner, "fast", step, shift)
 
-    def _trusted(self, model: Model, policy: Policy) -> Policy:
-        """Shrink the margin that an untrained model keeps from the limits, as the steps fit it."""
+    def _with_less_uncertainty(self, model: Model, policy: Policy) -> Policy:
+        """Shrinks the untrained model's margin from the limits, at the pace of the fast steps."""
         kept = np.exp(-self.batch / (2 * design_of(model).hold))
         return policy.with_tuning(uncertainty=kept * uncertainty_of(policy))
 
@@ -236,13 +227,13 @@ class QLearning(Rule):
     def slow_step(
         self, model: Model, learner: Learner, targets: Targets
     ) -> tuple[Learner, Float[Array, ""]]:
-        """The `learner` of a `model` after an episode, and the profit per sample at stake in that.
+        """Ends an episode of the `learner` of a `model`, given du*/dθ in `targets`.
 
-        `targets` holds du*/dθ.
+        Returns the new learner, and the profit per sample that the step is expected to gain.
         """
         learner, unknowns = self._relinearized(model, learner), self._unknowns(model)
         memory, targets = learner.memory, targets.along(unknowns.coordinates)
-        information, prior = self._problem(model, memory)
+        information, prior = self._least_squares(model, memory)
         sizes = unknowns.families.select(
             information,
             prior.offset,
@@ -250,8 +241,8 @@ class QLearning(Rule):
             memory.sizes,
             significance=self._significance,
         )
-        learner = learner._replace(memory=memory._replace(sizes=self._at_least(sizes)))
-        learner = self._cautious(model, learner)
+        learner = learner._replace(memory=memory._replace(sizes=self._with_least_sizes(sizes)))
+        learner = self._with_least_target_weight(model, learner)
         step = self._direction(model, learner, np.True_)
         # The samples say nothing of the plant beyond the probes.
         step /= jnp.maximum(targets.distance(step) / LARGEST_PROBE, 1.0)
@@ -264,16 +255,17 @@ class QLearning(Rule):
         fade *= jnp.maximum(1 / (1 + (distance / _LOCAL) ** 2), _LEAST_KEPT)
         memory = learner.memory._replace(moments=memory.moments.faded(fade), origin=memory.position)
         gain = targets.gain(position - memory.position)
-        if (costs := self._costs(model)) is not None:
+        if (costs := self._terminal_cost_learning(model)) is not None:
             learner, cost_memory = costs.stepped(learner, memory.costs)
             memory = memory._replace(costs=cost_memory)
         return learner._replace(memory=memory), gain
 
-    def _cautious(self, model: Model, learner: Learner) -> Learner:
-        """Keep Q_u at its plain value or above, for as long as the RTO has gradient modifiers.
+    def _with_least_target_weight(self, model: Model, learner: Learner) -> Learner:
+        """Keeps Q_u at or above its value in `initial_policy` while the RTO has gradient modifiers.
 
-        Those correct the target, but not the model's dynamics. With a light Q_u, the ENMPC would
-        rest away from the target. A plant that does not come to rest by itself needs the light one.
+        The modifiers correct the target, but not the model's dynamics, so with a light Q_u the
+        ENMPC would rest away from the target. An unstable or integrating plant keeps the light Q_u,
+        which its feedback needs.
         """
         if not design_of(model).comes_to_rest:
             return learner
@@ -285,12 +277,12 @@ class QLearning(Rule):
         mean = jnp.where(coordinates.within("target_weight"), least, memory.prior_mean)
         return learner._replace(memory=memory._replace(prior_mean=mean))
 
-    def _at_least(self, sizes: Sizes) -> Sizes:
-        """Keep the groups switched on that explain the level of the profit, since one has to."""
-        return jnp.maximum(sizes, np.array([self._least_sizes.get(g, 0.0) for g in _FIRST_SIZES]))
+    def _with_least_sizes(self, sizes: Sizes) -> Sizes:
+        """Keeps a group switched on that can explain the level of the profit."""
+        return jnp.maximum(sizes, np.array([self._least_sizes.get(g, 0.0) for g in FIRST_SIZES]))
 
     def _relinearized(self, model: Model, learner: Learner) -> Learner:
-        """Re-linearize the LSTD sums at θ, and discount them for the linearization error."""
+        """Re-linearizes the LSTD sums at θ, and discounts them for the linearization error."""
         memory, unknowns = learner.memory, self._unknowns(model)
         position = unknowns.coordinates.position(learner.policy.parameters)
         step = position - memory.position
@@ -301,59 +293,63 @@ class QLearning(Rule):
             memory=memory._replace(
                 moments=memory.moments.moved(unknowns.padded(step)).drifted(error),
                 position=position,
-                remaining=memory.remaining - unknowns.padded(step)[unknowns.own],
+                remaining=memory.remaining - unknowns.of_fitted(step),
             )
         )
 
-    def _problem(self, model: Model, memory: _Memory) -> tuple[Information, Prior]:
+    def _least_squares(self, model: Model, memory: _Memory) -> tuple[Information, Prior]:
         unknowns = self._unknowns(model)
-        moments = memory.moments._replace(slope=memory.moments.slope[:, unknowns.own])
-        offset = unknowns.padded(memory.position - memory.prior_mean)[unknowns.own]
+        moments = memory.moments._replace(slope=memory.moments.slope[:, unknowns.fitted])
+        offset = unknowns.of_fitted(memory.position - memory.prior_mean)
         return moments.information(), Prior(offset, unknowns.families.precision(memory.sizes))
 
     def _direction(self, model: Model, learner: Learner, moving: Any) -> Flat:
         unknowns = self._unknowns(model)
         coordinates = unknowns.coordinates
 
-        def own(values: Any, storage: Any) -> Array:
-            return unknowns.padded(values, storage)[unknowns.own]
-
         at_lower, at_upper = coordinates.at_bounds(learner.memory.position)
-        at_lower |= unknowns.spare(learner.memory) <= 0
-        information, prior = self._problem(model, learner.memory)
+        at_lower |= unknowns.room_to_fall(learner.memory.position, learner.memory.prior_mean) <= 0
+        information, prior = self._least_squares(model, learner.memory)
         newton = gauss_newton(
             information.hessian,
             prior.precision,
-            free=unknowns.free(learner) & own(np.broadcast_to(moving, coordinates.size), True),
-            at_lower=own(at_lower, False),
-            at_upper=own(at_upper, False),
-            radius=own(np.where(coordinates.within(*LINEAR), np.inf, _RADIUS), np.inf),
+            free=unknowns.free(learner)
+            & unknowns.of_fitted(np.broadcast_to(moving, coordinates.size), True),
+            at_lower=unknowns.of_fitted(at_lower, False),
+            at_upper=unknowns.of_fitted(at_upper, False),
+            radius=unknowns.of_fitted(
+                np.where(coordinates.within(*LINEAR), np.inf, _RADIUS), np.inf
+            ),
         )
         step = -transformed(newton, prior.added_to(information.gradient))
-        return jnp.zeros(unknowns.learned.size).at[unknowns.own].set(step)[: coordinates.size]
+        return jnp.zeros(unknowns.is_fitted.size).at[unknowns.fitted].set(step)[: coordinates.size]
 
     def _step(
-        self, model: Model, learner: Learner, scale: str, step: Flat, shift: Array
+        self, model: Model, learner: Learner, timescale: str, step: Flat, shift: Array
     ) -> Learner:
-        """Hand the directions to Optax, as the gradients of this timescale's groups."""
+        """Lets Optax step this timescale's groups, with the directions as their gradients."""
         memory, policy, unknowns = learner.memory, learner.policy, self._unknowns(model)
         coordinates, theta = unknowns.coordinates, policy.parameters
         gradients = self._by_group(model, -step, shift)
-        idle = RTO_MODIFIERS if scale == "fast" else ("limit_shift",)
-        default = self._fast(model) if scale == "fast" else self.slow
+        idle = RTO_MODIFIERS if timescale == "fast" else ("limit_shift",)
+        default = self._fast_optimizer(model) if timescale == "fast" else self.slow
         steps: Any
         steps, states = by_group(self.optimizers, default).update(
             {group: gradients[group] for group in unknowns.groups if group not in idle},
-            getattr(memory, scale),
+            getattr(memory, timescale),
             self._by_group(model, memory.position, theta.limit_shift),
         )
-        free = unknowns.learnable(learner) & unknowns.learned[: coordinates.size]
-        step = jnp.maximum(coordinates.flatten(steps), -unknowns.spare(memory))
+        free = unknowns.learnable(learner) & unknowns.is_fitted[: coordinates.size]
+        step = jnp.maximum(
+            coordinates.flatten(steps), -unknowns.room_to_fall(memory.position, memory.prior_mean)
+        )
         moved = coordinates.moved(theta, jnp.where(free, step, 0.0))
         if "limit_shift" in steps:
             shift = theta.limit_shift + steps["limit_shift"]
             moved["limit_shift"] = back_off.allowed_shift(model, policy, memory.scatter, shift)
-        return learner.with_parameters(**moved)._replace(memory=memory._replace(**{scale: states}))
+        return learner.with_parameters(**moved)._replace(
+            memory=memory._replace(**{timescale: states})
+        )
 
     def _by_group(self, model: Model, flat: Flat, shift: Array) -> dict[str, Any]:
         return self._unknowns(model).coordinates.unflatten(flat) | {"limit_shift": shift}
@@ -367,17 +363,17 @@ class QLearning(Rule):
         )
 
     def _for_replay(self) -> tuple[Rule, tuple[str, ...]]:
-        """A log's violations are those of another controller, so they teach no back-off."""
+        """Freezes the back-off, since the violations in a log are another controller's."""
         factor = min(self.forgetting_factor, REPLAY_FORGETTING_FACTOR)
         return replace(self, forgetting_factor=factor), ("limit_shift",)
 
-    def _fast(self, model: Model) -> Optimizer:
+    def _fast_optimizer(self, model: Model) -> Optimizer:
         return min(self.batch / design_of(model).hold, 0.2) if self.fast is None else self.fast
 
-    def _unknowns(self, model: Model) -> "_Unknowns":
-        return _unknowns_of(model, self.groups, ())
+    def _unknowns(self, model: Model) -> Unknowns:
+        return unknowns_of(model, self.groups, ())
 
-    def _costs(self, model: Model) -> TerminalCostLearning | None:
+    def _terminal_cost_learning(self, model: Model) -> TerminalCostLearning | None:
         if (
             not cost_parameters(model).terminal
             or "model" not in self._unknowns(model).coordinates.groups
@@ -389,81 +385,38 @@ class QLearning(Rule):
 class ChainedQLearning(QLearning):
     """Q-learning after an identification, which fits the groups that are `identified`.
 
-    The model then explains most of τ, so every modifier starts switched off and has to earn its
-    place, and θ_V explains the profit's level. The identification decides how far to trust it.
+    The identified model explains most of τ. So every modifier is switched off until the data call
+    for it, and θ_V explains the profit's level. The model's uncertainty and the least weights are
+    set by the identification.
     """
 
     identified: tuple[str, ...] = ()
 
     _significance: ClassVar[float] = SIGNIFICANCE
-    _least_sizes: ClassVar[dict[str, float]] = {"value_bias": 1.0, "model": _FIRST_SIZES["model"]}
+    _least_sizes: ClassVar[dict[str, float]] = {"value_bias": 1.0, "model": FIRST_SIZES["model"]}
 
     def start(self, model: Model, learner: Learner) -> Learner:
         memory = (learner := super().start(model, learner)).memory
         mean = memory.prior_mean * ~self._unknowns(model).slow
         return learner._replace(
-            memory=memory._replace(prior_mean=mean, sizes=self._at_least(0 * memory.sizes))
+            memory=memory._replace(prior_mean=mean, sizes=self._with_least_sizes(0 * memory.sizes))
         )
 
     def with_least_weights(self, model: Model, learner: Learner, factor: ArrayLike) -> Learner:
-        """From the next step on, the weights stay above `factor` times the design's least."""
+        """Keeps R and Q_u, from the next step on, above `factor` times the design's least."""
         unknowns, memory = self._unknowns(model), learner.memory
         mean = jnp.where(unknowns.weights, unknowns.coordinates.lower * factor, memory.prior_mean)
         return learner._replace(memory=memory._replace(prior_mean=mean))
 
     def _with_target(self, transition: Transition) -> Transition:
-        """Hold the target fixed. Where the model fits, its change would cancel in τ."""
+        """Treats the target as given. Where the model fits, a change of it cancels in τ."""
         return replace(transition, retargeted=False)
 
-    def _trusted(self, model: Model, policy: Policy) -> Policy:
+    def _with_less_uncertainty(self, model: Model, policy: Policy) -> Policy:
         return policy
 
-    def _cautious(self, model: Model, learner: Learner) -> Learner:
+    def _with_least_target_weight(self, model: Model, learner: Learner) -> Learner:
         return learner
 
-    def _unknowns(self, model: Model) -> "_Unknowns":
-        return _unknowns_of(model, self.groups, self.identified)
-
-
-class _Unknowns:
-    """The parameters' coordinates, and then the slopes of the value in the states.
-
-    Those slopes are a storage function, which explains τ while the plant moves. No policy needs it.
-    """
-
-    def __init__(self, model: Model, groups: tuple[str, ...], followed: tuple[str, ...]) -> None:
-        every = tuple(g for g in GROUPS if g in (*groups, *followed) and g != "limit_shift")
-        self.coordinates: Coordinates = coordinates_of(model, every)
-        self._states = len(model.states)
-        learned = self.coordinates.within(*groups) & ~self.coordinates.state_modifier_slopes
-        # No other rule can teach the parameters of a stage cost.
-        of_stage = self.coordinates.of_parameters(*cost_parameters(model).stage)
-        learned |= of_stage & self.coordinates.within("model")
-        self.groups = tuple(dict.fromkeys([*groups, *["model"] * bool(of_stage.any())]))
-        # Unless exact sensors hold the estimate, it would drift off where no TD error sees it.
-        if all(output.noise for output in model.outputs):
-            learned &= ~self.coordinates.within("state_modifier")
-        self.learned = np.append(learned, np.ones(self._states, bool))
-        self._of_costs = self.coordinates.of_parameters(*cost_parameters(model).terminal)
-        self.own = np.flatnonzero(self.learned)
-        self.slow = self.coordinates.within(*RTO_MODIFIERS)
-        self.weights = self.coordinates.within(*WEIGHTS) & learned
-        members = families_of(self.coordinates, tuple((group,) for group in _FIRST_SIZES)).members
-        self.families = Families(np.pad(members, ((0, 0), (0, self._states)))[:, self.own])
-
-    def padded(self, values: Any, storage: Any = 0.0) -> Array:
-        return jnp.append(values, np.full(self._states, storage))
-
-    def spare(self, memory: _Memory) -> Flat:
-        """How far each entry may decrease. A weight may not fall below its prior mean."""
-        spare = memory.position - memory.prior_mean
-        return jnp.where(self.weights, spare * (abs(spare) > 1e-12 * memory.position), jnp.inf)
-
-    def learnable(self, learner: Learner) -> Bool[Array, " parameters"]:
-        return self.coordinates.learnable(learner.learnable) & ~self._of_costs
-
-    def free(self, learner: Learner) -> Bool[Array, " unknowns"]:
-        return self.padded(self.learnable(learner), True)[self.own]
-
-
-_unknowns_of = functools.lru_cache(maxsize=32)(_Unknowns)
+    def _unknowns(self, model: Model) -> Unknowns:
+        return unknowns_of(model, self.groups, self.identified)

@@ -2,9 +2,10 @@
 
     τ = L + γ·V(s') − Q(s, a),    Q(s, a) = ℓ(ŝ', a) + γ·V(ŝ')
 
-`ŝ'` is the state that the model predicts. This Q is the ENMPC's with its first input fixed, but
-for that stage's penalty: an action that rides a limit lies on the penalty's kink, where Q has no
-gradient. A limit is a cost of its own instead, whose value is linear in the state.
+`s'` is the estimate after the measurement, and `ŝ'` is the state that the model predicted. This Q
+is the ENMPC's value with its first input fixed, except that the first stage has no penalty for the
+soft limits. An action that holds a limit lies on the penalty's kink, where Q would have no
+gradient. Instead, each limit has a TD error of its own, with a value that is linear in the state.
 """
 
 from dataclasses import replace
@@ -38,15 +39,15 @@ from jaxrl_mpc.xla.inverse import inverse
 
 Correction = Literal["same-disturbance", "residual-gradient"]
 
-_PER_TIME_CONSTANT = 30
+_PER_TIME_CONSTANT = 30  # so many TD errors in a time constant are enough
 
 
 class TDErrors(NamedTuple):
-    """Of one transition. The costs are the negative profit, then each soft limit's row."""
+    """The TD errors of one transition: first that of the cost, then that of each soft limit."""
 
     errors: Float[Array, " costs"]
     gradient: Float[Array, "costs parameters"]
-    """∂Q/∂θ with V held, which is known before the plant answers."""
+    """∂Q/∂θ with V held fixed. It does not depend on the measurement, so it is an instrument."""
     slope: Float[Array, "costs parameters"]
     """dτ/dθ, the path through the RTO's target included."""
     state: States
@@ -54,7 +55,7 @@ class TDErrors(NamedTuple):
     measured_limits: Rows
     predicted_limits: Rows
     multipliers: Rows
-    """What the plan from s' pays per sample and unit of each limit."""
+    """The multiplier of each soft limit in the plan from s', as a mean over the horizon."""
     td_error: Float[Array, ""]
     counts: SolveCounts
     next_plan: NextPlan | None = None
@@ -71,7 +72,7 @@ def td_errors(
     target, through_target = jax.vjp(transition.target_of, policy.parameters)
 
     def stage(theta: Parameters, target: Target, x: States) -> tuple[Array, Any]:
-        """ŝ', ℓ and the limits' rows."""
+        """Returns ŝ', the stage cost ℓ and the predicted soft limits."""
         varied = replace(policy, parameters=theta)
         predictor, move = Predictor(model, varied, d), a - transition.before.last_input
         predicted, away = predictor.step(x, a), a - target.inputs - theta.target_offset
@@ -97,7 +98,7 @@ def td_errors(
     next_d = transition.next_disturbance if "same-disturbance" in without else d
     both = jnp.stack([predicted, next_state]), None if next_d is d else jnp.stack([d, next_d])
     # As trips of one loop, both solves share their compiled code.
-    (to_come, plans), partials = jax.lax.map(
+    (next_values, plans), partials = jax.lax.map(
         lambda at: jax.value_and_grad(value, (0, 1, 2), True)(policy.parameters, target, *at), both
     )
     direct, of_target = jax.tree.map(lambda both: discount * (both[1] - both[0]), partials[:2])
@@ -105,19 +106,20 @@ def td_errors(
     of_values = coordinates.gradient(
         jax.tree.map(jnp.add, direct, *through_target(of_target)).groups()
     )
-    # How the model's parameters change V(s') − V(ŝ') is proportional to the model's error, and far
-    # from linear. A step that allowed for it would take a wrong model for a well-known one.
+    # The slope of V(s') − V(ŝ') in the model's parameters is proportional to the model's error, and
+    # far from constant. With it in the sums, the parameters of a wrong model would look well known.
     of_model = coordinates.within("model", *MODEL_MODIFIERS)
     of_values *= ~of_model | coordinates.of_parameters(*cost_parameters(model).stage)
 
     costates = _limit_costates(model, by_state[:n], by_state[n + 1 :])
     surprises = jnp.append(
-        discount * (to_come[1] - to_come[0]), costates @ (next_state - predicted)
+        discount * (next_values[1] - next_values[0]), costates @ (next_state - predicted)
     )
     gradient = by_theta[n:] + jnp.vstack([discount * partials[2][0], costates]) @ by_theta[:n]
     measured = model.soft_limits.rows(next_state, transition.outputs)
     errors = jnp.append(-transition.profit, measured) + surprises - jnp.append(cost, rows)
-    # V prices the limits that lie ahead, so the sample's own are priced alike: a Lagrangian.
+    # V prices the limits of later samples at their multipliers. This sample's limits get the same
+    # price, which makes the cost a Lagrangian.
     multipliers = -partials[0].limit_shift / jnp.sum(discount ** np.arange(policy.horizon))
     errors = errors.at[0].add(multipliers[0] @ (measured - rows))
     gradient = gradient.at[0].add(multipliers[0] @ by_theta[n + 1 :])
@@ -137,14 +139,14 @@ def td_errors(
 
 
 def stride(model: Model) -> int:
-    """TD errors take two solves, so a slow plant has them only so many samples apart."""
+    """Returns the samples between TD errors. They cost two solves, so a slow plant gets fewer."""
     return max(int(design_of(model).time_constant / _PER_TIME_CONSTANT), 1)
 
 
 def regression(
-    model: Model, policy: Policy, td: TDErrors, seen: Bool[Array, " samples"]
+    model: Model, policy: Policy, td: TDErrors, usable: Bool[Array, " samples"]
 ) -> tuple[Array, Array, Array, Bool[Array, "samples costs"]]:
-    """A batch's errors, instruments and slopes in units of the noise, and which errors count.
+    """Returns a batch's errors, instruments and slopes in units of the noise, and which count.
 
     The columns for a storage function, linear in the state, follow those of the parameters.
     """
@@ -155,7 +157,7 @@ def regression(
     # A limit on an estimated state counts only while it binds. Otherwise its TD error would show
     # nothing but the errors of the estimator.
     binding = (td.multipliers > 1e-3 * policy.limit_penalty[None]) | (td.measured_limits > 0)
-    counted = seen[:, None] & jnp.pad(
+    counted = usable[:, None] & jnp.pad(
         binding | _on_outputs(model)[None], ((0, 0), (1, 0)), constant_values=True
     )
 
@@ -172,16 +174,17 @@ def regression(
 
 
 def _on_outputs(model: Model) -> np.ndarray:
-    """A limit on a state has only the estimate to go by, which no modifier moves."""
+    """Returns which limits are on an output. Only those have a measurement to fit a modifier to."""
     return np.count_nonzero(model.soft_limits.selection[:, len(model.states) :], axis=1) > 0
 
 
 def _limit_costates(
     model: Model, step: Float[Array, "states states"], rows: Float[Array, "limits states"]
 ) -> Float[Array, "limits states"]:
-    """μ = ∂g/∂x + μ·∂f/∂x: what a departure of the state adds up to in each row, at held inputs.
+    """Solves μ = ∂g/∂x + μ·∂f/∂x for the slope μ of each limit's value in the state.
 
-    The sum has no end for an integrator, so modes much slower than a probe are left out.
+    μ sums the effects of a change of the state over all later samples, at constant inputs. That sum
+    diverges for an integrator, so modes that are much slower than a probe are left out.
     """
     unit = measure_scales(model).states
     decay = (np.eye(unit.size) - step) * unit[None] / unit[:, None]

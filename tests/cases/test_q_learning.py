@@ -1,0 +1,23 @@
+"""Q-learning alone, on plants whose estimator hides the model's error from the TD errors."""
+
+import pytest
+
+from jaxrl_mpc import TrainingSettings, compare, load_case, train
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxrl_mpc.LearningWarning")]
+
+
+def test_a_model_of_the_right_structure_gets_its_true_parameters_within_the_limits():
+    case = load_case("evaporator-level")
+    training = train(case, TrainingSettings(rule="q-learning", episodes=2, keep_best=False))
+    learned = training.policy.parameters.model
+    for name, true in case.plant.parameters.items():
+        assert learned[name] == pytest.approx(true, rel=0.005)
+    assert max(record.max_limit_violation for record in training.history) < 4 * 0.1
+
+
+@pytest.mark.thorough
+def test_a_model_of_the_wrong_structure_rests_on_its_modified_target():
+    case = load_case("fermenter")
+    policy = train(case, TrainingSettings(rule="q-learning", episodes=20)).policy
+    assert compare(case, {"learned": policy}).gap_closed("learned")[0] > 0.97
