@@ -114,5 +114,5 @@ for name in arguments.cases:
                 f"{name}` at `F_A = {feed}",
                 method,
                 comparison,
-                [best - own.settled_profit for own in comparison.evaluations["own"]],
+                [best - result.settled_profit for result in comparison.evaluations["own"]],
             )

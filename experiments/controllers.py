@@ -19,7 +19,8 @@ for name in arguments.cases:
     header(name, "Profit", "Over `nominal`, %", "`gap_closed`")
     for label, found in comparison.evaluations.items():
         gains = [
-            100 * (own.profit / base.profit - 1) for own, base in zip(found, nominal, strict=True)
+            100 * (result.profit / base.profit - 1)
+            for result, base in zip(found, nominal, strict=True)
         ]
-        profits = [own.profit for own in found]
+        profits = [result.profit for result in found]
         row(label, spread(profits, 3), spread(gains, 3), spread(comparison.gap_closed(label)))

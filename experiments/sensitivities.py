@@ -242,13 +242,19 @@ def plot(rows, path):
     colors = dict(zip(names, [*plt.cm.tab10.colors, "black", "navy"], strict=False))
     for (scatter, *lines), derivative in zip(axes, ("dQ/dθ", "du*/dθ"), strict=True):
         for name in names:
-            own = [row for row in rows if (row.derivative, row.method) == (derivative, name)]
+            selected = [row for row in rows if (row.derivative, row.method) == (derivative, name)]
             style = {"color": colors[name], "marker": "o", "markersize": 4}
-            errors = np.maximum([row.error for row in own], 1e-16)
-            scatter.loglog([1e6 * row.seconds for row in own], errors, ls="", **style, label=name)
+            errors = np.maximum([row.error for row in selected], 1e-16)
+            scatter.loglog(
+                [1e6 * row.seconds for row in selected], errors, ls="", **style, label=name
+            )
             sweeps = (
-                {row.horizon: 1e6 * row.seconds for row in own if row.parameters == SIZES[0]},
-                {row.parameters: 1e6 * row.seconds for row in own if row.horizon == HORIZONS[0]},
+                {row.horizon: 1e6 * row.seconds for row in selected if row.parameters == SIZES[0]},
+                {
+                    row.parameters: 1e6 * row.seconds
+                    for row in selected
+                    if row.horizon == HORIZONS[0]
+                },
             )
             for line, times in zip(lines, sweeps, strict=True):
                 line.loglog(list(times), list(times.values()), **style)

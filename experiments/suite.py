@@ -58,7 +58,7 @@ def figures(name):
     learned, noise = controllers["rto-rlmpc"], limit_noise(case).min(initial=np.inf)
     later = episodes[episodes["episode"] > 1]["max_limit_violation"].max()
     counted = [summary["training"], *controllers.values()]
-    failed, solves = (sum(own[key] for own in counted) for key in ("failed_solves", "solves"))
+    failed, solves = (sum(counts[key] for counts in counted) for key in ("failed_solves", "solves"))
 
     def short(controller):
         return f"{100 * (best - controllers[controller]['settled_profit']) / abs(best):z.2f}"

@@ -89,7 +89,7 @@ def step(x, u, d, p):
     lost = (F_IN_PURGE * x[7] / 0.337 + F_IN_PRODUCT) * x[6] / PURGE["F"]
     f = x[6] + SAMPLE * 100 / p["holdup"] * (made * jnp.exp(p["heat"][1] * heat) - lost)
 
-    before, after = (purge_gas(own, p)[1] / 100 for own in (x, jnp.array([*loops, e, f])))
+    before, after = (purge_gas(state, p)[1] / 100 for state in (x, jnp.array([*loops, e, f])))
     stored = p["holdup"] * (squeeze * after - x[0] / BASE[0] * before) / SAMPLE
     inert = 0.02 * jax.nn.softplus(after / 0.02 - 1) + 0.02  # never quite none
     purge = (INERT_FEED - stored) / inert / KMOL_PER_KSCM

@@ -72,17 +72,22 @@ def second_order():
     from jaxrl_mpc.solver.backends.sparse import take
 
     def dense(function, arguments, constants, weights, blocks=None, scalar=True, **given):
-        first = jax.tree.map(lambda own: own[0], (tuple(arguments), constants))
+        first = jax.tree.map(lambda array: array[0], (tuple(arguments), constants))
         structure = stage_derivatives.find_structure(function, *first, blocks and tuple(blocks))
         structure = dataclasses.replace(structure, costly=scalar)
         found = stage_derivatives.second_order(
-            function, structure, tuple(own.T for own in arguments), constants, weights.T, **given
+            function,
+            structure,
+            tuple(array.T for array in arguments),
+            constants,
+            weights.T,
+            **given,
         )
         jacobian = take(found.jacobian.values, structure.jacobian.places())
         hessian = take(found.hessian.values, structure.hessian.places(symmetric=True))
         parts = found.value, jacobian, found.gradient, hessian
-        stages = [jnp.broadcast_to(own, (*own.shape[:-1], len(weights))) for own in parts]
-        return found._make(jnp.moveaxis(own, -1, 0) for own in stages)
+        stages = [jnp.broadcast_to(array, (*array.shape[:-1], len(weights))) for array in parts]
+        return found._make(jnp.moveaxis(array, -1, 0) for array in stages)
 
     return dense
 

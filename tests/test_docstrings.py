@@ -13,10 +13,10 @@ import jaxrl_mpc
 
 
 def public_objects():
-    own = [getattr(jaxrl_mpc, name) for name in jaxrl_mpc.__all__]
-    modules = [entry for entry in own if inspect.ismodule(entry)]
+    exported = [getattr(jaxrl_mpc, name) for name in jaxrl_mpc.__all__]
+    modules = [entry for entry in exported if inspect.ismodule(entry)]
     modules += [importlib.import_module(f"jaxrl_mpc.{name}") for name in ("gym", "sensitivities")]
-    found = [entry for entry in own if not inspect.ismodule(entry)]
+    found = [entry for entry in exported if not inspect.ismodule(entry)]
     return found + [getattr(module, name) for module in modules for name in module.__all__]
 
 
@@ -50,7 +50,7 @@ def gaps(subject):
         yield from unexplained(subject, written(subject))
         return
     package = subject.__module__.partition(".")[0]
-    family = [own for own in subject.__mro__ if own.__module__.partition(".")[0] == package]
+    family = [base for base in subject.__mro__ if base.__module__.partition(".")[0] == package]
     of_class = "\n".join(map(written, family))
     yield from unexplained(subject, of_class)
     for name, member in vars(subject).items():
@@ -59,7 +59,7 @@ def gaps(subject):
             continue
         if is_property or inspect.isroutine(getattr(subject, name, None)):
             # An override is explained by the method that it overrides.
-            text = "\n".join(written(getattr(own, name)) for own in family if hasattr(own, name))
+            text = "\n".join(written(getattr(base, name)) for base in family if hasattr(base, name))
             if name in getattr(subject, "__dataclass_fields__", ()):
                 continue
             if not text.strip():

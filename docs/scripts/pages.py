@@ -97,8 +97,8 @@ def notebook_parts(notebook: dict) -> Iterator[str]:
 def reference_pages() -> Iterator[tuple[str, str]]:
     package = griffe.load("jaxrl_mpc", search_paths=[ROOT], resolve_aliases=True)
     stub = (ROOT / "jaxrl_mpc" / "__init__.pyi").read_text("utf-8")
-    own = [package[name] for name in re.findall(r" as (\w+)$", stub, re.MULTILINE)]
-    groups = {"jaxrl_mpc": [entry for entry in own if not entry.is_module]}
+    exported = [package[name] for name in re.findall(r" as (\w+)$", stub, re.MULTILINE)]
+    groups = {"jaxrl_mpc": [entry for entry in exported if not entry.is_module]}
     for module in package.modules.values():
         if module.exports and not module.is_init_module:
             groups[module.path] = [module[str(name)] for name in module.exports]

@@ -76,9 +76,11 @@ for cut in (100, 0, None):
     assert len(entry.read_bytes()) > 100
     entry.write_bytes(entry.read_bytes()[:cut])
 """
-    own = {name: value for name, value in os.environ.items() if not name.startswith("JAX")}
-    own["XDG_CACHE_HOME"] = str(tmp_path)
-    done = subprocess.run([sys.executable, "-c", program, tmp_path], env=own, capture_output=True)
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX")}
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
+    done = subprocess.run(
+        [sys.executable, "-c", program, tmp_path], env=environment, capture_output=True
+    )
     assert (done.returncode, done.stderr) == (0, b"")
 
 

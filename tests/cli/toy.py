@@ -17,15 +17,15 @@ def toy_samples(case, algorithm, learner, episode_inputs, learning, steps, batch
     from jaxrl_mpc.learning.episode import EpisodeSums
 
     keys = jax.random.wrap_key_data(episode_inputs.seed, impl="threefry2x32")
-    own = jax.vmap(jax.random.normal)(keys) + episode_inputs.scenario[:, 0, 0]
-    own += episode_inputs.start.valid * episode_inputs.start.plant[:, 0] / 2
+    draws = jax.vmap(jax.random.normal)(keys) + episode_inputs.scenario[:, 0, 0]
+    draws += episode_inputs.start.valid * episode_inputs.start.plant[:, 0] / 2
     ending = episode_inputs.start._replace(
-        plant=jnp.broadcast_to(own[:, None], episode_inputs.start.plant.shape),
-        valid=jnp.isfinite(own),
+        plant=jnp.broadcast_to(draws[:, None], episode_inputs.start.plant.shape),
+        valid=jnp.isfinite(draws),
     )
     if device_axis is not None:
-        own = jax.lax.all_gather(own, device_axis, tiled=True)
-    drawn, theta = jnp.sum(own), learner.policy.parameters
+        draws = jax.lax.all_gather(draws, device_axis, tiled=True)
+    drawn, theta = jnp.sum(draws), learner.policy.parameters
     bias = 0.9 * theta.value_bias + drawn + jnp.sum(theta.target_weight)
     zero = EpisodeSums.zero(case)
     sums = zero._replace(

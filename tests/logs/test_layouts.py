@@ -410,21 +410,28 @@ PER_TAG = {
 def test_each_tag_keeps_its_own_times(read_heater, name):
     """The inputs are stored when they change, and the outputs at times of their own."""
     random = np.random.default_rng(list(PER_TAG).index(name))
-    own = [[0, 30], [0, 50], [0, 60], *(np.sort(random.permutation(99)[:n] + 1) for n in (9, 30))]
+    tag_times = [
+        [0, 30],
+        [0, 50],
+        [0, 60],
+        *(np.sort(random.permutation(99)[:n] + 1) for n in (9, 30)),
+    ]
     if name == "long":
-        records = [(t, k) for k, times in enumerate(own) for t in times]
+        records = [(t, k) for k, times in enumerate(tag_times) for t in times]
         content = "time,tag,value\n" + lines([t, NAMES[k], truth(t)[0, k]] for t, k in records)
     else:
         header, cells = PER_TAG[name]
-        columns = [[cells(float(t), truth(t)[0, k]) for t in times] for k, times in enumerate(own)]
+        columns = [
+            [cells(float(t), truth(t)[0, k]) for t in times] for k, times in enumerate(tag_times)
+        ]
         columns = [column + [[""] * len(column[0])] * (30 - len(column)) for column in columns]
         rows = zip(*columns, strict=True)
         content = header + "\n" + lines([cell for part in row for cell in part] for row in rows)
     log = read_heater(content)
-    time = np.unique(np.concatenate(own))
+    time = np.unique(np.concatenate(tag_times))
     expected = truth(time)
     for k in (3, 4):
-        expected[~np.isin(time, own[k]), k] = np.nan
+        expected[~np.isin(time, tag_times[k]), k] = np.nan
     assert_allclose(log.time, time, atol=1e-6)
     assert_allclose(signals(log), expected)
     alone = read_heater(content, need=("disturbances",))

@@ -28,7 +28,9 @@ def test_an_unmeasured_step_leaves_no_offset_despite_dead_times_and_a_lab(dryer,
     decisions, _ = run_dryer(controller, plant, hold=False)
     water, last = np.array(plant.water[40:]), decisions[-1]
     # The dead times let the start and the step break the limit. A report has to be true.
-    reported = {k: own.faults for k, own in enumerate(decisions) if own.status != "ok"}
+    reported = {
+        k: decision.faults for k, decision in enumerate(decisions) if decision.status != "ok"
+    }
     for k, faults in reported.items():
         assert faults == {"moisture": "exceeded"}
         assert np.sum(water[6 : 10 * k - 33 : 40][-4:] > 5.02) >= 2  # at the lab's last samples

@@ -30,7 +30,7 @@ def test_the_digest_changes_with_everything_that_compiled_code_depends_on(reacto
         replace(reactor, dynamics=faster(1.1)),
         replace(reactor, dynamics=faster(1.1 + 1e-15)),
         replace(reactor, inputs=[replace(flow, upper=flow.upper + 1e-12)]),
-        replace(reactor, outputs=[replace(own, noise=0.01) for own in reactor.outputs]),
+        replace(reactor, outputs=[replace(output, noise=0.01) for output in reactor.outputs]),
         replace(reactor, parameters={**reactor.parameters, "decay": wider}),
         replace(reactor, plant=Plant(parameters={"forming": 0.011, "decay": 0.004})),
         replace(reactor, plant=replace(reactor.plant, dynamics=faster(1.1))),
@@ -65,7 +65,7 @@ def in_a_root(table):
 
 
 HIDING_PLACES = {
-    "a JAX array": lambda table: (lambda own: lambda x: x * own.sum())(jnp.asarray(table)),
+    "a JAX array": lambda table: (lambda array: lambda x: x * array.sum())(jnp.asarray(table)),
     "a jit": lambda table: jax.jit(lambda x: x * jnp.sum(table)),
     "a loop": lambda table: (
         lambda x: jax.lax.fori_loop(0, 2, lambda i, y: y + jnp.asarray(table)[i], x)

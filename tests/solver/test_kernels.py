@@ -37,10 +37,10 @@ def test_a_batch_has_the_cpus_plans_and_gradients_whatever_its_other_members_do(
     found, expected = portable(STARTS, 2.0), batch(SolverOptions(kernels="cpu"))(STARTS, 2.0)
     assert found[0][1][1].tolist() == [True, False, True, True]
     without = portable(np.nan_to_num(STARTS), 2.0)
-    for own, cpu, alone in zip(*map(jax.tree.leaves, (found, expected, without)), strict=True):
-        own, cpu, alone = (np.delete(values, 1, axis=0) for values in (own, cpu, alone))
-        np.testing.assert_allclose(own, cpu, rtol=1e-7, atol=1e-7)
-        np.testing.assert_array_equal(own, alone)
+    for batched, cpu, alone in zip(*map(jax.tree.leaves, (found, expected, without)), strict=True):
+        batched, cpu, alone = (np.delete(values, 1, axis=0) for values in (batched, cpu, alone))
+        np.testing.assert_allclose(batched, cpu, rtol=1e-7, atol=1e-7)
+        np.testing.assert_array_equal(batched, alone)
 
 
 def test_only_the_cpus_kernels_have_its_tricks():

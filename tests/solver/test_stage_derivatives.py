@@ -93,8 +93,8 @@ def test_a_kernel_that_is_split_gives_the_same_derivatives(monkeypatch, second_o
     x, u, weights = np.random.default_rng(0).normal(size=(3, 4, 2))
     monkeypatch.setattr("jaxrl_mpc.xla.scalar.lanes._LARGEST_KERNEL", 25)
     split, plain = (
-        jax.jit(lambda own=own: second_order(step, (x, u), (), weights, scalar=own))()
-        for own in (True, False)
+        jax.jit(lambda scalar=scalar: second_order(step, (x, u), (), weights, scalar=scalar))()
+        for scalar in (True, False)
     )
     for found, expected in zip(split, plain, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-12)

@@ -138,7 +138,7 @@ def test_an_untrained_policy_becomes_that_of_the_edited_case(case, edits):
 def test_a_start_or_a_slack_bound_changes_no_setting_even_through_a_second_file(learned, tmp_path):
     edited = reactor(start=30, upper=170, forming=0.02)
     j.save_policy(tmp_path / "p.json", edited, learned)
-    for policy in (j.load_policy(tmp_path / "p.json", own) for own in (edited, reactor())):
+    for policy in (j.load_policy(tmp_path / "p.json", case) for case in (edited, reactor())):
         for name in ("limit_penalty", "process_noise", "tuning"):
             assert jax.tree.all(
                 jax.tree.map(np.array_equal, *(getattr(p, name) for p in (policy, learned)))
@@ -249,9 +249,9 @@ def test_training_hands_on_its_calibration_and_its_estimator(case, tmp_path):
     with warnings.catch_warnings(action="ignore", category=j.LearningWarning):
         policy = j.train(calibrated, settings, estimator=estimator).policy
     j.save_policy(tmp_path / "p.json", calibrated, policy)
-    own = j.Controller(calibrated, replace(policy, origin=None), estimator=estimator)
+    reference = j.Controller(calibrated, replace(policy, origin=None), estimator=estimator)
     served = j.Controller(stated, tmp_path / "p.json")
     for y in np.random.default_rng(0).normal([0.5, 0.3], 0.004, (8, 2)):
-        right = own.step(y)
+        right = reference.step(y)
         assert served.step(y).inputs == pytest.approx(right.inputs, rel=1e-6)
     assert estimator_for(served.policy) == estimator

@@ -24,8 +24,8 @@ def tube(x, u):
     c, t = x[:CELLS], x[CELLS:]
     reacting = 3 * c * jnp.exp(4 * (1 - 1 / t))
 
-    def carried(own):
-        return 20 * u[0] * (jnp.roll(own, 1).at[0].set(0.8 + 0.2 * own[-1]) - own)
+    def carried(profile):
+        return 20 * u[0] * (jnp.roll(profile, 1).at[0].set(0.8 + 0.2 * profile[-1]) - profile)
 
     return jnp.append(carried(c) - reacting, carried(t) + 0.2 * reacting - 5 * (t - u[1]))
 
@@ -95,7 +95,7 @@ def test_a_large_implicit_step_and_its_derivatives(mixing, second_order):
     def derivatives(z):
         arguments = jnp.split(jnp.tile(z, (10, 1)), [START.size], axis=1)
         found = second_order(step, arguments, (), weights)
-        return jax.tree.map(lambda own: own[0], found)
+        return jax.tree.map(lambda leaf: leaf[0], found)
 
     generator, z = np.random.default_rng(0), np.append(START, [1.0, 1.1])
     weights = np.tile(generator.integers(1, 5, START.size), (10, 1)).astype(float)

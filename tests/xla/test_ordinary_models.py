@@ -132,9 +132,9 @@ def agrees_with_plain_jax(second_order, names, seed):
     rng = np.random.default_rng(seed)
     given = rng.uniform(-1, 1, (2, 4)), rng.normal(size=(2, 3))
     found, expected = jax.jit(fast)(*given), jax.jit(jax.vmap(plain))(*given)
-    for own, wanted in zip(found, expected, strict=True):
+    for actual, wanted in zip(found, expected, strict=True):
         assert np.isfinite(wanted).all()
-        np.testing.assert_allclose(own, wanted, rtol=1e-7, atol=1e-9, err_msg=str(names))
+        np.testing.assert_allclose(actual, wanted, rtol=1e-7, atol=1e-9, err_msg=str(names))
 
 
 def test_a_model_may_unpack_an_empty_array(second_order):

@@ -40,7 +40,7 @@ def test_more_calls_in_flight_than_a_device_admits_do_not_wait_for_each_other():
         return jax.lax.fori_loop(0, 5, lambda _, x: outlined(lambda x: x / 2, x), x)
 
     results = [halved(np.full(2000, float(n))) for n in range(100)]
-    np.testing.assert_array_equal([own[0] for own in results], np.arange(100) / 32)
+    np.testing.assert_array_equal([result[0] for result in results], np.arange(100) / 32)
 
 
 @pytest.mark.parametrize("kind", ["callback", "effect", "key"])

@@ -16,9 +16,9 @@ def test_a_tree_comes_through_a_compiled_call_as_it_would_unpacked():
         "key": jax.random.key(1),
     }
 
-    def changed(own):
-        drawn = jax.random.normal(own["key"], (2, 3))
-        return own | {"matrix": own["matrix"] + drawn, "flag": jnp.logical_not(own["flag"])}
+    def changed(given):
+        drawn = jax.random.normal(given["key"], (2, 3))
+        return given | {"matrix": given["matrix"] + drawn, "flag": jnp.logical_not(given["flag"])}
 
     found = jax.jit(lambda packed: pack(changed(packed.tree)))(pack(tree)).tree
     expected = changed(tree)

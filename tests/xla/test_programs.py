@@ -64,7 +64,7 @@ def test_a_program_that_depends_on_a_users_code_is_not_stored(cache):
     class Own(eqx.Module):
         gain: float
 
-    assert CompiledProgram(lambda own: [own.gain], lambda: "argument")(Own(2.0))[0] == 2
+    assert CompiledProgram(lambda module: [module.gain], lambda: "argument")(Own(2.0))[0] == 2
     for code in (Own(2.0), lambda x: x):
         assert scaling(2, [], name=code)(1.0)[0] == 2
     assert not cache.exists()
