@@ -12,12 +12,14 @@ The stage cost is
          + ΔuₖᵀR Δuₖ + eₖᵀQ_u eₖ                   Δuₖ = uₖ − uₖ₋₁,  eₖ = uₖ − u* − u_θ
          + γ·wᵀmax(0, g(xₖ₊₁, uₖ) + b − σ)         soft limits: back-off b, learned shift σ
 
-where u* is the RTO's target. A coupled policy also takes the RTO's modifiers of φ and g, and ends
-its horizon in the value of staying at the target:
+Here u* is the RTO's target, u_θ a learned offset from it, R and Q_u are weights, and w holds the
+penalties. A *coupled* policy also takes the RTO's modifiers of φ and g, and its terminal cost is
+the value of staying at the target:
 
     V_f(x) = θ_V(d) − φ*/(1 − γ) + μᵀ(x − x*) + ½·(x − x*)ᵀP (x − x*).
 
-An uncoupled policy has only θ_V. The case's own `terminal_cost` is added to either.
+The RTO gives the steady state x*, its profit φ* and its costate μ. P is the terminal weight, and
+θ_V a learned bias. An uncoupled policy has only θ_V. The case's `terminal_cost` is added to either.
 
 The policy π(s) is u₀, and Q(s, a) is the same problem with u₀ = a. `solve_enmpc` checks the
 arguments, `_plan` prepares the problem's data, and `_solve` states the problem for the solver.
@@ -61,8 +63,8 @@ class _ProblemData(NamedTuple):
     Attributes:
         predictor: The model with the policy's parameters, at the present disturbance.
         target: The RTO's target.
-        profit_gradient: The modifier λ_φ plus the gradient of a probe. With a forecast it has a row
-            for each stage.
+        profit_gradient: The modifier λ_φ, plus the `tilt` that makes a probed target optimal. With
+            a forecast it has a row for each stage.
         discounts: The weight γᵏ of each stage and of the terminal cost, divided by the solver's
             unit of cost.
         allowance: How far the shared limits are relaxed where they cannot be met. With move limits
@@ -175,8 +177,8 @@ def _solve(
 
     horizon = policy.horizon
     penalty = data.discounts[1:, None] * (policy.limit_penalty * units.soft_limits)[None]
-    # An infinite penalty makes a limit hard. A fixed first input has a penalty of zero, which drops
-    # its limits: an action that lies on one would violate LICQ.
+    # An infinite penalty makes a limit hard. A penalty of zero drops the limits of a fixed first
+    # input, because an action that lies on one of them would violate LICQ.
     hard = jnp.where(fixed & (np.arange(horizon) == 0)[:, None], 0.0, jnp.inf)
     constraints = {
         "soft_limits": Constraint(soft_limits, "next state", penalty),

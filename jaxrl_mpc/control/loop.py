@@ -45,7 +45,7 @@ from jaxrl_mpc.xla.cache_key import ComparedByFields
 # Only the optimal value of these solves is ever differentiated.
 _VALUES_ONLY = SolverOptions(sensitivity=ValueGradient())
 _WIDENING = 3.0  # the factor by which each further RTO solve widens the trust region
-_MOST_EXTRA_SOLVES = 6  # of the RTO in one sample, after the first
+_MOST_EXTRA_SOLVES = 6  # the RTO solves that may follow the first one in a sample
 _LARGE_MULTIPLIER = 0.3  # as a share of the limit's penalty
 _LOW_UNCERTAINTY = 0.01  # below this, the model is trusted to predict the plant
 
@@ -105,7 +105,7 @@ class SolveCounts(NamedTuple):
 
 
 class NextPlan(NamedTuple):
-    """The plan that a learner has solved to find V(s').
+    """The plan from the solve for V(s') in a TD error.
 
     The next sample uses this plan without solving again, unless θ, `d` or the target has changed.
     """
@@ -160,7 +160,7 @@ class LoopState(NamedTuple):
     present: Present | None = None
     """The present values of delayed or rarely read outputs, or None if the case has none."""
     trust_region: TrustRegion | None = None
-    """It restricts the target during learning only, and is None if the model gets no region."""
+    """The region that restricts the target during learning, or None if the model has none."""
     next_plan: NextPlan | None = None
     """The plan from the last TD error, or None in a loop that does not reuse such plans."""
 
@@ -201,7 +201,8 @@ def start_loop(agent: Agent, policy: Policy, u: Inputs, d: Disturbances) -> Loop
         optimum_warm_start=cold_rto_start(model),
         enmpc_warm_start=cold_enmpc_start(model, policy.horizon),
         counts=SolveCounts.zero(),
-        # A target that goes straight to the plant must be for the present.
+        # Without an ENMPC the target goes straight to the plant, so the RTO has to solve for the
+        # present disturbances, and not for the mean of a forecast.
         forecast=held_forecast(model, d, policy.horizon) if agent.plans else None,
         present=Present.unknown(model),
         trust_region=region,
@@ -324,8 +325,8 @@ def planning_while_learning(
 ) -> Planning:
     """Returns the policy and the bounds for the ENMPC of a controller that is learning.
 
-    While the controller probes or its model is uncertain, these make it approach the soft limits
-    cautiously. Otherwise they are the usual ones.
+    While the controller probes or its model is uncertain, both are changed so that the ENMPC
+    approaches the soft limits cautiously. Otherwise they are the usual ones.
     """
     if (region := loop.trust_region) is None:
         return Planning(policy, loop.input_bounds)

@@ -53,7 +53,7 @@ class LearningSignal(NamedTuple):
     """The data that one sample contributes to learning and to the log.
 
     Attributes:
-        experience: Any arrays that the fast step needs. It receives zeros unless `valid` is true.
+        experience: Any arrays that the fast step needs. They are set to zero unless `valid`.
         valid: Whether the sample may be used for learning.
         td_error: The TD error for the log, or NaN if the agent has none.
         failed_solves: The number of solves that failed, for the log.
@@ -83,7 +83,7 @@ class Agent(eqx.Module):
     one sample to the next, and its own `observation`.
 
     Attributes:
-        batch: The number of samples in each episode from one fast step to the next.
+        batch: The number of samples that an episode runs between two fast steps.
     """
 
     batch: int = eqx.field(static=True, default=10, kw_only=True)

@@ -16,7 +16,8 @@ from jaxrl_mpc.rl.gauss_newton import Flat, Mask, gauss_newton, transformed
 from jaxrl_mpc.rl.moments import Moments
 from jaxrl_mpc.solver.precision import ByPrecision
 
-# This fraction of the Hessian's diagonal prevents large steps whose effects nearly cancel.
+# The damping, as a fraction of the Hessian's diagonal. It keeps parameters whose effects nearly
+# cancel from taking large steps.
 _DAMPING = 1e-3
 # A signal counts as constant if its variance is below this fraction of its mean square.
 _CONSTANT = ByPrecision(1e-10, 1e-5)
@@ -76,8 +77,9 @@ class LSTD(NamedTuple):
         hessian, free = scale[:, None] * hessian * scale[None], free & (lower < upper)
         # Hold parameters that do not affect both Q and τ, such as a constant in Q when γ = 1.
         free &= (jnp.diagonal(products)[1:] > 0) & (jnp.diagonal(hessian)[1:] > 0)
-        # Q is linear in a constant term, so such a parameter needs no trust region. It is known by
-        # its constant ∇Q. But at a single state, or in a few samples, every ∇Q looks constant.
+        # A parameter that only adds a constant to Q needs no trust region, since Q is linear in it.
+        # Such a parameter is recognized by its constant ∇Q. That test is not reliable at a single
+        # state or with few samples, where every ∇Q looks constant.
         varies = (_centered_diagonal(products) > _CONSTANT() * jnp.diagonal(products))[1:]
         is_reliable = (self._count >= _LEAST_SAMPLES) & (jnp.any(varies) | (jnp.sum(free) == 1))
         bounded = jnp.append(False, varies | ~is_reliable)

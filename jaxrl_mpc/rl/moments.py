@@ -15,11 +15,14 @@ from jaxrl_mpc.solver.precision import ByPrecision
 
 Errors = Float[Array, "samples costs"]
 
-_RIDGE = ByPrecision(1e-9, 1e-4)  # of the diagonal, against instruments that repeat each other
+_RIDGE = ByPrecision(1e-9, 1e-4)  # relative to the diagonal, in case instruments are collinear
 
 
 class Moments(NamedTuple):
-    """Σ z·τ at the present parameters, its covariance and its derivative. τ has unit variance."""
+    """The sum Σ z·τ at the present parameters, its covariance, and its derivative by θ.
+
+    The covariance assumes that the weighted errors τ have unit variance.
+    """
 
     value: Float[Array, " instruments"]
     covariance: Float[Array, "instruments instruments"]
@@ -51,7 +54,7 @@ class Moments(NamedTuple):
         return self._replace(value=self.value + self.slope @ step)
 
     def drifted(self, deviation: Flat) -> "Moments":
-        """Returns the sums, discounted for a random change of the true parameters by `deviation`.
+        """Discount the sums for a random drift of the true parameters, of this standard deviation.
 
         This acts like a Kalman filter's process noise, so the best-known directions lose the most.
         """
@@ -61,13 +64,16 @@ class Moments(NamedTuple):
         return Moments(value, (covariance + covariance.T) / 2, slope)
 
     def information(self) -> Information:
-        """Returns the Hessian and gradient of the two-stage loss ½ valueᵀ·covariance⁻¹·value."""
+        """Return the Hessian and gradient of the two-stage loss ½ valueᵀ·covariance⁻¹·value."""
         weighted = _solve(self.covariance, self.slope).T
         return Information(weighted @ self.slope, weighted @ self.value)
 
 
 class Noise(NamedTuple):
-    """Running means of each cost's residual, in units of its sensor's noise."""
+    """Running statistics of the residuals, in units of the sensors' noise.
+
+    There is one entry for each cost, that is, for the profit and for each soft limit.
+    """
 
     batches: Float[Array, " costs"]
     square: Float[Array, " costs"]
@@ -86,7 +92,7 @@ class Noise(NamedTuple):
         hold: int,
         stride: int,
     ) -> tuple["Noise", Errors]:
-        """Returns the means after one more batch, and the weight of each residual.
+        """Return the means after one more batch, and the weight of each residual.
 
         The weight is one over the long-run variance, so that a bias which lasts for a whole probe
         counts as one observation.

@@ -155,7 +155,8 @@ class MPCAgent(Agent):
             return attempts + 1, action, q
 
         # a = π(s) + noise. If Q(s, a) has no solution, as when the hard limits cannot be met after
-        # this action, a second attempt takes a = π(s). In a loop, both share one compiled solve.
+        # this action, a second attempt takes a = π(s). The attempts are iterations of one loop, so
+        # that the solve is compiled only once.
         first = jnp.zeros((), int), planned, controller.value._replace(solved=jnp.asarray(False))
         _, action, q = repeat(lambda carry: (carry[0] < 2) & ~carry[2].solved, attempt, first)
         return action, controller._replace(action=action, noise=noise, action_value=q)
@@ -205,7 +206,10 @@ class MPCAgent(Agent):
         return plan
 
     def _check_passes_on_given(self, theta: PyTree, state: PyTree, plan: ControlSolution) -> None:
-        """Refuse an MPC that ignores `given`. Q would be V, and exploration could break limits."""
+        """Refuse an MPC that ignores `given`.
+
+        With such an MPC, Q would equal V, and exploration could break the hard limits.
+        """
 
         def action_value(action: Action) -> Array:
             return self._plan(theta, state, first_input=action, warm_start=plan.warm_start).value

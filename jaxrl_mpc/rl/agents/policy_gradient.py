@@ -34,7 +34,7 @@ class _Trace(NamedTuple):
 
 
 class PolicyGradient(QLearning):
-    """This agent reuses Q-learning's gradient steps with δ for τ and −e for ∇Q."""
+    """The agent reuses Q-learning's gradient steps, with δ in place of τ and −e in place of ∇Q."""
 
     trace_decay: Float[Array, ""]
 

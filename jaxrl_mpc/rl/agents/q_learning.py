@@ -32,7 +32,7 @@ _STEPS = {"lstd": LSTD, "gradient": SemiGradient}
 
 class _Memory(NamedTuple):
     sums: LSTD | SemiGradient  # over the samples so far
-    optimizers: Any  # their states
+    optimizers: Any  # the optimizers' states
     has_data: Bool[Array, ""]  # whether this episode has had a valid sample
 
 

@@ -8,7 +8,8 @@ at (w, y), tests for optimality, and solves the local quadratic program by an ac
     y + dy = 0               in the inactive rows (the penalty, in a violated soft row)
 
 Nearly every solve of a closed loop ends here, within three steps. A solve that needs more, such as
-a line search or the escape from a saddle point, is handed to `search`.
+a line search or the escape from a saddle point, is handed to `search`. `solver/program.py` defines
+the symbols, and the terms *row*, *held* and *units*.
 """
 
 import functools
@@ -29,8 +30,10 @@ from jaxrl_mpc.solver.status import Status
 from jaxrl_mpc.xla.batching import either, repeat, repeat_exactly, select
 from jaxrl_mpc.xla.deferring import deferred
 
-_MOST_ROUNDS = 4  # of Newton steps, with a rescaling or a dropped constraint between two rounds
-# The factorizations of a real-time step. The second revises the active set or corrects the inertia.
+# A round is a run of Newton steps. Between two rounds, the problem is rescaled or a row is dropped.
+_MOST_ROUNDS = 4
+# A real-time step has two factorizations. The second revises the active set or the inertia
+# correction.
 _REAL_TIME_ATTEMPTS = 2
 # One step solves a quadratic program from a cold start, and two more remove the rounding errors.
 _COLD_STEPS = 3
@@ -43,13 +46,13 @@ class _State(NamedTuple):
     steps: Count
     running: Flag
     last_error: Scalar  # the KKT residual before the last step
-    second_order: Any  # the last Hessian, with what is derived from it
+    second_order: Any  # the last Hessian, and the quantities that are computed from it
     correction: Scalar  # the last nonzero inertia correction
     settled: Flag  # whether the last step was short enough to stop; always true in float64
     unit_change: Units | None  # the factors by which the solution should be rescaled
     dependent: Flag  # whether the active rows were linearly dependent, so that one was dropped
     may_be_saddle: Flag
-    kept: LastFactorization | None
+    kept: LastFactorization | None  # the last factorization, if it is kept for reuse
 
 
 def first_point(program: Program, start: Start) -> Result:
@@ -94,7 +97,7 @@ def iterate_in_real_time(
 ) -> tuple[Result, LastFactorization | None]:
     """Take a fixed number of Newton steps, and test the last point for optimality.
 
-    This is the real-time iteration. The length of none of its loops depends on the data.
+    This is the real-time iteration. Each of its loops has a fixed length.
     """
     w, y = select(start.valid, (start.w, start.y), (program.plain_start(), jnp.zeros_like(start.y)))
     first = first_point(program, start._replace(w=w, y=y))
@@ -120,7 +123,7 @@ def _in_rounds(
     max_steps: Count,
     kept: LastFactorization | None,
 ) -> tuple[Result, Flag, LastFactorization | None]:
-    """Take up to `max_steps` Newton steps, and repeat them if the solution calls for it.
+    """Take up to `max_steps` Newton steps, in further rounds if the solution requires it.
 
     A user's problem may turn out to be badly scaled at its solution, or to have a redundant active
     constraint. Another round then starts from that solution, in new units or without that
@@ -165,7 +168,7 @@ def _newton_steps(
         return point.with_second_order(None, None, None, None), point.second_order
 
     def iterate(state: _State, attempts: int | None = None) -> _State:
-        """Do one iteration. Only a real-time iteration fixes the `attempts` at a factorization."""
+        """Do one iteration. A real-time iteration fixes its factorizations at `attempts`."""
         # 1. Compute the first derivatives, and test for optimality.
         last = state.result
         point, new_second_order = deferred(functools.partial(linearized, last))
@@ -186,7 +189,7 @@ def _newton_steps(
         active = jnp.where(converged | (state.steps == 0), estimated, last.active)
 
         # 3. At a solution, check the scaling. Then probe for a saddle point or for dependent active
-        # rows, if either is possible. The probe takes the place of the Newton system.
+        # rows, if either is possible. The probe is a linear solve that replaces the Newton step.
         def check_scaling() -> Units:
             assert first.units is not None
             magnitudes = program.magnitudes(point, last.w, last.y)
@@ -294,6 +297,9 @@ def _newton_steps(
 
 
 def _may_be_dependent(rows: Rows, active: ActiveSet) -> Flag:
-    """Return whether the active set holds a general constraint, and holds an inequality."""
+    """Return whether the active rows could be linearly dependent.
+
+    That takes an active general constraint, as opposed to a bound, and an active inequality.
+    """
     held = active == ON_LIMIT
     return jnp.any(held & rows.relaxable) & jnp.any(held & ~rows.equality)
