@@ -163,7 +163,7 @@ class Calibration(_Record):
         )
 
     def save(self, path: str | Path) -> None:
-        """Write a JSON file. An existing file is replaced only once the new one is complete."""
+        """Write JSON to `path`. An existing file is replaced only once the new one is complete."""
         write_file(path, self.model_dump_json() + "\n")
 
     @classmethod

@@ -96,7 +96,7 @@ class Agent(eqx.Module):
         """Raise a `ValueError` if training cannot start from `theta`. Not called under `jit`."""
 
     def init(self, theta: PyTree) -> Any:
-        """Return the learner at the start of training."""
+        """Return the learner at the start of training, with the parameters `theta`."""
         return Learner(theta)
 
     def parameters(self, learner: Any) -> PyTree:
@@ -121,9 +121,10 @@ class Agent(eqx.Module):
     def observe(
         self, learner: Any, controller: Controller, cost: Array, observation: PyTree, ended: Array
     ) -> tuple[Controller, LearningSignal]:
-        """Process the result of the action, and return the controller and the learning signal.
+        """Take in the action's `cost` and the next `observation`.
 
-        `ended` marks a terminal state, after which there are no further costs.
+        The result is the updated controller and the learning signal. `ended` marks a terminal
+        state, after which there are no further costs.
         """
 
     def fast_step(self, learner: Any, signals: LearningSignal) -> Any:

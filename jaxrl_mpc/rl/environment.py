@@ -24,7 +24,7 @@ class AbstractEnvironment(eqx.Module):
     ) -> tuple[State, PyTree[Array]]:
         """Return the first state of an episode, and the random draws for each of its `steps`.
 
-        `last` is the state in which the previous episode ended.
+        `episode` counts from zero, and `last` is the state in which the previous episode ended.
         """
 
     @abc.abstractmethod

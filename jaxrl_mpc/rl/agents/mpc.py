@@ -128,7 +128,7 @@ class MPCAgent(Agent):
         """
 
     def policy(self, theta: PyTree, transition: Transition) -> Action:
-        """Return π(s) at the transition's state, as a differentiable function of `theta`."""
+        """Return π(s) at the state of `transition`, as a differentiable function of `theta`."""
         return self._plan(theta, transition.state, warm_start=transition.warm_start).inputs[0]
 
     def start(self, learner: Learner, observation: PyTree, last: Any) -> _Controller:
