@@ -17,6 +17,13 @@ def test_a_model_of_the_right_structure_gets_its_true_parameters_within_the_limi
 
 
 @pytest.mark.thorough
+def test_a_raw_model_is_pushed_back_from_a_limit_that_its_target_breaks():
+    case = load_case("four-tanks")
+    (record,) = train(case, TrainingSettings(rule="q-learning", episodes=1)).history
+    assert record.max_limit_violation < 4 * case.outputs[0].noise
+
+
+@pytest.mark.thorough
 def test_a_model_of_the_wrong_structure_rests_on_its_modified_target():
     case = load_case("fermenter")
     policy = train(case, TrainingSettings(rule="q-learning", episodes=20)).policy

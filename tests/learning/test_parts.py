@@ -210,7 +210,7 @@ def test_probes_grow_with_the_drift_of_an_unmeasured_disturbance():
 
     known, hidden = case(True), case(False)
     noise = np.hypot(0.01, 0.005 * design_of(hidden).hold / np.pi)
-    probes = [ProbingPlan(1e3).first_probe(given.model)[0] for given in (known, hidden)]
+    probes = [ProbingPlan(1e5).first_probe(given.model)[0] for given in (known, hidden)]
     assert probes[1] / probes[0] == pytest.approx((noise / 0.01) ** 0.5, rel=1e-3)
 
 

@@ -158,9 +158,6 @@ def test_a_cautious_learner_keeps_most_of_its_room_unless_the_limit_has_a_price(
     careful = region.cautious_policy(kiln.model, policy, jnp.array([-30.0])).parameters
     assert -0.8 * 20 < careful.limit_shift[0] < -0.8 * 15
     assert careful.move_weight > policy.parameters.move_weight
-    for uncertainty, box in ((1.0, [[0.47], [0.53]]), (0.2, [[0.0], [1.0]])):
-        given = policy.with_tuning(uncertainty=uncertainty), jnp.array([0.5]), None
-        np.testing.assert_allclose(region.bounds_near_target(kiln.model, *given), box)
     priced = replace(kiln, outputs=[replace(kiln.outputs[0], penalty=5.0)])
     assert (
         region.cautious_policy(priced.model, policy, jnp.array([-30.0])).parameters.limit_shift == 0

@@ -77,7 +77,8 @@ def test_a_warm_solve_is_one_kernel_and_holds_no_search(first):
     text = pendulum.lower(np.zeros(2), first.warm_start).compile().as_text()
     launched = text[text.index("\nENTRY") :]
     assert len(re.findall(r" call\(.*xla_cpu_small_call", launched)) == 1
-    assert launched.count(" while(") == text.count('"jaxrl_mpc_outlined"') == 1
+    assert " while(" not in launched
+    assert text.count('"jaxrl_mpc_outlined"') == 1
 
 
 def test_a_warm_start_on_a_saddle_does_not_stay_there():
