@@ -22,6 +22,7 @@ from jaxrl_mpc.control.design import LARGEST_PROBE, design_of
 from jaxrl_mpc.control.policy import (
     GAINS,
     GROUPS,
+    MODEL_MODIFIERS,
     RTO_MODIFIERS,
     Policy,
     plain_target_weight,
@@ -167,6 +168,11 @@ class QLearning(Rule):
     def _errors(self, transition: Transition) -> TDErrors:
         coordinates = self._unknowns(transition.model).coordinates
         errors = td_errors(self._with_target(transition), coordinates, self.without)
+        # The slope of V(s') − V(ŝ') in the model's parameters is proportional to the model's error,
+        # and far from constant. With it in the sums, a wrong model would look well known.
+        of_stage_cost = coordinates.of_parameters(*cost_parameters(transition.model).stage)
+        of_model = coordinates.within("model", *MODEL_MODIFIERS) & ~of_stage_cost
+        errors = errors._replace(slope=jnp.where(of_model[None], -errors.gradient, errors.slope))
         if (costs := self._terminal_cost_learning(transition.model)) is None:
             return errors
         samples, counts = costs.samples(transition)

@@ -19,7 +19,6 @@ from jaxtyping import Array, Bool, Float
 from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.loop import NextPlan, SolveCounts
 from jaxrl_mpc.control.policy import (
-    MODEL_MODIFIERS,
     Parameters,
     Policy,
     limit_modifier,
@@ -31,7 +30,6 @@ from jaxrl_mpc.control.rto import Target
 from jaxrl_mpc.learning.denoising import Rows
 from jaxrl_mpc.learning.rules.coordinates import Coordinates
 from jaxrl_mpc.learning.transition import Transition
-from jaxrl_mpc.process.analysis.costs import cost_parameters
 from jaxrl_mpc.process.analysis.scales import limit_spreads, measure_scales, sensor_noise
 from jaxrl_mpc.process.model import Model, States
 from jaxrl_mpc.rl.lstd import Samples
@@ -106,11 +104,6 @@ def td_errors(
     of_values = coordinates.gradient(
         jax.tree.map(jnp.add, direct, *through_target(of_target)).groups()
     )
-    # The slope of V(s') − V(ŝ') in the model's parameters is proportional to the model's error, and
-    # far from constant. With it in the sums, the parameters of a wrong model would look well known.
-    of_model = coordinates.within("model", *MODEL_MODIFIERS)
-    of_values *= ~of_model | coordinates.of_parameters(*cost_parameters(model).stage)
-
     costates = _limit_costates(model, by_state[:n], by_state[n + 1 :])
     surprises = jnp.append(
         discount * (next_values[1] - next_values[0]), costates @ (next_state - predicted)
