@@ -114,9 +114,10 @@ def design_of(model: Model) -> Design:
     the design of its model.
     """
     model = model.model
-    if model.design is None:
-        object.__setattr__(model, "design", design_for(model, model.model_parameters.start))
-    return model.design
+    if (design := model.design) is None:
+        design = design_for(model, model.model_parameters.start)
+        object.__setattr__(model, "design", design)
+    return design
 
 
 @on_cpu

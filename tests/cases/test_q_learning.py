@@ -17,6 +17,14 @@ def test_a_model_of_the_right_structure_gets_its_true_parameters_within_the_limi
 
 
 @pytest.mark.thorough
+def test_an_unstable_plant_gets_no_modifier_that_makes_it_oscillate():
+    case = load_case("unstable-cstr")
+    training = train(case, TrainingSettings(rule="q-learning", episodes=3, seed=100))
+    (limited,) = (output for output in case.outputs if output.upper < float("inf"))
+    assert max(record.max_limit_violation for record in training.history) < 4 * limited.noise
+
+
+@pytest.mark.thorough
 def test_a_raw_model_is_pushed_back_from_a_limit_that_its_target_breaks():
     case = load_case("four-tanks")
     (record,) = train(case, TrainingSettings(rule="q-learning", episodes=1)).history

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.policy import GROUPS, RTO_MODIFIERS
 from jaxrl_mpc.learning.rules.coordinates import WEIGHTS, Coordinates, Flat, coordinates_of
 from jaxrl_mpc.learning.rules.rule import Learner
@@ -62,7 +63,12 @@ class Unknowns:
         if all(output.noise for output in model.outputs):
             is_fitted &= ~self.coordinates.within("state_modifier")
         self.is_fitted = np.append(is_fitted, np.ones(self._states, bool))
-        self._of_terminal_cost = self.coordinates.of_parameters(*cost_parameters(model).terminal)
+        # `TerminalCostLearning` fits these.
+        self._held = self.coordinates.of_parameters(*cost_parameters(model).terminal)
+        if not design_of(model).comes_to_rest:
+            # λ_g corrects a steady gain, but acts at once. An unstable plant's first response has
+            # the other sign than its steady gain, so λ_g would make the ENMPC oscillate.
+            self._held |= self.coordinates.within("limit_gradient")
         self.fitted = np.flatnonzero(self.is_fitted)
         self.slow = self.coordinates.within(*RTO_MODIFIERS)
         self.weights = self.coordinates.within(*WEIGHTS) & is_fitted
@@ -83,8 +89,8 @@ class Unknowns:
         return jnp.where(self.weights, room * (abs(room) > 1e-12 * position), jnp.inf)
 
     def learnable(self, learner: Learner) -> Bool[Array, " parameters"]:
-        """Returns the coordinates that are neither frozen nor left to `TerminalCostLearning`."""
-        return self.coordinates.learnable(learner.learnable) & ~self._of_terminal_cost
+        """Returns the coordinates that a step may change."""
+        return self.coordinates.learnable(learner.learnable) & ~self._held
 
     def free(self, learner: Learner) -> Bool[Array, " unknowns"]:
         """Returns which of the fitted entries may change."""
