@@ -37,10 +37,10 @@ def model(x, u, d, p):
     return cycle(x, u, d, p["carnot"], p["coil"])
 
 
-def plant(x, u, d):
+def plant(x, u, d, wear=0.0):
     carnot = 0.61 - 1.0e-4 * (x[1] - x[0] - 42) ** 2 - 4e-5 * (u[0] - 55) ** 2
     frost = 1 - 0.3 / (1 + jnp.exp((x[0] + 4) / 2.5))
-    return cycle(x, u, d, carnot, 12.0 * frost)
+    return cycle(x, u, d, (1 - wear) * carnot, 12.0 * frost)
 
 
 def profit(y, u, d):

@@ -7,7 +7,7 @@ import argparse
 
 import jax
 import numpy as np
-from heat_pump import COLD, DISCHARGE_LIMIT, U_START, case, cycle
+from heat_pump import COLD, DISCHARGE_LIMIT, U_START, case, plant
 from scipy.integrate import solve_ivp
 from study import FIRST_SEED, header, row, spread
 
@@ -21,9 +21,7 @@ OUTDOOR = np.array([COLD])
 
 @jax.jit
 def worn(x, u, wear):
-    carnot = 0.61 - 1.0e-4 * (x[1] - x[0] - 42) ** 2 - 4e-5 * (u[0] - 55) ** 2
-    frost = 1 - 0.3 / (1 + jax.numpy.exp((x[0] + 4) / 2.5))
-    return cycle(x, u, OUTDOOR, (1 - wear) * carnot, 12.0 * frost)
+    return plant(x, u, OUTDOOR, wear)
 
 
 def advanced(x, u, wear, seconds):
