@@ -29,13 +29,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrl_mpc.control.design import LARGEST_PROBE, design_of
 from jaxrl_mpc.control.enmpc import shifted_limits
-from jaxrl_mpc.control.loop import LoopState
 from jaxrl_mpc.control.policy import Policy, back_off, limit_modifier
 from jaxrl_mpc.control.prediction import Predictor
+from jaxrl_mpc.control.rto import Target
 from jaxrl_mpc.process.analysis.response import find_rest, response_of
 from jaxrl_mpc.process.analysis.scales import limit_noise, measure_scales
-from jaxrl_mpc.process.forecasts import mean_ahead
-from jaxrl_mpc.process.model import Disturbances, Model, Outputs, States
+from jaxrl_mpc.process.model import Disturbances, Inputs, Model, Outputs, States
 from jaxrl_mpc.process.sensors import input_lag
 
 Rows = Float[Array, " limits"]
@@ -92,21 +91,11 @@ def limit_sensors(model: Model) -> LimitSensors:
     return LimitSensors(columns, noise, every, lag, delay == 0)
 
 
-def tightened(policy: Policy, bias: ArrayLike) -> Policy:
-    """Returns the policy whose RTO and ENMPC stay further inside each soft limit by `bias`."""
-    if policy.tuning is not None:
-        return policy.with_tuning(back_off=policy.tuning.back_off + bias)
-    theta = policy.parameters
-    shift = theta.limit_shift - jnp.where(policy.coupled, 0.0, bias)
-    return policy.with_parameters(limit_offset=theta.limit_offset + bias, limit_shift=shift)
-
-
 class LimitBias(NamedTuple):
     """The bias of each soft limit, and the statistics from which it is updated.
 
-    Call `after_decision` after each decision, and `after_measurement` once its result has been
-    measured. Each field has an entry for each soft limit. A row is the value of `g`, which is
-    positive where the limit is broken.
+    A loop that carries one updates it in `decide` and `observe`. Each field but the last two has an
+    entry for each soft limit. A row is the value of `g`, which is positive if the limit is broken.
 
     Attributes:
         integral: The part of the bias that removes a lasting offset.
@@ -123,6 +112,8 @@ class LimitBias(NamedTuple):
         evidence_of_surprise: The CUSUM statistic for readings above their predictions.
         evidence_over: The CUSUM statistic for a broken limit.
         evidence_under: The CUSUM statistic for a plant that stays inside an active limit.
+        applies: Whether the bias acts on the decisions. It is updated in either case.
+        widens: Whether the integral may start to widen a limit, and not only to tighten it.
     """
 
     integral: Rows
@@ -138,10 +129,16 @@ class LimitBias(NamedTuple):
     evidence_of_surprise: Rows
     evidence_over: Rows
     evidence_under: Rows
+    applies: Bool[ArrayLike, ""]
+    widens: Bool[ArrayLike, ""]
 
     @staticmethod
-    def none(model: Model, policy: Policy) -> "LimitBias":
-        """Returns a bias of zero, before any reading."""
+    def start(
+        model: Model, policy: Policy, applies: ArrayLike = True, widens: bool = False
+    ) -> "LimitBias | None":
+        """Returns a bias of zero before any reading, or None if there are no soft limits."""
+        if not len(model.soft_limits):
+            return None
         zeros = np.zeros(len(model.soft_limits))
         unknown = "rows", "last_rows", "predicted", "aimed", "lowest_aim", "highest_aim"
         start: Any = {
@@ -149,31 +146,45 @@ class LimitBias(NamedTuple):
         }
         scatter = 0.0 if policy.tuning is None else design_of(model).limit_scatter
         start["deviation"] = np.maximum(limit_sensors(model).noise, scatter)
-        return LimitBias(**start)
+        start |= {"applies": applies, "widens": widens}
+        return jax.tree.map(jnp.asarray, LimitBias(**start))
 
     @property
     def total(self) -> Rows:
         """The amount by which the RTO and the ENMPC tighten each limit."""
-        return self.integral + self.surprise
+        return self.applies * (self.integral + self.surprise)
+
+    def tightened(self, policy: Policy) -> Policy:
+        """Returns the policy whose RTO and ENMPC stay further inside each limit by the bias."""
+        if policy.tuning is not None:
+            return policy.with_tuning(back_off=policy.tuning.back_off + self.total)
+        theta = policy.parameters
+        return policy.with_parameters(
+            limit_offset=theta.limit_offset + self.total,
+            limit_shift=theta.limit_shift - jnp.where(policy.coupled, 0.0, self.total),
+        )
 
     def after_decision(
-        self, model: Model, policy: Policy, loop: LoopState, d: Disturbances
+        self,
+        predictor: Predictor,
+        x: States,
+        u: Inputs,
+        target: Target,
+        target_disturbance: Disturbances,
+        solved: Bool[Array, ""],
     ) -> "LimitBias":
-        """Records the rows that the controller expects from the decision in `loop`.
+        """Records the rows that the controller expects from the inputs `u` and from its `target`.
 
-        That decision was made by `tightened(policy, self.total)`.
+        The `predictor` has the policy before it was `tightened`.
         """
-        d, x, u = loop.disturbances(model, d), loop.estimate.state[: len(model.states)], loop.action
-        predictor, target, margin = Predictor(model, policy, d), loop.target, back_off(policy)
+        policy, margin = predictor.policy, back_off(predictor.policy)
         predicted = shifted_limits(policy, predictor.limits(predictor.step(x, u), u), u)
         # The part of the back-off that `limit_shift` does not undo is a margin for noise, so it
         # does not belong in the prediction.
         predicted -= margin - jnp.clip(policy.parameters.limit_shift, 0.0, margin)
-        aimed = predictor.at(mean_ahead(model, d, loop.forecast)).limits(
-            target.state, target.inputs
-        )
+        aimed = predictor.at(target_disturbance).limits(target.state, target.inputs)
         aimed += limit_modifier(policy, target.inputs) + margin + self.total
-        aimed = jnp.where(loop.target_ok & loop.plan_ok, aimed, jnp.nan)
+        aimed = jnp.where(solved, aimed, jnp.nan)
         return self._replace(predicted=predicted, aimed=aimed, back_off=margin + 0 * self.integral)
 
     def after_measurement(
@@ -181,13 +192,11 @@ class LimitBias(NamedTuple):
         model: Model,
         estimate: States,
         outputs: Outputs,
-        obeyed: Bool[ArrayLike, ""] = True,
-        widens: bool = False,
+        obeyed: Bool[ArrayLike, ""],
     ) -> "LimitBias":
         """Updates the bias from the measured `outputs`, in which a faulty reading is NaN.
 
-        The bias stays as it is unless the plant has `obeyed` the decision. The integral may start
-        to widen a limit, and not only to tighten it, if `widens` is true.
+        The bias stays as it is unless the plant has `obeyed` the decision.
         """
         sensors, limits = limit_sensors(model), model.soft_limits
         values = jnp.concatenate([estimate[: len(model.states)], outputs])[sensors.columns]
@@ -202,9 +211,11 @@ class LimitBias(NamedTuple):
                 self.deviation * jnp.exp(_DEVIATION_STEP * direction), sensors.noise
             ),
         )
-        adapted = read._with_new_surprise(sensors)._with_new_integral(model, widens)
+        adapted = read._with_new_surprise(sensors)._with_new_integral(model)
         adapts = obeyed & ~jnp.isnan(self.aimed)
-        return jax.tree.map(lambda new, old: jnp.where(adapts, new, old), adapted, read)
+        by_limit = (jnp.where(adapts, *pair) for pair in zip(adapted[:-2], read[:-2], strict=True))
+        # A prediction holds for one sample, and a plant may run on without a new decision.
+        return LimitBias(*by_limit, *self[-2:])._replace(predicted=jnp.full_like(rows, jnp.nan))
 
     def _with_new_surprise(self, sensors: LimitSensors) -> "LimitBias":
         excess = (self.rows - self.predicted) / self.deviation - _SURPRISE_ALLOWANCE
@@ -217,7 +228,7 @@ class LimitBias(NamedTuple):
         surprise = jnp.maximum(new * self.deviation, decayed)
         return self._replace(surprise=surprise, evidence_of_surprise=evidence)
 
-    def _with_new_integral(self, model: Model, widens: bool) -> "LimitBias":
+    def _with_new_integral(self, model: Model) -> "LimitBias":
         sensors, deviation, aimed = limit_sensors(model), self.deviation, self.aimed
         gain, is_off, has_reading = 1 / (2 * sensors.lag), self.integral == 0, ~jnp.isnan(self.rows)
         # Scatter beyond the sensor's noise comes from the process, and needs a margin. A policy may
@@ -241,7 +252,7 @@ class LimitBias(NamedTuple):
         # evidence, and the test takes time however far inside the limit the plant is.
         inside = jnp.clip(-error / deviation - 2 * _ALLOWANCE, -2 * SURE, 1.0)
         # A plan that follows a forecast leaves the limits on purpose.
-        widens &= not any(signal.forecast for signal in model.disturbances)
+        widens = self.widens & (not any(signal.forecast for signal in model.disturbances))
         active = (aimed > -_ALLOWANCE * deviation) & widens
         under = jnp.maximum(self.evidence_under + inside * sensors.every, 0.0)
         under = jnp.where(has_reading, under * (active & is_off), self.evidence_under)

@@ -16,6 +16,7 @@ from jaxrl_mpc.control.enmpc import cold_enmpc_start, shifted_limits, solve_enmp
 from jaxrl_mpc.control.estimators.ekf import EKF
 from jaxrl_mpc.control.estimators.estimator import Estimate, Estimator
 from jaxrl_mpc.control.exploration import Clock, Exploration
+from jaxrl_mpc.control.limit_bias import LimitBias
 from jaxrl_mpc.control.observer import Present, observer_of
 from jaxrl_mpc.control.policy import Policy, uncertainty_of
 from jaxrl_mpc.control.prediction import Predictor
@@ -163,6 +164,12 @@ class LoopState(NamedTuple):
     """The region that restricts the target during learning, or None if the model has none."""
     next_plan: NextPlan | None = None
     """The plan from the last TD error, or None in a loop that does not reuse such plans."""
+    limit_bias: LimitBias | None = None
+    """The feedback from the measured soft limits, or None in a loop that runs the bare policy."""
+
+    def tightened(self, policy: Policy) -> Policy:
+        """Returns the policy as this loop applies it, with the limits shifted by their bias."""
+        return policy if self.limit_bias is None else self.limit_bias.tightened(policy)
 
     def disturbances(self, model: Model, d: Disturbances) -> Disturbances:
         """Returns `d`, with each unmeasured disturbance replaced by its estimate."""
@@ -384,6 +391,7 @@ def decide(
     `retarget` is false, the RTO is skipped and the last target stays.
     """
     model, exploration = agent.model, agent.exploration
+    bare_policy, policy = policy, loop.tightened(policy)
     offset = None if clock is None else exploration.target_offset(model, policy, clock)
     if clock is not None and offset is not None:
         offset = jnp.where(clock.exploring, offset, 0.0)
@@ -405,7 +413,12 @@ def decide(
             usable = clock.exploring & jnp.all(jnp.isfinite(explored))
             explored = model.input_limits.saturate(explored, reach)
             action = jnp.where(usable, explored, planned)
-    return loop._replace(plan=jnp.concatenate([planned[None], loop.plan[1:]]), action=action)
+    if (bias := loop.limit_bias) is not None:
+        d, x = loop.disturbances(model, d), loop.estimate.state[: len(model.states)]
+        aim = loop.target, mean_ahead(model, d, loop.forecast), loop.target_ok & loop.plan_ok
+        bias = bias.after_decision(Predictor(model, bare_policy, d), x, action, *aim)
+    plan = jnp.concatenate([planned[None], loop.plan[1:]])
+    return loop._replace(plan=plan, action=action, limit_bias=bias)
 
 
 def observe(
@@ -416,11 +429,13 @@ def observe(
     d: Disturbances,
     measured: Outputs,
     updated: Estimate | None = None,
+    obeyed: Bool[ArrayLike, ""] = True,
 ) -> LoopState:
     """Updates the loop with the measurement that ends a sample, and shifts the plan by one sample.
 
     If the new estimate is not finite, the old one stays. A caller that has already run the
-    estimator passes its result as `updated`.
+    estimator passes its result as `updated`. The limits' bias adapts only if the plant has
+    `obeyed` the decision.
     """
     d = loop.disturbances(agent.model, d)
 
@@ -440,10 +455,13 @@ def observe(
         rows = agent.model.soft_limits.rows(estimate.state, outputs)
         inputs = without_offset(applied, loop.target.inputs, policy.parameters.target_offset)
         region = region.after(agent.model, inputs, rows)
+    if (bias := loop.limit_bias) is not None:
+        bias = bias.after_measurement(agent.model, estimate.state, measured, obeyed)
     return loop._replace(
         estimate=estimate,
         present=present,
         trust_region=region,
+        limit_bias=bias,
         last_input=applied,
         plan=_shifted(loop.plan),
         forecast=None if loop.forecast is None else _shifted(loop.forecast),

@@ -142,7 +142,7 @@ class Controller:
         self._settings = faults or FaultSettings()
         self._screen = Screen(case, self._settings)
         self._forecasts = ForecastScreen(case, policy.horizon, self._settings)
-        self._bias, self._watch = LimitBias.none(case.model, policy), SoftLimitWatch(case.model)
+        self._watch = SoftLimitWatch(case.model)
         self._learner = None
         if learn:
             scheme = explore if isinstance(explore, Exploration) else None
@@ -154,7 +154,7 @@ class Controller:
         self._loop: Packed[LoopState] | None = None
         self._packed_policy = jax.device_put(pack(self._policy))
         self._command, self._bounds = case.start_inputs, bounds_in_force(case, None)
-        self._move_origin, self._planned = self._command, False
+        self._move_origin, self._planned, self._obeyed = self._command, False, False
         self._failed_plans = self._failed_samples = 0
         self._samples_until_learning = 1
         self._compile()
@@ -221,15 +221,14 @@ class Controller:
         held = as_vector(setpoints, self._case.inputs, "setpoints")
         now = self._screen.take(outputs, disturbances, applied, self._command, age, elapsed)
         ahead = self._forecasts.take(series, now.disturbances, elapsed, now.faults)
-        obeyed = self._is_obeyed(np.where(np.isnan(held), now.applied, held), bounds)
+        self._obeyed = self._is_obeyed(np.where(np.isnan(held), now.applied, held), bounds)
         self._bounds = bounds
         from_setpoint = np.isfinite(held + self._case.input_limits.max_move)
         self._move_origin = np.where(from_setpoint, held, now.applied)
         changes = {"input_bounds": bounds, "forecast": ahead, "last_input": self._move_origin}
         decision = self._decide(now, changes, elapsed)
-        if self._loop is None or not self._case.soft_limits:
-            return decision
-        return self._check_soft_limits(self._loop, decision, now, obeyed)
+        self._planned = decision.status in (Status.OK, Status.DEGRADED)
+        return self._with_broken_limits(decision)
 
     def _is_obeyed(self, inputs: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]) -> bool:
         """Whether every input that is not in manual or clamped followed the last plan."""
@@ -238,26 +237,18 @@ class Controller:
         close = np.abs(inputs - self._command) <= FOLLOWING_TOLERANCE * limits.width
         return self._planned and bool(close[free].all())
 
-    def _check_soft_limits(
-        self, loop: Packed[LoopState], decision: Decision, now: Screened, obeyed: bool
-    ) -> Decision:
-        """Update the soft limits' bias, and add a fault for each limit that stays broken.
+    def _with_broken_limits(self, decision: Decision) -> Decision:
+        """Add a fault for each soft limit that stays broken.
 
         This is the last part of a step, so that such a fault stops neither learning nor
         exploration.
         """
-        self._bias = bias = self._updated_bias(loop, now.outputs, obeyed, now.disturbances)
-        self._planned = decision.status in (Status.OK, Status.DEGRADED)
+        if self._loop is None or (bias := self._loop.tree.limit_bias) is None:
+            return decision
         if not (broken := self._watch.broken(np.asarray(bias.rows / bias.deviation))):
             return decision
         faults = dict.fromkeys(broken, Fault.EXCEEDED) | decision.faults
         return replace(decision, status=degraded(decision.status), faults=faults)
-
-    def _updated_bias(
-        self, loop: Packed[LoopState], outputs: Any, obeyed: bool, d: Any
-    ) -> LimitBias:
-        policy = pack(self._current_policy) if self._learner else self._packed_policy
-        return self._steps.adapt(True, policy, loop, pack((self._bias, outputs, obeyed, d))).tree
 
     def _decide(self, now: Screened, changes: dict[str, Any], elapsed: int) -> Decision:
         """Update the estimate and plan, or hold the inputs if too many readings are missing.
@@ -283,7 +274,6 @@ class Controller:
             return self._decision(now.resting, Status.HOLD, now)
         if self._learner:
             explore = self._explores and not now.faults
-            self._learner.limit_bias = self._bias.total
             loop = self._learner.decide(loop._replace(**changes), now.disturbances, explore)
             self._loop = pack(loop)
         else:
@@ -303,13 +293,16 @@ class Controller:
     ) -> tuple[Packed[LoopState], Any]:
         """Correct the estimate with `outputs`, unless they are None, and then plan."""
         fresh = outputs is not None
-        sample = fresh, now.applied, now.last_disturbances, outputs if fresh else now.outputs
-        given = pack((sample, now.disturbances, changes, self._bias.total))
+        measured = outputs if fresh else now.outputs
+        sample = fresh, now.applied, now.last_disturbances, measured, self._obeyed
+        given = pack((sample, now.disturbances, changes))
         after, correction = self._steps.advance(self._packed_policy, loop, given)
         return after, correction.tree
 
     def _loop_at_rest(self, u: Any, d: Any) -> LoopState:
-        return self._steps.start(self._current_policy, u, d)._replace(input_bounds=self._bounds)
+        bias = LimitBias.start(self._case.model, self._current_policy, widens=True)
+        loop = self._steps.start(self._current_policy, u, d)
+        return loop._replace(input_bounds=self._bounds, limit_bias=bias)
 
     def _first_estimate(self, now: Screened) -> LoopState:
         """Start the estimate at the model's steady state, as `evaluate` does.
@@ -322,14 +315,14 @@ class Controller:
         if not find_rest(self._case.model).attracts:
             loop = corrected
         self._failed_plans = self._current_policy.horizon  # There is no plan to fall back on yet.
-        return loop
+        return loop._replace(limit_bias=corrected.limit_bias)
 
     def _update_estimate(self, before: LoopState, now: Screened, elapsed: int) -> LoopState:
         """Bring the estimate up to now, and learn from the sample if nothing was wrong with it."""
         d, no_outputs = now.last_disturbances, np.full_like(now.outputs, np.nan)
         for _ in range(min(elapsed - 1, _LONGEST_GAP)):
             before, _ = self._steps.observe_and_compare(
-                self._current_policy, before, now.applied, d, no_outputs
+                self._current_policy, before, now.applied, d, no_outputs, np.False_
             )
         loop = self._correct(before, now, d)
 
@@ -351,14 +344,18 @@ class Controller:
             # Bad data can leave the estimate where the model breaks down and cannot correct it.
             fresh = self._loop_at_rest(now.applied, now.disturbances)
             if np.isfinite(fresh.estimate.state).all():
-                loop, self._failed_samples = fresh._replace(plan=loop.plan, target=loop.target), 0
+                loop = fresh._replace(
+                    plan=loop.plan, target=loop.target, limit_bias=loop.limit_bias
+                )
+                self._failed_samples = 0
         return loop
 
     def _correct(self, loop: LoopState, now: Screened, d: Any) -> LoopState:
-        observe = self._steps.observe_and_compare
-        return self._without_outliers(
-            functools.partial(observe, self._current_policy, loop, now.applied, d), now
-        )
+        def observe(outputs: Any) -> tuple[LoopState, Any]:
+            sample = now.applied, d, outputs, np.bool_(self._obeyed)
+            return self._steps.observe_and_compare(self._current_policy, loop, *sample)
+
+        return self._without_outliers(observe, now)
 
     def _without_outliers(self, observe: Callable[[Any], tuple[Loop, Any]], now: Screened) -> Loop:
         """Call `observe` on the outputs, and call it again without any outliers that it reveals."""
@@ -432,12 +429,9 @@ class Controller:
         loop = self._loop_at_rest(u, d)
         changes = {"input_bounds": self._bounds, "forecast": loop.forecast, "last_input": u}
         if self._learner:
-            decided = pack(self._learner.rehearse(loop, d))
+            self._learner.rehearse(loop, d)
         else:
             now = Screened(y, d, d, u, u, {}, complete=True, repeated=False, jumped=False)
-            decided = self._advance(pack(loop), now, changes, y)[0]
-            loop = decided.tree
-        if case.soft_limits:
-            self._updated_bias(decided, y, False, d)
-        after = steps.observe_and_compare(policy, loop, u, d, y)
+            loop = self._advance(pack(loop), now, changes, y)[0].tree
+        after = steps.observe_and_compare(policy, loop, u, d, y, np.False_)
         jax.block_until_ready((after, steps.saturate(u), steps.saturate(u, self._bounds)))

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrl_mpc.control.limit_bias import LimitBias
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, with_forecast
 from jaxrl_mpc.control.policy import Policy
 from jaxrl_mpc.control.prediction import Predictor
@@ -21,7 +20,6 @@ from jaxrl_mpc.learning.online import OnlineLearner, compiled_loop
 from jaxrl_mpc.process.forecasts import as_forecast, mean_ahead
 from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.xla.batching import stacked
-from jaxrl_mpc.xla.packing import pack
 
 
 class Episode(NamedTuple):
@@ -87,18 +85,13 @@ def _samples(
     while True:
         (_, d, forecast), ended, seed = plant.reset(seed), False, None
         loop = steps.start(policy(), model.start_inputs, d)
-        bias, y = LimitBias.none(model, policy()), np.full(len(model.outputs), np.nan)
         if learner:
             learner.interrupt()
-            learner.limit_bias = bias.total
+            loop = learner.with_limit_bias(loop)
         while not ended:
             loop = with_forecast(loop, as_forecast(model, forecast, policy().horizon))
             loop = loop._replace(counts=zero)
             before = learner.decide(loop, d, True) if learner else steps.decide(driver, loop, d)
-            if learner and learner.corrects_limits:
-                measured = pack((bias, y, True, d))
-                bias = steps.adapt(False, pack(policy()), pack(before), measured).tree
-                learner.limit_bias = bias.total
             action = jax.device_get(before.action)
             u, (y, next_d, forecast), shutdown, truncated = plant.step(action)
             loop = steps.observe(policy(), before, u, d, y)

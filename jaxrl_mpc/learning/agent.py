@@ -11,7 +11,6 @@ from jaxrl_mpc.control.adaptation import adapted, checked
 from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.estimators.estimator import Estimate
 from jaxrl_mpc.control.exploration import Clock
-from jaxrl_mpc.control.limit_bias import LimitBias, tightened
 from jaxrl_mpc.control.loop import (
     LoopState,
     NextPlan,
@@ -42,8 +41,6 @@ class Controller(NamedTuple):
     loop: LoopState
     trace: PyTree[Array]
     limits: Denoised
-    bias: LimitBias | None
-    """None if the case has no soft limits, or if the rule is not `tuned`."""
     disturbance: Disturbances
     counts: SolveCounts
     reward: Float[Array, ""]
@@ -98,13 +95,9 @@ class CaseAgent(Agent):
             estimate, u = select(observation.continues, ending, (loop.estimate, loop.last_input))
             loop = loop._replace(estimate=estimate, last_input=u)
         loop, trace = algorithm.begin(learner, loop, d, self.learning)
+        loop = algorithm.with_limit_bias(learner, loop, self.learning)
         loop = loop._replace(next_plan=NextPlan.none(loop, d))
-        bias = (
-            jax.tree.map(jnp.asarray, LimitBias.none(model, learner.policy))
-            if algorithm.corrects_limits
-            else None
-        )
-        return Controller(loop, trace, Denoised.start(model), bias, d, loop.counts, zero, zero)
+        return Controller(loop, trace, Denoised.start(model), d, loop.counts, zero, zero)
 
     def act(
         self, learner: Learner, controller: Any, observation: Observation, key: Any
@@ -113,17 +106,8 @@ class CaseAgent(Agent):
         key = jax.random.fold_in(jax.random.wrap_key_data(observation.seed, impl="threefry2x32"), 1)
         clock = Clock(learner.episode, step, key, noise, jnp.asarray(self.learning))
         loop = with_forecast(controller.loop._replace(counts=SolveCounts.zero()), forecast)
-        policy = self._with_limit_bias(learner, controller.bias).policy
-        loop = decide(algorithm.agent, policy, loop, d, clock, algorithm.rule.retargets)
-        model = algorithm.agent.model
-        bias = controller.bias and controller.bias.after_decision(model, learner.policy, loop, d)
-        return loop.action, controller._replace(loop=loop, bias=bias, disturbance=d)
-
-    def _with_limit_bias(self, learner: Learner, bias: LimitBias | None) -> Learner:
-        """Tightens the limits by the bias, except in a validation, which judges the bare policy."""
-        if bias is None:
-            return learner
-        return learner._replace(policy=tightened(learner.policy, self.learning * bias.total))
+        loop = decide(algorithm.agent, learner.policy, loop, d, clock, algorithm.rule.retargets)
+        return loop.action, controller._replace(loop=loop, disturbance=d)
 
     def observe(
         self, learner: Learner, controller: Any, cost: Array, observation: Observation, ended: Array
@@ -131,9 +115,8 @@ class CaseAgent(Agent):
         algorithm, before, d = self.algorithm, controller.loop, controller.disturbance
         model, y = algorithm.agent.model, observation.measured
         after = observe(algorithm.agent, learner.policy, before, before.action, d, y)
-        deciding = self._with_limit_bias(learner, controller.bias)
         next_d = observation.upcoming.disturbance
-        given = deciding, controller.trace, before, d, y, after, next_d
+        given = learner, controller.trace, before, d, y, after, next_d
         collect = jax.jit(algorithm.collect)
         nothing = jax.tree.map(jnp.zeros_like, collect.eval_shape(*given))
         collected, trace = self._if_learning(lambda: collect(*given), nothing)
@@ -143,16 +126,15 @@ class CaseAgent(Agent):
         reward = model.profit(readings, model.inputs_before(x, u), after.disturbances(model, d))
         reward -= jnp.sum(design_of(model).validation_price * jnp.maximum(rows, 0))
         counts = jax.tree.map(jnp.add, after.counts, collected.counts)
-        plan, bias = collected.next_plan or NextPlan.none(after, d), controller.bias
-        if bias is not None:
-            bias = bias.after_measurement(model, x, y)
-            changed = self.learning & jnp.any(bias.total != controller.bias.total)
+        plan = collected.next_plan or NextPlan.none(after, d)
+        if after.limit_bias is not None:
+            changed = jnp.any(after.limit_bias.total != before.limit_bias.total)
             plan = select(changed, plan.outdated(), plan)
         after = after._replace(next_plan=plan)
         input_violation = model.input_limits.violation(u, before.last_input)
         signal = collected.signal._replace(failed_solves=counts.failures)
         return Controller(
-            after, trace, limits, bias, d, counts, jnp.asarray(reward, float), input_violation
+            after, trace, limits, d, counts, jnp.asarray(reward, float), input_violation
         ), signal
 
     def fast_step(self, learner: Learner, signals: LearningSignal) -> Learner:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from jaxrl_mpc.control.exploration import Exploration
+from jaxrl_mpc.control.limit_bias import LimitBias
 from jaxrl_mpc.control.loop import Agent, LoopState, NextPlan, SolveCounts, update_target
 from jaxrl_mpc.control.policy import BY_PARAMETER
 from jaxrl_mpc.control.trust_region import TrustRegion
@@ -40,10 +41,16 @@ class Algorithm(ComparedByFields):
     agent: Agent
     rule: Rule
 
-    @property
-    def corrects_limits(self) -> bool:
-        """Whether a `LimitBias` holds the soft limits while the rule learns."""
-        return self.rule.tuned and len(self.agent.model.soft_limits) > 0
+    def with_limit_bias(
+        self, learner: Learner, loop: LoopState, learning: Bool[Array, ""] | bool = True
+    ) -> LoopState:
+        """Adds the feedback that holds the soft limits while a `tuned` rule learns.
+
+        It does not act in a validation, which judges the bare policy.
+        """
+        if not self.rule.tuned:
+            return loop
+        return loop._replace(limit_bias=LimitBias.start(self.agent.model, learner.policy, learning))
 
     def split(self) -> tuple["Algorithm", list[Array]]:
         """Returns the algorithm without its step sizes and traced values, and a list of those.
@@ -81,6 +88,7 @@ class Algorithm(ComparedByFields):
         learning: Bool[Array, ""] | bool = True,
     ) -> tuple[LoopState, PyTree[Array]]:
         """Starts a trajectory or an episode. Returns the loop and the rule's first trace."""
+        learner = learner._replace(policy=loop.tightened(learner.policy))
         # The trust region bounds the target, and only a coupled ENMPC settles at its target.
         cautious = learning & self.rule.retargets & learner.policy.coupled
         loop = loop._replace(
@@ -105,7 +113,7 @@ class Algorithm(ComparedByFields):
 
         The signal is not valid if a solve has failed, or if the rule cannot use the experience.
         """
-        model = self.agent.model
+        model, learner = self.agent.model, learner._replace(policy=before.tightened(learner.policy))
         d, next_d = before.disturbances(model, d), after.disturbances(model, next_d)
         given = before, d, measured, after, next_d, self.rule.retargets
         transition = Transition(self.agent, learner.policy, *given)

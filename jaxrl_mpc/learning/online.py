@@ -12,7 +12,6 @@ from jaxtyping import Array, ArrayLike
 
 from jaxrl_mpc.control.estimators.ekf import EKF, kalman_step
 from jaxrl_mpc.control.exploration import Clock
-from jaxrl_mpc.control.limit_bias import tightened
 from jaxrl_mpc.control.loop import Agent, LoopState, SolveCounts, decide, observe, start_loop
 from jaxrl_mpc.control.observer import observer_of, realigned
 from jaxrl_mpc.control.policy import (
@@ -50,34 +49,19 @@ class CompiledLoop:
         self.observe = quick_jit(functools.partial(observe, agent))
 
         def observe_and_compare(
-            policy: Policy, loop: LoopState, u: Array, d: Array, y: Array
+            policy: Policy, loop: LoopState, u: Array, d: Array, y: Array, obeyed: Array
         ) -> Any:
             predictor = observer_of(agent.model, policy, loop.disturbances(agent.model, d))
             estimate, correction = kalman_step(predictor, loop.estimate, u, y)
             known = estimate if type(agent.estimator) is EKF else None
-            return observe(agent, policy, loop, u, d, y, known), correction
+            return observe(agent, policy, loop, u, d, y, known, obeyed), correction
 
         def advance(policy: Packed[Policy], loop: Packed[LoopState], given: Packed[Any]) -> Any:
-            (fresh, u, last_d, y), d, changes, bias = given.tree
-            observed, correction = observe_and_compare(policy.tree, loop.tree, u, last_d, y)
+            (fresh, *sample), d, changes = given.tree
+            observed, correction = observe_and_compare(policy.tree, loop.tree, *sample)
             observed = select(fresh, observed, loop.tree)._replace(**changes)
-            return pack(decide(agent, tightened(policy.tree, bias), observed, d)), pack(
-                correction[:2]
-            )
+            return pack(decide(agent, policy.tree, observed, d)), pack(correction[:2])
 
-        def adapt(widens: bool, policy: Packed[Policy], loop: Packed[LoopState], given: Any) -> Any:
-            (bias, y, obeyed, d), model = given.tree, agent.model
-            # The decision was made with the old bias, so its expectations are taken first.
-            expected = bias.after_decision(model, policy.tree, loop.tree, d)
-            bias = bias.after_measurement(model, loop.tree.estimate.state, y, obeyed, widens)
-            return pack(
-                bias._replace(
-                    predicted=expected.predicted, aimed=expected.aimed, back_off=expected.back_off
-                )
-            )
-
-        self.adapt = quick_jit(adapt, functools.partial(jax.jit, static_argnums=0))
-        """Updates the `LimitBias` from the outputs on which the loop has just decided."""
         self.advance = quick_jit(advance)
         """Observes, if the measurement is `fresh`, and then decides, in one call."""
         self.observe_and_compare = quick_jit(observe_and_compare)
@@ -91,12 +75,6 @@ class CompiledAlgorithm:
     def __init__(self, algorithm: Algorithm) -> None:
         agent = algorithm.agent
 
-        def biased(method: Callable[..., Any]) -> Callable[..., Any]:
-            def call(learner: Learner, bias: Array, *given: Any) -> Any:
-                return method(learner._replace(policy=tightened(learner.policy, bias)), *given)
-
-            return quick_jit(call)
-
         def explore(learner: Learner, loop: LoopState, d: Array, time: Array) -> LoopState:
             seed, episode, step, exploring = time
             key = jax.random.fold_in(jax.random.key(_EXPLORATION_STREAM), seed)
@@ -106,9 +84,9 @@ class CompiledAlgorithm:
             clock = Clock(episode, step, key, noise, jnp.asarray(exploring > 0))
             return decide(agent, learner.policy, loop, d, clock, algorithm.rule.retargets)
 
-        self.decide, self.begin, self.collect = map(
-            biased, (explore, algorithm.begin, algorithm.collect)
-        )
+        self.decide = quick_jit(explore)
+        self.begin = quick_jit(algorithm.begin)
+        self.collect = quick_jit(algorithm.collect)
         self.update = quick_jit(algorithm.update)
         self.end_episode = quick_jit(algorithm.end_episode)
         self.realigned = quick_jit(functools.partial(realigned, agent.model))
@@ -143,9 +121,6 @@ class OnlineLearner:
         self._excitation = Excitation(setup.algorithm.agent.model, setup.settings.steps)
         self._explores, self._patient = False, patient
         self._first_uncertainty, self._td_errors = uncertainty_of(self.policy), []
-        self.limit_bias: ArrayLike = np.zeros(len(setup.algorithm.agent.model.soft_limits))
-        """The amount by which decisions tighten each soft limit. It is not part of the policy."""
-        self.corrects_limits = setup.algorithm.corrects_limits
         self.valid_steps = 0
         """The number of transitions that could be learned from."""
         self.counts = np.zeros(len(SolveCounts._fields), int)
@@ -155,15 +130,17 @@ class OnlineLearner:
     def policy(self) -> Policy:
         return self.learner.policy
 
-    def rehearse(self, loop: LoopState, d: ArrayLike) -> LoopState:
-        """Compiles all functions, by running them on a scratch learner. Returns a decided loop."""
+    def with_limit_bias(self, loop: LoopState) -> LoopState:
+        return self._setup.algorithm.with_limit_bias(self.learner, loop)
+
+    def rehearse(self, loop: LoopState, d: ArrayLike) -> None:
+        """Compiles all functions, by running them on a scratch learner."""
         settings = self._setup.settings.model_copy(update={"steps": 1})
         # An episode of one step reaches both updates.
         scratch = OnlineLearner(replace(self._setup, settings=settings, policy=self.policy))
         before, agent = scratch.decide(loop, d, False), self._setup.algorithm.agent
         scratch.record(before, d, np.full(len(agent.model.outputs), np.nan), before, d)
         scratch.decide(loop, d, False)
-        return before
 
     def interrupt(self) -> None:
         self._trace, self._before_update = [], None
@@ -174,11 +151,11 @@ class OnlineLearner:
             estimate = loop.estimate._replace(state=self._compiled.realigned(*given))
             loop, self._before_update = loop._replace(estimate=estimate), None
         if not self._trace:
-            loop, trace = self._compiled.begin(self.learner, self.limit_bias, loop, d)
+            loop, trace = self._compiled.begin(self.learner, loop, d)
             self._trace = [trace]
-        self._bias_at_decision, self._explores = self.limit_bias, explore
+        self._explores = explore
         time = np.array([self._setup.settings.seed, self._episode, self._step, explore], int)
-        return self._compiled.decide(self.learner, self.limit_bias, loop, d, time)
+        return self._compiled.decide(self.learner, loop, d, time)
 
     def record(
         self,
@@ -192,9 +169,7 @@ class OnlineLearner:
         if not self._trace:
             return np.nan
         given = self._trace[0], before, d, measured, after, next_d
-        collected, self._trace[0] = self._compiled.collect(
-            self.learner, self._bias_at_decision, *given
-        )
+        collected, self._trace[0] = self._compiled.collect(self.learner, *given)
         signal, counts, _ = jax.device_get(collected)
         self._pending.append(signal)
         self._excitation.add(after.last_input, d)

@@ -50,6 +50,14 @@ def test_the_plant_returns_to_its_limit_from_either_side(oven, gain):
     assert not any(decision.faults == {"wall": "exceeded"} for decision in decisions)
 
 
+def test_the_first_reading_past_a_limit_already_moves_the_decision(oven):
+    """The wall jumps by 1, which takes a cut in fuel of 0.8 at rest."""
+    walls, decisions = fire(oven, [1.0] * 50 + [1.2] * 8)
+    first = next(k for k in range(50, 57) if decisions[k].faults.get("wall") != "outlier")
+    assert decisions[first].inputs[0] < decisions[49].inputs[0] - 0.8
+    assert walls[first + 1] < walls[first] - 0.25
+
+
 def test_a_limit_out_of_reach_is_a_fault_and_winds_nothing_up(oven):
     walls, decisions = fire(oven, [3.0] * 400 + [1.5] * 100)
     assert {(d.status, *d.faults.items()) for d in decisions[20:400]} == {

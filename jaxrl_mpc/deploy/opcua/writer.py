@@ -276,10 +276,13 @@ class Writer:
     def _report_waiting(self, shortfall: Inputs) -> None:
         short = np.abs(shortfall) > [loop.resolution for loop in self._loops]
         self._waiting = np.where(short, self._waiting + 1, 0)
-        for index in np.flatnonzero(self._waiting > 4 * self._settings.follow_samples):
-            name = self._loops[index].signal.name
-            message = f"{name} is waiting for the other readbacks to show room under a shared limit"
-            self._problems.report(f"room {name}", message)
+        for loop, waited in zip(self._loops, self._waiting, strict=True):
+            name = loop.signal.name
+            if waited > 4 * self._settings.follow_samples:
+                message = "is waiting for the other readbacks to show room under a shared limit"
+                self._problems.report(f"room {name}", f"{name} {message}")
+            else:
+                self._problems.clear(f"room {name}", f"{name} is no longer waiting for room")
 
 
 def _write_fault(code: ua.StatusCode) -> Fault | None:
