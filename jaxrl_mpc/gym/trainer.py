@@ -20,7 +20,7 @@ from jaxrl_mpc.evaluation.running import Trajectory
 from jaxrl_mpc.evaluation.verdict import AGAINST_SHUTDOWNS
 from jaxrl_mpc.gym.closed_loop import ClosedLoop, Episode
 from jaxrl_mpc.gym.plant import EnvPlant
-from jaxrl_mpc.learning.episode import Ending, EpisodeSums, Outcome
+from jaxrl_mpc.learning.episode import PARTS, Ending, EpisodeSums, Outcome
 from jaxrl_mpc.learning.online import OnlineLearner
 from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.learning.settings import TrainingSettings
@@ -103,9 +103,9 @@ class EnvTrainer(Trainer):
 
     def _validated(
         self, learners: Learner, active: Any, progress: Any
-    ) -> Float[np.ndarray, " learners"]:
+    ) -> Float[np.ndarray, "learners parts"]:
         if self._continuous:
-            return np.full(len(active), np.nan)
+            return np.full((len(active), PARTS), np.nan)
         return super()._validated(learners, active, progress)
 
     def _run(
@@ -141,14 +141,15 @@ class EnvTrainer(Trainer):
                 "how they map onto the environment's actions"
             )
         profit = rows.profit[: steps - lost].sum()
-        penalty = np.sum(rows.limit_violations @ design_of(self.case).validation_price)
+        rewards = rows.profit - rows.limit_violations @ design_of(self.case).validation_price
+        parts = np.array([part.sum() for part in np.array_split(rewards, PARTS)])
         broken = exceeds_noise(self.case.oracle, rows.limit_violations)
         sums: Any = {
             "steps": steps,
             "valid_steps": episode.valid_steps,
             "lost_steps": lost,
             "profit": profit,
-            "reward": -np.inf if lost else profit - penalty,
+            "reward": np.where(lost, -np.inf, parts),
             "td_steps": errors.size,
             "td_error": errors.sum(),
             "squared_td_error": errors @ errors,

@@ -26,6 +26,8 @@ from jaxrl_mpc.process.model import Inputs, States
 from jaxrl_mpc.rl import loop
 from jaxrl_mpc.rl.agent import LearningSignal
 
+PARTS = 6  # A run's reward is summed in so many parts, whose scatter shows what is chance.
+
 
 class EpisodeSums(NamedTuple):
     """Totals over an episode's steps; the violations are maxima."""
@@ -35,8 +37,8 @@ class EpisodeSums(NamedTuple):
     lost_steps: Int[Array, ""]
     """Steps at which the plant's simulation had failed."""
     profit: Float[Array, ""]
-    reward: Float[Array, ""]
-    """The measured profit, less the price of the measured violations."""
+    reward: Float[Array, " parts"]
+    """The measured profit, less the price of the measured violations, in each part of the run."""
     td_steps: Int[Array, ""]
     td_error: Float[Array, ""]
     squared_td_error: Float[Array, ""]
@@ -51,7 +53,18 @@ class EpisodeSums(NamedTuple):
     @staticmethod
     def zero(case: Case) -> "EpisodeSums":
         none, zero, limits = jnp.zeros((), int), jnp.zeros(()), len(case.truth.soft_limits)
-        totals = none, none, none, zero, zero, none, zero, zero, SolveCounts.zero(), zero
+        totals = (
+            none,
+            none,
+            none,
+            zero,
+            jnp.zeros(PARTS),
+            none,
+            zero,
+            zero,
+            SolveCounts.zero(),
+            zero,
+        )
         return EpisodeSums(*totals, jnp.zeros(limits), *jnp.zeros((2, limits), int))
 
 
@@ -121,7 +134,7 @@ def run_samples(
         learner,
         runs,
         draws,
-        functools.partial(_sums_of, case),
+        functools.partial(_sums_of, case, steps),
         steps,
         batch,
         device_axis,
@@ -154,18 +167,19 @@ def take_slow_step(
 
 
 def _sums_of(
-    case: Case, learner: Learner, run: Any, cost: Array, signal: LearningSignal
+    case: Case, steps: Array, learner: Learner, run: Any, cost: Array, signal: LearningSignal
 ) -> EpisodeSums:
     sample, controller = run.state.sample, run.controller
     lost, has_td = ~jnp.isfinite(sample.profit), signal.valid & jnp.isfinite(signal.td_error)
     td_error = jnp.where(has_td, signal.td_error, 0.0)
     broken = exceeds_noise(case.oracle, sample.limit_violations)
+    step = run.state.observation.upcoming.step - 1
     return EpisodeSums(
         steps=jnp.ones((), int),
         valid_steps=signal.valid.astype(int),
         lost_steps=lost.astype(int),
         profit=jnp.where(lost, 0.0, sample.profit),
-        reward=controller.reward,
+        reward=jnp.where(np.arange(PARTS) == step * PARTS // steps, controller.reward, 0.0),
         td_steps=has_td.astype(int),
         td_error=td_error,
         squared_td_error=td_error**2,
@@ -173,7 +187,7 @@ def _sums_of(
         input_violation=controller.input_violation,
         limit_violations=jnp.where(lost, 0.0, sample.limit_violations),
         violation_samples=broken.astype(int),
-        began_outside=(broken & (run.state.observation.upcoming.step == 1)).astype(int),
+        began_outside=(broken & (step == 0)).astype(int),
     )
 
 

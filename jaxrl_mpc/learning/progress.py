@@ -19,6 +19,7 @@ _NOISY_SPREAD = 3.0  # times what sensor noise explains
 _FAILURE_RATE, _SKIPPED_RATE = 1e-3, 0.1  # larger shares of solves or samples get a warning
 _HALTING_RATE = 0.9  # training stops after an episode with a larger share of skipped samples
 _TIE = 0.002  # rewards tie if they differ by less than this share of the best policy's gain
+_CHANCE = 0.5  # a shortfall within so many standard errors is put down to the disturbances
 _CLEAR_VIOLATION = 5.0  # standard deviations of the signal's noise
 _MISFIT = 0.1  # a larger uncertainty after a long training gets a warning
 _ON_BOUND = 1e-6  # as a share of the distance between the bounds
@@ -62,7 +63,9 @@ class Progress(NamedTuple):
         fields: Any = np.full(WINDOW, np.nan), *by_limit, *counts, *rewards, policy, zero, zero > 0
         return Progress(*fields)
 
-    def after_episode(self, policy: Policy, record: EpisodeRecord, sums: EpisodeSums) -> "Progress":
+    def after_episode(
+        self, policy: Policy, record: EpisodeRecord, sums: EpisodeSums, ties_with_start: bool
+    ) -> "Progress":
         column = np.array([record.episode == 1, record.episode > 1])[:, None]
         useless = record.skipped_updates > _HALTING_RATE * int(sums.steps)
         progress = self._replace(
@@ -83,7 +86,8 @@ class Progress(NamedTuple):
         reward = record.policy_worth
         best = float(np.fmax(self.best_reward, reward))
         gain = best - self.start_reward if np.isfinite(self.start_reward) else 0.0
-        if reward >= best - _TIE * gain - 1e-12 * abs(best) or best == -np.inf:
+        ties = reward >= best - _TIE * gain - 1e-12 * abs(best) or best == -np.inf
+        if ties or (ties_with_start and best == self.start_reward):
             progress = progress._replace(kept=policy, kept_episode=np.array(record.episode))
         return jax.tree.map(
             np.asarray, progress._replace(last_reward=np.array(reward), best_reward=np.array(best))
@@ -104,7 +108,14 @@ class Progress(NamedTuple):
                 "result. Either it is optimal already, or learning does not suit this plant: see "
                 "the other warnings, or train with more steps"
             )
-        if not keeps_best and self.last_reward < self.start_reward - 1e-12 * abs(self.start_reward):
+        is_behind = self.last_reward < self.start_reward - 1e-12 * abs(self.start_reward)
+        if keeps_best and is_behind and self.best_reward == self.start_reward:
+            return (
+                "no learned policy beat the one that training started from. The result ties with "
+                "it, being ahead under some disturbances and behind under others: compare the two "
+                "on a scenario of your own"
+            )
+        if not keeps_best and is_behind:
             return (
                 f"the learned policy earns {self.start_reward - self.last_reward:.3g} per sample "
                 "less than the one that training started from: set keep_best, or use the "
@@ -170,6 +181,19 @@ class Progress(NamedTuple):
                 f"the first episode and {sizes[1]} later. If that is too much, {remedy}"
             )
         return messages
+
+
+def ties_by_chance(
+    rewards: Float[np.ndarray, " parts"], other: Float[np.ndarray, " parts"]
+) -> bool:
+    """Returns whether other disturbances could well reverse the order of two validations.
+
+    A policy that is behind in every part falls short by at least one standard error.
+    """
+    if not np.isfinite([rewards, other]).all():
+        return False
+    lead = rewards - other
+    return bool(abs(lead.mean()) < _CHANCE * lead.std(ddof=1) / np.sqrt(lead.size))
 
 
 def stuck_parameters(case: Case, rule: Rule, learner: Learner) -> list[str]:

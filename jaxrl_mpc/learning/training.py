@@ -13,11 +13,11 @@ from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.estimators.estimator import Estimator
 from jaxrl_mpc.control.exploration import Exploration
 from jaxrl_mpc.control.policy import Policy, reduced
-from jaxrl_mpc.learning.episode import Ending, EpisodeInputs, EpisodeSums, Outcome
+from jaxrl_mpc.learning.episode import PARTS, Ending, EpisodeInputs, EpisodeSums, Outcome
 from jaxrl_mpc.learning.parallel import run_parallel
 from jaxrl_mpc.learning.plant import checked_values
 from jaxrl_mpc.learning.presets import TrainingSetup
-from jaxrl_mpc.learning.progress import Progress, stuck_parameters
+from jaxrl_mpc.learning.progress import Progress, stuck_parameters, ties_by_chance
 from jaxrl_mpc.learning.reasons import explain_choices
 from jaxrl_mpc.learning.records import EpisodeRecord, named_parameters
 from jaxrl_mpc.learning.rules.optimizers import Optimizers
@@ -110,6 +110,7 @@ class Trainer:
         self.first_policy = starts[self.members[-1][0]].policy
         ending = Ending.none(case, self.algorithm.agent, self.first_policy)
         self._replays: list[tuple[Float[np.ndarray, " learners"], Ending]] = []
+        self._start_rewards = np.full((len(self.members), PARTS), np.nan)
         self._fresh = stacked(
             [stacked([ending] * self.settings.parallel_episodes)] * len(self.members)
         )
@@ -192,8 +193,8 @@ class Trainer:
 
     def _validated(
         self, learners: Learner, active: Any, progress: Progress
-    ) -> Float[np.ndarray, " learners"]:
-        """Returns each policy's reward in a run from the plant's start, without exploration.
+    ) -> Float[np.ndarray, "learners parts"]:
+        """Returns each policy's rewards in a run from the plant's start, without exploration.
 
         All policies meet the same disturbances and the same noise.
         """
@@ -205,30 +206,30 @@ class Trainer:
         steps = min(wanted + _VALIDATION_LAGS * reading_lag(self.case), self.settings.steps)
         seeds = np.where(progress.validates_alone, [seed for _, seed in self.members], 0).tolist()
         given = learners, active, _VALIDATION, self._fresh, False, steps
-        return _reward(self._run(*given, seeds=seeds)[1])
+        return _rewards(self._run(*given, seeds=seeds)[1])
 
     def advance(self, state: TrainingState) -> tuple[TrainingState, list[EpisodeRecord]]:
         """Runs one episode for every learner that has not finished, and validates its policy."""
         active, rule, before = self.active(state), self.algorithm.rule, state.progress
-        if (unvalidated := active & np.isnan(before.start_reward)).any():
-            reward = np.where(
-                unvalidated,
-                self._validated(self._untrained, unvalidated, before),
-                before.start_reward,
-            )
-            before = before._replace(
-                start_reward=reward, best_reward=np.fmax(before.best_reward, reward)
-            )
+        unbeaten = active & ~(before.best_reward > before.start_reward)
+        if (unvalidated := unbeaten & np.isnan(self._start_rewards[:, 0])).any():
+            rewards = self._validated(self._untrained, unvalidated, before)
+            self._start_rewards[unvalidated] = rewards[unvalidated]
+        start = np.where(
+            np.isnan(before.start_reward), self._start_rewards.mean(1), before.start_reward
+        )
+        before = before._replace(start_reward=start, best_reward=np.fmax(before.best_reward, start))
         given = state.learners, active, state.learners.episode, state.endings
         learners, sums, endings = self._run(*given, True, self.settings.steps)
-        measured, rewards = _reward(sums), self._validated(learners, active, before)
+        measured, rewards = _rewards(sums).mean(1), self._validated(learners, active, before)
 
         records, settled = [], state.settled.copy()
         progress = [_row(before, index) for index in range(len(self.members))]
         for index in np.flatnonzero(active).tolist():
             learner, totals = _row(learners, index), _row(sums, index)
-            record = self._record(index, learner, totals, measured[index], rewards[index])
-            progress[index] = progress[index].after_episode(learner.policy, record, totals)
+            record = self._record(index, learner, totals, measured[index], rewards[index].mean())
+            ties = ties_by_chance(rewards[index], self._start_rewards[index])
+            progress[index] = progress[index].after_episode(learner.policy, record, totals, ties)
             done = rule.settled(learner)
             # `rlmpc` is trained only for comparison. The rule's stopping test may wait for a fit
             # that a model without modifiers never reaches.
@@ -250,7 +251,7 @@ class Trainer:
             starts = replays[-1][1] if replays else self._fresh
             given = self._untrained, episode < done, episode, starts, False, self.settings.steps
             _, sums, endings = self._run(*given)
-            replays.append((np.where(episode < done, _reward(sums), np.nan), endings))
+            replays.append((np.where(episode < done, _rewards(sums).mean(1), np.nan), endings))
         return np.transpose([reward for reward, _ in replays[: done.max()]])
 
     def _record(
@@ -329,10 +330,10 @@ class Trainer:
         ]
 
 
-def _reward(sums: EpisodeSums) -> Float[np.ndarray, " learners"]:
-    """Returns the reward per sample. It is −∞ for a run in which the simulation diverged."""
-    reward = np.asarray(sums.reward) / np.maximum(sums.steps, 1)
-    return np.where(np.isfinite(reward), reward, -np.inf)
+def _rewards(sums: EpisodeSums) -> Float[np.ndarray, "learners parts"]:
+    """Returns the reward per sample in each part of a run, or −∞ if the simulation diverged."""
+    rewards = PARTS * np.asarray(sums.reward) / np.maximum(sums.steps, 1)[:, None]
+    return np.where(np.isfinite(rewards), rewards, -np.inf)
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ def toy_samples(case, algorithm, learner, episode_inputs, learning, steps, batch
         steps=steps,
         valid_steps=steps,
         profit=bias,
-        reward=bias,
+        reward=jnp.full_like(zero.reward, bias / zero.reward.size),
         td_steps=steps,
         td_error=drawn,
         squared_td_error=drawn**2,
