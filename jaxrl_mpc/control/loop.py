@@ -319,22 +319,36 @@ def update_target(
     return (solve(first) if offset is None else repeat(lambda c: c[2], solve, first))[0]
 
 
-def policy_while_learning(
-    model: Model, policy: Policy, loop: LoopState, d: Disturbances
-) -> tuple[Policy, Bool[ArrayLike, ""]]:
-    """Returns the policy for the ENMPC of a controller that is learning, and whether it differs.
+class Planning(NamedTuple):
+    """The policy and the input bounds with which the ENMPC is solved."""
 
-    While the controller probes or its model is uncertain, the policy is changed so that the ENMPC
-    approaches the soft limits cautiously.
+    policy: Policy
+    input_bounds: InputBounds | None
+    is_cautious: Bool[ArrayLike, ""] = False
+
+
+def planning_while_learning(
+    model: Model, policy: Policy, loop: LoopState, d: Disturbances
+) -> Planning:
+    """Returns the policy and the bounds for the ENMPC of a controller that is learning.
+
+    While the controller probes or its model is uncertain, both are changed so that the ENMPC
+    approaches the soft limits cautiously. Otherwise they are the usual ones.
     """
     if (region := loop.trust_region) is None:
-        return policy, False
+        return Planning(policy, loop.input_bounds)
     probes = jnp.any(loop.probe.weight > 0)
     is_cautious = region.applies & (probes | (uncertainty_of(policy) > _LOW_UNCERTAINTY))
     x, u = loop.estimate.state[: len(model.states)], loop.last_input
     predicted_rows = shifted_limits(policy, Predictor(model, policy, d).limits(x, u), u)
-    cautious = region.cautious_policy(model, policy, predicted_rows)
-    return select(is_cautious, cautious, policy), is_cautious
+    tracked_inputs = jax.lax.stop_gradient(loop.target.inputs + policy.parameters.target_offset)
+    cautious = (
+        region.cautious_policy(model, policy, predicted_rows),
+        region.bounds_near_target(model, policy, tracked_inputs, loop.input_bounds),
+    )
+    usual = policy, model.input_limits.box(loop.input_bounds)
+    policy, bounds = select(is_cautious, cautious, usual)
+    return Planning(policy, bounds, is_cautious)
 
 
 def update_plan(
@@ -346,14 +360,15 @@ def update_plan(
     the rest of the last plan stays in force.
     """
     d, next_plan = loop.disturbances(agent.model, d), loop.next_plan
-    policy, is_cautious = (
-        policy_while_learning(agent.model, policy, loop, d) if learns else (policy, False)
+    plain = Planning(policy, loop.input_bounds)
+    policy, bounds, is_cautious = (
+        planning_while_learning(agent.model, policy, loop, d) if learns else plain
     )
 
     def solve(start: ControlWarmStart) -> tuple[Array, ControlWarmStart, Array, SolveCounts]:
         solution = solve_enmpc(
             *(agent.model, policy, loop.estimate.state, loop.last_input, d, loop.target),
-            input_bounds=loop.input_bounds,
+            input_bounds=bounds,
             forecast=loop.forecast,
             warm_start=start,
             options=agent.value_options,

@@ -10,8 +10,8 @@ spreads across an input's range, then a step of
 cannot break a limit. The region is the box of inputs at which the plant has lately been, widened by
 that step.
 
-The region bounds the RTO's target. On the way to the target, `cautious_policy` makes the ENMPC use
-up the room only gradually.
+The region bounds the RTO's target. On the way to the target, `cautious_policy` and
+`bounds_near_target` make the ENMPC use up the room only gradually.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrl_mpc.control.design import design_of
-from jaxrl_mpc.control.policy import Policy, back_off, plain_move_weight
+from jaxrl_mpc.control.policy import Policy, back_off, plain_move_weight, uncertainty_of
 from jaxrl_mpc.process.analysis.scales import limit_noise, limit_spreads, measure_scales
 from jaxrl_mpc.process.limits import InputBounds
 from jaxrl_mpc.process.model import Inputs, Model
@@ -40,6 +40,8 @@ _SMOOTHING = 3  # the time constant of the filter on the measured limits, in sam
 # The share of the room that a cautious ENMPC leaves unused at each sample. The plant may then
 # respond five times as strongly as the model does.
 _KEPT_ROOM = 0.8
+_LEEWAY = 0.03  # how far a cautious input may leave its target, as a share of its range
+_HIGH_UNCERTAINTY = 0.5  # above this, the model has been fitted to too few samples
 _EXTRA_MOVE_WEIGHT = 3.0  # added in a cautious ENMPC, in multiples of the plain move weight
 
 
@@ -113,6 +115,21 @@ class TrustRegion(NamedTuple):
             limit_shift=theta.limit_shift - _KEPT_ROOM * guarded * jnp.maximum(room, 0.0),
             move_weight=theta.move_weight + np.diag(moves),
         )
+
+    def bounds_near_target(
+        self, model: Model, policy: Policy, target: Inputs, input_bounds: InputBounds | None
+    ) -> InputBounds:
+        """Narrows `input_bounds` to the neighbourhood of `target` while the uncertainty is high.
+
+        A model that was fitted to a few samples can be far off in a transient. Its ENMPC would
+        drive the inputs to their bounds, although the target is safe. A measured violation lifts
+        the restriction, so that the inputs can push back.
+        """
+        box = model.input_limits.box(input_bounds)
+        leeway = (_LEEWAY if _may_move_slowly(model) else np.inf) * model.input_limits.width
+        is_inside = jnp.all(self.rows + back_off(policy) <= 0)
+        leeway = jnp.where(is_inside & (uncertainty_of(policy) > _HIGH_UNCERTAINTY), leeway, np.inf)
+        return jnp.clip(target - leeway, *box), jnp.clip(target + leeway, *box)
 
 
 def _may_move_slowly(model: Model) -> bool:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrl_mpc.control.enmpc import solve_enmpc
-from jaxrl_mpc.control.loop import Agent, LoopState, NextPlan, SolveCounts, policy_while_learning
+from jaxrl_mpc.control.loop import Agent, LoopState, NextPlan, SolveCounts, planning_while_learning
 from jaxrl_mpc.control.policy import Parameters, Policy
 from jaxrl_mpc.control.rto import Target, solve_rto
 from jaxrl_mpc.process.forecasts import mean_ahead
@@ -245,7 +245,9 @@ class Transition(Situation):
 
         def planned(theta: Parameters) -> Inputs:
             policy = replace(self.policy, parameters=theta)
-            policy, _ = policy_while_learning(self.model, policy, self.before, self.disturbance)
+            policy, bounds, _ = planning_while_learning(
+                self.model, policy, self.before, self.disturbance
+            )
             plan = solve_enmpc(
                 self.model,
                 policy,
@@ -253,7 +255,7 @@ class Transition(Situation):
                 self.before.last_input,
                 self.disturbance,
                 self.target_of(theta),
-                input_bounds=self.before.input_bounds,
+                input_bounds=bounds,
                 forecast=self.before.forecast,
                 warm_start=self.before.enmpc_warm_start,
                 options=_without_iterations(self.agent.options or SolverOptions()),
