@@ -20,6 +20,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrl_mpc.control.design import LARGEST_PROBE, design_of
 from jaxrl_mpc.control.policy import (
+    BY_PARAMETER,
     GAINS,
     GROUPS,
     MODEL_MODIFIERS,
@@ -54,6 +55,9 @@ from jaxrl_mpc.solver import SolverOptions
 
 _GRADIENTS = np.isin(list(FIRST_SIZES), ["profit_gradient", "gradient_schedule", "limit_gradient"])
 _RADIUS = 0.5  # the longest step of a parameter that acts nonlinearly, in its scale
+# The Levenberg–Marquardt damping of the model's steps in the first episode. It holds back the
+# directions that the data fix to less than this share of their scale.
+_DAMPED_BELOW = 0.01
 # While the RTO has gradient modifiers, a move of the target by this share of the inputs' ranges
 # halves the weight of the earlier samples. However far it moves, they keep the second share.
 _LOCAL, _LEAST_KEPT = 0.05, 0.25
@@ -258,13 +262,23 @@ class QLearning(Rule):
         position = unknowns.coordinates.position(learner.policy.parameters)
         # A gradient modifier is right only near the inputs at which its samples were taken.
         distance = _modifies_gradients(learner.memory) * targets.distance(position - memory.origin)
-        fade *= jnp.maximum(1 / (1 + (distance / _LOCAL) ** 2), _LEAST_KEPT)
+        # Noise alone moves the target too. If that erased data, the moves would never shrink.
+        reach = jnp.hypot(_LOCAL, 2 * self._target_error(model, learner, targets))
+        fade *= jnp.maximum(1 / (1 + (distance / reach) ** 2), _LEAST_KEPT)
         memory = learner.memory._replace(moments=memory.moments.faded(fade), origin=memory.position)
         gain = targets.gain(position - memory.position)
         if (costs := self._terminal_cost_learning(model)) is not None:
             learner, cost_memory = costs.stepped(learner, memory.costs)
             memory = memory._replace(costs=cost_memory)
         return learner._replace(memory=memory), gain
+
+    def _target_error(self, model: Model, learner: Learner, targets: Targets) -> Float[Array, ""]:
+        """Returns the root mean square of the errors that θ's uncertainty gives the targets."""
+        unknowns = self._unknowns(model)
+        information, prior = self._least_squares(model, learner.memory)
+        posterior = Posterior(information.hessian, prior.precision, unknowns.free(learner))
+        rows = jax.vmap(unknowns.of_fitted)(jnp.concatenate(targets.jacobian)).T
+        return jnp.sqrt(jnp.sum(rows * posterior.solve(rows)) / len(targets.jacobian))
 
     def _with_least_target_weight(self, model: Model, learner: Learner) -> Learner:
         """Keeps Q_u at or above its value in `initial_policy` while the RTO has gradient modifiers.
@@ -316,9 +330,12 @@ class QLearning(Rule):
         at_lower, at_upper = coordinates.at_bounds(learner.memory.position)
         at_lower |= unknowns.room_to_fall(learner.memory.position, learner.memory.prior_mean) <= 0
         information, prior = self._least_squares(model, learner.memory)
+        # One profit per sample leaves some directions of the model almost free. An undamped step
+        # would fit the first noise along them, and could end in another local minimum.
+        damping = coordinates.within(*BY_PARAMETER) / (_DAMPED_BELOW**2 * (learner.episode + 1))
         newton = gauss_newton(
             information.hessian,
-            prior.precision,
+            prior.precision + unknowns.of_fitted(damping),
             free=unknowns.free(learner)
             & unknowns.of_fitted(np.broadcast_to(moving, coordinates.size), True),
             at_lower=unknowns.of_fitted(at_lower, False),

@@ -13,6 +13,7 @@ from jaxrl_mpc.learning.rules.coordinates import WEIGHTS, Coordinates, Flat, coo
 from jaxrl_mpc.learning.rules.rule import Learner
 from jaxrl_mpc.learning.rules.structure import Families, families_of
 from jaxrl_mpc.process.analysis.costs import cost_parameters
+from jaxrl_mpc.process.analysis.scales import measure_scales
 from jaxrl_mpc.process.model import Model
 
 # After each episode, the marginal likelihood chooses the prior's standard deviation for each of
@@ -69,6 +70,10 @@ class Unknowns:
             # λ_g corrects a steady gain, but acts at once. An unstable plant's first response has
             # the other sign than its steady gain, so λ_g would make the ENMPC oscillate.
             self._held |= self.coordinates.within("limit_gradient")
+        if len(measure_scales(model).integrators):
+            # The worth of a stock changes with the disturbances, but the storage function does not.
+            # A schedule of λ_φ would be fitted to that difference.
+            self._held |= self.coordinates.within("gradient_schedule")
         self.fitted = np.flatnonzero(self.is_fitted)
         self.slow = self.coordinates.within(*RTO_MODIFIERS)
         self.weights = self.coordinates.within(*WEIGHTS) & is_fitted
