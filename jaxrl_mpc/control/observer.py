@@ -121,8 +121,9 @@ def realigned(
         drift = predictor.drift(x, u) * model.dynamic * scales.time_constant / scales.states
         return jnp.append(predictor.readings(x, u) / new.measurement_noise, drift / _DRIFT_ERROR)
 
-    jump, scale = expected(old, x) - expected(new, x), scales.states * model.dynamic
-    slopes = jax.jacfwd(expected, 1)(new, x) * scale[None]
+    slopes, now = jax.jacfwd(lambda x: 2 * (expected(new, x),), has_aux=True)(x)
+    jump, scale = expected(old, x) - now, scales.states * model.dynamic
+    slopes *= scale[None]
     normal = slopes.T @ slopes + np.eye(states)
     shift = scale * (inverse(normal) @ (slopes.T @ jump))
     return z.at[:states].add(jnp.where(jnp.isfinite(shift).all(), shift, 0.0))

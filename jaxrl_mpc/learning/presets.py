@@ -160,7 +160,8 @@ class TrainingSetup:
             policy = without_tracking(policy)
             frozen |= {*MODIFIERS, "target_weight", "target_offset"}
         frozen |= {_FROZEN_ALONG[group] for group in frozen & set(_FROZEN_ALONG)}
-        if settings.hold is not None and settings.hold < design_of(model).hold:
+        is_cut_short = settings.hold is not None and settings.hold < design_of(model).hold
+        if is_cut_short and isinstance(rule, LeastSquares):
             # Such probes end before the plant settles, so its steady state follows from the model's
             # dynamics alone. The gains would bend those to fit the transients.
             frozen |= set(GAINS)

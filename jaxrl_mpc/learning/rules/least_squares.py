@@ -8,12 +8,14 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.loop import NextPlan, SolveCounts
-from jaxrl_mpc.control.policy import GROUPS, uncertainty_of
+from jaxrl_mpc.control.policy import GROUPS, given_or, uncertainty_of
 from jaxrl_mpc.learning.rules import stopping
+from jaxrl_mpc.learning.rules.coordinates import WEIGHTS
 from jaxrl_mpc.learning.rules.identification import Identification, whole
 from jaxrl_mpc.learning.rules.optimizers import Chosen, chosen_optimizers
 from jaxrl_mpc.learning.rules.probing import ProbingPlan, differentiate_targets
@@ -113,7 +115,8 @@ class LeastSquares(Rule):
         learner = learner._replace(memory=_Memory(learner.memory, None, jnp.asarray(False)))
         if self._q_learning:
             part = self._q_learning.start(model, _part(learner, "q_learning"))
-            learner = self._with_safe_weights(model, _with_part(learner, "q_learning", part))
+            learner = _with_part(learner, "q_learning", part)
+        learner = self._with_safe_weights(model, learner)
         probe = self.probing.first_probe(model)
         return learner._replace(policy=learner.policy.with_tuning(probe=probe))
 
@@ -123,10 +126,23 @@ class LeastSquares(Rule):
         Modifiers make the model right only in a steady state. With light weights the ENMPC would
         swing the inputs for a profit that the plant does not give, and would break its limits.
         """
-        assert self._q_learning
-        factor = jnp.where(learner.memory.identification.sizes.any(), design_of(model).caution, 1.0)
-        part = self._q_learning.with_least_weights(model, _part(learner, "q_learning"), factor)
-        return _with_part(learner, "q_learning", part)
+        design, is_modified = design_of(model), learner.memory.identification.sizes.any()
+        if self._q_learning:
+            factor = jnp.where(is_modified, design.caution, 1.0)
+            part = self._q_learning.with_least_weights(model, _part(learner, "q_learning"), factor)
+            return _with_part(learner, "q_learning", part)
+        # Nothing learns the weights, so they are raised here, and return when the modifiers go.
+        weights = {}
+        for group in WEIGHTS:
+            now, heavy = (
+                getattr(learner.policy.parameters, group),
+                np.diag(design.caution * getattr(design, group)),
+            )
+            untrained = np.diag(given_or(model.inputs, group, getattr(design, group)))
+            light = jnp.where(now == heavy, untrained, now)
+            new = jnp.where(is_modified, jnp.maximum(now, heavy), light)
+            weights[group] = jnp.where(learner.learnable[group], new, now)
+        return learner.with_parameters(**weights)
 
     def start_trace(
         self, learner: Learner, situation: Situation
@@ -177,9 +193,10 @@ class LeastSquares(Rule):
         part, findings = self._identification.review(
             model, _part(learner, "identification"), targets_of
         )
-        learner, gain = _with_part(learner, "identification", part), findings.gain
+        learner = self._with_safe_weights(model, _with_part(learner, "identification", part))
+        gain = findings.gain
         if self._q_learning:
-            part = _q_learning_part(self._with_safe_weights(model, learner))
+            part = _q_learning_part(learner)
             part, q_gain = self._q_learning.slow_step(model, part, findings.targets)
             learner, gain = _with_part(learner, "q_learning", part), gain + q_gain
 
