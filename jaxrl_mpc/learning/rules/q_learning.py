@@ -34,7 +34,7 @@ from jaxrl_mpc.learning.rules.coordinates import LINEAR, Flat
 from jaxrl_mpc.learning.rules.optimizers import Chosen, by_group, check_names, chosen_optimizers
 from jaxrl_mpc.learning.rules.probing import Targets, differentiate_targets
 from jaxrl_mpc.learning.rules.rule import Learner, Overrides, Rule
-from jaxrl_mpc.learning.rules.structure import SIGNIFICANCE, Sizes
+from jaxrl_mpc.learning.rules.structure import SIGNIFICANCE, Sizes, next_smaller
 from jaxrl_mpc.learning.rules.temporal_difference import (
     Correction,
     TDErrors,
@@ -54,6 +54,7 @@ from jaxrl_mpc.rl.timescales import Optimizer, check_optimizer
 from jaxrl_mpc.solver import SolverOptions
 
 _GRADIENTS = np.isin(list(FIRST_SIZES), ["profit_gradient", "gradient_schedule", "limit_gradient"])
+_LEVEL = list(FIRST_SIZES).index("value_bias")
 _RADIUS = 0.5  # the longest step of a parameter that acts nonlinearly, in its scale
 # The Levenberg–Marquardt damping of the model's steps in the first episode. It holds back the
 # directions that the data fix to less than this share of their scale.
@@ -116,6 +117,7 @@ class QLearning(Rule):
     # uncorrected for as long as the group that could correct it is off.
     _significance: ClassVar[float] = 3.0
     _least_sizes: ClassVar[dict[str, float]] = {"model": FIRST_SIZES["model"]}
+    _is_alone: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if unknown := sorted(set(self.groups) - set(GROUPS)):
@@ -171,7 +173,10 @@ class QLearning(Rule):
 
     def _errors(self, transition: Transition) -> TDErrors:
         coordinates = self._unknowns(transition.model).coordinates
-        errors = td_errors(self._with_target(transition), coordinates, self.without)
+        if not self._is_alone:
+            # Where the model fits, a change of the target cancels in τ, so it is taken as given.
+            transition = replace(transition, retargeted=False)
+        errors = td_errors(transition, coordinates, self.without)
         # The slope of V(s') − V(ŝ') in the model's parameters is proportional to the model's error,
         # and far from constant. With it in the sums, a wrong model would look well known.
         of_stage_cost = coordinates.of_parameters(*cost_parameters(transition.model).stage)
@@ -181,9 +186,6 @@ class QLearning(Rule):
             return errors
         samples, counts = costs.samples(transition)
         return errors._replace(costs=samples, counts=jax.tree.map(jnp.add, errors.counts, counts))
-
-    def _with_target(self, transition: Transition) -> Transition:
-        return transition
 
     def usable(self, experience: TDErrors) -> Bool[Array, ""]:
         return is_finite(experience._replace(td_error=None))
@@ -205,7 +207,7 @@ class QLearning(Rule):
         noise, weights = memory.noise.updated(residuals, counted, self.batch, hold, stride(model))
         moments = memory.moments.adding(instruments[..., unknowns.fitted], errors, slopes, weights)
         information, prior = self._least_squares(model, memory._replace(moments=moments))
-        posterior = Posterior(information.hessian, prior.precision, unknowns.free(learner))
+        posterior = Posterior(information.hessian, prior.precision, self._free(model, learner))
         gradient = prior.added_to(information.gradient)
         shift, scatter = back_off.shift_direction(
             model, policy, memory.scatter, td, usable, self.batch
@@ -227,6 +229,8 @@ class QLearning(Rule):
 
     def _with_less_uncertainty(self, model: Model, policy: Policy) -> Policy:
         """Shrinks the untrained model's margin from the limits, at the pace of the fast steps."""
+        if not self._is_alone:
+            return policy
         kept = np.exp(-self.batch / (2 * design_of(model).hold))
         return policy.with_tuning(uncertainty=kept * uncertainty_of(policy))
 
@@ -247,10 +251,13 @@ class QLearning(Rule):
         sizes = unknowns.families.select(
             information,
             prior.offset,
-            unknowns.free(learner),
+            self._free(model, learner),
             memory.sizes,
             significance=self._significance,
         )
+        # A move of the target leaves few data, and too little evidence is no reason to undo it.
+        keeps_gradients = _GRADIENTS * (self._is_alone & (learner.episode > 0))
+        sizes = jnp.maximum(sizes, keeps_gradients * next_smaller(memory.sizes))
         learner = learner._replace(memory=memory._replace(sizes=self._with_least_sizes(sizes)))
         learner = self._with_least_target_weight(model, learner)
         step = self._direction(model, learner, np.True_)
@@ -276,7 +283,7 @@ class QLearning(Rule):
         """Returns the root mean square of the errors that θ's uncertainty gives the targets."""
         unknowns = self._unknowns(model)
         information, prior = self._least_squares(model, learner.memory)
-        posterior = Posterior(information.hessian, prior.precision, unknowns.free(learner))
+        posterior = Posterior(information.hessian, prior.precision, self._free(model, learner))
         rows = jax.vmap(unknowns.of_fitted)(jnp.concatenate(targets.jacobian)).T
         return jnp.sqrt(jnp.sum(rows * posterior.solve(rows)) / len(targets.jacobian))
 
@@ -287,7 +294,7 @@ class QLearning(Rule):
         ENMPC would rest away from the target. An unstable or integrating plant keeps the light Q_u,
         which its feedback needs.
         """
-        if not design_of(model).comes_to_rest:
+        if not (self._is_alone and design_of(model).comes_to_rest):
             return learner
         coordinates, memory = self._unknowns(model).coordinates, learner.memory
         stated = np.array([signal.target_weight is not None for signal in model.inputs])
@@ -323,10 +330,20 @@ class QLearning(Rule):
         offset = unknowns.of_fitted(memory.position - memory.prior_mean)
         return moments.information(), Prior(offset, unknowns.families.precision(memory.sizes))
 
+    def _free(self, model: Model, learner: Learner) -> Bool[Array, " unknowns"]:
+        """Returns the unknowns that may change. A gradient modifier leaves u_θ nothing to do."""
+        unknowns = self._unknowns(model)
+        offset = unknowns.of_fitted(unknowns.coordinates.within("target_offset"), False)
+        is_modified = self._is_alone & _modifies_gradients(learner.memory)
+        return unknowns.free(learner) & ~(offset & is_modified)
+
     def _direction(self, model: Model, learner: Learner, moving: Any) -> Flat:
         unknowns = self._unknowns(model)
-        coordinates = unknowns.coordinates
-
+        coordinates, memory = unknowns.coordinates, learner.memory
+        # Once modifiers explain the profit's level and its gradient, nothing anchors the model.
+        # It would drift to where it no longer describes the plant, so it is held.
+        is_adrift = self._is_alone & _modifies_gradients(memory) & (memory.sizes[_LEVEL] > 0)
+        moving = moving & ~(coordinates.within(*BY_PARAMETER) & is_adrift)
         at_lower, at_upper = coordinates.at_bounds(learner.memory.position)
         at_lower |= unknowns.room_to_fall(learner.memory.position, learner.memory.prior_mean) <= 0
         information, prior = self._least_squares(model, learner.memory)
@@ -336,8 +353,7 @@ class QLearning(Rule):
         newton = gauss_newton(
             information.hessian,
             prior.precision + unknowns.of_fitted(damping),
-            free=unknowns.free(learner)
-            & unknowns.of_fitted(np.broadcast_to(moving, coordinates.size), True),
+            free=self._free(model, learner) & unknowns.of_fitted(moving, True),
             at_lower=unknowns.of_fitted(at_lower, False),
             at_upper=unknowns.of_fitted(at_upper, False),
             radius=unknowns.of_fitted(
@@ -417,6 +433,7 @@ class ChainedQLearning(QLearning):
 
     _significance: ClassVar[float] = SIGNIFICANCE
     _least_sizes: ClassVar[dict[str, float]] = {"value_bias": 1.0, "model": FIRST_SIZES["model"]}
+    _is_alone: ClassVar[bool] = False
 
     def start(self, model: Model, learner: Learner) -> Learner:
         memory = (learner := super().start(model, learner)).memory
@@ -430,16 +447,6 @@ class ChainedQLearning(QLearning):
         unknowns, memory = self._unknowns(model), learner.memory
         mean = jnp.where(unknowns.weights, unknowns.coordinates.lower * factor, memory.prior_mean)
         return learner._replace(memory=memory._replace(prior_mean=mean))
-
-    def _with_target(self, transition: Transition) -> Transition:
-        """Treats the target as given. Where the model fits, a change of it cancels in τ."""
-        return replace(transition, retargeted=False)
-
-    def _with_less_uncertainty(self, model: Model, policy: Policy) -> Policy:
-        return policy
-
-    def _with_least_target_weight(self, model: Model, learner: Learner) -> Learner:
-        return learner
 
     def _unknowns(self, model: Model) -> Unknowns:
         return unknowns_of(model, self.groups, self.identified)

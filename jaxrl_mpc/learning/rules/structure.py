@@ -59,5 +59,11 @@ class Families(NamedTuple):
         return self.members.any(axis=1) * jax.lax.fori_loop(0, _SWEEPS * count, improve, sizes)
 
 
+def next_smaller(sizes: Sizes) -> Sizes:
+    """Returns the largest of `SIZES` below each size, or zero."""
+    candidates = np.array(SIZES)[None]
+    return jnp.max(candidates * (candidates < sizes[:, None]), axis=1)
+
+
 def families_of(coordinates: Coordinates, groups: tuple[tuple[str, ...], ...]) -> Families:
     return Families(np.stack([coordinates.within(*family) for family in groups]))
