@@ -20,9 +20,9 @@ Matrix = Float[np.ndarray, "_ _"]
 _SPRING_REACH = 0.1
 _STATE_WEIGHT = 1e-3  # of the profit's spread, so that every mode is detectable
 _FACTORS = 2.0 ** np.arange(15)
-# The weights are so many times what this model needs at its optimum. The second margin is for a
-# model with modifiers, whose curvature is not the one that was analysed.
-_SAFETY, _CAUTIOUS_SAFETY = 2.0, 8.0
+_SAFETY = 2.0
+# A model that needs weights at all needs a further margin once modifiers change its curvature.
+_MODIFIED_SAFETY = 4.0
 
 
 class StabilizingWeights(NamedTuple):
@@ -73,22 +73,22 @@ def stabilize(
     weights = move.T @ (per_width * move_weight[:, None] * move)
     weights += before[n:].T @ (per_width * target_weight[:, None] * before[n:])
 
-    def smallest_factor(cost: Matrix, safety: float) -> float:
+    def smallest_factor(cost: Matrix) -> float:
         for factor in _FACTORS:
-            tried = (cost + trial * weights for trial in (factor / safety, factor))
+            tried = (cost + trial * weights for trial in (factor / _SAFETY, factor))
             if all(_cost_to_go(after, trial, discount) is not None for trial in tried):
                 return float(factor)
         return float(_FACTORS[len(_FACTORS) // 3])
 
-    factor = smallest_factor(economic, _SAFETY)
+    factor = smallest_factor(economic)
     if (found := _cost_to_go(after, economic + factor * weights, discount)) is None:
         # No weights make this point a minimum. The convex part of the cost still stabilizes it.
         found = _cost_to_go(after, _convex(economic) + factor * weights, discount)
     # Far from the target, negative curvature would reward running away.
     terminal = np.zeros((n, n)) if found is None else _convex(found[:n, :n])
     terminal = scales.profit * terminal / np.outer(unit[:n], unit[:n])
-    cautious_factor = max(factor, smallest_factor(unlimited, _CAUTIOUS_SAFETY))
-    return StabilizingWeights(factor, cautious_factor, terminal)
+    cautious = max(factor, smallest_factor(unlimited))
+    return StabilizingWeights(factor, cautious * _MODIFIED_SAFETY ** (cautious > 1), terminal)
 
 
 def _convex(matrix: Matrix) -> Matrix:

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxrl_mpc.control.design import design_of
 from jaxrl_mpc.control.loop import NextPlan, SolveCounts
@@ -31,6 +31,8 @@ from jaxrl_mpc.learning.transition import Situation, Transition
 from jaxrl_mpc.process.analysis.costs import cost_parameters
 from jaxrl_mpc.process.model import Model
 from jaxrl_mpc.solver import SolverOptions
+
+_ON_FLOOR = 1.05  # TD errors lift a weight a little above its floor
 
 
 class _Memory(NamedTuple):
@@ -116,33 +118,34 @@ class LeastSquares(Rule):
         if self._q_learning:
             part = self._q_learning.start(model, _part(learner, "q_learning"))
             learner = _with_part(learner, "q_learning", part)
-        learner = self._with_safe_weights(model, learner)
+        learner = self._with_safe_weights(model, learner, was_modified=False)
         probe = self.probing.first_probe(model)
         return learner._replace(policy=learner.policy.with_tuning(probe=probe))
 
-    def _with_safe_weights(self, model: Model, learner: Learner) -> Learner:
+    def _with_safe_weights(
+        self, model: Model, learner: Learner, was_modified: Bool[ArrayLike, ""]
+    ) -> Learner:
         """Keeps the weights R and Q_u heavy for as long as the model has modifiers.
 
         Modifiers make the model right only in a steady state. With light weights the ENMPC would
         swing the inputs for a profit that the plant does not give, and would break its limits.
         """
         design, is_modified = design_of(model), learner.memory.identification.sizes.any()
-        if self._q_learning:
-            factor = jnp.where(is_modified, design.caution, 1.0)
-            part = self._q_learning.with_least_weights(model, _part(learner, "q_learning"), factor)
-            return _with_part(learner, "q_learning", part)
-        # Nothing learns the weights, so they are raised here, and return when the modifiers go.
-        weights = {}
         for group in WEIGHTS:
-            now, heavy = (
-                getattr(learner.policy.parameters, group),
-                np.diag(design.caution * getattr(design, group)),
-            )
-            untrained = np.diag(given_or(model.inputs, group, getattr(design, group)))
-            light = jnp.where(now == heavy, untrained, now)
+            now, least = getattr(learner.policy.parameters, group), getattr(design, group)
+            heavy, untrained = np.diag(design.caution * least), given_or(model.inputs, group, least)
+            # A weight that only this floor has held up drops with it, since training may end now.
+            drops = was_modified & (now <= _ON_FLOOR * heavy)
+            light = jnp.where(drops, jnp.minimum(now, np.diag(untrained)), now)
             new = jnp.where(is_modified, jnp.maximum(now, heavy), light)
-            weights[group] = jnp.where(learner.learnable[group], new, now)
-        return learner.with_parameters(**weights)
+            learner = learner.with_parameters(
+                **{group: jnp.where(learner.learnable[group], new, now)}
+            )
+        if not self._q_learning:
+            return learner
+        factor = jnp.where(is_modified, design.caution, 1.0)
+        part = self._q_learning.with_least_weights(model, _part(learner, "q_learning"), factor)
+        return _with_part(learner, "q_learning", part)
 
     def start_trace(
         self, learner: Learner, situation: Situation
@@ -193,7 +196,9 @@ class LeastSquares(Rule):
         part, findings = self._identification.review(
             model, _part(learner, "identification"), targets_of
         )
-        learner = self._with_safe_weights(model, _with_part(learner, "identification", part))
+        was_modified = learner.memory.identification.sizes.any()
+        learner = _with_part(learner, "identification", part)
+        learner = self._with_safe_weights(model, learner, was_modified)
         gain = findings.gain
         if self._q_learning:
             part = _q_learning_part(learner)
