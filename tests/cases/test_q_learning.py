@@ -34,5 +34,20 @@ def test_a_raw_model_is_pushed_back_from_a_limit_that_its_target_breaks():
 @pytest.mark.thorough
 def test_a_model_of_the_wrong_structure_rests_on_its_modified_target():
     case = load_case("fermenter")
-    policy = train(case, TrainingSettings(rule="q-learning", episodes=20)).policy
+    policy = train(case, TrainingSettings(rule="q-learning", episodes=12, seed=102)).policy
     assert compare(case, {"learned": policy}).gap_closed("learned")[0] > 0.97
+
+
+@pytest.mark.thorough
+def test_the_first_noise_does_not_drive_a_weakly_seen_parameter_to_its_bound():
+    case = load_case("gas-lift")
+    settings = TrainingSettings(rule="q-learning", episodes=8, seed=102, keep_best=False)
+    learned = train(case, settings).policy.parameters.model["theta_res"]
+    assert learned == pytest.approx(case.plant.parameters["theta_res"], rel=0.25)
+
+
+@pytest.mark.thorough
+def test_a_learned_policy_that_one_scenario_cannot_rank_replaces_the_start():
+    case = load_case("storage-price")
+    policy = train(case, TrainingSettings(rule="q-learning", episodes=3)).policy
+    assert policy.parameters.model["friction"] == pytest.approx(1e-3, rel=0.05)

@@ -1,12 +1,24 @@
 """A model with modifiers is right only in a steady state, so its inputs must not swing."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrl_mpc import Case, Input, Output, Parameter, Plant, State, TrainingSettings, train
+from jaxrl_mpc import (
+    Case,
+    Input,
+    Output,
+    Parameter,
+    Plant,
+    State,
+    TrainingSettings,
+    compare,
+    load_case,
+    train,
+)
 from jaxrl_mpc.control.design import design_of
 
 SULFUR_NOISE = 0.6
@@ -82,3 +94,16 @@ def test_a_model_with_modifiers_stays_at_its_limit_without_swinging():
         assert training.history[-1].profit > 0.97 * 241.6
         weights = np.diag(training.policy.parameters.target_weight)
         assert np.all(weights > 0.999 * design_of(case).caution * design_of(case).target_weight)
+
+
+@pytest.mark.slow
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxrl_mpc.LearningWarning")
+@pytest.mark.parametrize("without", [(), ("td-errors",)])
+def test_a_model_that_lacks_a_reaction_follows_its_target_without_chattering(without):
+    case = load_case(str(Path(__file__).parents[2] / "experiments" / "missing_reaction.py"))
+    policy = train(case, TrainingSettings(seed=2, keep_best=False, without=without)).policy
+    comparison = compare(case, {"learned": policy})
+    temperature = comparison.evaluations["learned"][0].trajectory.inputs[10:, 0]
+    assert np.abs(np.diff(temperature)).max() < 6  # a tenth of its range
+    assert comparison.gap_closed("learned")[0] > 0.97

@@ -3,10 +3,11 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 from jaxrl_mpc import initial_policy, solve_enmpc
 from jaxrl_mpc.control.loop import Agent, NextPlan, start_loop, update_plan
-from jaxrl_mpc.learning.progress import Progress
+from jaxrl_mpc.learning.progress import Progress, ties_by_chance
 
 
 def test_the_plan_of_the_next_value_is_reused_only_for_the_same_problem(reactor):
@@ -52,3 +53,14 @@ def test_a_reward_has_stopped_rising_when_it_is_flat_or_long_past_its_best(react
         progress = progress._replace(last_reward=reward, best_reward=best, kept_episode=kept)
         stops += [episode] if progress.has_stopped_rising(before, episode, patience=2) else []
     assert next(iter(stops), None) == last
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_validations_tie_only_if_they_take_turns_in_the_lead(seed):
+    generator = np.random.default_rng(seed)
+    start = generator.normal(size=6)
+    for lead in generator.normal(size=(100, 6)):
+        t = stats.ttest_rel(start + lead, start).statistic
+        assert ties_by_chance(start + lead, start) == (abs(t) < 0.5)
+        assert not ties_by_chance(start - np.maximum(lead, 0), start)
+    assert not ties_by_chance(np.full(6, -np.inf), start)

@@ -158,6 +158,10 @@ def test_a_cautious_learner_keeps_most_of_its_room_unless_the_limit_has_a_price(
     careful = region.cautious_policy(kiln.model, policy, jnp.array([-30.0])).parameters
     assert -0.8 * 20 < careful.limit_shift[0] < -0.8 * 15
     assert careful.move_weight > policy.parameters.move_weight
+    for uncertainty, row, box in (1, -20, [0.47, 0.53]), (0.2, -20, [0, 1]), (1, 1, [0, 1]):
+        given = policy.with_tuning(uncertainty=uncertainty), jnp.array([0.5]), None
+        found = region._replace(rows=jnp.array([row])).bounds_near_target(kiln.model, *given)
+        np.testing.assert_allclose(np.ravel(found), box)
     priced = replace(kiln, outputs=[replace(kiln.outputs[0], penalty=5.0)])
     assert (
         region.cautious_policy(priced.model, policy, jnp.array([-30.0])).parameters.limit_shift == 0
