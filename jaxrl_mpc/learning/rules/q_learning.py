@@ -135,6 +135,7 @@ class QLearning(Rule):
         position, mean = coordinates.position(policy.parameters), coordinates.prior_mean
         values = self._by_group(model, position, jnp.zeros(len(model.soft_limits)))
         costs = self._terminal_cost_learning(model)
+        first_sizes = jnp.array(list(FIRST_SIZES.values()))
         fast: Any
         slow: Any
         fast, slow = (
@@ -147,7 +148,7 @@ class QLearning(Rule):
             origin=position,
             remaining=jnp.zeros(size),
             prior_mean=mean(policy.parameters),
-            sizes=self._with_least_sizes(jnp.array(list(FIRST_SIZES.values()))),
+            sizes=self._with_least_sizes(first_sizes * unknowns.families.members.any(axis=1)),
             noise=Noise.none(1 + len(model.soft_limits)),
             scatter=back_off.Scatter.none(len(model.soft_limits)),
             fast=fast,
