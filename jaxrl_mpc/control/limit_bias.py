@@ -129,8 +129,8 @@ class LimitBias(NamedTuple):
     evidence_of_surprise: Rows
     evidence_over: Rows
     evidence_under: Rows
-    applies: Bool[ArrayLike, ""]
-    widens: Bool[ArrayLike, ""]
+    applies: Bool[Array, ""]
+    widens: Bool[Array, ""]
 
     @staticmethod
     def start(
@@ -213,9 +213,10 @@ class LimitBias(NamedTuple):
         )
         adapted = read._with_new_surprise(sensors)._with_new_integral(model)
         adapts = obeyed & ~jnp.isnan(self.aimed)
-        by_limit = (jnp.where(adapts, *pair) for pair in zip(adapted[:-2], read[:-2], strict=True))
+        new = jax.tree.map(lambda new, old: jnp.where(adapts, new, old), adapted, read)
         # A prediction holds for one sample, and a plant may run on without a new decision.
-        return LimitBias(*by_limit, *self[-2:])._replace(predicted=jnp.full_like(rows, jnp.nan))
+        stale = jnp.full_like(rows, jnp.nan)
+        return new._replace(predicted=stale, applies=self.applies, widens=self.widens)
 
     def _with_new_surprise(self, sensors: LimitSensors) -> "LimitBias":
         excess = (self.rows - self.predicted) / self.deviation - _SURPRISE_ALLOWANCE
