@@ -22,7 +22,8 @@ _STATE_WEIGHT = 1e-3  # of the profit's spread, so that every mode is detectable
 _FACTORS = 2.0 ** np.arange(15)
 _SAFETY = 2.0
 # A model that needs weights at all needs a further margin once modifiers change its curvature.
-_MODIFIED_SAFETY = 4.0
+# That margin stops at the second factor, beyond which it would slow the rejection of disturbances.
+_MODIFIED_SAFETY, _HEAVY = 4.0, 1024.0
 
 
 class StabilizingWeights(NamedTuple):
@@ -88,7 +89,9 @@ def stabilize(
     terminal = np.zeros((n, n)) if found is None else _convex(found[:n, :n])
     terminal = scales.profit * terminal / np.outer(unit[:n], unit[:n])
     cautious = max(factor, smallest_factor(unlimited))
-    return StabilizingWeights(factor, cautious * _MODIFIED_SAFETY ** (cautious > 1), terminal)
+    if 1 < cautious < _HEAVY:
+        cautious = min(_MODIFIED_SAFETY * cautious, _HEAVY)
+    return StabilizingWeights(factor, cautious, terminal)
 
 
 def _convex(matrix: Matrix) -> Matrix:

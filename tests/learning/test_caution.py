@@ -40,9 +40,9 @@ def saddle():
 
 
 def test_cautious_weights_make_the_cost_convex_without_its_limit(saddle):
-    """The Hessian is [[2q, 1], [1, 2q]], and the design takes 8 to 16 times what that needs."""
+    """The Hessian is [[2q, 1], [1, 2q]], and the design doubles what that needs."""
     least, caution = design_of(saddle).target_weight[0], design_of(saddle).caution
-    assert least < 1 and 4 < caution * least <= 8
+    assert least < 1 < caution * least <= 2
 
 
 def test_an_unstable_plant_keeps_the_light_weights_that_its_feedback_needs(saddle):
